@@ -1,0 +1,91 @@
+"""Make every rank reach the same verdict, so that an error never becomes a hang."""
+
+import pickle
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from hashlib import blake2b
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raised on any, the lowest rank's error first.
+
+    Collective. The block itself must not communicate: a rank that has failed would not take part.
+    """
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = np.array(comm.size if failure is None else comm.rank)
+    comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
+    if first == comm.size:
+        return
+    shared = comm.bcast(_portable(failure) if first == comm.rank else None, root=int(first))
+    raise failure if first == comm.rank and type(failure) is type(shared) else shared
+
+
+def _portable(error: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run `task` on rank 0 and give its result, or its error, to every rank. Collective."""
+    with collective(comm):
+        result = task() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def require_same(comm: MPI.Comm, remedy: str = "", /, **values: Any) -> None:
+    """Raise ValueError on every rank unless each of `values` is equal on all ranks. Collective.
+
+    Arrays are compared by content and anything else by its `repr`.
+    """
+    if comm.size == 1:
+        return
+    mine = {name: _fingerprint(value) for name, value in values.items()}
+    roots = comm.bcast(mine)
+    with collective(comm):
+        for name, text in mine.items():
+            if text != roots.get(name):
+                raise ValueError(
+                    f"{name} differs between ranks: {roots.get(name)} on rank 0, {text} on rank "
+                    f"{comm.rank}. {remedy or 'Pass the same value on every rank.'}"
+                )
+
+
+def _fingerprint(value: Any) -> str:
+    if not isinstance(value, np.ndarray):
+        return repr(value)
+    if value.size <= 6:
+        return repr(value.tolist())
+    digest = blake2b(value.tobytes(), digest_size=8).hexdigest()
+    return f"an array of shape {value.shape} and checksum {digest}"
+
+
+def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
+    """Reduce an array or a number over the ranks and give all of them the result. Collective."""
+    result = np.array(local, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+def warn(comm: MPI.Comm, message: str) -> None:
+    """Warn at the user's line: on every rank, so that `-W error` is safe, but printed once."""
+    original = warnings.formatwarning
+    if comm.rank != 0:
+        warnings.formatwarning = lambda *_, **__: ""
+    try:
+        warnings.warn(message, stacklevel=2, skip_file_prefixes=(str(Path(__file__).parent),))
+    finally:
+        warnings.formatwarning = original

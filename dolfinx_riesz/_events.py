@@ -1,0 +1,33 @@
+"""PETSc log events, so that `-log_view` shows where a run's time goes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+from petsc4py import PETSc
+
+# PETSc wants events registered in one order on all ranks, though some ranks never enter them.
+_STAGES = (
+    "Assemble",
+    "Bounds",
+    "Order",
+    "Factor",
+    "Eigen",
+    "Noise",
+    "Exchange",
+    "Solve",
+    "Output",
+    "Variance",
+)
+
+
+@cache
+def _events() -> dict[str, PETSc.LogEvent]:
+    return {stage: PETSc.Log.Event(f"Riesz{stage}") for stage in _STAGES}
+
+
+@contextmanager
+def logged(stage: str) -> Iterator[None]:
+    """Log the block, or the decorated function, as the event `Riesz<stage>`."""
+    with _events()[stage]:
+        yield

@@ -1,0 +1,23 @@
+"""Compile numerical loops with numba."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+# Python's division check would stop loops from vectorising. Of the fast-math licences only
+# fused multiply-add is taken.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` at its first call, and keep the machine code on disk if we can."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # No writable cache folder: compile in each process instead.
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile `function` into the kernels that call it."""
+    return numba.njit(forceinline=True, **_OPTIONS)(function)

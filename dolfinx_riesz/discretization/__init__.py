@@ -1,0 +1,1 @@
+"""From a function space to matrices, boundary conditions and white noise."""

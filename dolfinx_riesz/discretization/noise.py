@@ -1,0 +1,118 @@
+"""White noise tested against the basis functions: the load b ~ N(0, M)."""
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_riesz._events import logged
+from dolfinx_riesz._jit import kernel
+from dolfinx_riesz._lanes import LANES, axpy, chunks, empty_block, load, store
+from dolfinx_riesz.discretization.cell_keys import cell_keys
+from dolfinx_riesz.discretization.cell_mass import cell_mass
+from dolfinx_riesz.discretization.components import ComponentMap
+from dolfinx_riesz.discretization.halo import Halo
+from dolfinx_riesz.discretization.philox import (
+    check_draw,
+    consecutive_draws,
+    four_normals,
+    lanes_of,
+)
+from dolfinx_riesz.discretization.spaces import owned_count, scalar_space
+
+
+class WhiteNoise:
+    """Spatial white noise W, as the vector b_i = W(φ_i) whose covariance is the mass matrix.
+
+    The noise of a cell depends only on the seed, the index and where the cell is, so it is the
+    same on any number of ranks. Construction is collective.
+
+    Args:
+        V: A continuous Lagrange space. The components of a blocked space are independent.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        space = scalar_space(V)
+        self._V = V
+        self._components = ComponentMap(V, space)
+        self._noise = ScalarNoise(space)
+
+    def load(self, seed: int, index: int = 0) -> PETSc.Vec:
+        """The load that drives `field.sample(seed, index)`, before any boundary condition.
+
+        Collective; `seed` and `index` must agree on all ranks.
+
+        Returns:
+            A new vector in the layout of the space's matrices, without ghosts.
+        """
+        comm = self._V.mesh.comm
+        draws = consecutive_draws(*check_draw(comm, seed, index), 1)
+        loads = [self._noise.loads(draws, c)[:, 0] for c in range(self._components.count)]
+        values = np.empty((self._components.local_size, len(loads)))
+        self._components.scatter(np.array(loads), values)
+        owned = values[: owned_count(self._V)].ravel()
+        b = PETSc.Vec().createMPI((len(owned), None), bsize=len(loads), comm=comm)
+        b.array[:] = owned
+        return b
+
+
+class ScalarNoise:
+    """White-noise loads of a scalar space, a block at a time. Construction is collective."""
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self.mass = cell_mass(space)
+        self._owned = owned_count(space)
+        self._halo = Halo(space.mesh.comm, self._owned, space.dofmap.index_map.ghosts)
+        self._keys, self._order = cell_keys(space)
+        self._dofs = np.array(space.dofmap.list[: len(self._keys)])
+
+    @logged("Noise")
+    def loads(self, draws: np.ndarray, stream: int) -> np.ndarray:
+        """The owned rows of b, a column for each draw. Collective."""
+        block = self._sum_cells(self._dofs, self._halo.size, draws, stream)
+        self._halo.accumulate(block)
+        return block[: self._owned]
+
+    @logged("Noise")
+    def cell_totals(self, draws: np.ndarray, stream: int) -> np.ndarray:
+        """W(T) ~ N(0, |T|) for each owned cell T, a column for each draw."""
+        cells, size = self._dofs.shape
+        rows = np.repeat(np.arange(cells, dtype=self._dofs.dtype), size).reshape(cells, size)
+        return self._sum_cells(rows, cells, draws, stream)
+
+    def _sum_cells(self, rows: np.ndarray, size: int, draws: np.ndarray, stream: int) -> np.ndarray:
+        blocks = []
+        for columns in chunks(len(draws)):
+            block = empty_block(size)
+            block[:] = 0
+            roots, scales, _ = self.mass
+            lanes = lanes_of(draws[columns])
+            _add_cell_loads(self._keys, self._order, roots, scales, rows, lanes, stream, block)
+            blocks.append(block[:, : columns.stop - columns.start])
+        return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+
+
+@kernel
+def _add_cell_loads(
+    keys: np.ndarray,
+    order: np.ndarray,
+    roots: np.ndarray,
+    scales: np.ndarray,
+    rows: np.ndarray,
+    lanes: np.ndarray,
+    stream: int,
+    b: np.ndarray,
+) -> None:
+    """Add M_T^(1/2) z_T to b for each cell T, with the normals z_T dealt out by node position."""
+    size = rows.shape[1]
+    groups = (size + 3) // 4
+    z = np.empty((4 * groups, LANES))
+    for cell in range(len(keys)):
+        for group in range(groups):
+            four_normals(keys[cell], stream, group, lanes, z)
+        root = min(cell, len(roots) - 1)
+        for i in range(size):
+            value = load(b, rows[cell, i])
+            for slot in range(size):
+                entry = scales[cell] * roots[root, i, order[cell, slot]]
+                value = axpy(entry, load(z, slot), value)
+            store(b, rows[cell, i], value)

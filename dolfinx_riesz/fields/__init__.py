@@ -1,0 +1,1 @@
+"""Laws, and what every field can do."""

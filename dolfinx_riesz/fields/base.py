@@ -1,0 +1,222 @@
+"""What every field can do, written once on top of its map from white noise."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_riesz import _checks
+from dolfinx_riesz._collective import collective, require_same
+from dolfinx_riesz._lanes import LANES, chunks, transpose_into
+from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_components
+from dolfinx_riesz.discretization.evaluation import PointValues
+from dolfinx_riesz.discretization.philox import check_draw, consecutive_draws
+from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.fields.read_ahead import ReadAhead
+from dolfinx_riesz.geometry.points import as_point, locate_inside
+
+if TYPE_CHECKING:
+    from dolfinx_riesz.fields.variance import Variance, VarianceEstimate
+
+
+class Field(ABC):
+    """A Gaussian random field: a mean plus a linear map applied to white noise.
+
+    This is the type that all laws share. It is not meant to be subclassed outside the package.
+    Every method is collective over the mesh's communicator, and numbers and points passed to it
+    must agree on all ranks.
+    """
+
+    # A law implements `_draw` and `_apply_covariance`, on blocks whose rows are the owned nodes of
+    # the scalar space `_space`. It may override `_variance`, `_release` and `_block_width`.
+
+    #: How many samples cost little more than one.
+    _block_width = LANES
+
+    def __init__(self, V: fem.FunctionSpace | Output, mean: Coefficient = 0.0) -> None:
+        self._output = V if isinstance(V, Output) else Output(V)
+        self._space = self._output.space
+        self._comm = self._space.mesh.comm
+        self._mean = nodal_components(self._space, "mean", mean, self._output.V.value_shape)
+        self._read_ahead = ReadAhead()
+        self._destroyed = False
+        self._holders = 1
+
+    @property
+    def function_space(self) -> fem.FunctionSpace:
+        """The space that the field was built on."""
+        return self._output.V
+
+    @property
+    def mean(self) -> fem.Function:
+        """The expected value, as a new Function. Collective."""
+        self._require_alive()
+        return self._output.new(self._mean, "mean")
+
+    def sample(self, seed: int, index: int = 0, *, out: fem.Function | None = None) -> fem.Function:
+        """Draw one sample, the same on any number of ranks.
+
+        Collective. A loop that steps evenly through indices or seeds is solved in blocks, like
+        `samples`.
+
+        Args:
+            seed: Chooses the ensemble: 0 to 2**64 - 1, equal on all ranks.
+            index: Chooses the sample within it, likewise.
+            out: A Function to fill in place of a new one. It may lie in another space on the mesh.
+
+        Returns:
+            The sample, with its ghosts up to date.
+        """
+        self._require_alive()
+        draw = check_draw(self._comm, seed, index)
+        self._output.check(out)
+        values = self._read_ahead.get(draw, self._block_width, self._values)
+        return self._output.write(values, out)
+
+    def samples(
+        self,
+        count: int,
+        seed: int,
+        *,
+        start: int = 0,
+        out: fem.Function | None = None,
+        progress: bool = False,
+    ) -> Iterator[fem.Function]:
+        """Iterate over `sample(seed, start)`, ..., `sample(seed, start + count - 1)`.
+
+        The call and each step are collective; `count`, `seed` and `start` must agree on all ranks.
+
+        Args:
+            count: The number of samples.
+            seed: As in `sample`.
+            start: The first index.
+            out: A Function that every step overwrites and yields. Without it each sample is new.
+            progress: Whether rank 0 shows a progress bar.
+        """
+        self._require_alive()
+        seed, start = check_draw(self._comm, seed, start, "start")
+        with collective(self._comm):
+            count = _checks.integer("count", count, at_most=2**64 - start)
+        require_same(self._comm, count=count)
+        self._output.check(out)
+        return self._iterate(count, seed, start, out, progress)
+
+    def covariance(self, point: Any) -> fem.Function:
+        """The function x ↦ Cov(X(x), X(point)), computed rather than sampled.
+
+        Collective; `point` must agree on all ranks and may lie anywhere in the mesh. In a blocked
+        space each component holds its covariance with itself.
+        """
+        self._require_alive()
+        load = self._point_values(point, "point").loads()
+        return self._output.new(self._apply_covariance(load).T, "covariance")
+
+    def variance(self, *, samples: int | None = None, seed: int = 0) -> Variance:
+        """The variance at each node.
+
+        Collective; the arguments must agree on all ranks. It is computed where that is affordable
+        and estimated otherwise, and the result reports its own error.
+
+        Args:
+            samples: Estimate the variance at the cost of about this many samples, at least 16,
+                even if it could be computed.
+            seed: Seeds an estimate, apart from the noise of `sample`.
+        """
+        from dolfinx_riesz.fields.variance import variance_function
+
+        self._require_alive()
+        return variance_function(self, samples, seed)
+
+    def normalized(self, sigma: float = 1.0, *, pointwise: bool = False) -> Field:
+        """This field with its fluctuations rescaled to the standard deviation `sigma`.
+
+        Collective; the arguments must agree on all ranks. The mean stays as it is.
+
+        Args:
+            sigma: The square root of the new variance's average over the domain.
+            pointwise: Give every node the variance `sigma**2` instead, unless it is pinned.
+        """
+        from dolfinx_riesz.fields.normalized import NormalizedField
+
+        self._require_alive()
+        return NormalizedField(self, sigma, pointwise)
+
+    def destroy(self) -> None:
+        """Free the solvers. Collective and idempotent.
+
+        Samples stay valid. So do fields derived from this one, which keep the solvers until they
+        are destroyed too.
+        """
+        if not self._destroyed:
+            self._destroyed = True
+            self._read_ahead = ReadAhead()
+            self._let_go()
+
+    def __enter__(self) -> Self:
+        self._require_alive()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.destroy()
+
+    @abstractmethod
+    def _draw(self, draws: np.ndarray, stream: int) -> np.ndarray:
+        """Centred samples, a column for each of up to `LANES` rows (seed, index). Collective."""
+
+    @abstractmethod
+    def _apply_covariance(self, loads: np.ndarray) -> np.ndarray:
+        """The covariance matrix times a block of up to `LANES` columns. Collective."""
+
+    def _variance(self) -> VarianceEstimate | None:
+        """The nodal variances, if this law has a direct way to them. Collective."""
+        return None
+
+    def _release(self) -> None:  # noqa: B027
+        """Free what the law holds, once no derived field needs it. Collective."""
+
+    def _hold(self) -> None:
+        self._holders += 1
+
+    def _let_go(self) -> None:
+        self._holders -= 1
+        if self._holders == 0:
+            self._release()
+
+    def _require_alive(self) -> None:
+        with collective(self._comm):
+            if self._destroyed:
+                raise RuntimeError(
+                    "This field has been destroyed, by destroy() or at the end of its `with` "
+                    "block. Build a new one."
+                )
+
+    def _point_values(self, point: Any, name: str) -> PointValues:
+        mesh = self._space.mesh
+        return PointValues(self._space, locate_inside(mesh, as_point(mesh, point, name), name))
+
+    def _values(self, draws: np.ndarray) -> np.ndarray:
+        """Samples with their mean, in the shape (draws, components, owned nodes)."""
+        values = np.empty((self._output.components.count, len(draws), self._mean.shape[1]))
+        for component, rows in enumerate(values):
+            transpose_into(np.ascontiguousarray(self._draw(draws, component)), rows)
+        if self._mean.any():
+            values += self._mean[:, None]
+        return values.transpose(1, 0, 2)
+
+    def _iterate(
+        self, count: int, seed: int, start: int, out: fem.Function | None, progress: bool
+    ) -> Iterator[fem.Function]:
+        from tqdm import tqdm
+
+        with tqdm(total=count, unit="sample", disable=not progress or self._comm.rank != 0) as bar:
+            for block in chunks(count, self._block_width):
+                self._require_alive()
+                draws = consecutive_draws(seed, start + block.start, block.stop - block.start)
+                for values in self._values(draws):
+                    self._require_alive()
+                    yield self._output.write(values, out)
+                    bar.update()

@@ -1,0 +1,1 @@
+"""Cell geometry, point location and geodesics."""

@@ -1,0 +1,47 @@
+"""The map from the reference cell to the cells of a mesh, in NumPy."""
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+
+def owned_cell_count(mesh: Mesh) -> int:
+    """The number of cells that this rank owns."""
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def cell_nodes(mesh: Mesh) -> np.ndarray:
+    """For each owned cell its rows of `mesh.geometry.x`, the vertices first."""
+    return mesh.geometry.dofmaps[0][: owned_cell_count(mesh)]
+
+
+def coordinate_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
+    """The scalar element whose basis, weighted by a cell's nodes, maps the reference cell."""
+    cmap = mesh.geometry.cmaps[0]
+    cell = basix.CellType[mesh.topology.cell_name()]
+    variant = basix.LagrangeVariant(cmap.variant)
+    return basix.create_element(basix.ElementFamily.P, cell, cmap.degree, variant)
+
+
+def is_affine(mesh: Mesh) -> bool:
+    """Whether the cells are straight simplices, whose Jacobian is constant."""
+    return mesh.geometry.dofmaps[0].shape[1] == mesh.topology.dim + 1
+
+
+def volume_factors(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """|det J| at reference `points` of the cells with the given `nodes`: (cells, points)."""
+    gradients = coordinate_element(mesh).tabulate(1, points)[1:, :, :, 0]
+    x = mesh.geometry.x[nodes]
+    tangents = np.tensordot(gradients, x - x[:, :1], axes=(2, 1))  # (tdim, points, cells, 3)
+    if len(tangents) == 1:
+        return np.linalg.norm(tangents[0], axis=-1).T
+    normal = np.cross(tangents[0], tangents[1])
+    if len(tangents) == 2:
+        return np.linalg.norm(normal, axis=-1).T
+    return np.abs(np.sum(normal * tangents[2], axis=-1)).T
+
+
+def cell_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper corners of the box around each owned cell's nodes."""
+    x = mesh.geometry.x[cell_nodes(mesh).T]
+    return x.min(axis=0), x.max(axis=0)

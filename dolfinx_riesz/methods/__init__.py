@@ -1,0 +1,1 @@
+"""Ways to apply a power of the Laplacian to a load."""

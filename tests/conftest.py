@@ -1,0 +1,53 @@
+import os
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import shutil
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+from hypothesis import settings
+
+# Ranks must generate the same examples, or their collective calls would not match.
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
+settings.load_profile("seeded")
+
+COMM = MPI.COMM_WORLD
+
+
+def pytest_collection_modifyitems(config, items):
+    if COMM.size > 1:
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("serial")])
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    if COMM.rank != 0 and reporter is not None:
+        reporter._tw._file = open(os.devnull, "w")  # noqa: SIM115
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.failed and COMM.size > 1:
+        # The other ranks may be waiting for this one, so say why and stop them all.
+        item.config.pluginmanager.get_plugin("capturemanager").suspend_global_capture()
+        os.write(2, f"\nFAILED on rank {COMM.rank}: {item.nodeid}\n{report.longrepr}\n".encode())
+        COMM.Abort(1)
+    return report
+
+
+@pytest.fixture
+def shared_path():
+    """A temporary folder with the same name on all ranks."""
+    path = Path(COMM.bcast(tempfile.mkdtemp() if COMM.rank == 0 else None))
+    yield path
+    COMM.Barrier()
+    if COMM.rank == 0:
+        shutil.rmtree(path)

@@ -1,0 +1,107 @@
+"""Meshes and gathered arrays for checks against dense references."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+COMM = MPI.COMM_WORLD
+
+
+def lagrange(domain, degree=1, shape=()):
+    return fem.functionspace(domain, ("Lagrange", degree, shape) if shape else ("Lagrange", degree))
+
+
+def square(n, comm=COMM, **options):
+    return mesh.create_unit_square(comm, n, n, **options)
+
+
+def mesh_from(points, cells, cell="triangle", degree=1, comm=COMM):
+    """A partitioned mesh from arrays that are equal on all ranks."""
+    points, cells = np.asarray(points, float), np.asarray(cells, np.int64)
+    element = basix.ufl.element("Lagrange", cell, degree, shape=(points.shape[1],))
+    if comm.rank != 0:
+        points, cells = points[:0], cells[:0]
+    return mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
+
+
+def grid_triangles(n):
+    """The points and triangles of the unit square with n cells a side."""
+    x, y = np.meshgrid(*[np.linspace(0, 1, n + 1)] * 2, indexing="ij")
+    a = np.arange(x.size).reshape(x.shape)[:-1, :-1].ravel()
+    cells = np.vstack([np.c_[a, a + n + 1, a + n + 2], np.c_[a, a + n + 2, a + 1]])
+    return np.c_[x.ravel(), y.ravel()], cells
+
+
+def sphere(levels, comm=COMM):
+    """The unit sphere, as an icosahedron refined `levels` times."""
+    from scipy.spatial import ConvexHull
+
+    golden = (1 + 5**0.5) / 2
+    points = np.array(
+        [np.roll([0, a, b * golden], k) for a in (-1, 1) for b in (-1, 1) for k in range(3)]
+    )
+    for level in range(levels + 1):
+        points /= np.linalg.norm(points, axis=1, keepdims=True)
+        cells = ConvexHull(points).simplices
+        if level < levels:
+            edges = np.unique(np.sort(cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0)
+            points = np.vstack([points, points[edges].mean(axis=1)])
+    return mesh_from(points, cells, comm=comm)
+
+
+def gather(function):
+    """All owned values of a Function in global order, on every rank."""
+    V = function.function_space
+    owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    return np.concatenate(V.mesh.comm.allgather(function.x.array[:owned].real))
+
+
+def coordinates(V):
+    """All node coordinates in global order, on every rank."""
+    owned = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+    return np.concatenate(V.mesh.comm.allgather(owned))
+
+
+def position_order(V):
+    """The order of the global nodes by position, which no partition changes."""
+    x = coordinates(V)
+    x = (x - x.min(axis=0)) / np.ptp(x, axis=0).max()
+    return np.lexsort(np.floor(x * 1e7 + 0.37).T)
+
+
+def by_position(function):
+    """A Function's values sorted by position: (nodes, components)."""
+    V = function.function_space
+    return gather(function).reshape(-1, V.dofmap.index_map_bs)[position_order(V)]
+
+
+def node_at(V, point):
+    """The global number of the node nearest to a point."""
+    point = np.atleast_1d(point)
+    return np.linalg.norm(coordinates(V)[:, : len(point)] - point, axis=1).argmin()
+
+
+def value_at(function, point):
+    """The value of a scalar Function at the node nearest to a point."""
+    return gather(function)[node_at(function.function_space, point)]
+
+
+def dense(form):
+    """A bilinear form's whole matrix, on every rank."""
+    from dolfinx.fem.petsc import assemble_matrix
+    from scipy import sparse
+
+    A = assemble_matrix(fem.form(form))
+    A.assemble()
+    pointers, columns, values = A.getValuesCSR()
+    rows = sparse.csr_array((values.real, columns, pointers), (len(pointers) - 1, A.size[1]))
+    whole = np.vstack(A.comm.tompi4py().allgather(rows.toarray()))
+    A.destroy()
+    return whole
+
+
+def integral(domain, integrand):
+    return domain.comm.allreduce(fem.assemble_scalar(fem.form(integrand * ufl.dx(domain)))).real
