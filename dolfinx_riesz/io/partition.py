@@ -1,0 +1,91 @@
+"""Spread a mesh that rank 0 holds as arrays over all ranks."""
+
+from dataclasses import dataclass, field, replace
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import graph, mesh
+from dolfinx.io import distribute_entity_data
+
+from dolfinx_riesz.io.domain import Domain, Group
+
+
+@dataclass
+class MeshArrays:
+    """A whole mesh of one cell type, with nodes in DOLFINx's order."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    cell_type: str
+    degree: int = 1
+    #: For each group, the vertices of each of its entities.
+    groups: dict[Group, np.ndarray] = field(default_factory=dict)
+    axes: tuple[int, ...] = (0, 1)
+    #: The most cells that share one facet: over 2 in a network or a branching surface.
+    links: int = 2
+
+
+def partition(comm: MPI.Comm, arrays: MeshArrays | None) -> Domain:
+    """Partition the mesh that rank 0 passes, with its groups. Collective."""
+    shell = None
+    if arrays is not None:
+        groups = {group: rows[:0] for group, rows in sorted(arrays.groups.items(), key=_by_tag)}
+        shell = replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0], groups=groups)
+    shell = comm.bcast(shell)
+    assert shell is not None
+    mine = arrays or shell
+    element = basix.ufl.element(
+        "Lagrange",
+        mine.cell_type,
+        mine.degree,
+        basix.LagrangeVariant.equispaced,
+        shape=(mine.points.shape[1],),
+    )
+    partitioner = None
+    if comm.size > 1:
+        partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, mine.links)
+    domain = mesh.create_mesh(
+        comm, mine.cells, ufl.Mesh(element), mine.points, partitioner, mine.links
+    )
+    tdim = domain.topology.dim
+    domain.topology.create_connectivity(tdim - 1, tdim)
+    members = {group: _local(domain, group.dim, mine.groups[group]) for group in shell.groups}
+    return Domain(
+        mesh=domain,
+        cell_tags=_tags(domain, tdim, members, "cell_tags"),
+        facet_tags=_tags(domain, tdim - 1, members, "facet_tags"),
+        groups=tuple(members),
+        axes=mine.axes,
+        _members=members,
+    )
+
+
+def _by_tag(item: tuple[Group, np.ndarray]) -> tuple[int, int]:
+    return item[0].dim, item[0].tag
+
+
+def _local(domain: mesh.Mesh, dim: int, vertices: np.ndarray) -> np.ndarray:
+    """The local entities among those that rank 0 lists by their vertices. Collective."""
+    vertices = np.ascontiguousarray(vertices, np.int64)
+    entities, marks = distribute_entity_data(
+        domain, dim, vertices, np.ones(len(vertices), np.int32)
+    )
+    domain.topology.create_connectivity(dim, domain.topology.dim)
+    tags = mesh.meshtags_from_entities(domain, dim, graph.adjacencylist(entities), marks)
+    return tags.indices.copy()
+
+
+def _tags(
+    domain: mesh.Mesh, dim: int, members: dict[Group, np.ndarray], name: str
+) -> mesh.MeshTags | None:
+    groups = [group for group in members if group.dim == dim]
+    if not groups:
+        return None
+    values = np.repeat([group.tag for group in groups], [len(members[group]) for group in groups])
+    entities, first = np.unique(np.concatenate([members[g] for g in groups]), return_index=True)
+    tags = mesh.meshtags(domain, dim, entities, values[first].astype(np.int32))
+    tags.name = name
+    return tags

@@ -1,0 +1,82 @@
+"""What all readers share: size limits, text decoding, and reading on one rank for all."""
+
+import codecs
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx_riesz._collective import collective, require_same, warn
+
+type PathLike = str | os.PathLike[str]
+
+MIB = 2**20
+MAX_TEXT_BYTES = 256 * MIB  # tables and outlines
+
+# UTF-32 comes first, because its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_on_root[T](
+    comm: MPI.Comm, path: PathLike, read: Callable[[Path, list[str]], T]
+) -> T | None:
+    """Call `read(path, notices)` on rank 0, which alone gets the result. Collective.
+
+    Its error is raised on every rank, and each notice that it appends becomes a warning.
+    """
+    with collective(comm):
+        file = Path(path)
+    require_same(comm, path=str(file))
+    notices: list[str] = []
+    with collective(comm):
+        result = read(file, notices) if comm.rank == 0 else None
+    for notice in comm.bcast(notices):
+        warn(comm, f"{file}: {notice}")
+    return result
+
+
+def check_file(path: Path, limit: int, remedy: str) -> None:
+    """Raise unless `path` is a file that holds between 1 and `limit` bytes."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist. Check the name and the working directory.")
+    if not path.is_file():
+        raise ValueError(f"{path} is not a regular file. Give the name of one.")
+    size = path.stat().st_size
+    if size == 0:
+        raise ValueError(f"{path} is empty. Save or copy it again.")
+    if size > limit:
+        raise ValueError(
+            f"{path} holds {size / MIB:,.0f} MiB, over the limit of {limit // MIB:,} MiB. {remedy}"
+        )
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text of a table or outline, with plain line ends.
+
+    A byte-order mark decides the encoding. Without one or `encoding`, bytes that are not UTF-8
+    become U+FFFD: numbers read the same in every code page, so only names need to know it.
+    """
+    check_file(path, MAX_TEXT_BYTES, "Keep only the columns and points that you need.")
+    data = path.read_bytes()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError(f"{path} is a workbook or an archive. Save its contents as plain text.")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    if encoding is None and 0 in data[:4096]:
+        even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        text = data.decode(encoding) if encoding else data.decode(errors="replace")
+    except LookupError:
+        raise ValueError(f"{encoding!r} is no known encoding. Try utf-8 or cp1252.") from None
+    except UnicodeError as error:
+        raise ValueError(f"{path} is not {encoding} text ({error}). Save it as UTF-8.") from None
+    if "\0" in text:
+        raise ValueError(f"{path} holds binary data. Save it as UTF-8 text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
