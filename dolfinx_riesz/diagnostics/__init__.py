@@ -1,0 +1,5 @@
+"""Measure and draw fields on partitioned meshes."""
+
+from dolfinx_riesz.diagnostics.plotting import plot
+
+__all__ = ["plot"]

@@ -1,0 +1,190 @@
+"""Draw a Function with Matplotlib, which needs no display."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_riesz import _checks
+from dolfinx_riesz._collective import collective
+from dolfinx_riesz.diagnostics.inputs import check_scalar
+from dolfinx_riesz.diagnostics.tessellation import Pieces, gather_pieces
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
+
+# A mesh thinner than this in z, relative to its size, is drawn as a plane.
+_FLAT = 1e-9
+# The brightness of a face seen edge-on: dark enough to show shape, light enough to read colours.
+_AMBIENT = 0.6
+
+
+def plot(
+    function: fem.Function,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    ax: Axes | None = None,
+    title: str | None = None,
+    cmap: str | Colormap = "viridis",
+    limits: tuple[float, float] | None = None,
+    colorbar: bool = True,
+) -> Artist | None:
+    """Draw a scalar Function into a file, or into an Axes.
+
+    A Function on an interval becomes a graph. A plane, surface or curve is coloured, and so is a
+    solid's boundary. Cells that hold NaN or infinity are left blank.
+
+    Collective. Rank 0 gathers everything that is drawn, and only its options count.
+
+    Args:
+        function: A scalar Function, or one component, in a Lagrange or DG space.
+        path: The file to write, in the format of its suffix. Missing folders are made.
+        ax: The Axes to draw into; other ranks may pass None. A mesh that is not parallel to the
+            x-y plane needs one made with `projection="3d"`.
+        title: Text above the picture.
+        cmap: A Matplotlib colour map or its name.
+        limits: The values at the ends of the colour map, or of a graph's vertical axis.
+        colorbar: Whether to add a colour bar.
+
+    Returns:
+        On rank 0 what was drawn, which `Figure.colorbar` accepts unless it is a graph. Elsewhere
+        None.
+    """
+    check_scalar(function, "function")
+    mesh = function.function_space.mesh
+    pieces = gather_pieces(function)
+    with collective(mesh.comm):
+        if pieces is None:
+            return None
+        if path is None and ax is None:
+            raise ValueError("There is nowhere to draw. Give a path, or an Axes as ax= on rank 0.")
+        limits = _checked_limits(limits)
+        pieces = _finite_part(pieces)
+        extent = np.ptp(pieces.x, axis=0)
+        spatial = bool(extent[2] > _FLAT * extent.max())
+        axes = _axes(ax, spatial)
+        if mesh.geometry.dim == 1:
+            artist = _graph(axes, pieces, limits)
+        else:
+            draw = _in_space if axes.name == "3d" else _in_plane
+            artist = draw(axes, pieces, _colours(pieces, cmap, limits))
+            if colorbar:
+                _add_colorbar(axes, artist)
+        if title is not None:
+            axes.set_title(title)
+        if path is not None:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            axes.figure.figure.savefig(path, dpi=150, bbox_inches="tight")
+        return artist
+
+
+def _checked_limits(limits: Any) -> tuple[float, float] | None:
+    if limits is None:
+        return None
+    if np.shape(limits) != (2,):
+        raise ValueError(f"limits must be a pair (lowest, highest), got {limits!r}.")
+    lowest = _checks.real("limits[0]", limits[0])
+    return lowest, _checks.real("limits[1]", limits[1], above=lowest)
+
+
+def _finite_part(pieces: Pieces) -> Pieces:
+    finite = np.isfinite(pieces.values)
+    simplices = pieces.simplices[finite[pieces.simplices].all(axis=1)]
+    if len(simplices) == 0:
+        raise ValueError("function holds NaN or infinity in every cell. Give finite values.")
+    return Pieces(pieces.x, np.where(finite, pieces.values, np.nan), simplices)
+
+
+def _axes(ax: Any, spatial: bool) -> Any:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    if ax is None:
+        return Figure(layout="constrained").add_subplot(projection="3d" if spatial else None)
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
+    if spatial and ax.name != "3d":
+        raise ValueError('This mesh extends in z. Make ax with add_subplot(projection="3d").')
+    return ax
+
+
+def _colours(pieces: Pieces, cmap: Any, limits: tuple[float, float] | None) -> dict[str, Any]:
+    from matplotlib.colors import Normalize
+
+    if limits is None:
+        lowest, highest = np.nanmin(pieces.values), np.nanmax(pieces.values)
+        size = max(abs(lowest), abs(highest))
+        # Stretching the map over a constant's rounding errors would draw them as a pattern.
+        margin = 0.1 * (size or 1) if highest - lowest <= 1e-13 * size else 0
+        limits = lowest - margin, highest + margin
+    return {"cmap": cmap, "norm": Normalize(*limits)}
+
+
+def _graph(ax: Any, pieces: Pieces, limits: tuple[float, float] | None) -> Any:
+    ends = np.stack([pieces.x[pieces.simplices, 0], pieces.values[pieces.simplices]])
+    line = np.pad(ends, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan).reshape(2, -1)
+    if limits is not None:
+        ax.set_ylim(limits)
+    ax.set_xlabel("x")
+    return ax.plot(*line, linewidth=1, solid_capstyle="round")[0]
+
+
+def _in_plane(ax: Any, pieces: Pieces, colours: dict[str, Any]) -> Any:
+    from matplotlib.collections import LineCollection
+
+    x, values, simplices = pieces
+    ax.set_aspect("equal")
+    if simplices.shape[1] == 3:
+        ax.margins(0)
+        return ax.tripcolor(
+            *x.T[:2], values, triangles=simplices, shading="gouraud", rasterized=True, **colours
+        )
+    lines = LineCollection(list(x[simplices, :2]), linewidth=3, capstyle="round", **colours)
+    lines.set_array(values[simplices].mean(axis=1))
+    ax.add_collection(lines)
+    ax.autoscale_view()
+    return lines
+
+
+def _in_space(ax: Any, pieces: Pieces, colours: dict[str, Any]) -> Any:
+    from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+
+    corners, values = pieces.x[pieces.simplices], pieces.values[pieces.simplices].mean(axis=1)
+    if corners.shape[1] == 2:
+        artist = Line3DCollection(corners, array=values, linewidth=3, capstyle="round", **colours)
+    else:
+        # Smoothed edges would let the far side show through the seams.
+        artist = Poly3DCollection(corners, linewidth=0, antialiased=False, **colours)
+        faces = artist.to_rgba(values)
+        faces[:, :3] *= _brightness(ax, corners)[:, None]
+        artist.set(facecolor=faces, rasterized=True)
+    ax.add_collection3d(artist)
+    lower, upper = pieces.x.min(axis=0), pieces.x.max(axis=0)
+    sides = np.maximum(upper - lower, 0.2 * (upper - lower).max())
+    spans = (lower + upper)[:, None] / 2 + np.outer(sides, [-0.5, 0.5])
+    ax.set(xlim=spans[0], ylim=spans[1], zlim=spans[2], xlabel="x", ylabel="y", zlabel="z")
+    ax.set_box_aspect(sides, zoom=0.9)
+    ax.locator_params(nbins=3)
+    return artist
+
+
+def _brightness(ax: Any, triangles: np.ndarray) -> np.ndarray:
+    """Light from the viewer, alike on both sides, since a mesh's cells are not oriented."""
+    up, around = np.radians([ax.elev, ax.azim])
+    eye = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
+    normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
+    areas = np.maximum(np.linalg.norm(normals, axis=1), np.finfo(float).tiny)
+    return _AMBIENT + (1 - _AMBIENT) * np.minimum(np.abs(normals @ eye) / areas, 1)
+
+
+def _add_colorbar(ax: Any, artist: Any) -> None:
+    if ax.name == "3d":
+        ax.figure.colorbar(artist, ax=ax, shrink=0.7)
+    else:  # An inset keeps the height of the picture, whatever the shape of the domain.
+        ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
