@@ -1,0 +1,233 @@
+"""The kernel as a sparse matrix, with a row for each vertex and a column for each cluster.
+
+Let k_ε be the kernel, smoothed within the radius ε. Along the ancestors of a source,
+
+    k = (k - k_ε1) + (k_ε1 - k_ε2) + ... + k_εn.
+
+Each term vanishes beyond its second radius and is smooth on the scale of its first. So one value, at
+the centre of that ancestor, serves all the ancestor's sources, and only nearby rows need it.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_riesz._collective import collective
+from dolfinx_riesz._jit import kernel
+from dolfinx_riesz._lanes import LANES, axpy, empty_block, load, padded, store, zeros
+from dolfinx_riesz.geometry.marching import Search, explore, new_search
+from dolfinx_riesz.geometry.simplices import Simplices
+from dolfinx_riesz.geometry.wavefront import DISTANCE, vector
+from dolfinx_riesz.methods.kernel.clusters import Tree
+from dolfinx_riesz.methods.kernel.potential import cap
+
+# A rank passes on its entries when it has about this many.
+_BATCH = 1 << 21
+
+
+class Bands:
+    """This rank's rows, stored by column. Construction is collective, and nothing else is.
+
+    The ranks take turns at the columns, and send each entry to the owner of its row.
+
+    Args:
+        comm: The communicator.
+        mesh: The whole mesh.
+        tree: The whole tree.
+        alpha: The exponent of every row.
+        owner: The rank of every row. A rank keeps its rows in ascending order.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, mesh: Simplices, tree: Tree, alpha: np.ndarray, owner: np.ndarray
+    ) -> None:
+        self._height = int((owner == comm.rank).sum())
+        self._first, self._last = np.zeros((2, len(tree.parent)), np.int64)
+        self._rows, self._values = np.empty(0, np.int32), np.empty(0, np.float32)
+        local = (np.cumsum(owner == comm.rank) - 1).astype(np.int32)
+        search, todo = new_search(mesh), np.arange(comm.rank, len(tree.parent), comm.size)
+        entries = np.empty((_BATCH + len(owner), 3), np.int32)  # column, row, the value's bits
+        while comm.allreduce(len(todo)):
+            done, count = _columns(mesh, tree, alpha, todo, search, entries, entries.view("f4"))
+            todo = todo[done:]
+            arrived = _deliver(comm, entries[:count], owner)
+            with collective(comm):  # Memory may run out on one rank alone.
+                start = len(self._rows)
+                for array in (self._rows, self._values):
+                    array.resize(start + len(arrived), refcheck=False)  # in place: no second copy
+            _file(arrived, arrived.view("f4"), local, start, *self._matrix)
+
+    @property
+    def entries(self) -> int:
+        """How many entries this rank stores."""
+        return len(self._rows)
+
+    @property
+    def _matrix(self) -> tuple[np.ndarray, ...]:
+        return self._first, self._last, self._rows, self._values
+
+    def add(self, rows: np.ndarray, columns: np.ndarray, changes: np.ndarray) -> None:
+        """Change stored entries. `rows` are positions among this rank's."""
+        _add(*self._matrix, rows.astype(np.int64), columns.astype(np.int64), changes)
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        """The matrix times a block."""
+        result = empty_block(self._height)
+        result[:] = 0
+        _multiply(*self._matrix, block, result)
+        return result
+
+    def apply_transpose(self, block: np.ndarray) -> np.ndarray:
+        """The transpose of this rank's rows times a block of up to `LANES` columns."""
+        result = np.empty((len(self._first), LANES))
+        _multiply_transpose(*self._matrix, padded(block), result)
+        return result
+
+    def variances(self, parent: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        """The variance of each row, if a cluster's noise is the sum of its children's."""
+        children = np.argsort(parent, kind="stable")
+        start = np.searchsorted(parent[children], np.arange(-1, len(parent) + 1))
+        result = np.zeros(self._height)
+        _add_variances(*self._matrix, children, start, mass, result)
+        return result
+
+
+def _deliver(comm: MPI.Comm, entries: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """Send entries to the owners of their rows. Those of one column stay together. Collective."""
+    if comm.size == 1:
+        return entries
+    ranks = owner[entries[:, 1]]
+    sent = np.bincount(ranks, minlength=comm.size)
+    received = np.array(comm.alltoall(sent.tolist()))
+    arrived = np.empty((received.sum(), 3), np.int32)
+    ordered = entries.take(np.argsort(ranks, kind="stable"), axis=0)
+    comm.Alltoallv([ordered, 3 * sent], [arrived, 3 * received])
+    return arrived
+
+
+@kernel
+def _columns(
+    mesh: Simplices,
+    tree: Tree,
+    alpha: np.ndarray,
+    todo: np.ndarray,
+    search: Search,
+    entries: np.ndarray,
+    values: np.ndarray,
+) -> tuple[int, int]:
+    """Compute the first columns of `todo`, until the batch is full. Count them and their entries."""
+    front, found, count = search.front, search.found, 0
+    for done, column in enumerate(todo):
+        if count + len(alpha) > len(entries):
+            return done, count
+        parent, inner = tree.parent[column], tree.smoothing[column]
+        outer = tree.smoothing[parent] if parent >= 0 else np.inf
+        a = inner_height = outer_height = 0.0
+        for i in range(
+            explore(mesh, tree.host[column], vector(tree.centre, column, 0), outer, search)
+        ):
+            row = found[i]
+            r = front[row, DISTANCE]
+            if r < outer:
+                if alpha[row] != a:
+                    a = alpha[row]
+                    inner_height, outer_height = inner**-a, outer**-a
+                value = inner_height * cap(r / inner, a) if r < inner else r**-a
+                entries[count, 0], entries[count, 1] = column, row
+                values[count, 2] = value - outer_height * cap(r / outer, a)
+                count += 1
+    return len(todo), count
+
+
+@kernel
+def _file(
+    entries: np.ndarray,
+    arrived: np.ndarray,
+    local: np.ndarray,
+    start: int,
+    first: np.ndarray,
+    last: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    for i in range(len(entries)):
+        column = entries[i, 0]
+        if last[column] == 0:
+            first[column] = start + i
+        last[column] = start + i + 1
+        rows[start + i], values[start + i] = local[entries[i, 1]], arrived[i, 2]
+
+
+@kernel
+def _add(
+    first: np.ndarray,
+    last: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    targets: np.ndarray,
+    columns: np.ndarray,
+    changes: np.ndarray,
+) -> None:
+    for j, column in enumerate(columns):
+        for i in range(first[column], last[column]):
+            if rows[i] == targets[j]:
+                values[i] += changes[j]
+
+
+@kernel
+def _multiply(
+    first: np.ndarray,
+    last: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    block: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    for column in range(len(first)):
+        factor = load(block, column)
+        for i in range(first[column], last[column]):
+            store(result, rows[i], axpy(np.float64(values[i]), factor, load(result, rows[i])))
+
+
+@kernel
+def _multiply_transpose(
+    first: np.ndarray,
+    last: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    block: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    for column in range(len(first)):
+        total = zeros()
+        for i in range(first[column], last[column]):
+            total = axpy(np.float64(values[i]), load(block, rows[i]), total)
+        store(result, column, total)
+
+
+@kernel
+def _add_variances(
+    first: np.ndarray,
+    last: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    children: np.ndarray,
+    start: np.ndarray,
+    mass: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    """Walk the tree depth first, keeping for each row the sum of the ancestors' entries."""
+    above = np.zeros(len(result))
+    stack = [children[i] for i in range(start[1])]
+    while len(stack):
+        column = stack.pop()
+        if column < 0:  # the mark for leaving ~column
+            for i in range(first[~column], last[~column]):
+                above[rows[i]] -= values[i]
+            continue
+        for i in range(first[column], last[column]):
+            result[rows[i]] += mass[column] * values[i] * (values[i] + 2 * above[rows[i]])
+            above[rows[i]] += values[i]
+        stack.append(~column)
+        for i in range(start[column + 1], start[column + 2]):
+            stack.append(children[i])
