@@ -30,6 +30,7 @@ class Domain:
         projection: The map from longitude and latitude to the mesh's plane, if there is one.
         cell_size: The edge length that an outline was meshed with, or None for a mesh file.
         axes: Which of the file's coordinates the mesh keeps: (0, 2) if y was constant.
+        offset: The values of the constant coordinates, with zero for those that are kept.
     """
 
     mesh: Mesh
@@ -39,6 +40,7 @@ class Domain:
     projection: Projection | None = None
     cell_size: float | None = None
     axes: tuple[int, ...] = (0, 1)
+    offset: tuple[float, ...] = (0.0, 0.0, 0.0)
     _members: dict[Group, np.ndarray] = field(default_factory=dict, repr=False)
 
     def facets(self, *groups: str | int) -> np.ndarray:

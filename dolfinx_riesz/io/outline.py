@@ -20,6 +20,7 @@ from dolfinx_riesz.io.projection import (
     in_degrees,
     length_distortion,
 )
+from dolfinx_riesz.io.ring_table import read_rings
 from dolfinx_riesz.io.source import PathLike, read_on_root
 
 GEOJSON_SUFFIXES = (".geojson", ".json")
@@ -39,10 +40,12 @@ class Outline:
     Attributes:
         polygon: A shapely Polygon or MultiPolygon, in the coordinates that its mesh will have.
         projection: The map from longitude and latitude to those coordinates, if there is one.
+        unit: What the file's degrees were projected to, or None if its coordinates were kept.
     """
 
     polygon: Any
     projection: Projection | None = None
+    unit: str | None = None
 
 
 def read_outline(
@@ -85,9 +88,7 @@ def _read(
         declared = _projected_system(path, crs)
         in_file = declared is None
     elif path.suffix.lower() in TABLE_SUFFIXES:
-        from dolfinx_riesz.io.ring_table import read_rings
-
-        rings, in_file = read_rings(path, decimal)
+        rings, in_file = read_rings(path, lonlat, decimal)
         polygons = [[ring] for ring in rings]
     else:
         raise ValueError(f"{path} is not an outline by its name. Save it as .geojson or .csv.")
@@ -202,4 +203,4 @@ def _project(path: Path, region: Any, unit: str, notices: list[str]) -> Outline:
         region, lambda x: projection.project(np.c_[(x[:, 0] + 180) % 360 - 180, x[:, 1]])
     )
     require_valid(region, f"{path}, once projected,")
-    return Outline(region, projection)
+    return Outline(region, projection, unit)

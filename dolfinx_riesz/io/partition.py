@@ -11,6 +11,7 @@ from dolfinx import graph, mesh
 from dolfinx.io import distribute_entity_data
 
 from dolfinx_riesz.io.domain import Domain, Group
+from dolfinx_riesz.io.mesh_groups import label_rows
 
 
 @dataclass
@@ -24,6 +25,7 @@ class MeshArrays:
     #: For each group, the vertices of each of its entities.
     groups: dict[Group, np.ndarray] = field(default_factory=dict)
     axes: tuple[int, ...] = (0, 1)
+    offset: tuple[float, ...] = (0.0, 0.0, 0.0)
     #: The most cells that share one facet: over 2 in a network or a branching surface.
     links: int = 2
 
@@ -52,13 +54,16 @@ def partition(comm: MPI.Comm, arrays: MeshArrays | None) -> Domain:
     )
     tdim = domain.topology.dim
     domain.topology.create_connectivity(tdim - 1, tdim)
-    members = {group: _local(domain, group.dim, mine.groups[group]) for group in shell.groups}
+    members: dict[Group, np.ndarray] = {}
+    for dim in (tdim - 1, tdim):
+        members |= _members(domain, dim, {g: mine.groups[g] for g in shell.groups if g.dim == dim})
     return Domain(
         mesh=domain,
         cell_tags=_tags(domain, tdim, members, "cell_tags"),
         facet_tags=_tags(domain, tdim - 1, members, "facet_tags"),
         groups=tuple(members),
         axes=mine.axes,
+        offset=mine.offset,
         _members=members,
     )
 
@@ -67,15 +72,34 @@ def _by_tag(item: tuple[Group, np.ndarray]) -> tuple[int, int]:
     return item[0].dim, item[0].tag
 
 
-def _local(domain: mesh.Mesh, dim: int, vertices: np.ndarray) -> np.ndarray:
-    """The local entities among those that rank 0 lists by their vertices. Collective."""
-    vertices = np.ascontiguousarray(vertices, np.int64)
-    entities, marks = distribute_entity_data(
-        domain, dim, vertices, np.ones(len(vertices), np.int32)
-    )
+def _members(
+    domain: mesh.Mesh, dim: int, groups: dict[Group, np.ndarray]
+) -> dict[Group, np.ndarray]:
+    """The local entities of each group, which rank 0 lists by their vertices. Collective."""
+    if not groups:
+        return {}
+    # Groups can overlap, so each entity travels with a number for its combination of groups.
+    vertices = np.vstack(list(groups.values())).astype(np.int64)
+    entity, first = label_rows(vertices)
+    combination = np.zeros(len(first), np.int32)
+    combinations: list[tuple[Group, ...]] = [()]
+    ends = np.cumsum([len(rows) for rows in groups.values()])
+    for group, rows in zip(groups, np.split(entity, ends[:-1]), strict=True):
+        old, new = np.unique(combination[rows], return_inverse=True)
+        combination[rows] = len(combinations) + new
+        combinations += [(*combinations[number], group) for number in old]
+    combinations = domain.comm.bcast(combinations)
+
+    entities, values = distribute_entity_data(domain, dim, vertices[first], combination)
     domain.topology.create_connectivity(dim, domain.topology.dim)
-    tags = mesh.meshtags_from_entities(domain, dim, graph.adjacencylist(entities), marks)
-    return tags.indices.copy()
+    tags = mesh.meshtags_from_entities(domain, dim, graph.adjacencylist(entities), values)
+    order = np.argsort(tags.values, kind="stable")
+    bounds = np.searchsorted(tags.values[order], np.arange(1, len(combinations)))
+    parts: dict[Group, list[np.ndarray]] = {group: [] for group in groups}
+    for owners, rows in zip(combinations, np.split(tags.indices[order], bounds), strict=True):
+        for group in owners:
+            parts[group].append(rows)
+    return {group: np.concatenate(rows) for group, rows in parts.items()}
 
 
 def _tags(

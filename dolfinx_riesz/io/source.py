@@ -68,8 +68,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(f"{path} is a workbook or an archive. Save its contents as plain text.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if encoding is None and 0 in data[:4096]:
-        even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if encoding is None and abs(even - odd) > len(data[:4096]) / 4:  # ASCII, two bytes a letter
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
         text = data.decode(encoding) if encoding else data.decode(errors="replace")
@@ -78,5 +78,5 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     except UnicodeError as error:
         raise ValueError(f"{path} is not {encoding} text ({error}). Save it as UTF-8.") from None
     if "\0" in text:
-        raise ValueError(f"{path} holds binary data. Save it as UTF-8 text.")
+        raise ValueError(f"{path} holds NUL bytes, so it is not text. Save it as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")

@@ -1,0 +1,54 @@
+"""Bring a mesh and values at its nodes to rank 0, in an order that no partition changes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.io.utils import cell_perm_vtk
+
+from dolfinx_riesz.geometry.cells import cell_nodes, owned_cell_count
+from dolfinx_riesz.io.domain import Domain
+
+
+class Grid(NamedTuple):
+    """A whole mesh: points with three coordinates, and cells in VTK's node order."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    cell_type: str
+
+
+class NodeOrder:
+    """The nodes of a domain in the order of its file. Construction is collective.
+
+    Attributes:
+        grid: On rank 0 the whole mesh; elsewhere it is empty.
+    """
+
+    def __init__(self, domain: Domain, V: fem.FunctionSpace) -> None:
+        mesh = domain.mesh
+        self._comm = mesh.comm
+        owned = mesh.geometry.index_map().size_local
+        numbers = np.asarray(mesh.geometry.input_global_indices)
+        dofs = np.empty(len(numbers), np.int32)
+        dofs[mesh.geometry.dofmaps[0]] = V.dofmap.list
+        self._dofs = dofs[:owned]
+        self._order = np.argsort(self._gather(numbers[:owned]))
+
+        x = self._gather(mesh.geometry.x[:owned, : len(domain.axes)])[self._order]
+        points = np.tile(domain.offset, (len(x), 1))
+        points[:, domain.axes] = x
+        nodes = cell_nodes(mesh)
+        cells = numbers[
+            nodes[:, np.argsort(cell_perm_vtk(mesh.topology.cell_type, nodes.shape[1]))]
+        ]
+        original = np.asarray(mesh.topology.original_cell_index)[: owned_cell_count(mesh)]
+        cells = self._gather(cells)[np.argsort(self._gather(original))]
+        self.grid = Grid(points, cells.astype(np.int64), mesh.topology.cell_name())
+
+    def values(self, function: fem.Function) -> np.ndarray:
+        """On rank 0 the Function's value at each point of `grid`. Collective."""
+        return self._gather(function.x.array[self._dofs].real)[self._order]
+
+    def _gather(self, rows: np.ndarray) -> np.ndarray:
+        return np.concatenate(self._comm.gather(rows) or [rows[:0]])

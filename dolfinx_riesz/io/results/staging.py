@@ -1,0 +1,100 @@
+"""Build a result in a folder beside its target, and move it into place only once it is whole."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx_riesz._collective import collective, on_root
+
+DATA = "data"  # the staged file's name, without a suffix that a viewer would take for a result
+
+
+def check_target(path: Path, overwrite: bool) -> None:
+    """Raise unless `path` may be written. Does not communicate."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
+    if not os.access(path.parent, os.W_OK | os.X_OK):
+        raise PermissionError(f"The folder {path.parent} is not writable. Choose another.")
+    if path.is_dir() and not (path / "md.idx").exists():  # a VTX result is a folder
+        raise IsADirectoryError(f"{path} is a folder and not a result. Choose another name.")
+    if os.path.lexists(path) and not overwrite:
+        raise FileExistsError(
+            f"{path} exists. Choose another name, or replace it with --overwrite."
+        )
+
+
+@contextmanager
+def staging(comm: MPI.Comm, path: Path) -> Iterator[Path]:
+    """A new folder beside `path`, removed afterwards. Collective.
+
+    An OSError in the block is reworded to name `path`, since users do not know the folder.
+    """
+    folder = None
+    try:
+        folder = Path(on_root(comm, lambda: _new_folder(path)))
+        yield folder
+    except FileExistsError:
+        folder = None  # It holds a finished result, and the message says so.
+        raise
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else str(error)
+        raise OSError(
+            f"Could not write {path} ({cause}). Earlier results are untouched. Free some space or "
+            "choose another folder."
+        ) from error
+    finally:
+        if folder is not None and comm.rank == 0:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _new_folder(path: Path) -> str:
+    return tempfile.mkdtemp(".partial", f"{path.name[:60]}.", path.parent)
+
+
+def check_still_free(folder: Path, paths: list[Path], overwrite: bool) -> None:
+    """Raise if another run has taken one of `paths` since this one began."""
+    for path in paths:
+        if os.path.lexists(path) and not overwrite:
+            raise FileExistsError(
+                f"{path} appeared during this run and was left alone. This run's result is in "
+                f"{folder}."
+            )
+
+
+def flush(path: Path) -> None:
+    """Force a file, or the files of a folder, to disk: network disks report errors only now."""
+    for file in path.iterdir() if path.is_dir() else [path]:
+        descriptor = os.open(file, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def publish(staged: Path, path: Path) -> None:
+    """Move a finished file or folder to `path`."""
+    flush(staged)
+    if not (staged.is_dir() and os.path.lexists(path)):
+        os.replace(staged, path)
+        return
+    # A folder cannot replace another in one step. A kill between the two leaves both whole.
+    earlier = staged.with_name("earlier")
+    os.replace(path, earlier)
+    try:
+        os.replace(staged, path)
+    except BaseException:
+        os.replace(earlier, path)
+        raise
+
+
+def publish_from_root(comm: MPI.Comm, folder: Path, path: Path, overwrite: bool) -> None:
+    """Have rank 0 move the folder's `DATA` to `path`. Collective."""
+    with collective(comm):
+        if comm.rank == 0:
+            check_still_free(folder, [path], overwrite)
+            publish(folder / DATA, path)

@@ -1,0 +1,53 @@
+"""An ensemble in ADIOS2's VTX format, which every rank writes its own part of."""
+
+import errno
+import json
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from dolfinx import fem
+
+from dolfinx_riesz._collective import collective
+
+_RECORD = "dolfinx_riesz.json"
+_SPARE_BYTES = 2**20  # for ADIOS2's own bookkeeping
+
+
+def write(
+    folder: Path, V: fem.FunctionSpace, samples: Iterable[fem.Function], record: dict[str, Any]
+) -> None:
+    """Write a time step for each sample, and the record inside the folder. Collective."""
+    from dolfinx.io import VTXMeshPolicy, VTXWriter
+
+    comm = V.mesh.comm
+    step = fem.Function(V, name=record["name"], dtype=V.mesh.geometry.x.dtype)
+    step_bytes = comm.allreduce(step.x.array.nbytes)
+    mesh_bytes = 5 * step_bytes + comm.allreduce(4 * V.dofmap.list.nbytes)
+
+    # A write that fails inside ADIOS2 fails on one rank only, so look before each.
+    def require_space(size: int) -> None:
+        with collective(comm):
+            if comm.rank == 0 and shutil.disk_usage(folder.parent).free < size + _SPARE_BYTES:
+                raise OSError(errno.ENOSPC, "")
+
+    require_space(mesh_bytes + step_bytes)
+    try:
+        with VTXWriter(comm, folder, [step], mesh_policy=VTXMeshPolicy.reuse) as writer:
+            for index, sample in enumerate(samples, record["start"]):
+                require_space(step_bytes)
+                step.x.array[:] = sample.x.array.real
+                writer.write(float(index))
+    except RuntimeError as error:
+        if "ADIOS2" not in str(error):
+            raise
+        raise OSError(str(error).strip().rpartition(" : ")[2]) from error
+    with collective(comm):
+        if comm.rank == 0:
+            (folder / _RECORD).write_text(json.dumps(record))
+
+
+def read_record(path: Path) -> str:
+    """The record as JSON text."""
+    return (path / _RECORD).read_text()
