@@ -1,0 +1,1 @@
+"""The `dolfinx-riesz` command. Its flags are public; these modules are not."""

@@ -1,0 +1,138 @@
+"""The command's flags. Each one, once released, keeps its name and meaning."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from dolfinx_riesz._version import __version__
+from dolfinx_riesz.io.projection import UNITS
+
+PROGRAM = "dolfinx-riesz"
+_EXAMPLE = f"example: {PROGRAM} sample lake.geojson --hurst 0.4 --output x.xdmf --plot x.png"
+
+
+class UsageError(ValueError):
+    """Flags that make no sense, whatever the files hold."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is a value
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See `{self.prog} --help`.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser. A flag that was not given is None, so that a misplaced one can be refused."""
+    parser = _Parser(prog=PROGRAM, description="Gaussian random fields on meshes.", epilog=_EXAMPLE)
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{sample,info}")
+
+    about = "draw samples of a field on a mesh or inside an outline"
+    sample = commands.add_parser(
+        "sample", help=about, description=about, usage="%(prog)s INPUT [options]", epilog=_EXAMPLE
+    )
+    sample.add_argument(
+        "input",
+        type=Path,
+        metavar="INPUT",
+        help="a mesh (.msh .xdmf .vtu .mesh .inp .stl .obj .ply) or an outline (.geojson .csv)",
+    )
+    for add_group in (_ensemble, _law, _boundary, _method, _observations, _input):
+        add_group(sample)
+
+    about = "print the stack, the solvers and the rank count, or what a file holds"
+    info = commands.add_parser("info", help=about, description=about)
+    info.add_argument(
+        "file", nargs="?", type=Path, help="a mesh, to list its groups, or a result, for its record"
+    )
+    for command in (sample, info):
+        command.add_argument("--traceback", action="store_true", help="show where an error arose")
+    return parser
+
+
+def _switch(add: Any, flag: str, text: str, value: bool = True, dest: str | None = None) -> None:
+    add(flag, action="store_const", const=value, dest=dest, help=text)
+
+
+def _ensemble(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("ensemble and output").add_argument
+    add("--count", type=int, default=1, metavar="N", help="the number of samples (default 1)")
+    add("--seed", type=int, default=0, metavar="N", help="chooses the ensemble (default 0)")
+    add("--start", type=int, default=0, metavar="N", help="the first sample's index (default 0)")
+    add("-o", "--output", type=Path, metavar="FILE", help=".xdmf, .bp (VTX), .vtu or .npz")
+    add("--plot", type=Path, metavar="FILE", help="a picture of the first sample: .png, .pdf, .svg")
+    add("--name", default="X", help="the field's name in the output (default X)")
+    add("--overwrite", action="store_true", help="replace existing results")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _law(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("law (lengths are in the mesh's unit)").add_argument
+    add("--law", choices=["riesz", "matern", "kernel"], default="riesz", help="default riesz")
+    add("--hurst", type=float, metavar="H", help="riesz, kernel: the Hurst exponent (required)")
+    add("--scale", type=float, help="riesz, kernel: a factor on the fluctuations (default 1)")
+    add("--nu", type=float, help="matern: the smoothness (required)")
+    add("--range", type=float, metavar="LENGTH", help="matern: the correlation range (required)")
+    add("--sigma", type=float, help="the standard deviation (matern: default 1; else rescales)")
+    _switch(add, "--pointwise", "rescale to --sigma at every node, not on average")
+    add("--mean", type=float, default=0.0, help="the expected value (default 0)")
+    add("--origin", type=float, nargs="+", metavar="X", help="riesz: pin the field at this point")
+    add("--metric", choices=["geodesic", "euclidean"], help="kernel: default geodesic")
+    add("--anisotropy", type=float, nargs="+", metavar="RATIO", help="relative lengths by axis")
+    add("--angle", type=float, metavar="DEGREES", help="of the first axis, anticlockwise from x")
+
+
+def _boundary(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "boundary conditions",
+        "A GROUP of facets is a name or a tag; with none, the whole boundary. The rest is Neumann. "
+        "With no condition at all, riesz is Neumann and matern has a Robin condition.",
+    ).add_argument
+    add("--dirichlet", nargs="*", action="append", metavar="GROUP", help="the field is its mean")
+    add("--robin", nargs="+", action="append", metavar=("C", "GROUP"), help="du/dn + C u = 0")
+    _switch(add, "--neumann", "du/dn = 0 on the whole boundary")
+
+
+def _method(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("method (riesz, matern)").add_argument
+    add("--method", choices=["cim", "spectral"], help="default cim")
+    add("--tol", type=float, help="cim: the relative error of every mode (default 1e-3)")
+    add("--nodes", type=int, metavar="N", help="cim: the number of shifts, in place of --tol")
+    add("--quadrature", choices=["rational", "conformal"], help="cim: default rational")
+    add("--solver", choices=["auto", "batched", "direct", "iterative"], help="cim: default auto")
+    add("--shift-groups", type=int, metavar="N", help="cim: groups of ranks that share the shifts")
+    add("--modes", metavar="N", help="spectral: a number of modes, or all (required)")
+    add("--petsc-option", action="append", metavar="KEY=VALUE", help="may be repeated")
+
+
+def _observations(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("observations").add_argument
+    add(
+        "--observations", type=Path, metavar="FILE", help="a table of x, y (or lon, lat) and values"
+    )
+    add("--value", metavar="COLUMN", help="the column of values")
+    add("--coordinates", nargs="+", metavar="COLUMN", help="the columns of the points")
+    add("--observations-in", choices=["lonlat", "mesh"], help="what the points are, if in doubt")
+    add("--noise", metavar="SD", help="the errors' standard deviation, or its column (default 0)")
+    _switch(add, "--log", "the field is the natural logarithm of the values")
+    _switch(add, "--unknown-mean", "estimate a constant mean (default for a Neumann riesz field)")
+    _switch(add, "--known-mean", "take --mean as it is", False, "unknown_mean")
+
+
+def _input(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading and meshing").add_argument
+    add("--cell-size", type=float, metavar="LENGTH", help="outline: default for 20,000 triangles")
+    _switch(add, "--simplify", "outline: coarsen the shore to the cell size")
+    add("--unit", choices=UNITS, help="outline: what degrees are projected to (default km)")
+    _switch(add, "--lonlat", "outline: its coordinates are degrees")
+    _switch(add, "--planar", "outline: its coordinates are not degrees", False, "lonlat")
+    add("--tags", metavar="ARRAY", help="mesh: the cell array that holds the tags")
+    _switch(add, "--merge-nodes", "mesh: join nodes that lie at one place")
+    _switch(add, "--no-merge-nodes", "mesh: keep them apart", False, "merge_nodes")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="tables: the decimal mark, . or ,")
+    add("--encoding", help="observations: the code page, such as cp1252")

@@ -1,0 +1,125 @@
+"""`dolfinx-riesz info`: the stack, or what a file holds."""
+
+import json
+import os
+import platform
+import shutil
+from argparse import Namespace
+from importlib import metadata
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from dolfinx_riesz import io
+from dolfinx_riesz._collective import on_root, total
+from dolfinx_riesz._version import __version__
+from dolfinx_riesz.cli.rules import is_outline
+from dolfinx_riesz.io.gmsh_session import import_gmsh
+from dolfinx_riesz.io.results.write import FORMATS
+
+# How many processes Open MPI, MPICH and Intel MPI, MVAPICH, and srun say that they started.
+_LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def run(options: Namespace, comm: MPI.Comm) -> None:
+    """Carry out the command. Collective."""
+    if options.file is None:
+        hosts = len(set(comm.allgather(MPI.Get_processor_name())))
+        rows = on_root(comm, _stack) | {"ranks": f"{comm.size} on {hosts} host{'s' * (hosts > 1)}"}
+    elif (record := on_root(comm, lambda: _record(options.file))) is not None:
+        print(json.dumps(record, indent=2))
+        return
+    else:
+        read = io.mesh_outline if is_outline(options.file) else io.read_mesh
+        rows = _contents(read(options.file, comm))
+    width = max(map(len, rows))
+    print("\n".join(f"{name:<{width}}  {text}" for name, text in rows.items()))
+
+
+def launcher_mismatch(comm: MPI.Comm) -> str | None:
+    """A warning if a launcher started several processes that each believe they are alone."""
+    for name in _LAUNCHED:
+        count = os.environ.get(name, "")
+        if comm.size == 1 and count.isdecimal() and int(count) > 1:
+            return (
+                f"the launcher started {count} processes ({name}), but MPI sees one, so {count} "
+                f"serial copies are running. Use the mpirun that belongs to {_mpi_library()}, or "
+                "give srun a matching --mpi option such as --mpi=pmi2."
+            )
+    return None
+
+
+def describe_mesh(domain: io.Domain) -> str:
+    """The mesh's size in a few words."""
+    mesh = domain.mesh
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    kind = "second-order " * (mesh.geometry.cmaps[0].degree == 2) + mesh.topology.cell_name()
+    nodes = mesh.geometry.index_map().size_global
+    return f"{cells:,} {kind} cells and {nodes:,} nodes in {mesh.geometry.dim}D"
+
+
+def _mpi_library() -> str:
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def _stack() -> dict[str, str]:
+    from petsc4py import PETSc
+
+    def present(*packages: str) -> str:
+        return ", ".join(p for p in packages if PETSc.Sys.hasExternalPackage(p.lower())) or "none"
+
+    try:
+        from slepc4py import SLEPc
+
+        slepc = ".".join(map(str, SLEPc.Sys.getVersion()))
+    except ImportError:
+        slepc = "missing, and Spectral needs it"
+    try:
+        gmsh = import_gmsh().__version__
+    except ImportError as error:
+        gmsh = f"unavailable. {error}"
+    return {
+        "dolfinx-riesz": __version__,
+        "Python": platform.python_version(),
+        "DOLFINx": f"{dolfinx.__version__} in {Path(dolfinx.__file__).parent}",
+        "PETSc": f"{'.'.join(map(str, PETSc.Sys.getVersion()))}, {np.dtype(PETSc.ScalarType)}",
+        "SLEPc": slepc,
+        "MPI": _mpi_library(),
+        **{name: metadata.version(name) for name in ("numpy", "scipy", "numba")},
+        "gmsh": gmsh,
+        "C compiler": shutil.which(os.environ.get("CC", "cc").split()[0]) or "missing: install gcc",
+        "direct solvers": f"batched (built in); from PETSc: {present('MUMPS', 'SuperLU_DIST')}",
+        "multigrid": "GAMG" + ", hypre" * PETSc.Sys.hasExternalPackage("hypre"),
+        "output": " ".join(suffix for suffix in FORMATS if suffix != ".bp" or dolfinx.has_adios2),
+    }
+
+
+def _record(path: Path) -> dict[str, object] | None:
+    """The file's record, or None if it is to be read as a mesh or outline."""
+    try:
+        return io.read_record(path)
+    except ValueError:
+        if path.suffix.lower() in (".npz", ".bp"):
+            raise
+        return None
+
+
+def _contents(domain: io.Domain) -> dict[str, str]:
+    mesh = domain.mesh
+    lower = total(mesh.comm, mesh.geometry.x.min(axis=0, initial=np.inf), MPI.MIN)
+    upper = total(mesh.comm, mesh.geometry.x.max(axis=0, initial=-np.inf), MPI.MAX)
+    rows = {"mesh": describe_mesh(domain)}
+    for column, axis in enumerate(domain.axes):
+        rows["xyz"[axis]] = f"{lower[column]:.8g} to {upper[column]:.8g}"
+    if domain.projection:
+        rows["projection"] = domain.projection.crs
+    for group in domain.groups:
+        kind = "cell" if group.dim == mesh.topology.dim else "facet"
+        owned = domain._members[group] < mesh.topology.index_map(group.dim).size_local
+        count = total(mesh.comm, np.count_nonzero(owned))
+        rows[f"{kind} tag {group.tag}"] = f"{group.name!r}, {count:,} {kind}s"
+    return rows

@@ -1,0 +1,70 @@
+"""Run a subcommand on all ranks, and turn whatever goes wrong into one line."""
+
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack, redirect_stdout
+from io import StringIO
+
+from mpi4py import MPI
+
+from dolfinx_riesz._collective import require_same
+from dolfinx_riesz.cli import info, sample
+from dolfinx_riesz.cli.arguments import PROGRAM, UsageError, build_parser
+
+# How long a rank that has failed waits for the others to fail too, before it stops them.
+_PATIENCE_SECONDS = 30
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status. Collective over all ranks."""
+    comm = MPI.COMM_WORLD
+    argv = list(sys.argv[1:] if argv is None else argv)
+    verdict = comm.Dup()
+    with ExitStack() as stack:
+        stack.callback(verdict.Free)
+        stack.enter_context(warnings.catch_warnings())
+        warnings.showwarning = lambda message, *_: _say("warning", message, comm.rank == 0)
+        if comm.rank != 0:
+            stack.enter_context(redirect_stdout(StringIO()))
+        try:
+            require_same(comm, "Every rank needs the same arguments.", command=argv)
+            options = build_parser().parse_args(argv)
+            if mismatch := info.launcher_mismatch(comm):
+                _say("warning", mismatch, True)
+            {"info": info.run, "sample": sample.run}[options.command](options, comm)
+        except SystemExit:  # after --help or --version
+            return 0
+        except (Exception, KeyboardInterrupt) as error:
+            return _fail(verdict, error, "--traceback" in argv)
+    return 0
+
+
+def _fail(comm: MPI.Comm, error: BaseException, verbose: bool) -> int:
+    everyone = comm.Ibarrier()
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while not (shared := everyone.Test()) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    speaks = comm.rank == 0 or not shared
+    if verbose and speaks:
+        traceback.print_exception(error)
+    if isinstance(error, KeyboardInterrupt):
+        message, status = "Interrupted. Earlier results are untouched.", 130
+    elif isinstance(error, MemoryError):
+        message, status = "Out of memory. Use a coarser mesh, or --solver iterative.", 1
+    elif isinstance(error, ValueError | OSError | ImportError | RuntimeError):
+        message, status = str(error), 2 if isinstance(error, UsageError) else 1
+    else:
+        message, status = f"{type(error).__name__}: {error} (--traceback shows where)", 1
+    _say("error", message, speaks)
+    if not shared:
+        comm.Abort(status)
+    comm.Barrier()  # A launcher may kill rank 0 as soon as another rank exits.
+    return status
+
+
+def _say(kind: str, message: object, speaks: bool) -> None:
+    if speaks:
+        print(f"{PROGRAM}: {kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)

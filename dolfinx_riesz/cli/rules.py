@@ -1,0 +1,76 @@
+"""Refuse flags that would have no effect: an ignored one means a field with the wrong law."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from dolfinx_riesz import _checks
+from dolfinx_riesz.cli.arguments import UsageError
+from dolfinx_riesz.io.meshes import READERS
+from dolfinx_riesz.io.outline import GEOJSON_SUFFIXES, TABLE_SUFFIXES
+
+_OPERATOR = "anisotropy dirichlet robin neumann method petsc_option"
+_CIM = "tol nodes quadrature solver shift_groups"
+_SPELLINGS = {
+    "lonlat": "--planar",
+    "unknown_mean": "--known-mean",
+    "merge_nodes": "--no-merge-nodes",
+}
+
+
+def is_outline(path: Path) -> bool:
+    """Whether the input is an outline rather than a mesh."""
+    outlines = GEOJSON_SUFFIXES + TABLE_SUFFIXES
+    if path.suffix.lower() not in (*outlines, *READERS):
+        raise UsageError(
+            f"{path} is in no known format. Give a mesh ({' '.join(READERS)}) or an outline "
+            f"({' '.join(outlines)})."
+        )
+    return path.suffix.lower() in outlines
+
+
+def check_flags(options: Namespace) -> None:
+    """Raise UsageError for flags that are missing, out of place or in conflict."""
+    law, outline = options.law, is_outline(options.input)
+    spectral, observed = options.method == "spectral", options.observations is not None
+
+    def given(names: str) -> list[str]:
+        return [name for name in names.split() if getattr(options, name) is not None]
+
+    def flag(name: str) -> str:
+        return (
+            _SPELLINGS[name] if getattr(options, name) is False else f"--{name.replace('_', '-')}"
+        )
+
+    for names, applies, where in (
+        ("nu range", law == "matern", "with --law matern"),
+        ("hurst scale", law != "matern", "with --law riesz or kernel"),
+        ("origin", law == "riesz", "with --law riesz"),
+        ("metric", law == "kernel", "with --law kernel"),
+        (f"{_OPERATOR} {_CIM} modes", law != "kernel", "with --law riesz or matern"),
+        (_CIM, not spectral, "with --method cim"),
+        ("modes", spectral, "with --method spectral"),
+        ("angle", options.anisotropy, "with --anisotropy"),
+        ("pointwise", options.sigma is not None, "with --sigma"),
+        ("scale", options.sigma is None, "without --sigma, which sets the scale"),
+        ("tol", options.nodes is None, "without --nodes, which sets the accuracy"),
+        ("neumann", not given("dirichlet robin"), "alone: what the others leave is Neumann"),
+        ("value coordinates observations_in noise", observed, "with --observations"),
+        ("log unknown_mean encoding", observed, "with --observations"),
+        ("decimal", observed or options.input.suffix.lower() in TABLE_SUFFIXES, "to tables"),
+        ("cell_size simplify unit lonlat", outline, "to an outline"),
+        ("tags merge_nodes", not outline, "to a mesh"),
+    ):
+        if not applies and (found := given(names)):
+            raise UsageError(f"{flag(found[0])} applies only {where}.")
+    needed = ["nu", "range"] if law == "matern" else ["hurst"]
+    if missing := [flag(name) for name in needed if not given(name)]:
+        raise UsageError(f"The {law} law needs {' and '.join(missing)}.")
+    if spectral and not given("modes"):
+        raise UsageError("--method spectral needs --modes, a number or all.")
+    if not given("output plot"):
+        raise UsageError("Nothing would be saved. Give --output, --plot or both.")
+    if options.count > 1 and not given("output"):
+        raise UsageError("--plot shows only the first sample. Give --output to keep them all.")
+    _checks.integer("--seed", options.seed)
+    _checks.integer("--start", options.start)
+    _checks.integer("--count", options.count, at_least=1, at_most=2**64 - options.start)
