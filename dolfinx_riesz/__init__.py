@@ -1,19 +1,46 @@
 """Power-law and related Gaussian random fields on FEniCSx meshes."""
 
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
 from dolfinx_riesz import _stack  # noqa: F401
 from dolfinx_riesz._version import __version__
+from dolfinx_riesz.discretization.boundary import Dirichlet, Robin
+from dolfinx_riesz.discretization.diffusion import anisotropy
 from dolfinx_riesz.discretization.noise import WhiteNoise
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.fields.base import Field
 from dolfinx_riesz.fields.kernel import KernelField
+from dolfinx_riesz.fields.levels import CoupledLevels
+from dolfinx_riesz.fields.lognormal import lognormal
+from dolfinx_riesz.fields.matern import MaternField
+from dolfinx_riesz.fields.riesz import RieszField
+from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.kernel.geodesics import geodesic_distance, shortest_path
+from dolfinx_riesz.methods.spectral import Spectral
 
 __all__ = [
+    "CIM",
     "ConvergenceError",
+    "CoupledLevels",
+    "Dirichlet",
     "Field",
     "KernelField",
+    "MaternField",
+    "RieszField",
+    "Robin",
+    "Spectral",
     "WhiteNoise",
     "__version__",
+    "anisotropy",
     "geodesic_distance",
+    "lognormal",
     "shortest_path",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Import `classical`, `diagnostics` and `io` on first use."""
+    if name in ("classical", "diagnostics", "io"):
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -4,6 +4,8 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import shutil
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -51,3 +53,26 @@ def shared_path():
     COMM.Barrier()
     if COMM.rank == 0:
         shutil.rmtree(path)
+
+
+@pytest.fixture
+def run_mpi(tmp_path):
+    """Run Python on some ranks in an empty folder, and require success. For `serial` tests."""
+
+    def run(ranks, *arguments, timeout=200):
+        beside = Path(sys.executable).with_name("mpirun")
+        launcher = [str(beside) if beside.exists() else "mpirun", "-n", str(ranks)]
+        path = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.getenv("PYTHONPATH")]))
+        result = subprocess.run(
+            [*launcher, sys.executable, *map(str, arguments)],
+            cwd=tmp_path,
+            env=os.environ | {"PYTHONPATH": path},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            timeout=timeout,
+        )
+        assert result.returncode == 0, result.stdout + result.stderr
+        return result
+
+    return run

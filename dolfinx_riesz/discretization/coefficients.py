@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, require_same
+from dolfinx_riesz._collective import collective, require_same, total
 from dolfinx_riesz.discretization.halo import Halo
 from dolfinx_riesz.discretization.spaces import owned_count
 from dolfinx_riesz.geometry.cells import owned_cell_count
@@ -36,19 +38,16 @@ def nodal_values(
             number = _checks.real(name, value, above=above, below=below)
         require_same(comm, **{name: number})
         return number
-    values = nodal_components(space, name, value, ())[0]
-    with collective(comm):
-        bad = np.zeros(len(values), bool)
-        if above is not None:
-            bad |= values <= above
-        if below is not None:
-            bad |= values >= below
-        _refuse_first(space, name, values, bad, above=above, below=below)
-    return values
+    return nodal_components(space, name, value, (), above, below)[0]
 
 
 def nodal_components(
-    space: fem.FunctionSpace, name: str, value: Any, shape: tuple[int, ...]
+    space: fem.FunctionSpace,
+    name: str,
+    value: Any,
+    shape: tuple[int, ...],
+    above: float | None = None,
+    below: float | None = None,
 ) -> np.ndarray:
     """Finite values of a parameter at the owned nodes: (components, nodes). Collective.
 
@@ -59,23 +58,40 @@ def nodal_components(
     if kind == "an expression":
         if value.ufl_shape not in ((), shape):
             raise ValueError(f"{name} must have the shape {shape}, got {value.ufl_shape}.")
-        values = _average_at_nodes(
-            space, cell_values(mesh, value, space.element.interpolation_points)
-        )
+        values = cell_values(mesh, value, space.element.interpolation_points)
+        nodes = space.dofmap.list[: len(values)].ravel()
+        values = values.reshape(len(nodes), values.shape[2]).T
     else:
         x = space.tabulate_dof_coordinates()[:owned].T.copy() if kind == "a callable" else None
         with collective(mesh.comm):
-            values = np.asarray(value if x is None else value(x))
+            values = np.asarray(value if x is None else value(x) if owned else 0.0)
             values = _as_components(name, values, size, None if x is None else owned)
         if x is None:
             require_same(mesh.comm, **{name: values})
-        values = np.broadcast_to(values, (len(values), owned))
+        rows = int(total(mesh.comm, len(values), MPI.MAX))
+        nodes, values = np.arange(owned), np.broadcast_to(values, (rows, owned))
     with collective(mesh.comm):
         if np.any(np.imag(values)):
             raise ValueError(f"{name} must be real, but it has an imaginary part.")
-        for component in values.real:
-            _refuse_first(space, name, component, ~np.isfinite(component))
-    return np.array(values.real, dtype=np.float64, order="C")
+        values = np.array(values.real, dtype=np.float64, order="C")
+        low, high = -np.inf if above is None else above, np.inf if below is None else below
+        for component, k in np.argwhere(~((low < values) & (values < high)))[:1]:
+            place = format_point(mesh, space.tabulate_dof_coordinates()[nodes[k]])
+            _checks.real(f"{name} at {place}", values[component, k], above=above, below=below)
+    return _average_at_nodes(space, nodes, values) if kind == "an expression" else values
+
+
+def as_expression(space: fem.FunctionSpace, name: str, value: Any) -> ufl.core.expr.Expr:
+    """A checked scalar parameter as UFL. A number becomes a Constant, so nothing recompiles."""
+    kind = check_kind(space.mesh, name, value)
+    if kind == "a number":
+        return fem.Constant(space.mesh, default_scalar_type(value))
+    if kind == "an expression":
+        return value
+    function = fem.Function(space)
+    function.x.array[: owned_count(space)] = nodal_values(space, name, value)
+    function.x.scatter_forward()
+    return function
 
 
 def check_kind(mesh: Mesh, name: str, value: Any) -> str:
@@ -104,15 +120,16 @@ def cell_values(mesh: Mesh, expression: ufl.core.expr.Expr, points: np.ndarray) 
     return values.reshape(len(cells), len(points), int(np.prod(expression.ufl_shape)))
 
 
-def _average_at_nodes(space: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
+def _average_at_nodes(
+    space: fem.FunctionSpace, nodes: np.ndarray, values: np.ndarray
+) -> np.ndarray:
     owned = owned_count(space)
     halo = Halo(space.mesh.comm, owned, space.dofmap.index_map.ghosts)
-    sums = np.zeros((halo.size, values.shape[2] + 1), values.dtype)
-    dofs = space.dofmap.list[: len(values)].ravel()
-    for column, component in enumerate([*np.moveaxis(values, 2, 0), np.ones(len(dofs))]):
-        np.add.at(sums[:, column], dofs, component.ravel())
+    sums = np.zeros((halo.size, len(values) + 1))
+    for column, component in enumerate([*values, None]):
+        sums[:, column] = np.bincount(nodes, component, halo.size)
     halo.accumulate(sums)
-    return (sums[:owned, :-1] / sums[:owned, -1:]).T
+    return np.ascontiguousarray((sums[:owned, :-1] / sums[:owned, -1:]).T)
 
 
 def _as_components(name: str, values: np.ndarray, size: int, nodes: int | None) -> np.ndarray:
@@ -131,12 +148,3 @@ def _as_components(name: str, values: np.ndarray, size: int, nodes: int | None) 
             "takes x of shape (3, n) and returns n values."
         )
     return values.reshape(rows, values.shape[-1])
-
-
-def _refuse_first(
-    space: fem.FunctionSpace, name: str, values: np.ndarray, bad: np.ndarray, **limits: Any
-) -> None:
-    if bad.any():
-        node = int(np.argmax(bad))
-        place = format_point(space.mesh, space.tabulate_dof_coordinates()[node])
-        _checks.real(f"{name} at {place}", values[node], **limits)

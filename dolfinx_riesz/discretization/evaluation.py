@@ -8,6 +8,17 @@ from dolfinx_riesz._collective import total
 from dolfinx_riesz.geometry.points import Location
 
 
+def basis_values(
+    space: fem.FunctionSpace, cells: np.ndarray, reference: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For one reference point in each cell, the cell's global nodes and their basis values."""
+    dofs = space.dofmap.list[cells]
+    values = np.empty(dofs.shape)
+    if len(dofs):
+        values[:] = space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+    return space.dofmap.index_map.local_to_global(dofs.ravel()).reshape(dofs.shape), values
+
+
 class PointValues:
     """The matrix P with P_ij = φ_j(x_i), of which each rank keeps its owned columns.
 
@@ -21,12 +32,8 @@ class PointValues:
     def __init__(self, space: fem.FunctionSpace, location: Location) -> None:
         self._comm = space.mesh.comm
         index_map = space.dofmap.index_map
-        dofs = space.dofmap.list[location.cells]
-        weights = np.empty(dofs.shape)
-        if len(dofs):
-            weights[:] = space.element.basix_element.tabulate(0, location.reference)[0, :, :, 0]
-        columns = index_map.local_to_global(dofs.ravel())
-        entries = np.repeat(location.rows, dofs.shape[1]), columns, weights.ravel()
+        columns, weights = basis_values(space, location.cells, location.reference)
+        entries = np.repeat(location.rows, columns.shape[1]), columns.ravel(), weights.ravel()
         rows, columns, weights = map(
             np.concatenate, zip(*self._comm.allgather(entries), strict=True)
         )

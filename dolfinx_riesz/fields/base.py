@@ -4,23 +4,26 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, require_same
-from dolfinx_riesz._lanes import LANES, chunks, transpose_into
+from dolfinx_riesz._collective import collective
+from dolfinx_riesz._lanes import LANES, transpose_into
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_components
 from dolfinx_riesz.discretization.evaluation import PointValues
-from dolfinx_riesz.discretization.philox import check_draw, consecutive_draws
+from dolfinx_riesz.discretization.philox import check_draw
+from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.read_ahead import ReadAhead
+from dolfinx_riesz.fields.variance import (
+    Variance,
+    VarianceEstimate,
+    exact_if_small,
+    variance_function,
+)
 from dolfinx_riesz.geometry.points import as_point, locate_inside
-
-if TYPE_CHECKING:
-    from dolfinx_riesz.fields.variance import Variance, VarianceEstimate
 
 
 class Field(ABC):
@@ -32,10 +35,12 @@ class Field(ABC):
     """
 
     # A law implements `_draw` and `_apply_covariance`, on blocks whose rows are the owned nodes of
-    # the scalar space `_space`. It may override `_variance`, `_release` and `_block_width`.
+    # the scalar space `_space`. The other hooks below are optional.
 
     #: How many samples cost little more than one.
     _block_width = LANES
+    #: How many observations the field has been conditioned on.
+    _observed = 0
 
     def __init__(self, V: fem.FunctionSpace | Output, mean: Coefficient = 0.0) -> None:
         self._output = V if isinstance(V, Output) else Output(V)
@@ -98,12 +103,12 @@ class Field(ABC):
             progress: Whether rank 0 shows a progress bar.
         """
         self._require_alive()
-        seed, start = check_draw(self._comm, seed, start, "start")
-        with collective(self._comm):
-            count = _checks.integer("count", count, at_most=2**64 - start)
-        require_same(self._comm, count=count)
+        ensemble = check_ensemble(self._comm, count, seed, start)
         self._output.check(out)
-        return self._iterate(count, seed, start, out, progress)
+        stream = iterate(
+            self._comm, ensemble, self._block_width, self._values, self._require_alive, progress
+        )
+        return (self._output.write(values, out) for values in stream)
 
     def covariance(self, point: Any) -> fem.Function:
         """The function x ↦ Cov(X(x), X(point)), computed rather than sampled.
@@ -126,8 +131,6 @@ class Field(ABC):
                 even if it could be computed.
             seed: Seeds an estimate, apart from the noise of `sample`.
         """
-        from dolfinx_riesz.fields.variance import variance_function
-
         self._require_alive()
         return variance_function(self, samples, seed)
 
@@ -144,6 +147,28 @@ class Field(ABC):
 
         self._require_alive()
         return NormalizedField(self, sigma, pointwise)
+
+    def condition(
+        self, points: Any, values: Any, *, noise: Any = 0.0, unknown_mean: bool | None = None
+    ) -> Field:
+        """This field given observations of it: its mean is the kriging estimate.
+
+        Collective; the arguments must agree on all ranks. It costs two samples and a stored vector
+        for each observation.
+
+        Args:
+            points: A row of coordinates for each observation, anywhere in the mesh.
+            values: What was observed; for a blocked space, a row of components.
+            noise: The standard deviation of the observations' independent errors: one number, or
+                one for each. With 0, every sample passes through the data.
+            unknown_mean: Add to the mean a constant that is estimated from the data (ordinary
+                kriging). It is the default for a pure Neumann Riesz field with no `origin`, in
+                which each connected part that holds an observation gets its own constant.
+        """
+        from dolfinx_riesz.fields.conditioned import condition
+
+        self._require_alive()
+        return condition(self, points, values, noise, unknown_mean)
 
     def destroy(self) -> None:
         """Free the solvers. Collective and idempotent.
@@ -171,8 +196,20 @@ class Field(ABC):
     def _apply_covariance(self, loads: np.ndarray) -> np.ndarray:
         """The covariance matrix times a block of up to `LANES` columns. Collective."""
 
+    def _from_loads(self, b: np.ndarray, draws: np.ndarray, stream: int) -> np.ndarray:
+        """Like `_draw`, from given white-noise loads, which it may overwrite. Collective."""
+        raise TypeError(f"A {type(self).__name__} cannot be coupled. Use a Riesz or Matérn field.")
+
     def _variance(self) -> VarianceEstimate | None:
-        """The nodal variances, if this law has a direct way to them. Collective."""
+        """The nodal variances, if there is an affordable way to compute them. Collective."""
+        return exact_if_small(self)
+
+    def _tight_variance(self) -> VarianceEstimate | None:
+        """The same, accurate enough to bear the subtraction of a nearly equal number."""
+        return self._variance()
+
+    def _floating_parts(self) -> tuple[np.ndarray, int] | None:
+        """Each node's part and their number, if the law leaves every part's level open."""
         return None
 
     def _release(self) -> None:  # noqa: B027
@@ -198,25 +235,12 @@ class Field(ABC):
         mesh = self._space.mesh
         return PointValues(self._space, locate_inside(mesh, as_point(mesh, point, name), name))
 
-    def _values(self, draws: np.ndarray) -> np.ndarray:
-        """Samples with their mean, in the shape (draws, components, owned nodes)."""
+    def _values(self, draws: np.ndarray, loads: list[np.ndarray] | None = None) -> np.ndarray:
+        """Samples with their mean: (draws, components, owned nodes). `loads` replace the noise."""
         values = np.empty((self._output.components.count, len(draws), self._mean.shape[1]))
-        for component, rows in enumerate(values):
-            transpose_into(np.ascontiguousarray(self._draw(draws, component)), rows)
+        for c, rows in enumerate(values):
+            block = self._draw(draws, c) if loads is None else self._from_loads(loads[c], draws, c)
+            transpose_into(np.ascontiguousarray(block), rows)
         if self._mean.any():
             values += self._mean[:, None]
         return values.transpose(1, 0, 2)
-
-    def _iterate(
-        self, count: int, seed: int, start: int, out: fem.Function | None, progress: bool
-    ) -> Iterator[fem.Function]:
-        from tqdm import tqdm
-
-        with tqdm(total=count, unit="sample", disable=not progress or self._comm.rank != 0) as bar:
-            for block in chunks(count, self._block_width):
-                self._require_alive()
-                draws = consecutive_draws(seed, start + block.start, block.stop - block.start)
-                for values in self._values(draws):
-                    self._require_alive()
-                    yield self._output.write(values, out)
-                    bar.update()

@@ -61,7 +61,7 @@ class Output:
         if out.ufl_element().is_mixed or out.ufl_shape != self._scratch.ufl_shape:
             raise ValueError(
                 f"out has the value shape {out.ufl_shape}, but the field has "
-                f"{self._scratch.ufl_shape}. Pass a matching Function, or a part such as out.sub(0)."
+                f"{self._scratch.ufl_shape}. Pass a matching Function or part, as out.sub(0)."
             )
         if out.dtype != self._scratch.dtype:
             raise ValueError(f"out holds {out.dtype} values. Create it with the default dtype.")

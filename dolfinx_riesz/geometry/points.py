@@ -1,4 +1,4 @@
-"""Find points in a partitioned mesh. Tolerances are relative to the cell, so units do not matter."""
+"""Find points in a partitioned mesh, with tolerances relative to the cell's size."""
 
 from itertools import chain
 from typing import Any, NamedTuple
@@ -79,7 +79,7 @@ def locate(mesh: Mesh, x: np.ndarray) -> Location:
     nodes = mesh.geometry.x[cell_nodes(mesh)[cells]]
     reference, gap = _nearest_reference_points(mesh, nodes, x[rows], size)
     slack = _SLACK if mesh.topology.dim == mesh.geometry.dim else _SLACK_OFF_MANIFOLD
-    roundoff = _SLACK * size + 4 * np.spacing(np.abs(x[rows]).max(axis=1, initial=0))
+    roundoff = _roundoff(x[rows], size)
     keep = gap <= slack * size + roundoff
 
     # Take the nearest cell. On a crack two are equally near, and their positions decide, so that
@@ -109,6 +109,20 @@ def locate_inside(mesh: Mesh, x: np.ndarray, name: str = "points") -> Location:
         f"{which} outside the mesh, which spans {format_point(mesh, lower)} to "
         f"{format_point(mesh, upper)}. Check the units, and that no point is in a hole."
     )
+
+
+def pull_back_by_hint(mesh: Mesh, hints: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Which `hints` lie in this rank's cells, those cells, and `x`'s reference points in them."""
+    rows, cells, size = _candidates(mesh, hints)
+    nodes = mesh.geometry.x[cell_nodes(mesh)[cells]]
+    gap = _nearest_reference_points(mesh, nodes, hints[rows], size)[1]
+    inside = gap <= _roundoff(hints[rows], size)
+    rows, cells, nodes, size = (a[inside] for a in (rows, cells, nodes, size))
+    return rows, cells, _nearest_reference_points(mesh, nodes, x[rows], size)[0]
+
+
+def _roundoff(x: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return _SLACK * size + 4 * np.spacing(np.abs(x).max(axis=1, initial=0))
 
 
 def _candidates(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

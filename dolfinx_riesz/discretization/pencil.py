@@ -1,0 +1,176 @@
+"""The eigenproblem L ψ = λ M ψ behind the Riesz and Matérn fields."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
+from scipy import sparse
+
+from dolfinx_riesz._collective import total
+from dolfinx_riesz._events import logged
+from dolfinx_riesz.discretization.boundary import Boundary
+from dolfinx_riesz.discretization.cell_mass import mass_quadrature_degree
+from dolfinx_riesz.discretization.halo import Halo
+from dolfinx_riesz.discretization.matrices import first_row, localised, rows_of, with_data
+from dolfinx_riesz.discretization.noise import ScalarNoise
+from dolfinx_riesz.discretization.parts import Anchors, label_parts
+from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
+
+type Expression = ufl.core.expr.Expr
+
+
+def mass_form(space: fem.FunctionSpace) -> ufl.Form:
+    """∫ u v, with the quadrature that the white noise uses."""
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    return ufl.inner(u, v) * ufl.dx(degree=mass_quadrature_degree(space))
+
+
+def assemble_rows(*forms: ufl.Form) -> sparse.csr_array:
+    """The owned rows of a sum of bilinear forms, in the first one's pattern. Collective."""
+    compiled = [fem.form(form) for form in forms]
+    matrix = assemble_matrix(compiled[0])
+    for form in compiled[1:]:
+        assemble_matrix(matrix, form)
+    matrix.assemble()
+    rows = rows_of(matrix)
+    matrix.destroy()
+    return rows
+
+
+class Pencil:
+    """L and M on the nodes that no Dirichlet condition fixes. Collective throughout.
+
+    Both are scaled to a mean diagonal of 1, so that no solver sees the mesh's units.
+
+    Attributes:
+        L, M: This rank's rows, in one pattern.
+        unit: A true eigenvalue is `unit` times an eigenvalue of the scaled pencil.
+        mass_unit: The true mass matrix is `mass_unit * M`.
+        reference: The power is taken of true eigenvalues divided by this. A law may set it.
+        means: Anchors that give each floating part a zero mean.
+    """
+
+    @logged("Assemble")
+    def __init__(
+        self,
+        space: fem.FunctionSpace,
+        boundary: Boundary,
+        diffusion: Expression | None = None,
+        reaction: Expression | None = None,
+    ) -> None:
+        self.comm = comm = space.mesh.comm
+        self.reference = 1.0
+        self.dimension = space.mesh.topology.dim
+        self.noise = ScalarNoise(space)
+        self._free = ~boundary.fixed
+        self.size = int(total(comm, self._free.sum()))
+        if self.size == 0:
+            raise ValueError("The Dirichlet conditions fix every node. Refine the mesh.")
+
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        flux = ufl.grad(u) if diffusion is None else diffusion * ufl.grad(u)
+        stiffness = ufl.inner(flux, ufl.grad(v)) * ufl.dx
+        if reaction is not None:
+            stiffness += reaction * ufl.inner(u, v) * ufl.dx(degree=mass_quadrature_degree(space))
+        walls = (coefficient * ufl.inner(u, v) * ds for coefficient, ds in boundary.robin)
+        L, M = assemble_rows(stiffness, *walls), assemble_rows(mass_form(space))
+        PETSc.garbage_cleanup(comm)
+
+        self.means = self._floating_parts(M, boundary.held | (reaction is not None))
+        if self.size < M.shape[1]:
+            L, M = self._without_fixed_nodes(L, M)
+        self._first = first_row(comm, M.shape[0])
+        stiffness_unit = float(total(comm, self.diagonal(L).sum())) / self.size
+        self.mass_unit = float(total(comm, self.diagonal(M).sum())) / self.size
+        self.unit = stiffness_unit / self.mass_unit
+        if not 0 < self.unit < np.inf:
+            raise ValueError(
+                "The operator has entries that are not finite. Check its coefficients."
+            )
+        self.L = with_data(M, L.data / stiffness_unit)
+        self.M = with_data(M, M.data / self.mass_unit)
+
+    def diagonal(self, rows: sparse.csr_array) -> np.ndarray:
+        """The owned diagonal entries of `L` or `M`. Not collective."""
+        return rows.diagonal(self._first)
+
+    def restrict(self, block: np.ndarray) -> np.ndarray:
+        """The free rows of a block over all owned nodes, maybe as a view. Not collective."""
+        return block if self.M.shape[0] == len(block) else np.compress(self._free, block, axis=0)
+
+    def extend(self, block: np.ndarray) -> np.ndarray:
+        """A block over the free nodes, with zeros for the fixed ones. Not collective."""
+        if len(block) == len(self._free):
+            return block
+        full = np.zeros((len(self._free), *block.shape[1:]))
+        full[self._free] = block
+        return full
+
+    def apply_mass(self, block: np.ndarray) -> np.ndarray:
+        """`M @ block`."""
+        local, halo = self._local_mass
+        return local @ halo.extended(block)
+
+    def apply_stiffness(self, block: np.ndarray) -> np.ndarray:
+        """`L @ block`."""
+        local, halo = self._local_mass
+        return with_data(local, self.L.data) @ halo.extended(block)
+
+    def probes(self, count: int, seed: int = 0) -> np.ndarray:
+        """Loads with covariance `M` for the library's own use, the same on any rank count."""
+        loads = self.noise.loads(consecutive_draws(seed, 0, count), PROBE_STREAM)
+        return self.restrict(loads) / np.sqrt(self.mass_unit)
+
+    def upper_bound(self) -> float:
+        """Gershgorin's bound on the eigenvalues, with M bounded below by its diagonal."""
+        sums = with_data(self.L, np.abs(self.L.data)).sum(axis=1) / self.diagonal(self.M)
+        return float(total(self.comm, sums.max(initial=0), MPI.MAX)) / self.noise.mass.floor
+
+    def grounded(self) -> np.ndarray:
+        """1 at one row of each floating part, else 0.
+
+        Added to the diagonal of L it makes L definite, and balanced loads keep their solutions up
+        to the constants.
+        """
+        rows = self._first + np.arange(self.M.shape[0])
+        lowest = np.full(self.means.count + 1, self.size)
+        np.minimum.at(lowest, self.means.labels, rows)
+        return np.isin(rows, total(self.comm, lowest, MPI.MIN)[:-1]).astype(float)
+
+    def pinned_at(self, weights: np.ndarray) -> Anchors | None:
+        """Anchors that zero a point's value, given its load; None if its part does not float."""
+        weights, means = self.restrict(weights), self.means
+        shares = total(self.comm, np.bincount(means.labels, weights, means.count + 1).astype(float))
+        part = int(shares.argmax())
+        if part == means.count or shares[part] < 0.5:
+            return None
+        return replace(means, weights=np.where(means.labels == part, weights, means.weights))
+
+    @cached_property
+    def _local_mass(self) -> tuple[sparse.csr_array, Halo]:
+        return localised(self.comm, self.M)
+
+    def _floating_parts(self, M: sparse.csr_array, held: np.ndarray) -> Anchors:
+        parts, count = label_parts(self.comm, M)
+        floats = total(self.comm, np.bincount(parts[held], minlength=count)) == 0
+        labels = np.where(floats, np.cumsum(floats) - 1, floats.sum())[parts].astype(np.int64)
+        masses = M.sum(axis=1)
+        volumes = total(self.comm, np.bincount(parts, masses, count).astype(float))
+        weights = np.where(floats[parts], masses / volumes[parts], 0)
+        return Anchors(self.comm, int(floats.sum()), labels[self._free], weights[self._free])
+
+    def _without_fixed_nodes(self, *matrices: sparse.csr_array) -> list[sparse.csr_array]:
+        local, halo = localised(self.comm, matrices[0])
+        numbers = first_row(self.comm, int(self._free.sum())) + np.cumsum(self._free) - 1
+        columns = halo.extended(np.where(self._free, numbers, -1))[local.indices]
+        keep = (columns >= 0) & np.repeat(self._free, np.diff(local.indptr))
+        pointers = np.r_[0, np.cumsum(keep)][local.indptr[np.r_[self._free, True]]]
+        pattern = columns[keep].astype(local.indices.dtype), pointers.astype(local.indptr.dtype)
+        shape = len(pointers) - 1, self.size
+        return [sparse.csr_array((matrix.data[keep], *pattern), shape) for matrix in matrices]

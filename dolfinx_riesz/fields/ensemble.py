@@ -1,0 +1,53 @@
+"""Step through a range of sample indices a block at a time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_riesz import _checks
+from dolfinx_riesz._collective import collective, require_same
+from dolfinx_riesz._lanes import chunks
+from dolfinx_riesz.discretization.philox import check_draw, consecutive_draws
+
+
+class Ensemble(NamedTuple):
+    """The samples `start` to `start + size - 1` of a seed."""
+
+    size: int
+    seed: int
+    start: int
+
+
+def check_ensemble(comm: MPI.Comm, count: Any, seed: Any, start: Any) -> Ensemble:
+    """Check the arguments of `samples`. Collective."""
+    seed, start = check_draw(comm, seed, start, "start")
+    with collective(comm):
+        count = _checks.integer("count", count, at_most=2**64 - start)
+    require_same(comm, count=count)
+    return Ensemble(count, seed, start)
+
+
+def iterate[T](
+    comm: MPI.Comm,
+    ensemble: Ensemble,
+    width: int,
+    compute: Callable[[np.ndarray], Iterable[T]],
+    require_alive: Callable[[], None],
+    progress: bool,
+) -> Iterator[T]:
+    """Yield what `compute` gives for each draw, asking it for `width` draws at a time."""
+    from tqdm import tqdm
+
+    size, seed, start = ensemble
+    with tqdm(total=size, unit="sample", disable=not progress or comm.rank != 0) as bar:
+        for block in chunks(size, width):
+            require_alive()
+            for item in compute(
+                consecutive_draws(seed, start + block.start, block.stop - block.start)
+            ):
+                require_alive()
+                bar.update()
+                yield item

@@ -1,0 +1,76 @@
+"""The Robin condition that keeps a Matérn field's variance near its free-space value."""
+
+import math
+from functools import cache
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_riesz._collective import total
+from dolfinx_riesz.discretization.boundary import WallRobin, exterior_facets
+from dolfinx_riesz.discretization.coefficients import as_expression
+from dolfinx_riesz.discretization.diffusion import Expression, tangential_determinant
+
+# Between these ranges, in diameters of the domain, opposite walls come to feel each other, and the
+# coefficient moves from the straight wall's to that of a nearly constant field.
+_FAR_RANGES = 0.7, 3.0
+_STIFFEST = 1e6  # as good as a Dirichlet condition
+
+
+def variance_constant(nu: float, d: int) -> float:
+    """The τ² that gives unit variance at κ = 1."""
+    return (4 * math.pi) ** (d / 2) * math.exp(math.lgamma(nu + d / 2) - math.lgamma(nu))
+
+
+@cache
+def wall_beta(nu: float) -> float:
+    """The β for which ∂u/∂n + βκu = 0 leaves the variance at a straight wall unchanged.
+
+    A wave with normal frequency κk has its power at the wall multiplied by 2k² / (k² + β²), and
+    these frequencies have the density (1 + k²)^(-ν-1/2).
+    """
+    from scipy.optimize import brentq
+
+    log_k, step = np.linspace(-40, 60, 2001, retstep=True)
+    density = np.exp(log_k - (nu + 0.5) * np.logaddexp(0, 2 * log_k))
+    density *= step * 2 / math.sqrt(math.pi) * math.exp(math.lgamma(nu + 0.5) - math.lgamma(nu))
+
+    def excess(log_beta: float) -> float:
+        return 1 - 2 * density @ (1 / (1 + np.exp(2 * (log_k - log_beta))))
+
+    highest = math.log(_STIFFEST)
+    return _STIFFEST if excess(highest) > 0 else math.exp(brentq(excess, -highest, highest))
+
+
+def default_walls(
+    space: fem.FunctionSpace, nu: float, kappa: Expression, D: Expression | None, reach: float
+) -> list[WallRobin]:
+    """The condition n·D∇u + βκ sqrt(n·Dn) u = 0, if the mesh has a boundary. Collective."""
+    mesh = space.mesh
+    if total(mesh.comm, len(exterior_facets(mesh))) == 0:
+        return []
+    n = ufl.FacetNormal(mesh)
+    wall = kappa if D is None else kappa * ufl.sqrt(ufl.dot(n, D * n))
+    lower = total(mesh.comm, mesh.geometry.x.min(axis=0, initial=np.inf), MPI.MIN)
+    upper = total(mesh.comm, mesh.geometry.x.max(axis=0, initial=-np.inf), MPI.MAX)
+    far = np.interp(np.log(reach / np.linalg.norm(upper - lower)), np.log(_FAR_RANGES), (0, 1))
+    beta = wall_beta(nu)
+    if far > 0 and (flat := _flat_beta(space, nu, kappa, D, wall)) > 0:
+        beta = beta ** (1 - far) * flat**far
+    return [WallRobin(as_expression(space, "beta", float(beta)) * wall)]
+
+
+def _flat_beta(
+    space: fem.FunctionSpace, nu: float, kappa: Expression, D: Expression | None, wall: Expression
+) -> float:
+    """The β for which the constant mode alone has unit variance, as it should at a vast range."""
+    mesh, d = space.mesh, space.mesh.topology.dim
+    stretch = 1 if D is None else ufl.sqrt(tangential_determinant(mesh, D))
+    forms = kappa**d / stretch * ufl.dx(mesh), kappa**2 * ufl.dx(mesh), wall * ufl.ds(mesh)
+    volume, reaction, walls = total(
+        mesh.comm, [fem.assemble_scalar(fem.form(f)).real for f in forms]
+    )
+    return ((variance_constant(nu, d) / volume) ** (1 / (nu + d / 2)) - 1) * reaction / walls

@@ -1,0 +1,61 @@
+"""Point observations as users give them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfinx_riesz._collective import collective, require_same
+from dolfinx_riesz.geometry.points import as_points, locate_inside, name_rows
+
+
+class Observations(NamedTuple):
+    """Checked observations, equal on all ranks."""
+
+    points: np.ndarray  #: (m, 3)
+    values: np.ndarray  #: (m, components)
+    noise: np.ndarray  #: (m,) standard deviations
+
+    def joined(self, other: "Observations") -> "Observations":
+        """These followed by the others."""
+        return Observations(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+def check_observations(
+    mesh: Mesh, components: int, points: Any, values: Any, noise: Any
+) -> Observations:
+    """Check the arguments of `Field.condition`. Collective."""
+    x = as_points(mesh, points)
+    with collective(mesh.comm):
+        if len(x) == 0:
+            raise ValueError("points is empty. Give at least one observation.")
+        y, noise = _floats("values", values), _floats("noise", noise)
+        if y.size != len(x) * components or (y.ndim == 2 and len(y) != len(x)) or y.ndim > 2:
+            each = "one value" if components == 1 else f"a row of {components} values"
+            raise ValueError(
+                f"values has shape {y.shape}. Give {each} for each of {len(x)} points."
+            )
+        y = y.reshape(len(x), components)
+        if len(bad := np.flatnonzero(~np.isfinite(y).all(axis=1))):
+            raise ValueError(
+                f"values holds NaN or infinity in {name_rows(bad)}. Drop those points."
+            )
+        if noise.shape not in ((), (len(x),)):
+            raise ValueError(
+                f"noise has shape {noise.shape}. Give one number, or one for each point."
+            )
+        if len(bad := np.flatnonzero(~(np.isfinite(noise) & (noise >= 0)))):
+            where = f" in {name_rows(bad)}" if noise.ndim else ""
+            raise ValueError(
+                f"noise is a standard deviation: it must be finite and at least 0{where}."
+            )
+    require_same(mesh.comm, values=y, noise=noise)
+    locate_inside(mesh, x)
+    return Observations(x, y, np.broadcast_to(noise, len(x)))
+
+
+def _floats(name: str, value: Any) -> np.ndarray:
+    try:
+        return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be real numbers.") from None

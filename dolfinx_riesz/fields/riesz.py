@@ -1,0 +1,75 @@
+"""The Riesz field: fractional Brownian motion on a bounded domain."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from dolfinx import fem
+
+from dolfinx_riesz._collective import require_same
+from dolfinx_riesz.discretization.boundary import Dirichlet, Robin, resolve
+from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
+from dolfinx_riesz.discretization.diffusion import as_diffusion
+from dolfinx_riesz.discretization.pencil import Pencil
+from dolfinx_riesz.fields.operator import OperatorField, check_method
+from dolfinx_riesz.methods.base import Method
+from dolfinx_riesz.methods.cim import CIM
+
+# Amplitudes of higher powers leave the range of double precision in ordinary units.
+HIGHEST_SMOOTHNESS = 20.0
+
+
+class RieszField(OperatorField):
+    """The power-law field X = mean + scale · Σ λ_k^(-s) ψ_k Z_k, with s = d/4 + H/2.
+
+    (λ_k, ψ_k) are the eigenpairs of -∇·(D∇) under the boundary conditions, the Z_k are independent
+    standard normals, and d is the mesh's topological dimension. The spectrum falls like
+    |ξ|^-(2H + d), and X has the units of scale · length^H. The source is van Wyk, Gunzburger,
+    Burkardt and Stoyanov, *Power-Law Noises over General Spatial Domains and on Non-Standard
+    Meshes*.
+
+    Construction is collective, and numbers and settings must agree on all ranks. `hurst`, `scale`
+    and `mean` may each be a number, a Function, a UFL expression or a callable of x.
+
+    Args:
+        V: A continuous Lagrange space. The components of a blocked space are independent.
+        hurst: H, above -d/2. For H <= 0 point values have no limit under refinement. If H varies,
+            the value at x is that of the constant-H field with H = H(x), from the same noise.
+        scale: A positive factor on the fluctuations.
+        mean: The expected value.
+        bcs: `Dirichlet`, `Robin` or homogeneous `DirichletBC` conditions. The rest of the boundary
+            is Neumann, and a connected part with no condition has zero spatial mean.
+        origin: A point where the field equals its mean. On the part that holds it, this replaces
+            the zero spatial mean.
+        diffusion: D, a positive scalar or a symmetric positive definite tensor. See `anisotropy`.
+        method: `CIM` or `Spectral`.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        hurst: Coefficient,
+        *,
+        scale: Coefficient = 1.0,
+        mean: Coefficient = 0.0,
+        bcs: Iterable[Dirichlet | Robin | fem.DirichletBC] = (),
+        origin: Any = None,
+        diffusion: Any = None,
+        method: Method = CIM(),  # noqa: B008 (frozen)
+    ) -> None:
+        super().__init__(V, mean)
+        space, d = self._space, V.mesh.topology.dim
+        check_method(self, method)
+        H = nodal_values(space, "hurst", hurst, above=-d / 2, below=HIGHEST_SMOOTHNESS)
+        factor = nodal_values(space, "scale", scale, above=0)
+        require_same(self._comm, origin="None" if origin is None else "a point")
+        at_origin = None if origin is None else self._point_values(origin, "origin")
+        boundary = resolve(() if bcs is None else bcs, V, space)
+        pencil = Pencil(space, boundary, as_diffusion(space, diffusion))
+        anchors = pencil.means if at_origin is None else pencil.pinned_at(at_origin.loads()[:, 0])
+        if anchors is None:
+            raise ValueError(
+                "origin pins the free constant of a pure Neumann field, but a Dirichlet or Robin "
+                "condition already holds that part of the mesh. Drop origin, or use "
+                "field.condition([origin], [value])."
+            )
+        self._set_up(pencil, d / 4 + H / 2, method, scale=factor, anchors=anchors)

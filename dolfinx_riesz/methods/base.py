@@ -1,0 +1,76 @@
+"""What a method gives a law."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_riesz._collective import total
+from dolfinx_riesz._lanes import LANES
+from dolfinx_riesz.discretization.parts import Anchors
+from dolfinx_riesz.discretization.pencil import Pencil
+
+
+class Exponent(NamedTuple):
+    """The power s: one number, or one for each free node."""
+
+    values: np.ndarray
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, pencil: Pencil, s: float | np.ndarray) -> "Exponent":
+        """From a number, or from values at all owned nodes. Collective."""
+        if not isinstance(s, np.ndarray):
+            return cls(np.array([s]), s, s)
+        values = pencil.restrict(s)
+        low = float(total(pencil.comm, values.min(initial=np.inf), MPI.MIN))
+        high = float(total(pencil.comm, values.max(initial=-np.inf), MPI.MAX))
+        return cls(values, low, high) if high - low > 1e-12 else cls.of(pencil, high)
+
+    @property
+    def varies(self) -> bool:
+        """Whether there is a value for each node."""
+        return self.low != self.high
+
+
+class Power(ABC):
+    """The matrix T = Σ λ^(-s) ψ ψᵀ on the free nodes, in the mesh's units.
+
+    All methods are collective, and blocks have at most `LANES` columns.
+    """
+
+    #: How many columns cost little more than one.
+    block_width = LANES
+
+    @abstractmethod
+    def apply(self, b: np.ndarray) -> np.ndarray:
+        """T b. The C-ordered block `b` may be overwritten."""
+
+    @abstractmethod
+    def transpose(self, v: np.ndarray) -> np.ndarray:
+        """Tᵀ v, which differs from T v if the power varies or the field is pinned at a point."""
+
+    @abstractmethod
+    def variance(self, tight: bool) -> tuple[np.ndarray, np.ndarray] | None:
+        """The diagonal of T M Tᵀ and a bound on its error, if there is a direct way to them.
+
+        With `tight` the result must bear the subtraction of a nearly equal number.
+        """
+
+    @abstractmethod
+    def info(self) -> dict[str, Any]:
+        """What was chosen and achieved."""
+
+    def destroy(self) -> None:  # noqa: B027
+        """Free what the garbage collector cannot free at once."""
+
+
+class Method(ABC):
+    """Settings that say how to compute a field: `CIM` or `Spectral`."""
+
+    @abstractmethod
+    def _power(self, pencil: Pencil, s: Exponent, anchors: Anchors) -> Power:
+        """Set the method up. Collective."""

@@ -1,0 +1,210 @@
+"""The contour integral method: a fractional power as a sum of shifted solves."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_riesz import _checks
+from dolfinx_riesz._collective import collective, total
+from dolfinx_riesz.discretization.parts import Anchors
+from dolfinx_riesz.discretization.pencil import Pencil
+from dolfinx_riesz.methods.base import Exponent, Method, Power
+from dolfinx_riesz.methods.bounds import spectral_bounds
+from dolfinx_riesz.methods.options import Options, check_options
+from dolfinx_riesz.methods.quadrature.rational import expected_count
+from dolfinx_riesz.methods.quadrature.rules import MOST_NODES, Rule, choose_rules
+from dolfinx_riesz.methods.shifted.diagonal import power_diagonal
+from dolfinx_riesz.methods.shifted.sums import ShiftedSum
+from dolfinx_riesz.methods.shifted.systems import ShiftedSystems
+
+_SOLVER_SHARE = 0.1  # of tol; the quadrature gets the rest
+_BOUNDS_RTOL = 1e-7
+
+
+@dataclass(frozen=True)
+class CIM(Method):
+    """Compute Σ λ^(-s) ψ ψᵀ b, with every mode, as Σ_j w_j (L + σ_j M)⁻¹ b.
+
+    The settings must agree on all ranks.
+
+    Args:
+        tol: A bound on the relative error of every mode's amplitude, solver error included.
+            From 1e-12 to below 1.
+        quadrature: "rational" for near-best real shifts, or "conformal" for the paper's complex
+            ones, which cost far more.
+        nodes: The number of shifted solves. It overrides `tol`.
+        solver: "batched" is a direct solver for blocks of samples, one rank to a shift. "direct"
+            is MUMPS and "iterative" is CG with algebraic multigrid, both through a KSP for each
+            shift. "auto" weighs dimension, size, ranks and free memory.
+        shift_groups: Into how many groups the ranks split. Each group holds the whole problem and
+            solves its share of the shifts. By default as many as are useful and fit in memory.
+        petsc_options: Options for each KSP, such as `{"pc_type": "hypre"}`.
+    """
+
+    tol: float = 1e-3
+    _: KW_ONLY
+    quadrature: str = "rational"
+    nodes: int | None = None
+    solver: str = "auto"
+    shift_groups: int | None = None
+    petsc_options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        _checks.real("tol", self.tol, at_least=1e-12, below=1)
+        _checks.choice("quadrature", self.quadrature, ("rational", "conformal"))
+        _checks.choice("solver", self.solver, ("auto", "batched", "direct", "iterative"))
+        if self.nodes is not None:
+            _checks.integer("nodes", self.nodes, at_least=1, at_most=MOST_NODES)
+        if self.shift_groups is not None:
+            _checks.integer("shift_groups", self.shift_groups, at_least=1)
+        options = check_options(self.petsc_options)
+        if self.solver == "batched" and (options or self.quadrature == "conformal"):
+            raise ValueError(
+                'solver="batched" takes neither petsc_options nor the conformal rule. '
+                'Use solver="direct" or "iterative".'
+            )
+
+    def _power(self, pencil: Pencil, s: Exponent, anchors: Anchors) -> Power:
+        return ContourPower(self, pencil, s, anchors)
+
+
+class ContourPower(Power):
+    """T as shifted sums, each applied after as many plain solves as its rule's whole power."""
+
+    def __init__(self, settings: CIM, pencil: Pencil, s: Exponent, anchors: Anchors) -> None:
+        self._settings, self._pencil, self._s, self._anchors = settings, pencil, s, anchors
+        options, paired = (
+            Options(check_options(settings.petsc_options)),
+            settings.quadrature == "conformal",
+        )
+        guess = expected_count(
+            pencil.upper_bound() * pencil.size ** (2 / pencil.dimension), settings.tol
+        )
+        guess = settings.nodes or math.ceil(guess * (2 if paired else 1.4 if s.varies else 1))
+        self._systems = ShiftedSystems(
+            pencil, settings.solver, settings.shift_groups, options, guess + (s.high > 1), paired
+        )
+        if self._systems.solver == "iterative":
+            self.block_width = 1
+        self._sums: list[ShiftedSum] = []
+        self._plain = ShiftedSum(self._systems, np.zeros(1), np.ones((1, 1)), pencil.means)
+        try:
+            self._set_up()
+            options.warn_of_unused(pencil.comm)
+        except Exception:
+            self.destroy()
+            raise
+
+    def _set_up(self) -> None:
+        pencil, settings, s = self._pencil, self._settings, self._s
+        self._lowest, self._ratio = spectral_bounds(pencil, lambda b: self._plain(b, _BOUNDS_RTOL))
+        arguments = s.low, s.high, self._ratio, settings.quadrature
+        with collective(pencil.comm):
+            self._rules = choose_rules(
+                *arguments, (1 - _SOLVER_SHARE) * settings.tol, settings.nodes
+            )
+        self._error = max(rule.error for rule in self._rules)
+        if self._rules[-1].power == 0:
+            self._plain.destroy()
+        for rule in self._rules:
+            shifts, weights = self._lowest * rule.shifts, self._weights(rule)
+            self._sums.append(ShiftedSum(self._systems, shifts, weights, self._anchors, s.varies))
+
+    def apply(self, b: np.ndarray) -> np.ndarray:
+        """T b."""
+        b, power, out = self._pencil.means.balance(b), 0, None
+        allowed = self._allowed_residual(b)
+        for rule, shifted_sum in zip(self._rules, self._sums, strict=True):
+            while power < rule.power:
+                b = self._load_of(self._plain(b, self._rtol(b, allowed)))
+                # The highest mode is now this much fainter beside the lowest.
+                power, allowed = power + 1, allowed / self._ratio
+            term = shifted_sum(b, self._rtol(b, allowed))
+            out = term if out is None else out + term
+        assert out is not None
+        return out
+
+    def transpose(self, v: np.ndarray) -> np.ndarray:
+        """Tᵀ v."""
+        rtol = self._rtol(v, self._allowed_residual(v))
+        out, power = np.zeros(v.shape), self._rules[-1].power
+        for k in range(power, -1, -1):
+            if k < power:
+                out = self._plain(self._load_of(out), rtol)
+            for rule, shifted_sum in zip(self._rules, self._sums, strict=True):
+                if rule.power == k:
+                    out += shifted_sum.transpose(v, rtol)
+        return out
+
+    def variance(self, tight: bool) -> tuple[np.ndarray, np.ndarray] | None:
+        """By selected inversion, which the batched solver offers."""
+        if self._systems.solver != "batched":
+            return None
+        found = power_diagonal(
+            self._systems, self._anchors, self._s, self._rules, self._lowest, self._ratio, tight
+        )
+        if found is None:
+            return None
+        scale = self._lowest_amplitude() ** 2 / self._pencil.mass_unit
+        return scale * found[0], scale * found[1]
+
+    def info(self) -> dict[str, Any]:
+        """The solver, the shifts and the error that they reach."""
+        unit = self._pencil.unit * self._lowest
+        return {
+            "method": "CIM",
+            "solver": self._systems.solver,
+            "shift_groups": self._sums[0].team.groups.count,
+            "bounds": (unit, unit * self._ratio),
+            "shifts": [unit * shift for rule in self._rules for shift in rule.shifts.tolist()],
+            "quadrature_error": self._error,
+            "iterations": [count for term in self._sums for count in term.iterations()],
+        }
+
+    def destroy(self) -> None:
+        """Free the solvers."""
+        for shifted_sum in (self._plain, *self._sums):
+            shifted_sum.destroy()
+
+    def _lowest_amplitude(self) -> np.ndarray:
+        return (self._pencil.unit / self._pencil.reference * self._lowest) ** -self._s.values
+
+    def _weights(self, rule: Rule) -> np.ndarray:
+        """The rule's weights in the mesh's units; zero at nodes that another rule covers."""
+        s = self._s.values
+        owner = np.searchsorted([other.high for other in self._rules[:-1]], s)
+        mine = np.array([other is rule for other in self._rules])[owner]
+        scale = mine * self._lowest_amplitude() * self._lowest / self._pencil.mass_unit
+        return rule.weights(np.clip(s, rule.low, rule.high)) * scale
+
+    def _load_of(self, u: np.ndarray) -> np.ndarray:
+        return self._pencil.means.balance(self._lowest * self._pencil.apply_mass(u))
+
+    def _allowed_residual(self, b: np.ndarray) -> np.ndarray:
+        """For each column, a residual norm that keeps the solver's error in every mode in bounds.
+
+        A residual r changes mode k's coefficient by ψ_kᵀ r, which is at most r's norm in M⁻¹. The
+        coefficients themselves have the mean square ‖b‖² / n in that norm.
+        """
+        pencil = self._pencil
+        if self._systems.solver == "batched":
+            return np.zeros(b.shape[1])
+        diagonal = pencil.diagonal(pencil.M)
+        smallest = (
+            total(pencil.comm, diagonal.min(initial=np.inf), MPI.MIN) * pencil.noise.mass.floor
+        )
+        mean_square = total(pencil.comm, (1 / diagonal) @ b**2) / pencil.size
+        tol = min(self._error, 1e-3) if self._settings.nodes else self._settings.tol
+        solves = max(rule.cancellation + rule.power for rule in self._rules)
+        return _SOLVER_SHARE * tol / solves * np.sqrt(smallest * mean_square)
+
+    def _rtol(self, b: np.ndarray, allowed: np.ndarray) -> float:
+        if not allowed.any():
+            return 0.0
+        norms = np.sqrt(total(self._pencil.comm, (b**2).sum(axis=0)))
+        return float(np.min(allowed[norms > 0] / norms[norms > 0], initial=0.1))

@@ -1,0 +1,68 @@
+"""Nodal variances without sampling.
+
+The covariance Σ λ^(-2s) ψ ψᵀ is itself a sum of resolvents, and the diagonal of each resolvent
+comes from its Cholesky factor by selected inversion.
+"""
+
+import numpy as np
+
+from dolfinx_riesz._collective import collective
+from dolfinx_riesz.discretization.parts import Anchors
+from dolfinx_riesz.errors import ConvergenceError
+from dolfinx_riesz.methods.base import Exponent
+from dolfinx_riesz.methods.quadrature.rules import Rule, fit_rule
+from dolfinx_riesz.methods.shifted.batched import BatchedSolver
+from dolfinx_riesz.methods.shifted.systems import ShiftedSystems
+
+# Modes this faint beside a plain resolvent's add nothing to a variance, and need no close fit.
+_FLOOR = 1e-4
+_TIGHT = 1e-7
+
+
+def power_diagonal(
+    systems: ShiftedSystems,
+    anchors: Anchors,
+    s: Exponent,
+    rules: tuple[Rule, ...],
+    lowest: float,
+    ratio: float,
+    tight: bool,
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The diagonal of Σ (λ / lowest)^(-2s) ψ ψᵀ and a bound on its error. Collective.
+
+    The error is measured from the field that `rules` define. None if no fit is found.
+    """
+    sampled = max(rule.error for rule in rules)
+    try:
+        with collective(systems.pencil.comm):
+            if tight and len(rules) == 1:  # Follow the quadrature's own ripple.
+                fit = fit_rule(
+                    lambda s, x: rules[0](s, x) ** 2, _FLOOR, s.low, s.high, ratio, _TIGHT
+                )
+                error = fit.error
+            else:
+                tol = max(2 * sampled, _TIGHT) if sampled else 1e-4
+                fit = fit_rule(lambda s, x: x ** (-2 * s), _FLOOR, s.low, s.high, ratio, tol)
+                error = fit.error + 2 * sampled
+    except ConvergenceError:
+        return None
+    diagonals = lowest * _resolvent_diagonals(systems, anchors, lowest * fit.shifts)
+    terms = fit.weights(s.values) * diagonals
+    values = np.maximum(terms.sum(axis=0), 0)
+    roundoff = 4 * np.finfo(float).eps * np.sqrt(ratio) * np.abs(terms).sum(axis=0)
+    return values, error * (values + _FLOOR * diagonals[0]) + roundoff
+
+
+def _resolvent_diagonals(
+    systems: ShiftedSystems, anchors: Anchors, shifts: np.ndarray
+) -> np.ndarray:
+    """The diagonal of P (L + σ M)⁻¹ Pᵀ for each shift, where P is `anchors.pin`."""
+    team = systems.team(len(shifts))
+    local = team.spread_anchors(anchors)
+    diagonals = np.zeros((len(local.labels), len(shifts)))
+    with collective(systems.pencil.comm):
+        for j in team.share(len(shifts)):
+            assert isinstance(team.solver, BatchedSolver)
+            diagonal, image = team.solver.invert(shifts[j], local.weights)
+            diagonals[:, j] = diagonal - image - local.pin(image[:, None].copy())[:, 0]
+    return team.collect(diagonals).T

@@ -1,0 +1,104 @@
+"""Choose a solver and a number of shift groups from estimates of time and memory."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+# A choice is judged by the time to set up and draw this many samples.
+_SAMPLES = 64
+# Seconds on one core, measured by benchmarks/solver_choice.py. Only their ratios matter.
+_SECONDS_PER_FLOP = 1 / 25e9
+_ORDERING_PER_ENTRY = 7e-7
+_FACTOR_PER_ENTRY = {"batched": 1.5e-8, "direct": 1.2e-7}
+_SOLVE_PER_ENTRY = {"batched": 1.6e-10, "direct": 8e-10}
+_ITERATIVE_PER_ENTRY = 5e-8
+# With fewer unknowns than this a rank of an iterative solve waits more than it works.
+_SMALLEST_SHARE = 10_000
+# Bytes for each unknown and each matrix entry of a group's copy of the problem and its blocks.
+_COPY_PER_UNKNOWN, _COPY_PER_ENTRY = 900, 60
+_BYTES_PER_FACTOR_ENTRY = {"batched": 8, "direct": 16}
+# The user's own problem needs memory too.
+_USABLE_SHARE = 0.85
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What the choice depends on.
+
+    Attributes:
+        size: Unknowns.
+        entries: Entries of the matrix.
+        fill: Entries of one Cholesky factor.
+        flops: The work of computing it.
+        free_bytes: Free memory of a node.
+        ranks_per_node: How many ranks share it.
+    """
+
+    size: int
+    entries: int
+    fill: float
+    flops: float
+    ranks: int
+    free_bytes: float
+    ranks_per_node: int
+
+    def needed_bytes(self, solver: str, shifts: int, groups: int) -> float:
+        """Memory on the fullest node."""
+        copy = _COPY_PER_UNKNOWN * self.size + _COPY_PER_ENTRY * self.entries
+        factors = _BYTES_PER_FACTOR_ENTRY[solver] * self.fill
+        groups_on_node = groups * self.ranks_per_node / self.ranks
+        if solver == "batched":
+            groups_on_node = math.ceil(groups_on_node)
+        return groups_on_node * copy + min(shifts, groups_on_node * -(-shifts // groups)) * factors
+
+    def fits(self, solver: str, shifts: int, groups: int) -> bool:
+        """Whether there is room for the factors."""
+        return self.needed_bytes(solver, shifts, groups) <= _USABLE_SHARE * self.free_bytes
+
+    def groups(self, solver: str, shifts: int, wanted: int | None = None) -> int | None:
+        """The most groups that are useful and fit, or the number wanted; None if none fits."""
+        most = min(self.ranks, shifts, wanted or shifts)
+        if solver == "iterative":
+            return most if wanted else max(1, min(most, self.ranks * _SMALLEST_SHARE // self.size))
+        candidates = [most] if wanted else range(most, 0, -1)
+        return next((count for count in candidates if self.fits(solver, shifts, count)), None)
+
+    def seconds(self, solver: str, shifts: int, wanted: int | None = None) -> float:
+        """The time to set up and draw a small ensemble; infinite if memory would run out."""
+        groups = self.groups(solver, shifts, wanted)
+        if groups is None:
+            return math.inf
+        rounds = -(-shifts // groups)
+        if solver == "iterative":
+            helpers = min(self.ranks / groups, max(1, self.size / _SMALLEST_SHARE))
+            return (_SAMPLES + 5) * rounds * _ITERATIVE_PER_ENTRY * self.entries / helpers
+        factor = _FACTOR_PER_ENTRY[solver] * self.fill + _SECONDS_PER_FLOP * self.flops
+        solves = _SAMPLES * _SOLVE_PER_ENTRY[solver] * self.fill
+        return _ORDERING_PER_ENTRY * self.entries + factor + rounds * (factor + solves)
+
+    def best_solver(self, direct: str, shifts: int, wanted: int | None) -> str:
+        """The faster of a direct solver and the iterative one."""
+        if self.size <= _SMALLEST_SHARE // 2 and self.groups(direct, shifts, wanted):
+            return direct
+        candidates = dict.fromkeys((direct, "direct", "iterative"))
+        return min(candidates, key=lambda solver: self.seconds(solver, shifts, wanted))
+
+
+def typical_factor(size: int, entries: int, dimension: int) -> tuple[float, float]:
+    """The entries and flops of a factor after nested dissection, on a square or cube."""
+    if dimension == 3:
+        return entries + 9.5 * size ** (4 / 3), 9.0 * size**2
+    if dimension == 2:
+        return entries + 2.3 * size * math.log2(size + 1), 25 * size**1.5
+    return entries, entries
+
+
+def solver_implied_by(options: Mapping[str, Any]) -> str | None:
+    """The kind of solver that a user's PETSc options describe, if they settle it."""
+    if options.get("pc_type") in ("lu", "cholesky") or options.get("ksp_type") == "preonly":
+        return "direct"
+    if any(key.startswith(("mat_", "pc_factor_mat_solver")) for key in options):
+        return "direct"
+    iterative = ("pc_", "mg_", "ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it")
+    return "iterative" if any(key.startswith(iterative) for key in options) else None

@@ -1,0 +1,95 @@
+"""The sum at the heart of the contour integral method."""
+
+import numpy as np
+
+from dolfinx_riesz._collective import collective
+from dolfinx_riesz._events import logged
+from dolfinx_riesz.discretization.matrices import add_scaled
+from dolfinx_riesz.discretization.parts import Anchors
+from dolfinx_riesz.methods.shifted.batched import BatchedSolver
+from dolfinx_riesz.methods.shifted.ksp import KSPSolver
+from dolfinx_riesz.methods.shifted.systems import ShiftedSystems
+
+
+class ShiftedSum:
+    """The map b ↦ Re Σ_j w_j (L + σ_j M)⁻¹ b, for balanced loads. Collective throughout.
+
+    Args:
+        systems: The solvers.
+        shifts: The σ_j.
+        weights: A row for each shift: one weight, or one for each owned row if `varying`.
+        anchors: Pins the constants of the result; of each term, if the weights vary.
+        varying: Whether they do.
+    """
+
+    @logged("Factor")
+    def __init__(
+        self,
+        systems: ShiftedSystems,
+        shifts: np.ndarray,
+        weights: np.ndarray,
+        anchors: Anchors,
+        varying: bool = False,
+    ) -> None:
+        self._comm, self._means = systems.pencil.comm, systems.pencil.means
+        self.team = team = systems.team(len(shifts))
+        self._varying = varying
+        self._anchors = team.spread_anchors(anchors) if varying else anchors
+        self._terms: list[tuple[complex, np.ndarray]] = []
+        for j, (shift, row) in enumerate(zip(shifts.tolist(), weights, strict=True)):
+            row = team.spread(row) if varying else row
+            if j in team.share(len(shifts)):
+                self._terms.append((shift, np.array(row)))
+        try:
+            with collective(self._comm):
+                for shift, _ in self._terms:
+                    self._solver.prepare(shift)
+        except Exception:
+            self.destroy()
+            raise
+
+    def __call__(self, b: np.ndarray, rtol: float) -> np.ndarray:
+        """Apply the sum to a block."""
+        b = self.team.spread(b)
+        out = np.zeros(b.shape)
+        with collective(self._comm), logged("Solve"):
+            for shift, weights in self._terms:
+                u = self._solver.solve(shift, b, rtol)
+                if self._varying:
+                    self._anchors.pin(u)
+                if isinstance(shift, complex):
+                    out += (weights[:, None] * u).real
+                else:
+                    add_scaled(weights, u, out)
+        out = self.team.collect(out)
+        return out if self._varying else self._anchors.pin(out)
+
+    def transpose(self, v: np.ndarray, rtol: float) -> np.ndarray:
+        """Apply the transposed sum to any block. The result has zero means."""
+        v = self.team.spread(v if self._varying else self._anchors.balance(v.copy()))
+        out = np.zeros(v.shape)
+        with collective(self._comm), logged("Solve"):
+            for shift, weights in self._terms:
+                b = weights[:, None] * v
+                if self._varying:
+                    self._anchors.balance(b)
+                out += self._solver.solve(shift, b, rtol).real
+        return self._means.pin(self.team.collect(out))
+
+    def iterations(self) -> list[int]:
+        """The iterations of the latest solve for each shift, smallest first; 0 if direct."""
+        mine = {shift: self._solver.iterations.get(shift, 0) for shift, _ in self._terms}
+        merged = {
+            shift: count for part in self._comm.allgather(mine) for shift, count in part.items()
+        }
+        return [merged[shift] for shift in sorted(merged, key=abs)]
+
+    def destroy(self) -> None:
+        """Free the factors and preconditioners."""
+        for shift, _ in self._terms:
+            self._solver.release(shift)
+
+    @property
+    def _solver(self) -> BatchedSolver | KSPSolver:
+        assert self.team.solver is not None  # A rank with terms has one.
+        return self.team.solver

@@ -1,0 +1,84 @@
+"""The spectral method: the series of eigenfunctions, whole or truncated."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from dolfinx_riesz import _checks
+from dolfinx_riesz._collective import total
+from dolfinx_riesz._events import logged
+from dolfinx_riesz.discretization.parts import Anchors
+from dolfinx_riesz.discretization.pencil import Pencil
+from dolfinx_riesz.methods.base import Exponent, Method, Power
+from dolfinx_riesz.methods.eigen import lowest_modes
+from dolfinx_riesz.methods.options import Options, check_options
+
+
+@dataclass(frozen=True)
+class Spectral(Method):
+    """Compute the lowest eigenpairs, and sum λ^(-s) ψ ψᵀ b over them.
+
+    The settings must agree on all ranks.
+
+    Args:
+        modes: How many modes to keep, not counting constants. It is raised to the end of a cluster
+            of equal eigenvalues. "all" is the full decomposition, which rank 0 computes with dense
+            matrices, for at most 10,000 unknowns.
+        petsc_options: Options for SLEPc's eigensolver, such as `{"eps_tol": 1e-12}`.
+    """
+
+    modes: int | Literal["all"]
+    _: KW_ONLY
+    petsc_options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.modes, str):
+            if self.modes != "all":
+                raise ValueError(f'modes must be a count or "all", got {self.modes!r}.')
+        else:
+            _checks.integer("modes", self.modes, at_least=1)
+        check_options(self.petsc_options)
+
+    def _power(self, pencil: Pencil, s: Exponent, anchors: Anchors) -> Power:
+        count = None if self.modes == "all" else int(self.modes)
+        values, vectors = lowest_modes(pencil, count, Options(check_options(self.petsc_options)))
+        vectors /= np.sqrt(pencil.mass_unit)
+        return SpectralPower(pencil, s, anchors, pencil.unit * values, vectors)
+
+
+class SpectralPower(Power):
+    """T = A Ψᵀ.
+
+    Attributes:
+        values: The eigenvalues, ascending.
+        vectors: Ψ, the M-orthonormal eigenvectors as columns.
+        amplitudes: A, each of them pinned and multiplied by λ^(-s).
+    """
+
+    def __init__(
+        self, pencil: Pencil, s: Exponent, anchors: Anchors, values: np.ndarray, vectors: np.ndarray
+    ) -> None:
+        self._comm, self.values, self.vectors = pencil.comm, values, vectors
+        self.amplitudes = anchors.pin(vectors.copy())
+        self.amplitudes *= (values / pencil.reference) ** -s.values[:, None]
+
+    @logged("Solve")
+    def apply(self, b: np.ndarray) -> np.ndarray:
+        """T b."""
+        return self.amplitudes @ total(self._comm, self.vectors.T @ b)
+
+    def transpose(self, v: np.ndarray) -> np.ndarray:
+        """Tᵀ v."""
+        return self.vectors @ total(self._comm, self.amplitudes.T @ v)
+
+    def variance(self, tight: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Exactly."""
+        values = np.einsum("ik,ik->i", self.amplitudes, self.amplitudes)
+        return values, np.zeros_like(values)
+
+    def info(self) -> dict[str, Any]:
+        """The modes kept."""
+        bounds = float(self.values[0]), float(self.values[-1])
+        return {"method": "Spectral", "modes": len(self.values), "bounds": bounds}
