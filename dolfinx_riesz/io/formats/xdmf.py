@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_riesz.io.formats.generic import choose_tags
 from dolfinx_riesz.io.formats.raw import Block, RawMesh, UnusableMesh
+from dolfinx_riesz.io.hdf5 import import_h5py
 
 MAX_VALUES = 500_000_000  # in one array; a small XML file can point to any amount of data
 
@@ -85,8 +86,7 @@ def _array(path: Path, parent: ElementTree.Element) -> np.ndarray:
     if storage == "XML":
         whole = "Int" in (item.get("NumberType") or item.get("DataType") or "")
         return np.array(text.split(), np.int64 if whole else np.float64).reshape(shape)
-    import h5py
-
+    h5py = import_h5py()
     name, _, dataset = text.rpartition(":")
     if not (heavy := path.parent / name).is_file():
         raise FileNotFoundError(f"{path} keeps its data in {heavy}, which is missing. Copy both.")

@@ -11,6 +11,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
+from dolfinx_riesz.io.hdf5 import import_h5py
 from dolfinx_riesz.io.results import staging
 from dolfinx_riesz.io.results.nodes import Grid
 
@@ -27,8 +28,7 @@ _TOPOLOGIES = {  # by the number of nodes
 @contextmanager
 def writer(file: Path, grid: Grid, record: dict[str, Any]) -> Iterator[Callable[..., object]]:
     """Yields a function that takes each sample's index and values. `file` gets the HDF5 part."""
-    import h5py
-
+    h5py = import_h5py()
     with file.open("w+b", buffering=0) as raw:
         sink = _Sink(raw)
         with h5py.File(sink, "w") as heavy:
@@ -139,8 +139,7 @@ def read_record(path: Path) -> str:
 
 def read_arrays(path: Path, record: dict[str, Any]) -> tuple[np.ndarray, ...]:
     """The points, cells and values."""
-    import h5py
-
+    h5py = import_h5py()
     name = ElementTree.parse(path).findtext(".//DataItem", "").rpartition(":")[0]
     with h5py.File(path.parent / name, "r", locking=False) as heavy:
         if json.loads(heavy["record"][()]) != record:
