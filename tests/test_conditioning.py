@@ -99,7 +99,7 @@ def test_redundant_points_that_agree(V):
 def test_each_observed_part_gets_its_own_level():
     V = lagrange(three_parts())
     mean = gather(dr.RieszField(V, 0.4).condition([(0.5, 0.5), (5.5, 5.5)], [3, 7]).mean)
-    x = coordinates(V)[:, 0]
+    x = coordinates(V)[:, 0].round(9)
     close(mean[x != 1], np.select([x < 1, x < 3], [3, 0], 7)[x != 1], 1e-10)
 
 

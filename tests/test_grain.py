@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import COMM, coordinates, gather, integral, lagrange, square, value_at
+from helpers import COMM, coordinates, gather, lagrange, square, value_at
 from reference import Reference, close
 from test_matern import matern
 
@@ -70,13 +70,21 @@ def test_angle_and_direction_fields_match_numbers(dim):
     domain = square(1) if dim == 2 else mesh.create_unit_cube(COMM, 1, 1, 1)
     one, ratios = fem.Function(lagrange(domain)), (5, 2, 1)[:dim]
     one.x.array[:] = 1
+    cells = np.arange(domain.topology.index_map(dim).size_local, dtype=np.int32)
     for numbers, fields in [
         ({"angle": 0.7}, {"angle": 0.7 * one}),
         ({"direction": (1, 2, 3)[:dim]}, {"direction": one * ufl.as_vector((1, 2, 3)[:dim])}),
     ]:
         difference = dr.anisotropy((5 * one, *ratios[1:]), **fields)
         difference -= ufl.as_matrix(dr.anisotropy(ratios, **numbers))
-        assert integral(domain, ufl.inner(difference, difference)) < 1e-24
+        values = fem.Expression(difference, np.zeros((1, dim))).eval(domain, cells)
+        assert np.abs(values).max(initial=0) < 1e-13
+        V = lagrange(domain)
+        samples = (
+            dr.MaternField(V, 1, 3, diffusion=dr.anisotropy(ratios, **given)).sample(1)
+            for given in (fields, numbers)
+        )
+        close(*map(gather, samples), 1e-9)
 
 
 def test_a_layered_tensor_keeps_the_variance_in_each_layer():

@@ -66,12 +66,14 @@ def test_walls_keep_the_standard_deviation(nu):
 
 
 @pytest.mark.parametrize("nu", [0.5, 1, 2.5])
-@pytest.mark.parametrize("reach", [3, 100, 1e4])
+@pytest.mark.parametrize("reach", [1, 3, 100, 1e4])
 def test_a_range_beyond_the_domain_keeps_sigma(nu, reach):
     V = lagrange(square(12))
-    for method in (dr.CIM(), dr.CIM(solver="iterative"), dr.Spectral(8)):
+    for method in (dr.CIM(), dr.CIM(solver="iterative"), dr.Spectral("all")):
         with dr.MaternField(V, nu, reach, method=method) as field:
-            assert np.sqrt(variance_at(field, CENTRE)) == pytest.approx(1, abs=0.1)
+            assert np.sqrt(variance_at(field, (0, 0.5))) == pytest.approx(1, abs=0.1)
+            if reach >= 100:
+                assert np.sqrt(variance_at(field, CENTRE)) == pytest.approx(1, abs=0.03)
 
 
 def test_a_vast_range_with_neumann_walls():

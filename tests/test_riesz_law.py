@@ -157,7 +157,7 @@ def test_self_similar_and_blind_to_offsets(bcs, factor, offset, method):
 
 def graded_interval():
     domain = mesh.create_unit_interval(COMM, 60)
-    domain.geometry.x[:, 0] = np.expm1(9.3 * domain.geometry.x[:, 0])
+    domain.geometry.x[:, 0] = np.expm1(9.4 * domain.geometry.x[:, 0])
     return lagrange(domain)
 
 

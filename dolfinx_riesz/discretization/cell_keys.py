@@ -6,10 +6,9 @@ do not, beyond roundoff. Released seeds depend on every constant in this file.
 
 import math
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._jit import inline, kernel
 from dolfinx_riesz.discretization.philox import mix, u64
@@ -32,7 +31,7 @@ def cell_keys(space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     keys, order = _hash_cells(
         np.array(mesh.geometry.x), np.array(cell_nodes(mesh)), np.array(basis, order="C")
     )
-    _separate_twins(mesh.comm, keys, mesh.topology.original_cell_index)
+    _separate_twins(mesh, keys)
     return keys, order
 
 
@@ -80,14 +79,18 @@ def _precedes(places: np.ndarray, a: int, b: int) -> bool:
     return False
 
 
-def _separate_twins(comm: MPI.Comm, keys: np.ndarray, original: np.ndarray) -> None:
+def _separate_twins(mesh: Mesh, keys: np.ndarray) -> None:
     """Change the keys of cells that lie on top of an earlier cell of the input."""
-    ordered = np.sort(keys)
+    comm, ordered = mesh.comm, np.sort(keys)
     borders = np.arange(1, comm.size, dtype=u64) * u64((2**64 - 1) // comm.size)
     mine = np.sort(np.concatenate(comm.alltoall(np.split(ordered, ordered.searchsorted(borders)))))
     repeated = np.concatenate(comm.allgather(mine[1:][mine[1:] == mine[:-1]]))
     if len(repeated) == 0:
         return
+    try:
+        original = mesh.topology.original_cell_index
+    except RuntimeError:  # A submesh has none.
+        original = np.arange(*mesh.topology.index_map(mesh.topology.dim).local_range)
     twins = np.flatnonzero(np.isin(keys, repeated))
     pairs = list(zip(keys[twins].tolist(), original[twins].tolist(), strict=True))
     seen: dict[int, int] = {}

@@ -56,7 +56,7 @@ def anisotropy(ratios: Any, *, angle: Any = None, direction: Any = None) -> Any:
 
 
 def as_diffusion(space: fem.FunctionSpace, diffusion: Any) -> Expression | None:
-    """A user's `diffusion` as UFL, checked at each cell's nodes and quadrature points. Collective."""
+    """A user's `diffusion` as UFL, checked at cells' nodes and quadrature points. Collective."""
     mesh, gdim = space.mesh, space.mesh.geometry.dim
     require_same(mesh.comm, diffusion="None" if diffusion is None else "given")
     if diffusion is None:
@@ -99,9 +99,8 @@ def tangential_determinant(mesh: Mesh, diffusion: Expression) -> Expression:
 
 def _entries(value: Any) -> np.ndarray:
     """Nested sequences, or UFL vectors, as an array of scalars."""
-    if getattr(value, "ufl_shape", ()) or isinstance(value, Sequence | np.ndarray):
-        if not isinstance(value, str):
-            return np.array([_entries(entry).tolist() for entry in value] or [], dtype=object)
+    if getattr(value, "ufl_shape", ()) or isinstance(value, list | tuple | np.ndarray):
+        return np.array([_entries(entry).tolist() for entry in value] or [], dtype=object)
     box = np.empty((), object)
     box[()] = value
     return box
@@ -112,7 +111,7 @@ def _scalar(name: str, value: Any, **limits: float) -> Any:
 
 
 def _axes(direction: np.ndarray, ratios: np.ndarray) -> list[np.ndarray]:
-    if direction.shape not in ((len(ratios),), (2, 3)[:: 1 if len(ratios) == 3 else 3]):
+    if direction.shape not in ([(2,)] if len(ratios) == 2 else [(3,), (2, 3)]):
         raise ValueError(f"direction must have {len(ratios)} components, like ratios.")
     first = _unit(direction if direction.ndim == 1 else direction[0])
     if len(first) == 2:

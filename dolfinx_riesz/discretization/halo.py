@@ -32,7 +32,9 @@ class Halo:
     def fill(self, block: np.ndarray) -> None:
         """Set the ghost rows of `block` to their owners' values."""
         shared = block[self._shared_rows]
-        block[self._ghost_rows] = self._swap(shared, self._shared_counts, self._ghost_counts)
+        arrived = self._swap(shared, self._shared_counts, self._ghost_counts)
+        if len(arrived):
+            block[self._ghost_rows] = arrived
 
     def accumulate(self, block: np.ndarray, combine: np.ufunc = np.add) -> None:
         """Combine the ghost rows of `block` into their owners' rows."""

@@ -24,11 +24,21 @@ from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 
 type Expression = ufl.core.expr.Expr
 
+_EXTRA_DEGREE = 4  # for coefficients, beyond what the mass matrix needs
+
 
 def mass_form(space: fem.FunctionSpace) -> ufl.Form:
     """∫ u v, with the quadrature that the white noise uses."""
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     return ufl.inner(u, v) * ufl.dx(degree=mass_quadrature_degree(space))
+
+
+def integrated(integrand: Expression, measure: ufl.Measure, space: fem.FunctionSpace) -> ufl.Form:
+    """`integrand * measure`, with a cap on the degree that UFL guesses for nested coefficients."""
+    highest = mass_quadrature_degree(space) + _EXTRA_DEGREE
+    if ufl.algorithms.estimate_total_polynomial_degree(integrand) > highest:
+        measure = measure(degree=highest)
+    return integrand * measure
 
 
 def assemble_rows(*forms: ufl.Form) -> sparse.csr_array:
@@ -75,10 +85,10 @@ class Pencil:
 
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         flux = ufl.grad(u) if diffusion is None else diffusion * ufl.grad(u)
-        stiffness = ufl.inner(flux, ufl.grad(v)) * ufl.dx
+        stiffness = integrated(ufl.inner(flux, ufl.grad(v)), ufl.dx, space)
         if reaction is not None:
             stiffness += reaction * ufl.inner(u, v) * ufl.dx(degree=mass_quadrature_degree(space))
-        walls = (coefficient * ufl.inner(u, v) * ds for coefficient, ds in boundary.robin)
+        walls = (integrated(factor * ufl.inner(u, v), ds, space) for factor, ds in boundary.robin)
         L, M = assemble_rows(stiffness, *walls), assemble_rows(mass_form(space))
         PETSc.garbage_cleanup(comm)
 

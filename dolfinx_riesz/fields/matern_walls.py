@@ -13,10 +13,13 @@ from dolfinx_riesz._collective import total
 from dolfinx_riesz.discretization.boundary import WallRobin, exterior_facets
 from dolfinx_riesz.discretization.coefficients import as_expression
 from dolfinx_riesz.discretization.diffusion import Expression, tangential_determinant
+from dolfinx_riesz.discretization.pencil import integrated
 
 # Between these ranges, in diameters of the domain, opposite walls come to feel each other, and the
 # coefficient moves from the straight wall's to that of a nearly constant field.
-_FAR_RANGES = 0.7, 3.0
+_FAR_RANGES = 0.6, 1.4
+_MEAN_DISTANCE = 0.37  # between two points of a square or cube, in diameters
+_BULGE = 1.097**2 - 1  # the excess variance allowed near a wall
 _STIFFEST = 1e6  # as good as a Dirichlet condition
 
 
@@ -30,19 +33,30 @@ def wall_beta(nu: float) -> float:
     """The β for which ∂u/∂n + βκu = 0 leaves the variance at a straight wall unchanged.
 
     A wave with normal frequency κk has its power at the wall multiplied by 2k² / (k² + β²), and
-    these frequencies have the density (1 + k²)^(-ν-1/2).
+    these frequencies have the density (1 + k²)^(-ν-1/2). For ν above 3 the variance just off
+    the wall would then bulge too far, so β is raised a little.
     """
     from scipy.optimize import brentq
 
     log_k, step = np.linspace(-40, 60, 2001, retstep=True)
-    density = np.exp(log_k - (nu + 0.5) * np.logaddexp(0, 2 * log_k))
+    k, density = np.exp(log_k), np.exp(log_k - (nu + 0.5) * np.logaddexp(0, 2 * log_k))
     density *= step * 2 / math.sqrt(math.pi) * math.exp(math.lgamma(nu + 0.5) - math.lgamma(nu))
 
-    def excess(log_beta: float) -> float:
+    def at_wall(log_beta: float) -> float:
         return 1 - 2 * density @ (1 / (1 + np.exp(2 * (log_k - log_beta))))
 
+    def near_wall(log_beta: float) -> float:
+        depths = np.linspace(0, math.sqrt(8 * nu), 100)[:, None]
+        waves = np.cos(2 * (k * depths - np.arctan(math.exp(log_beta) / k)))
+        return (waves @ density).max() - _BULGE
+
     highest = math.log(_STIFFEST)
-    return _STIFFEST if excess(highest) > 0 else math.exp(brentq(excess, -highest, highest))
+    if at_wall(highest) > 0:
+        return _STIFFEST
+    log_beta = brentq(at_wall, -highest, highest)
+    if nu > 2 and near_wall(log_beta) > 0:
+        log_beta = brentq(near_wall, log_beta, log_beta + 2)
+    return math.exp(log_beta)
 
 
 def default_walls(
@@ -56,21 +70,30 @@ def default_walls(
     wall = kappa if D is None else kappa * ufl.sqrt(ufl.dot(n, D * n))
     lower = total(mesh.comm, mesh.geometry.x.min(axis=0, initial=np.inf), MPI.MIN)
     upper = total(mesh.comm, mesh.geometry.x.max(axis=0, initial=-np.inf), MPI.MAX)
-    far = np.interp(np.log(reach / np.linalg.norm(upper - lower)), np.log(_FAR_RANGES), (0, 1))
-    beta = wall_beta(nu)
-    if far > 0 and (flat := _flat_beta(space, nu, kappa, D, wall)) > 0:
+    diameters = reach / np.linalg.norm(upper - lower)
+    far, beta = np.interp(np.log(diameters), np.log(_FAR_RANGES), (0, 1)), wall_beta(nu)
+    if far > 0 and (flat := _flat_beta(space, nu, kappa, D, wall, diameters)) > 0:
         beta = beta ** (1 - far) * flat**far
     return [WallRobin(as_expression(space, "beta", float(beta)) * wall)]
 
 
 def _flat_beta(
-    space: fem.FunctionSpace, nu: float, kappa: Expression, D: Expression | None, wall: Expression
+    space: fem.FunctionSpace,
+    nu: float,
+    kappa: Expression,
+    D: Expression | None,
+    wall: Expression,
+    diameters: float,
 ) -> float:
-    """The β for which the constant mode alone has unit variance, as it should at a vast range."""
+    """The β that gives the constant mode the variance of a free-space field's spatial mean."""
+    from scipy.special import kv
+
     mesh, d = space.mesh, space.mesh.topology.dim
     stretch = 1 if D is None else ufl.sqrt(tangential_determinant(mesh, D))
-    forms = kappa**d / stretch * ufl.dx(mesh), kappa**2 * ufl.dx(mesh), wall * ufl.ds(mesh)
-    volume, reaction, walls = total(
-        mesh.comm, [fem.assemble_scalar(fem.form(f)).real for f in forms]
-    )
-    return ((variance_constant(nu, d) / volume) ** (1 / (nu + d / 2)) - 1) * reaction / walls
+    terms = (kappa**d / stretch, ufl.dx), (kappa**2, ufl.dx), (wall, ufl.ds)
+    forms = (fem.form(integrated(f, measure(mesh), space)) for f, measure in terms)
+    volume, reaction, walls = total(mesh.comm, [fem.assemble_scalar(form).real for form in forms])
+    z = math.sqrt(8 * nu) * _MEAN_DISTANCE / diameters
+    correlation = np.fmin(1, np.exp(np.log(2 * kv(nu, z)) + nu * np.log(z / 2) - math.lgamma(nu)))
+    lowest = (variance_constant(nu, d) / volume / correlation) ** (1 / (nu + d / 2))
+    return (lowest - 1) * reaction / walls

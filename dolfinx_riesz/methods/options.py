@@ -45,7 +45,7 @@ class Options:
             hint = f" Check petsc_options={self.given}." if self.given else ""
             raise ConvergenceError(f"PETSc could not run a solver.{hint}\n{error}") from error
         finally:
-            self._unused = {key for key in self._unused if not database.used(key)}
+            self._unused = {key for key in self._unused if not PETSc.Options().used(PREFIX + key)}
             for key in added:
                 del database[key]
 

@@ -50,7 +50,7 @@ def power_diagonal(
     terms = fit.weights(s.values) * diagonals
     values = np.maximum(terms.sum(axis=0), 0)
     roundoff = 4 * np.finfo(float).eps * np.sqrt(ratio) * np.abs(terms).sum(axis=0)
-    return values, error * (values + _FLOOR * diagonals[0]) + roundoff
+    return values, error * (values + _FLOOR * np.abs(diagonals[0])) + roundoff
 
 
 def _resolvent_diagonals(

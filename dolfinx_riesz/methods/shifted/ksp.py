@@ -63,7 +63,7 @@ class KSPSolver:
             ksp.getPC().setUpOnBlocks()
         if failure := total(self._comm, abs(ksp.getPC().getFailedReason()), MPI.MAX):
             raise ConvergenceError(
-                f"The preconditioner or factor of a shifted system failed (PETSc reason {failure}). "
+                f"The factor or preconditioner of a shift failed (PETSc reason {failure}). "
                 'If memory ran out use solver="iterative"; otherwise check petsc_options.'
             )
 

@@ -91,9 +91,8 @@ class ShiftedSystems:
             pencil.size, entries, fill, flops, comm.size, *memory_per_node(comm)
         )
         self.solver = self._choose(shifts, paired) if solver == "auto" else solver
-        if self.solver == "direct" and not PETSc.Sys.hasExternalPackage("mumps"):
-            if "pc_factor_mat_solver_type" not in options.given:
-                raise ValueError('This PETSc has no MUMPS. Use solver="batched" or "iterative".')
+        if self.solver == "direct" and not self._has_direct_solver():
+            raise ValueError('This PETSc has no MUMPS. Use solver="batched" or "iterative".')
         if self.solver == "batched" or not self._problem.groups(self.solver, shifts, groups):
             self._analyse()
         if solver == "auto" and not self._problem.groups(self.solver, shifts, groups):
@@ -113,9 +112,13 @@ class ShiftedSystems:
             paired or bool(self.options.given) or self._wanted not in (None, self.pencil.comm.size)
         )
         best = self._problem.best_solver("direct" if ksp else "batched", shifts, self._wanted)
-        if best == "direct" and not PETSc.Sys.hasExternalPackage("mumps"):
+        if best == "direct" and not self._has_direct_solver():
             best = "iterative"
         return solver_implied_by(self.options.given) or best
+
+    def _has_direct_solver(self) -> bool:
+        named = "pc_factor_mat_solver_type" in self.options.given
+        return named or PETSc.Sys.hasExternalPackage("mumps")
 
     def _group_count(self, shifts: int) -> int:
         problem = self._problem
@@ -123,8 +126,8 @@ class ShiftedSystems:
             return count
         needed = problem.needed_bytes(self.solver, shifts, min(self._wanted or 1, shifts))
         raise MemoryError(
-            f'solver="{self.solver}" needs about {gigabytes(needed)} on a node for {shifts} factors '
-            f"of {problem.size:,} unknowns, and {gigabytes(problem.free_bytes)} is free. "
+            f'solver="{self.solver}" needs about {gigabytes(needed)} on a node for {shifts} '
+            f"factors of {problem.size:,} unknowns, and {gigabytes(problem.free_bytes)} is free. "
             'Use solver="iterative" or "auto", or more nodes.'
         )
 
