@@ -2,6 +2,8 @@
 
 import mmap
 import re
+import shutil
+import tempfile
 from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout
 from io import StringIO
@@ -83,7 +85,15 @@ def read_vtu(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
         pieces = re.findall(rb"<Piece\s[^>]*NumberOfCells\s*=\s*[\"']\s*(\d+)", data)
     if len(pieces) > 1:  # meshio would keep the cells of the last only
         raise UnusableMesh(f"has {len(pieces)} pieces. Merge them into one in ParaView.")
-    raw = tagged(quietly(meshio.vtu.read, str(path), notices), tags, notices)
+    with path.open("rb") as file, tempfile.NamedTemporaryFile(suffix=".vtu") as copy:
+        # meshio refuses version 2, which changed only node orders that are not used here.
+        head, newer = re.subn(rb'(<VTKFile[^>]*version=")2\.\d', rb"\g<1>1.0", file.read(4096))
+        if newer:
+            copy.write(head)
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+        mesh = quietly(meshio.vtu.read, copy.name if newer else str(path), notices)
+    raw = tagged(mesh, tags, notices)
     if pieces and (lost := int(pieces[0]) - sum(len(block.nodes) for block in raw.blocks)):
         raise UnusableMesh(f"has {lost} cells of an unknown type. Convert them to simplices.")
     return raw

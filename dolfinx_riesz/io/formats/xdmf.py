@@ -1,5 +1,6 @@
 """XDMF as DOLFINx and meshio write it. meshio's own reader takes one grid only, so no tags."""
 
+import re
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -84,7 +85,8 @@ def _array(path: Path, parent: ElementTree.Element) -> np.ndarray:
         raise UnusableMesh("uses references, slabs or raw data. Save it as VTU.")
     shape = [int(length) for length in item.attrib["Dimensions"].split()]
     if storage == "XML":
-        whole = "Int" in (item.get("NumberType") or item.get("DataType") or "")
+        kind = item.get("NumberType") or item.get("DataType")  # DOLFINx gives none for tags
+        whole = "Int" in kind if kind else not re.search(r"[^-\d\s]", text)
         return np.array(text.split(), np.int64 if whole else np.float64).reshape(shape)
     h5py = import_h5py()
     name, _, dataset = text.rpartition(":")

@@ -1,5 +1,6 @@
 """An ensemble in ADIOS2's VTX format, which every rank writes its own part of."""
 
+import ctypes
 import errno
 import json
 import shutil
@@ -33,8 +34,9 @@ def write(
                 raise OSError(errno.ENOSPC, "")
 
     require_space(mesh_bytes + step_bytes)
+    writer = VTXWriter(comm, folder, [step], mesh_policy=VTXMeshPolicy.reuse)
     try:
-        with VTXWriter(comm, folder, [step], mesh_policy=VTXMeshPolicy.reuse) as writer:
+        with writer:
             for index, sample in enumerate(samples, record["start"]):
                 require_space(step_bytes)
                 step.x.array[:] = sample.x.array.real
@@ -42,6 +44,8 @@ def write(
     except RuntimeError as error:
         if "ADIOS2" not in str(error):
             raise
+        # The destructor of a writer that has failed aborts the process, so it must never run.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(writer))
         raise OSError(str(error).strip().rpartition(" : ")[2]) from error
     with collective(comm):
         if comm.rank == 0:

@@ -1,0 +1,76 @@
+"""The command as a process: under a launcher, and killed."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dolfinx_riesz import io
+from dolfinx_riesz.cli.main import main
+
+pytestmark = pytest.mark.serial
+
+BIN = Path(sys.executable).parent
+MPIRUN = shutil.which("mpirun", path=f"{BIN}{os.pathsep}{os.environ['PATH']}")
+COMMAND = [sys.executable, "-m", "dolfinx_riesz"]
+SAMPLE = ["sample", "plot.csv", "--cell-size", "0.3", "--hurst", "0.4", "--quiet"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("plot.csv").write_text("x,y\n0,0\n2,0\n2,1\n0,2\n")
+
+
+def run(*command, **variables):
+    # os.environ, unlike the inherited environment, lacks what this process's MPI has added.
+    return subprocess.run(
+        command, env=os.environ | variables, capture_output=True, text=True, timeout=200
+    )
+
+
+def test_two_ranks_write_what_one_does():
+    assert main([*SAMPLE, "--count", "2", "-o", "one.npz"]) == 0
+    done = run(MPIRUN, "-n", "2", *COMMAND, *SAMPLE, "--count", "2", "-o", "two.xdmf")
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+    one, two = io.read_samples("one.npz"), io.read_samples("two.xdmf")
+    assert two.record["ranks"] == 2
+    np.testing.assert_array_equal(two.points, one.points)
+    np.testing.assert_array_equal(two.cells, one.cells)
+    np.testing.assert_allclose(two.values, one.values, atol=1e-8)
+
+
+def test_a_mistake_under_mpirun_is_one_line():
+    done = run(MPIRUN, "-n", "2", *COMMAND, *SAMPLE, "--dirichlet", "coast", "-o", "x.npz")
+    assert done.returncode == 1
+    (line,) = (done.stdout + done.stderr).splitlines()
+    assert line.startswith("dolfinx-riesz: error: The mesh has no group of facets called 'coast'")
+
+
+def test_serial_copies_from_another_launcher_are_noticed(monkeypatch, capsys):
+    assert main(["info"]) == 0
+    assert capsys.readouterr().err == ""
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "4")
+    assert main(["info"]) == 0
+    assert "4 serial copies" in capsys.readouterr().err
+
+
+def test_a_kill_leaves_the_earlier_result_whole():
+    assert main([*SAMPLE, "-o", "x.xdmf"]) == 0
+    before = io.read_samples("x.xdmf")
+    endless = [*SAMPLE, "-o", "x.xdmf", "--overwrite", "--seed", "1", "--count", "10000000"]
+    with subprocess.Popen([*COMMAND, *endless], env=os.environ) as process:
+        try:
+            while not any(file.stat().st_size > 50_000 for file in Path().glob("*.partial/*")):
+                assert process.poll() is None
+                time.sleep(0.05)
+        finally:
+            process.kill()
+    np.testing.assert_array_equal(io.read_samples("x.xdmf").values, before.values)
+    finished = [path.name for path in Path().rglob("*") if path.suffix in (".xdmf", ".h5")]
+    assert sorted(finished) == ["x.h5", "x.xdmf"]
