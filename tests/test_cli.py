@@ -71,7 +71,10 @@ EQUIVALENTS = {
 }
 
 
-@pytest.mark.parametrize("flags", EQUIVALENTS)
+@pytest.mark.parametrize(
+    "flags",
+    [f if "--log" in f else pytest.param(f, marks=pytest.mark.serial) for f in EQUIVALENTS],
+)
 def test_flags_give_the_librarys_field(flags):
     result = sample(f"{flags} --seed 5 --start 2")
     domain = io.read_mesh("square.msh")
@@ -82,6 +85,7 @@ def test_flags_give_the_librarys_field(flags):
     np.testing.assert_allclose(result.values[0, np.lexsort(POINTS.T)], expected, atol=1e-8)
 
 
+@pytest.mark.serial
 def test_start_continues_an_ensemble():
     whole = sample("--hurst 0.4 --count 3")
     rest = sample("--hurst 0.4 --count 2 --start 1", output="rest.npz")

@@ -52,6 +52,11 @@ def test_a_mistake_under_mpirun_is_one_line():
     assert line.startswith("dolfinx-riesz: error: The mesh has no group of facets called 'coast'")
 
 
+def test_info_under_mpirun_counts_the_ranks_and_ends():
+    done = run(MPIRUN, "-n", "2", *COMMAND, "info")
+    assert (done.returncode, done.stderr, done.stdout.count("2 on 1 host")) == (0, "", 1)
+
+
 def test_serial_copies_from_another_launcher_are_noticed(monkeypatch, capsys):
     assert main(["info"]) == 0
     assert capsys.readouterr().err == ""

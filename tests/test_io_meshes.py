@@ -113,6 +113,7 @@ def cylinder(dim, recombine=False, order=2):
     return build
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("dim", "recombine", "incomplete", "cell"),
     [
@@ -132,6 +133,7 @@ def test_second_order_cells_stay_curved(shared_path, dim, recombine, incomplete,
     assert integral(domain.mesh, 1) == pytest.approx(np.pi, rel=2e-4)  # straight cells lose 2.5%
 
 
+@pytest.mark.serial
 def test_third_order_cells_are_straightened_with_a_notice(shared_path):
     with pytest.warns(UserWarning, match="only the corners of the triangle10"):
         domain = io.read_mesh(from_gmsh(shared_path / "a.msh", cylinder(2, order=3)))
@@ -164,6 +166,7 @@ def test_tags_unused_nodes_and_a_constant_coordinate(shared_path, suffix):
     assert (midpoints(domain, 2, facets=False)[:, 1] > 2 / 3).tolist() == [True] * 6
 
 
+@pytest.mark.serial
 def test_several_arrays_of_tags_are_not_guessed_between(shared_path):
     data = {"a": [np.full(18, 1)], "b": [np.full(18, 2)]}
     path = save(shared_path / "a.vtu", SPACE, [("triangle", TRIANGLES)], cell_data=data)
@@ -201,6 +204,7 @@ def test_vtu_from_dolfinx(tmp_path):
     assert integral(io.read_mesh(next(tmp_path.glob("*.vtu"))).mesh, 1) == pytest.approx(1)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("suffix", [".stl", ".ply", ".obj"])
 def test_surfaces(shared_path, suffix):
     tilted = np.c_[POINTS, POINTS[:, 0]]
@@ -211,6 +215,7 @@ def test_surfaces(shared_path, suffix):
     assert integral(domain.mesh, 1) == pytest.approx(np.sqrt(2))
 
 
+@pytest.mark.serial
 def test_obj_with_colours_textures_seams_and_relative_indices(shared_path):
     content = (
         "v 0 0 0 1 0 0\nv 1 0 0 1 0 0\nv 1 1 0 1 0 0\nvt 0 0\nvn 0 0 1\n"
@@ -223,6 +228,7 @@ def test_obj_with_colours_textures_seams_and_relative_indices(shared_path):
     np.testing.assert_allclose(midpoints(domain, "roof", facets=False), [[1 / 3, 2 / 3, 0]])
 
 
+@pytest.mark.serial
 def test_nodes_at_one_place_are_reported_kept_or_merged(shared_path):
     points = np.vstack([SPACE, SPACE + np.array([1, 0, 0])])
     path = save(
@@ -262,6 +268,7 @@ ABAQUS = """*Heading
 """
 
 
+@pytest.mark.serial
 def test_abaqus_instances_are_placed_with_their_sets(shared_path):
     domain = io.read_mesh(text(shared_path / "a.inp", ABAQUS))
     assert integral(domain.mesh, 1) == pytest.approx(4)
@@ -269,6 +276,7 @@ def test_abaqus_instances_are_placed_with_their_sets(shared_path):
     np.testing.assert_allclose(midpoints(domain, "Base"), [[1, 0, 0]])
 
 
+@pytest.mark.serial
 @pytest.mark.filterwarnings("ignore:.*left out groups")
 def test_abaqus_from_gmsh(shared_path):
     domain = io.read_mesh(from_gmsh(shared_path / "a.inp", two_squares, ElementOrder=2))

@@ -46,6 +46,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_a_table_reads_the_same_however_it_was_saved(read, spelling):
     data = read(SPELLINGS[spelling])

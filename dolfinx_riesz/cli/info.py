@@ -28,7 +28,7 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
     """Carry out the command. Collective."""
     if options.file is None:
         hosts = len(set(comm.allgather(MPI.Get_processor_name())))
-        rows = on_root(comm, _stack) | {"ranks": f"{comm.size} on {hosts} host{'s' * (hosts > 1)}"}
+        rows = _stack(comm) | {"ranks": f"{comm.size} on {hosts} host{'s' * (hosts > 1)}"}
     elif (record := on_root(comm, lambda: _record(options.file))) is not None:
         print(json.dumps(record, indent=2))
         return
@@ -66,7 +66,15 @@ def _mpi_library() -> str:
     return f"{name} {'.'.join(map(str, version))}"
 
 
-def _stack() -> dict[str, str]:
+def _gmsh() -> str:
+    try:
+        return import_gmsh().__version__
+    except ImportError as error:
+        return f"unavailable. {error}"
+
+
+def _stack(comm: MPI.Comm) -> dict[str, str]:
+    """Collective: a rank that alone had imported SLEPc would hang at exit."""
     from petsc4py import PETSc
 
     def present(*packages: str) -> str:
@@ -78,10 +86,6 @@ def _stack() -> dict[str, str]:
         slepc = ".".join(map(str, SLEPc.Sys.getVersion()))
     except ImportError:
         slepc = "missing, and Spectral needs it"
-    try:
-        gmsh = import_gmsh().__version__
-    except ImportError as error:
-        gmsh = f"unavailable. {error}"
     return {
         "dolfinx-riesz": __version__,
         "Python": platform.python_version(),
@@ -90,8 +94,9 @@ def _stack() -> dict[str, str]:
         "SLEPc": slepc,
         "MPI": _mpi_library(),
         **{name: metadata.version(name) for name in ("numpy", "scipy", "numba")},
-        "gmsh": gmsh,
-        "C compiler": shutil.which(os.environ.get("CC", "cc").split()[0]) or "missing: install gcc",
+        "gmsh": on_root(comm, _gmsh),
+        "C compiler": shutil.which((os.environ.get("CC") or "cc").split()[0])
+        or "missing: install gcc",
         "direct solvers": f"batched (built in); from PETSc: {present('MUMPS', 'SuperLU_DIST')}",
         "multigrid": "GAMG" + ", hypre" * PETSc.Sys.hasExternalPackage("hypre"),
         "output": " ".join(suffix for suffix in FORMATS if suffix != ".bp" or dolfinx.has_adios2),
