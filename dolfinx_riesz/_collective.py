@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from hashlib import blake2b
@@ -11,6 +12,9 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+
+#: What this rank has sent through `exchange`, which PETSc's log cannot see.
+TRAFFIC: Counter[str] = Counter()
 
 
 @contextmanager
@@ -29,7 +33,9 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     if first == comm.size:
         return
     shared = comm.bcast(_portable(failure) if first == comm.rank else None, root=int(first))
-    raise failure if first == comm.rank and type(failure) is type(shared) else shared
+    if failure is not None and first == comm.rank and type(failure) is type(shared):
+        raise failure  # with its traceback
+    raise shared
 
 
 def _portable(error: Exception | None) -> Exception:
@@ -78,6 +84,20 @@ def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
     result = np.array(local, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
+
+
+def exchange(
+    comm: MPI.Comm, sent: np.ndarray, to: np.ndarray, received: np.ndarray, origin: np.ndarray
+) -> None:
+    """Move rows between C-ordered arrays. Collective.
+
+    `to` and `origin` each hold the number of rows for every rank, and then their first row.
+    """
+    width = int(np.prod(sent.shape[1:]))
+    comm.Alltoallv([sent, tuple(to * width)], [received, tuple(origin * width)])
+    others = np.delete(to[0], comm.rank)
+    TRAFFIC["messages"] += int(np.count_nonzero(others))
+    TRAFFIC["bytes"] += int(others.sum()) * width * sent.itemsize
 
 
 def warn(comm: MPI.Comm, message: str) -> None:

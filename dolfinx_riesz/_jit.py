@@ -5,6 +5,8 @@ from typing import Any
 
 import numba
 
+from dolfinx_riesz._version import __version__
+
 # Python's division check would stop loops from vectorising. Of the fast-math licences only
 # fused multiply-add is taken.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
@@ -12,6 +14,9 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "n
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` at its first call, and keep the machine code on disk if we can."""
+    # The name goes into the cache's file names. Numba alone would miss that an upgrade changed a
+    # function or type in another module.
+    function.__qualname__ += "_v" + __version__.replace(".", "_")
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No writable cache folder: compile in each process instead.

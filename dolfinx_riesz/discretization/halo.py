@@ -4,6 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_riesz._collective import exchange
+
 
 class Halo:
     """Rows owned elsewhere (ghosts), stored after this rank's own rows.
@@ -51,9 +53,8 @@ class Halo:
         return block
 
     def _swap(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        width = int(np.prod(rows.shape[1:]))
         arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        self._comm.Alltoallv(
-            [np.ascontiguousarray(rows), sent * width], [arrived, received * width]
-        )
+        if self._comm.size > 1:
+            to, origin = (np.array([n, n.cumsum() - n]) for n in (sent, received))
+            exchange(self._comm, np.ascontiguousarray(rows), to, arrived, origin)
         return arrived

@@ -31,7 +31,7 @@ def to_petsc(comm: MPI.Comm, rows: sparse.csr_array, block_size: int = 1) -> PET
 
 def first_row(comm: MPI.Comm, owned: int) -> int:
     """The global number of this rank's first row. Collective."""
-    return comm.scan(owned) - owned
+    return sum(comm.allgather(owned)[: comm.rank])
 
 
 def localised(

@@ -36,7 +36,8 @@ def mass_form(space: fem.FunctionSpace) -> ufl.Form:
 def integrated(integrand: Expression, measure: ufl.Measure, space: fem.FunctionSpace) -> ufl.Form:
     """`integrand * measure`, with a cap on the degree that UFL guesses for nested coefficients."""
     highest = mass_quadrature_degree(space) + _EXTRA_DEGREE
-    if ufl.algorithms.estimate_total_polynomial_degree(integrand) > highest:
+    expanded = ufl.algorithms.expand_derivatives(integrand)
+    if ufl.algorithms.estimate_total_polynomial_degree(expanded) > highest:
         measure = measure(degree=highest)
     return integrand * measure
 

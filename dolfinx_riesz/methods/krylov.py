@@ -115,7 +115,7 @@ def _solve(
 
 
 def _real_ritz_pairs(pencil: Pencil, found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rayleigh-Ritz on the span. A complex build may return any phase, and a real start keeps it."""
+    """Rayleigh-Ritz on the span, after removing the phases that a complex build may add."""
     from scipy.linalg import eigh
 
     if np.iscomplexobj(found):

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
+from dolfinx_riesz._collective import exchange
 from dolfinx_riesz._events import logged
 
 
@@ -61,11 +62,8 @@ class Groups:
         block = np.ascontiguousarray(block)
         if self._unmoved:
             return block
-        width = int(np.prod(block.shape[1:]))
         out = np.empty((self._rows, *block.shape[1:]), block.dtype)
-        self._world.Alltoallv(
-            [block, tuple(self._user_side * width)], [out, tuple(self._group_side * width)]
-        )
+        exchange(self._world, block, self._user_side, out, self._group_side)
         return out
 
     @logged("Exchange")
@@ -73,11 +71,10 @@ class Groups:
         """The sum over the groups of their C-ordered blocks, on the user's partition."""
         if self._unmoved:
             return block
-        width = block.shape[1]
-        parts = np.empty((self.count, self._owned, width))
+        parts = np.empty((self.count, self._owned, block.shape[1]))
         counts, starts = self._user_side
-        received = counts * width, (starts + self._group_of * self._owned) * width
-        self._world.Alltoallv([block, tuple(self._group_side * width)], [parts, received])
+        origin = np.array([counts, starts + self._group_of * self._owned])
+        exchange(self._world, block, self._group_side, parts, origin)
         for part in parts[1:]:
             parts[0] += part
         return parts[0]
@@ -103,7 +100,7 @@ def _split(comm: MPI.Comm, count: int, group: int) -> MPI.Comm:
     if count == 1:
         return comm
     splits = comm.Get_attr(_SPLITS)
-    if splits is None:
+    if not isinstance(splits, dict):
         comm.Set_attr(_SPLITS, splits := {})
     if count not in splits:
         splits[count] = comm.Split(int(group), comm.rank)

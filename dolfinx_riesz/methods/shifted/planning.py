@@ -7,7 +7,7 @@ from typing import Any
 
 # A choice is judged by the time to set up and draw this many samples.
 _SAMPLES = 64
-# Seconds on one core, measured by benchmarks/solver_choice.py. Only their ratios matter.
+# Seconds on one core, fitted to `make bench SECTIONS=choice`. Only their ratios matter.
 _SECONDS_PER_FLOP = 1 / 25e9
 _ORDERING_PER_ENTRY = 7e-7
 _FACTOR_PER_ENTRY = {"batched": 1.5e-8, "direct": 1.2e-7}

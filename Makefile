@@ -1,0 +1,48 @@
+VENV ?= .venv
+PY = $(VENV)/bin/python
+# The wheel brings its own launcher; a system's DOLFINx needs the system's.
+MPIRUN ?= $(firstword $(wildcard $(VENV)/bin/mpirun) mpirun)
+# Seconds for each pass of the tests, so that a hang fails.
+TEST_TIMEOUT ?= 800
+
+export OMP_NUM_THREADS = 1
+export OPENBLAS_NUM_THREADS = 1
+# Open MPI refuses more ranks than cores unless told otherwise.
+export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+export OMPI_MCA_rmaps_base_oversubscribe = 1
+
+.PHONY: env demo test lint bench check-install check-complex
+
+env: $(VENV)/.ready
+
+$(VENV)/.ready: pyproject.toml requirements.lock scripts/make_env.sh
+	bash scripts/make_env.sh $(VENV)
+	touch $@
+
+demo: env
+	$(MPIRUN) -n 2 $(PY) demos/demo_lake.py
+
+test: env
+	timeout $(TEST_TIMEOUT) $(PY) -m pytest -q
+	timeout $(TEST_TIMEOUT) $(MPIRUN) -n 3 $(PY) -m pytest -q
+
+lint: env
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+# SECTIONS="lake square" runs only those.
+bench: env $(VENV)-peers/.ready
+	$(PY) benchmarks/run.py --peers $(VENV)-peers/bin/python --mpirun $(MPIRUN) $(SECTIONS)
+
+# parafields fails beside mpi4py, so the peers get an environment of their own.
+$(VENV)-peers/.ready: benchmarks/peers.txt | env
+	$(PY) -m venv --clear $(VENV)-peers
+	env -u PYTHONPATH $(VENV)-peers/bin/python -m pip install -q -r benchmarks/peers.txt
+	touch $@
+
+check-install: env
+	bash scripts/check_install.sh
+
+check-complex: env
+	bash scripts/check_complex.sh

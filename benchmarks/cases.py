@@ -1,0 +1,117 @@
+"""One measurement to a process: `python cases.py NAME '{"argument": ...}'` prints it as JSON."""
+
+import json
+import sys
+
+import numpy as np
+import ufl
+from common import COMM, HURST, peak_bytes, per_sample, save_lake, space, timed, warm_up
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
+
+import dolfinx_riesz as dr
+
+
+def sampling(mesh, folder, count=64, repeats=3, solver="auto", varying=False, loop=False):
+    """Set-up, the first sample, and a sample within an ensemble."""
+    warm_up(3 if mesh.startswith("cube") else 2, solver)
+    V = space(mesh, folder)
+    hurst = (lambda x: 0.5 + 0.45 * np.sin(x[0] / 200)) if varying else HURST
+    field, setup = timed(lambda: dr.RieszField(V, hurst, method=dr.CIM(solver=solver)))
+    X, first = timed(lambda: field.sample(99))
+    result = {"setup": setup, "first": first, "sample": per_sample(field, count, repeats)}
+    if loop:
+
+        def one_by_one(seed):
+            return timed(lambda: [field.sample(seed, i, out=X) for i in range(count)])[1] / count
+
+        result["loop"] = float(np.median([one_by_one(seed) for seed in range(repeats)]))
+    return result | field.info() | {"peak": peak_bytes()}
+
+
+def matrices(V):
+    """The stiffness and mass matrices."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    forms = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, ufl.inner(u, v) * ufl.dx
+    L, M = (assemble_matrix(fem.form(form)) for form in forms)
+    L.assemble()
+    M.assemble()
+    return L, M
+
+
+def plain_multigrid(mesh, folder, shifts):
+    """One CG and GAMG solve for each shift, at PETSc's default tolerance, with kept set-ups."""
+    V = space(mesh, folder)
+    (L, M), b, ksps = matrices(V), dr.WhiteNoise(V).load(1), []
+    x = b.duplicate()
+    for shift in shifts:
+        ksps.append(PETSc.KSP().create(COMM))
+        ksps[-1].setOperators(L + shift * M)
+        ksps[-1].setType("cg")
+        ksps[-1].getPC().setType("gamg")
+        ksps[-1].setErrorIfNotConverged(True)
+    times = [timed(lambda: [ksp.solve(b, x) for ksp in ksps])[1] for _ in range(4)]
+    return {"sample": float(np.median(times[1:]))}
+
+
+def spectral(mesh, folder, modes):
+    """`Spectral`, from assembly to the checked modes."""
+    warm_up(2)
+    V = space(mesh, folder)
+    field, seconds = timed(lambda: dr.RieszField(V, HURST, method=dr.Spectral(modes)))
+    return {"seconds": seconds, "values": field.eigenpairs()[0].tolist()}
+
+
+def default_slepc(mesh, folder, modes, lowest):
+    """Shift-and-invert at minus the lowest eigenvalue, with SLEPc's defaults otherwise."""
+    from slepc4py import SLEPc
+
+    eps = SLEPc.EPS().create(COMM)
+    eps.setOperators(*matrices(space(mesh, folder)))
+    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    eps.setDimensions(modes + 1)
+    eps.setTarget(-lowest)
+    eps.getST().setType("sinvert")
+    seconds = timed(eps.solve)[1]
+    return {"seconds": seconds, "values": [eps.getEigenvalue(k + 1).real for k in range(modes)]}
+
+
+def variance(mesh, folder):
+    """`variance()` and its sampling estimate, against exact values at some nodes."""
+    dr.RieszField(space("square:80"), HURST).variance()  # loads the kernels
+    V = space(mesh, folder)
+    field = dr.RieszField(V, HURST)
+    nodes = np.random.default_rng(0).choice(V.dofmap.index_map.size_local, 40, replace=False)
+    points = V.tabulate_dof_coordinates()[nodes]
+    exact = np.array([field.covariance(x).x.array[i] for i, x in zip(nodes, points, strict=True)])
+    result = {"sample": per_sample(field, 64), "unknowns": field.info()["unknowns"]}
+    for name, samples in (("computed", None), ("estimated", 500)):
+        found, seconds = timed(lambda samples=samples: field.variance(samples=samples))
+        error = np.sqrt(np.mean((found.x.array[nodes] / exact - 1) ** 2))
+        result[name] = {"seconds": seconds, "error": error, "reported": found.relative_error}
+    return result
+
+
+def conditioning(mesh, folder, count):
+    """Condition on noise-free values at random nodes, and draw from the posterior."""
+    V = space(mesh, folder)
+    field = dr.RieszField(V, HURST)
+    nodes = np.random.default_rng(0).choice(V.dofmap.index_map.size_local, count, replace=False)
+    points, values = V.tabulate_dof_coordinates()[nodes], field.sample(1).x.array[nodes]
+    posterior, seconds = timed(lambda: field.condition(points, values))
+    misfit = np.abs(posterior.sample(2).x.array[nodes] - values).max() / values.std()
+    cost = per_sample(posterior, 32) / per_sample(field, 32)
+    return {"seconds": seconds, "misfit": misfit, "cost": cost, "peak": peak_bytes()}
+
+
+def lake(name, folder):
+    """Prepare a mesh."""
+    save_lake(name, folder)
+    return {}
+
+
+if __name__ == "__main__":
+    outcome = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    if COMM.rank == 0:
+        print(json.dumps(outcome))

@@ -1,0 +1,93 @@
+"""Strong and weak scaling on your machine.
+
+    python benchmarks/scaling.py --ranks 1 2 4 8 --cells 1000
+    python benchmarks/scaling.py --ranks 1 8 64 --weak --dimension 3 --cells 40 --launcher srun
+
+It starts one job for each rank count and prints a row for it. For each sample it gives the messages
+and bytes that the busiest rank sends, and the iterations and reductions of PETSc's solvers.
+"""
+
+import argparse
+import json
+import os
+import shlex
+import subprocess
+import sys
+
+
+def measure(args):
+    """Sample on all ranks of this job, and print the findings as JSON."""
+    from mpi4py import MPI
+
+    from common import COMM, HURST, peak_bytes, per_sample, space, timed, warm_up
+    from petsc4py import PETSc
+
+    import dolfinx_riesz as dr
+    from dolfinx_riesz._collective import TRAFFIC
+
+    PETSc.Log.begin()
+    warm_up(args.dimension, args.solver)
+    cells = round(args.cells * (COMM.size ** (1 / args.dimension) if args.weak else 1))
+    V = space(f"{'square' if args.dimension == 2 else 'cube'}:{cells}")
+    method = dr.CIM(solver=args.solver, shift_groups=args.shift_groups)
+    field, setup = timed(lambda: dr.RieszField(V, HURST, method=method))
+    event = PETSc.Log.Event("Ensemble")
+    TRAFFIC.clear()
+    with event:
+        seconds = per_sample(field, args.samples, repeats=1)
+    log, info = event.getPerfInfo(), field.info()
+    counts = {
+        name: COMM.allreduce(log[key] + TRAFFIC[name], MPI.MAX) / args.samples
+        for name, key in (("messages", "numMessages"), ("bytes", "messageLength"))
+    }
+    counts["reductions"] = log["numReductions"] / args.samples
+    result = info | counts | {"setup": setup, "sample": seconds, "peak": peak_bytes()}
+    field.destroy()
+    if COMM.rank == 0:
+        print(json.dumps(result))
+
+
+def main(args):
+    """Launch the jobs."""
+    print("| Ranks | Unknowns | Solver | Groups | Set-up s | ms a sample | Efficiency | Peak MB a rank "
+          "| Iterations | Messages | kB | Reductions |\n" + "|---" * 12 + "|")  # fmt: skip
+    first = None
+    for ranks in args.ranks:
+        command = [
+            *shlex.split(args.launcher),
+            "-n",
+            str(ranks),
+            sys.executable,
+            *sys.argv,
+            "--job",
+        ]
+        environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        done = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE)
+        found = json.loads(done.stdout.splitlines()[-1])
+        rate = found["unknowns"] / found["sample"] / ranks
+        first = first or rate
+        print(
+            f"| {ranks} | {found['unknowns']:,} | {found['solver']} | {found['shift_groups']} "
+            f"| {found['setup']:.1f} | {1e3 * found['sample']:.1f} | {rate / first:.2f} "
+            f"| {found['peak'] / 1e6:.0f} | {sum(found['iterations'])} | {found['messages']:.1f} "
+            f"| {found['bytes'] / 1e3:.0f} | {found['reductions']:.1f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("--ranks", type=int, nargs="+", default=[1, 2])
+    add("--cells", type=int, default=512, help="a side; with --weak, for one rank")
+    add("--weak", action="store_true", help="grow the mesh with the ranks")
+    add("--dimension", type=int, choices=(2, 3), default=2)
+    add("--samples", type=int, default=32)
+    add("--solver", default="auto")
+    add("--shift-groups", type=int)
+    add("--launcher", default="mpirun", help="a command that takes -n")
+    add("--job", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    (measure if arguments.job else main)(arguments)

@@ -1,0 +1,145 @@
+"""Uncertain mixing in the upper Great Lakes.
+
+A tracer is held at 1 in the far west of Lake Superior and at 0 at the outlet of Lake Huron:
+
+    -∇·(exp(X) ∇u) = 0,
+
+where X is a Riesz field. We estimate the expected flux through the lakes by Monte Carlo.
+
+    mpirun -n 2 python demo_lake.py
+"""
+
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+from dolfinx.io import XDMFFile
+
+import dolfinx_riesz as dr
+
+SHORE = Path(__file__).resolve().parent / "data" / "upper_great_lakes.geojson"
+DULUTH, PORT_HURON, BIG_BAY_DE_NOC = (-92.0, 46.8), (-82.4, 43.1), (-86.8, 45.6)
+comm = MPI.COMM_WORLD
+
+
+def main():
+    """Mesh the lakes, draw fields on them, and push an ensemble through the equation."""
+    args = parse_arguments()
+
+    # Project the shoreline to kilometres, mesh it with gmsh and share it out among the ranks.
+    lake = dr.io.mesh_outline(SHORE, comm, cell_size=args.cell_size)
+    domain = lake.mesh
+    for _ in range(args.refine):
+        domain.topology.create_entities(1)
+        domain = mesh.refine(domain)[0]
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    report(f"{V.dofmap.index_map.size_global:,} unknowns on {comm.size} rank(s)")
+
+    # One seed is one white noise. A higher Hurst parameter smooths that same noise more.
+    pictures = {}
+    for hurst in (0.1, 0.5, 0.9):
+        with dr.RieszField(V, hurst) as field:
+            pictures[f"H = {hurst}"] = field.sample(args.seed)
+
+    # A power law has no natural size, so we choose one: a standard deviation of 0.5 everywhere.
+    with dr.RieszField(V, args.hurst) as riesz, riesz.normalized(0.5, pointwise=True) as field:
+        # Covariances are computed, not sampled. They go round the land, as the water does.
+        point = lake.project(BIG_BAY_DE_NOC)
+        pictures["covariance"] = field.covariance(point)
+
+        # Each sample overwrites X, so the forms that hold it compile once.
+        X = fem.Function(V)
+        flux = tracer_problem(X, lake.project(DULUTH), lake.project(PORT_HURON))
+        uniform = flux()
+        ensemble = field.samples(args.samples, args.seed, out=X, progress=True)
+        fluxes = np.array([flux() for _ in ensemble]) / uniform
+
+    error = fluxes.std(ddof=1) / np.sqrt(len(fluxes))
+    report(f"Flux relative to uniform mixing: {fluxes.mean():.6f} ± {error:.6f} (standard error)")
+    save(pictures, point, args.output)
+    report(f"Wrote {args.output / 'lake.png'} and {args.output / 'lake.xdmf'}")
+
+
+def tracer_problem(X, source, outlet):
+    """A function that solves for the present X and returns the flux from source to outlet."""
+    V = X.function_space
+    u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.exp(X)
+    a = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    L = ufl.inner(fem.Constant(V.mesh, default_scalar_type(0)), v) * ufl.dx
+
+    def held(value, centre):
+        dofs = fem.locate_dofs_geometrical(V, lambda x: np.hypot(*(x[:2].T - centre).T) < 40)
+        return fem.dirichletbc(default_scalar_type(value), dofs, V)
+
+    direct = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    problem = LinearProblem(
+        a,
+        L,
+        bcs=[held(1, source), held(0, outlet)],
+        petsc_options=direct | {"ksp_error_if_not_converged": True},
+        petsc_options_prefix="tracer_",
+    )
+    # With a unit difference between the two ends, the flux equals the energy.
+    energy = fem.form(k * ufl.inner(ufl.grad(problem.u), ufl.grad(problem.u)) * ufl.dx)
+
+    def flux():
+        problem.solve()
+        return comm.allreduce(fem.assemble_scalar(energy)).real
+
+    return flux
+
+
+def save(pictures, point, folder):
+    """Write the four Functions for ParaView, and draw them side by side."""
+    figure, axes = None, [None] * 4
+    if comm.rank == 0:
+        from matplotlib.figure import Figure
+
+        figure = Figure((11, 7.6), layout="constrained")
+        axes = figure.subplots(2, 2).ravel()
+    with XDMFFile(comm, folder / "lake.xdmf", "w") as file:
+        file.write_mesh(pictures["covariance"].function_space.mesh)
+        for ax, (title, function) in zip(axes, pictures.items(), strict=True):
+            function.name = title.replace(" = ", "_")
+            file.write_function(function)
+            if title == "covariance":
+                title = "Covariance with the cross: it follows the water"
+            dr.diagnostics.plot(function, ax=ax, title=title, cmap="Spectral_r")
+    if comm.rank == 0:
+        axes[-1].plot(*point, "kx")
+        for ax in axes:
+            ax.set_axis_off()
+        figure.savefig(folder / "lake.png", dpi=110)
+
+
+def parse_arguments():
+    """Read the command line."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("--hurst", type=float, default=0.25, help="of the ensemble (default 0.25)")
+    add("--samples", type=int, default=48, help="size of the ensemble (default 48)")
+    add("--seed", type=int, default=1, help="chooses the white noise (default 1)")
+    add("--cell-size", type=float, default=4.0, help="in km, away from the shore (default 4)")
+    add("--refine", type=int, default=0, help="times to halve the cells, in parallel (default 0)")
+    add("--output", type=Path, default=Path("lake_output"), help="folder (default lake_output)")
+    args = parser.parse_args()
+    if args.samples < 2:
+        parser.error("a Monte Carlo error needs --samples 2 or more")
+    return args
+
+
+def report(text):
+    """Print once, not once for each rank."""
+    if comm.rank == 0:
+        print(text, flush=True)
+
+
+if __name__ == "__main__":
+    main()

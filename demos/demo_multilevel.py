@@ -1,0 +1,125 @@
+"""Multilevel Monte Carlo for the effective conductivity of a lognormal medium.
+
+The expectation on the finest mesh is a telescoping sum,
+
+    E[Q_L] = E[Q_0] + Σ E[Q_l - Q_(l-1)].
+
+When both fields of a difference come from one white noise it has a small variance, so most samples
+can be drawn on coarse meshes. We run both estimators to one standard error and time them.
+
+    python demo_multilevel.py
+"""
+
+import argparse
+import time
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+
+import dolfinx_riesz as dr
+
+PILOT = 16  # samples that give a first idea of a term's variance and cost
+comm = MPI.COMM_WORLD
+
+
+class Level:
+    """A field on one mesh, and the flow across the unit square that its sample X lets through."""
+
+    def __init__(self, domain):
+        V = fem.functionspace(domain, ("Lagrange", 1))
+        self.field, self.X = dr.MaternField(V, nu=1, correlation_range=0.5), fem.Function(V)
+        u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.exp(self.X)
+        drop = fem.Function(V)
+        drop.interpolate(lambda x: x[0])
+        ends = fem.locate_dofs_geometrical(V, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))
+        direct = {
+            "ksp_type": "preonly",
+            "pc_type": "cholesky",
+            "pc_factor_mat_solver_type": "mumps",
+        }
+        self.problem = LinearProblem(
+            k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
+            ufl.inner(fem.Constant(domain, default_scalar_type(0)), v) * ufl.dx,
+            bcs=[fem.dirichletbc(drop, ends)],
+            petsc_options=direct | {"ksp_error_if_not_converged": True},
+            petsc_options_prefix="level_",
+        )
+        p = self.problem.u
+        self.energy = fem.form(k * ufl.inner(ufl.grad(p), ufl.grad(p)) * ufl.dx)
+
+    def flow(self):
+        """Q for the present X."""
+        self.problem.solve()
+        return comm.allreduce(fem.assemble_scalar(self.energy)).real
+
+
+class Term:
+    """Samples of Q on one level, or of its difference between two."""
+
+    def __init__(self, levels, seed):
+        self.levels, self.seed, self.values, self.seconds = levels, seed, [], 0.0
+        self.coupled = dr.CoupledLevels([level.field for level in levels])
+
+    def extend_to(self, count):
+        """Draw further samples until there are `count`."""
+        done, began = len(self.values), time.perf_counter()
+        out = [level.X for level in self.levels]
+        for _ in self.coupled.samples(max(count - done, 0), self.seed, start=done, out=out):
+            *coarse, fine = (level.flow() for level in self.levels)
+            self.values.append(fine - sum(coarse))
+        self.seconds += comm.bcast(time.perf_counter() - began)
+
+
+def estimate(terms, error):
+    """Sample independent terms until their sum has the standard error `error`."""
+    unknowns = np.array([sum(level.field.info()["unknowns"] for level in t.levels) for t in terms])
+    cost = unknowns + 300  # A call has the overhead of about this many unknowns.
+    counts = np.full(len(terms), PILOT)
+    while any(len(term.values) < count for term, count in zip(terms, counts, strict=True)):
+        for term, count in zip(terms, counts, strict=True):
+            term.extend_to(int(count))
+        variances = np.array([np.var(term.values, ddof=1) for term in terms])
+        # Giles's allocation: the least cost for the wanted variance.
+        counts = np.ceil(np.sqrt(variances / cost) * np.sqrt(variances * cost).sum() / error**2)
+    counts = np.array([len(term.values) for term in terms])
+    return {
+        "mean": sum(np.mean(term.values) for term in terms),
+        "error": np.sqrt(np.sum(variances / counts)),
+        "counts": counts,
+        "variances": variances,
+        "work": counts @ cost,
+        "seconds": sum(term.seconds for term in terms),
+    }
+
+
+def run(refinements, error):
+    """The multilevel estimate and the plain one."""
+    meshes = [mesh.create_unit_square(comm, 8, 8)]
+    for _ in range(refinements):
+        meshes[-1].topology.create_entities(1)
+        meshes.append(mesh.refine(meshes[-1])[0])
+    levels = [Level(domain) for domain in meshes]
+    # Terms must be independent of each other, so each has its own seed.
+    terms = [Term(levels[max(i - 1, 0) : i + 1], seed=i) for i in range(len(levels))]
+    return estimate(terms, error), estimate([Term(levels[-1:], seed=100)], error)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--refinements", type=int, default=4, help="of the 8 by 8 mesh")
+    parser.add_argument("--error", type=float, default=0.02, help="the standard error to reach")
+    args = parser.parse_args()
+    multilevel, plain = run(args.refinements, args.error)
+    if comm.rank == 0:
+        for name, found in (("multilevel", multilevel), ("plain", plain)):
+            print(
+                f"{name}: {found['mean']:.4f} ± {found['error']:.4f} from {found['counts']} "
+                f"samples in {found['seconds']:.1f} s"
+            )
+        print(f"measured saving: {plain['seconds'] / multilevel['seconds']:.1f} times")
