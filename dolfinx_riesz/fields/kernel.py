@@ -33,7 +33,7 @@ class KernelField(Field):
     kernel, but each holds the whole mesh and the whole noise.
 
     Args:
-        V: A continuous Lagrange space with at most 1,000,000 nodes, or 250,000 in 3D. The
+        V: A continuous Lagrange space with at most 500,000 nodes, or 200,000 in 3D. The
             components of a blocked space are independent.
         hurst: H, between 0 and 1, or between 0 and 1/2 in 1D. A number, a Function, a UFL
             expression or a callable of x.
@@ -112,6 +112,6 @@ def _check_size(V: Any) -> None:
         nodes, d = V.dofmap.index_map.size_global, V.mesh.topology.dim
         if nodes > MAX_NODES.get(d, nodes):
             raise ValueError(
-                f"A KernelField in {d}D can have at most {MAX_NODES[d]:,} nodes, but this space has "
-                f"{nodes:,}. Use a coarser mesh or a lower degree, or RieszField, which has no limit."
+                f"A KernelField in {d}D can have at most {MAX_NODES[d]:,} nodes, but this space "
+                f"has {nodes:,}. Use a coarser mesh, a lower degree, or RieszField."
             )

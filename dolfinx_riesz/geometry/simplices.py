@@ -2,14 +2,16 @@
 
 import math
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 #: Consecutive vertices that share the smallest bounding box.
 BUCKET = 16
-# Smaller parts are searched faster than their convex hull is found.
-_SMALLEST_HULL = 4
+#: This many edges from an island, a shadow too thin to hold a vertex no longer matters.
+DEEP = 3
+# A surface of extent one is flat if it is no thicker than this.
+_FLAT = 1e-10
 
 
 class Simplices(NamedTuple):
@@ -19,7 +21,12 @@ class Simplices(NamedTuple):
     cells: np.ndarray  #: The vertices of each simplex, ascending.
     star_start: np.ndarray  #: Where each vertex's simplices begin in `star`.
     star: np.ndarray
-    on_boundary: np.ndarray  #: A flag for each vertex.
+    ring_start: np.ndarray  #: Where each vertex's neighbours begin in `ring`.
+    ring: np.ndarray
+    largest_ring: int
+    across: np.ndarray  #: The simplex beyond the facet opposite each vertex of each, or -1.
+    gradients: np.ndarray  #: Of each barycentric coordinate of each. Empty on a curved mesh.
+    depth: np.ndarray  #: How many edges from the boundary each vertex is, up to `DEEP`.
     shortest: np.ndarray  #: The shortest edge at each vertex.
     longest: np.ndarray  #: The longest edge at each vertex.
     part: np.ndarray  #: The connected part of each vertex.
@@ -38,16 +45,40 @@ def connect(x: np.ndarray, cells: np.ndarray, *, straight: bool = False) -> Simp
     shortest = np.minimum.reduceat(edges.data, edges.indptr[:-1])
     longest = np.maximum.reduceat(edges.data, edges.indptr[:-1])
     part = csgraph.connected_components(edges, directed=False)[1].astype(np.int32)
-    facets = _boundary_facets(cells)
-    on_boundary = np.zeros(len(x), bool)
-    on_boundary[facets] = True
-    clearance = np.full(len(x), np.inf) if straight else _clearance(x, cells, facets, part)
+    across, facets = _match_facets(cells)
+    depth = np.full(len(x), DEEP, np.int8)
+    depth[facets] = 0
+    for _ in range(DEEP - 1):
+        depth = np.minimum(depth, np.minimum.reduceat(depth[edges.indices], edges.indptr[:-1]) + 1)
+    plane = None if straight else _flattened(x, cells.shape[1] - 1)
+    if plane is None:
+        gradients, clearance = np.empty((0, 3)), np.full(len(x), np.inf if straight else 0.0)
+    else:
+        gradients = _gradients(x[cells]).reshape(-1, 3)
+        convex = _convex_parts(x, plane, cells, facets, part)
+        clearance = np.full(len(x), np.inf)
+        if not convex.all():
+            clearance = np.where(convex[part], np.inf, _clearance(x, facets))
     return Simplices(
-        x, cells, star_start, star, on_boundary, shortest, longest, part, clearance, _boxes(x)
+        x=x,
+        cells=cells,
+        star_start=star_start,
+        star=star,
+        ring_start=edges.indptr.astype(np.int64),
+        ring=edges.indices.astype(np.int32),
+        largest_ring=int(np.diff(edges.indptr).max()),
+        across=across,
+        gradients=gradients,
+        depth=depth,
+        shortest=shortest,
+        longest=longest,
+        part=part,
+        clearance=clearance,
+        boxes=_boxes(x),
     )
 
 
-def edge_graph(x: np.ndarray, cells: np.ndarray):  # type: ignore[no-untyped-def]
+def edge_graph(x: np.ndarray, cells: np.ndarray) -> Any:
     """The symmetric sparse matrix of edge lengths."""
     from scipy import sparse
 
@@ -79,23 +110,61 @@ def clamp(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.einsum("sv,svx->sx", weights / weights.sum(axis=1, keepdims=True), corners)
 
 
-def _boundary_facets(cells: np.ndarray) -> np.ndarray:
-    size = cells.shape[1] - 1
-    facets = cells[:, list(combinations(range(size + 1), size))].reshape(-1, size)
-    facets = facets[np.lexsort(facets.T)]
-    differs = np.concatenate([[True], (facets[1:] != facets[:-1]).any(axis=1), [True]])
-    return facets[differs[1:] & differs[:-1]]
+def _match_facets(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`Simplices.across`, and the vertices of the facets on the boundary."""
+    size = cells.shape[1]
+    facets = cells[:, list(combinations(range(size), size - 1))[::-1]].reshape(-1, size - 1)
+    order = np.lexsort(facets.T)
+    same = (np.diff(facets[order], axis=0) == 0).all(axis=1)
+    first, second = order[:-1][same], order[1:][same]
+    across = np.full(len(facets), -1, np.int32)
+    across[first], across[second] = second // size, first // size
+    return across.reshape(cells.shape), facets[across < 0]
 
 
-def _clearance(
-    x: np.ndarray, cells: np.ndarray, facets: np.ndarray, part: np.ndarray
+def _flattened(x: np.ndarray, d: int) -> np.ndarray | None:
+    """The vertices in d coordinates, or None for a curve or a curved surface."""
+    if d != 2:
+        return x if d == 3 else None
+    centred = x - x.mean(axis=0)
+    rotated = centred @ np.linalg.eigh(centred.T @ centred)[1]
+    return rotated[:, 1:] if np.ptp(rotated[:, 0]) < _FLAT else None
+
+
+def _gradients(corners: np.ndarray) -> np.ndarray:
+    edges = corners[:, 1:] - corners[:, :1]
+    a, b = edges[:, 0], edges[:, 1]
+    normal = np.cross(a, b)
+    c = edges[:, 2] if edges.shape[1] == 3 else normal
+    duals = np.stack([np.cross(b, c), np.cross(c, a), normal][: edges.shape[1]], axis=1)
+    duals /= (normal * c).sum(axis=1)[:, None, None]
+    return np.concatenate([-duals.sum(axis=1, keepdims=True), duals], axis=1)
+
+
+def _convex_parts(
+    x: np.ndarray, plane: np.ndarray, cells: np.ndarray, facets: np.ndarray, part: np.ndarray
 ) -> np.ndarray:
-    """Zero on a curve or surface, infinite on a convex part, and else the way to the boundary."""
-    from scipy.spatial import ConvexHull, KDTree
+    """Which parts equal their hull. A crack leaves the volumes equal, but not the surfaces."""
+    from scipy.spatial import ConvexHull
 
-    axes = np.flatnonzero(np.ptp(x, axis=0))
-    if len(axes) != cells.shape[1] - 1 or len(axes) == 1 or len(facets) == 0:
-        return np.zeros(len(x))
+    volume = np.bincount(part[cells[:, 0]], measures(x[cells]))
+    surface = np.bincount(part[facets[:, 0]], measures(x[facets]), len(volume))
+    rim = np.unique(facets)
+    rim = rim[np.argsort(part[rim], kind="stable")]
+    convex = np.zeros(len(volume), bool)
+    for vertices in np.split(rim, np.flatnonzero(np.diff(part[rim])) + 1):
+        if len(vertices) > cells.shape[1]:
+            hull, label = ConvexHull(plane[vertices]), part[vertices[0]]
+            convex[label] = np.allclose(
+                [hull.volume, hull.area], [volume[label], surface[label]], rtol=1e-8, atol=0
+            )
+    return convex
+
+
+def _clearance(x: np.ndarray, facets: np.ndarray) -> np.ndarray:
+    """A lower bound on the distance from each vertex to the facets."""
+    from scipy.spatial import KDTree
+
     corners = x[facets]
     centres = corners.mean(axis=1)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
@@ -103,22 +172,9 @@ def _clearance(
     sizes = np.ceil(np.log2(radii) / 2)
     for size in np.unique(sizes):  # One long facet must not shrink the clearance everywhere.
         group = sizes == size
-        gap = KDTree(centres[group], compact_nodes=False).query(x, eps=0.25)[0] / 1.25
-        clearance = np.minimum(clearance, gap - radii[group].max())
-
-    # A crack leaves the volume equal to that of the hull, but not the surface.
-    volume = np.bincount(part[cells[:, 0]], measures(x[cells]))
-    surface = np.bincount(part[facets[:, 0]], measures(corners), len(volume))
-    rim = np.unique(facets)
-    rim = rim[np.argsort(part[rim], kind="stable")]
-    convex = np.zeros(len(volume), bool)
-    for vertices in np.split(rim, np.flatnonzero(np.diff(part[rim])) + 1):
-        if len(vertices) >= _SMALLEST_HULL:
-            hull, label = ConvexHull(x[vertices][:, axes]), part[vertices[0]]
-            convex[label] = np.allclose(
-                [hull.volume, hull.area], [volume[label], surface[label]], rtol=1e-8, atol=0
-            )
-    return np.where(convex[part], np.inf, np.maximum(clearance, 0))
+        away = KDTree(centres[group]).query(x, eps=0.1)[0] / 1.1
+        clearance = np.minimum(clearance, away - radii[group].max())
+    return np.maximum(clearance, 0)
 
 
 def _boxes(x: np.ndarray) -> np.ndarray:

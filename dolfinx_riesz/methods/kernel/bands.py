@@ -1,11 +1,11 @@
-"""The kernel as a sparse matrix, with a row for each vertex and a column for each cluster.
+"""The kernel as a sparse matrix: a row for each vertex, a column for each point of the tree.
 
 Let k_ε be the kernel, smoothed within the radius ε. Along the ancestors of a source,
 
     k = (k - k_ε1) + (k_ε1 - k_ε2) + ... + k_εn.
 
-Each term vanishes beyond its second radius and is smooth on the scale of its first. So one value, at
-the centre of that ancestor, serves all the ancestor's sources, and only nearby rows need it.
+Each term vanishes beyond its second radius and is smooth on the scale of its first. So it is nearly
+linear across that ancestor, whose few points serve all its sources, and only nearby rows need it.
 """
 
 from mpi4py import MPI
@@ -15,9 +15,9 @@ import numpy as np
 from dolfinx_riesz._collective import collective
 from dolfinx_riesz._jit import kernel
 from dolfinx_riesz._lanes import LANES, axpy, empty_block, load, padded, store, zeros
-from dolfinx_riesz.geometry.marching import Search, explore, new_search
+from dolfinx_riesz.geometry.search import explore, new_search
 from dolfinx_riesz.geometry.simplices import Simplices
-from dolfinx_riesz.geometry.wavefront import DISTANCE, vector
+from dolfinx_riesz.geometry.wavefront import DISTANCE, Search
 from dolfinx_riesz.methods.kernel.clusters import Tree
 from dolfinx_riesz.methods.kernel.potential import cap
 
@@ -42,10 +42,10 @@ class Bands:
         self, comm: MPI.Comm, mesh: Simplices, tree: Tree, alpha: np.ndarray, owner: np.ndarray
     ) -> None:
         self._height = int((owner == comm.rank).sum())
-        self._first, self._last = np.zeros((2, len(tree.parent)), np.int64)
+        self._first, self._last = np.zeros((2, tree.host.size), np.int64)
         self._rows, self._values = np.empty(0, np.int32), np.empty(0, np.float32)
         local = (np.cumsum(owner == comm.rank) - 1).astype(np.int32)
-        search, todo = new_search(mesh), np.arange(comm.rank, len(tree.parent), comm.size)
+        search, todo = new_search(mesh), np.arange(comm.rank, tree.host.size, comm.size)
         entries = np.empty((_BATCH + len(owner), 3), np.int32)  # column, row, the value's bits
         while comm.allreduce(len(todo)):
             done, count = _columns(mesh, tree, alpha, todo, search, entries, entries.view("f4"))
@@ -83,12 +83,12 @@ class Bands:
         _multiply_transpose(*self._matrix, padded(block), result)
         return result
 
-    def variances(self, parent: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        """The variance of each row, if a cluster's noise is the sum of its children's."""
-        children = np.argsort(parent, kind="stable")
-        start = np.searchsorted(parent[children], np.arange(-1, len(parent) + 1))
+    def variances(self, tree: Tree) -> np.ndarray:
+        """The variance of each row, for the noise that `sum_up` gives the points."""
+        children = np.argsort(tree.parent, kind="stable")
+        start = np.searchsorted(tree.parent[children], np.arange(-1, len(children) + 1))
         result = np.zeros(self._height)
-        _add_variances(*self._matrix, children, start, mass, result)
+        _add_variances(*self._matrix, tree, children, start, result)
         return result
 
 
@@ -115,17 +115,17 @@ def _columns(
     entries: np.ndarray,
     values: np.ndarray,
 ) -> tuple[int, int]:
-    """Compute the first columns of `todo`, until the batch is full. Count them and their entries."""
+    """Compute columns of `todo` until the batch is full. Count them and their entries."""
     front, found, count = search.front, search.found, 0
     for done, column in enumerate(todo):
         if count + len(alpha) > len(entries):
             return done, count
-        parent, inner = tree.parent[column], tree.smoothing[column]
+        node, j = divmod(column, tree.host.shape[1])
+        parent, inner = tree.parent[node], tree.smoothing[node]
         outer = tree.smoothing[parent] if parent >= 0 else np.inf
+        source = tree.inside[node, j, 0], tree.inside[node, j, 1], tree.inside[node, j, 2]
         a = inner_height = outer_height = 0.0
-        for i in range(
-            explore(mesh, tree.host[column], vector(tree.centre, column, 0), outer, search)
-        ):
+        for i in range(explore(mesh, tree.host[node, j], source, outer, search)):
             row = found[i]
             r = front[row, DISTANCE]
             if r < outer:
@@ -211,23 +211,29 @@ def _add_variances(
     last: np.ndarray,
     rows: np.ndarray,
     values: np.ndarray,
+    tree: Tree,
     children: np.ndarray,
     start: np.ndarray,
-    mass: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    """Walk the tree depth first, keeping for each row the sum of the ancestors' entries."""
-    above = np.zeros(len(result))
+    """Walk the tree depth first, keeping for each row the ancestors' linear function of y."""
+    points, basis, size = tree.points, tree.basis, tree.points.shape[1]
+    pieces, above = len(points) - len(basis), np.zeros((len(result), 4))
     stack = [children[i] for i in range(start[1])]
     while len(stack):
-        column = stack.pop()
-        if column < 0:  # the mark for leaving ~column
-            for i in range(first[~column], last[~column]):
-                above[rows[i]] -= values[i]
-            continue
-        for i in range(first[column], last[column]):
-            result[rows[i]] += mass[column] * values[i] * (values[i] + 2 * above[rows[i]])
-            above[rows[i]] += values[i]
-        stack.append(~column)
-        for i in range(start[column + 1], start[column + 2]):
-            stack.append(children[i])
+        mark = stack.pop()  # ~node stands for leaving the node
+        node, sign = (mark, 1.0) if mark >= 0 else (~mark, -1.0)
+        weight = tree.mass[node] / size if mark >= 0 else 0.0
+        for j in range(size):
+            for i in range(first[size * node + j], last[size * node + j]):
+                row, value = rows[i], np.float64(values[i])
+                inherited = above[row, 0]
+                for k in range(3):
+                    inherited += above[row, k + 1] * points[node, j, k]
+                result[row] += weight * value * (value + 2 * inherited)
+                for k in range(4 if node >= pieces else 0):
+                    above[row, k] += sign * value * basis[node - pieces, j, k]
+        if mark >= pieces:
+            stack.append(~node)
+            for i in range(start[node + 1], start[node + 2]):
+                stack.append(children[i])

@@ -1,4 +1,4 @@
-"""Gather the sources into a tree of clusters that are compact in the metric of the field."""
+"""Gather the pieces into a tree of clusters that are compact in the metric of the field."""
 
 from itertools import count
 from typing import NamedTuple
@@ -6,91 +6,118 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riesz._jit import kernel
-from dolfinx_riesz.geometry.marching import Search, explore, new_search
+from dolfinx_riesz.geometry.search import explore, new_search
 from dolfinx_riesz.geometry.simplices import Simplices, clamp
-from dolfinx_riesz.geometry.wavefront import gap, vector, wave
+from dolfinx_riesz.geometry.wavefront import Search, gap, vector, wave
+from dolfinx_riesz.methods.kernel.moments import matching_points, merged_moments
 from dolfinx_riesz.methods.kernel.sources import Pieces
 
-# A cluster sees the kernel smoothed within this many spacings of its level's seeds, by dimension.
-_SMOOTHING = {1: 6.0, 2: 2.8, 3: 2.0}
-# A piece counts as a cluster whose spacing is this many times its radius of gyration.
+# The first three go by dimension. They were measured, to keep the variance of every increment along
+# an edge within 3% up to H = 0.95. A cluster's kernel is smoothed within this many seed spacings.
+_SMOOTHING = {1: 4.0, 2: 3.0, 3: 2.1}
+# From one level's seed spacing to the next.
+_GROWTH = {1: 2.0, 2: 2.2, 3: 1.6}
+# A part keeps up to this many clusters. Fewer could not follow the kernel across it.
+_ROOTS = {1: 64, 2: 400, 3: 300}
+# A piece counts as a cluster whose seed spacing is this many times its radius of gyration.
 _PIECE_SPACING = 2.1
-# From one level's spacing to the next, by dimension: about the ratio that stores the least.
-_GROWTH = {1: 2.0, 2: 1.8, 3: 1.6}
-# If the paths in a cluster are this much longer than straight lines, its centroid means nothing.
-_WINDING = 1.1
+# A cluster waits until a level's spacing times this exceeds its own.
+_READY = 0.75
 
 
 class Tree(NamedTuple):
-    """Sources, then pieces, then clusters. Every parent comes after its children."""
+    """Pieces, then clusters, each after its children. Each has d + 1 *points* of equal weight.
 
-    parent: np.ndarray  #: -1 for the root of each part of the mesh.
-    host: np.ndarray  #: The simplex that holds `centre`.
-    centre: np.ndarray
-    smoothing: np.ndarray  #: The radius within which the kernel is smoothed: zero for a source.
+    A piece's points are its sources. A cluster's have the mean and covariance of all its sources.
+    """
+
+    parent: np.ndarray  #: -1 for a root.
+    smoothing: np.ndarray  #: The radius within which the kernel is smoothed: zero for a piece.
+    mass: np.ndarray
+    points: np.ndarray  #: (pieces and clusters, d + 1, 3).
+    inside: np.ndarray  #: The points, moved into the mesh where they have left it.
+    host: np.ndarray  #: The simplex that holds each of `inside`.
+    basis: np.ndarray  #: For each point of a cluster its Lagrange function, as factors of (1, y).
 
 
-def build_tree(mesh: Simplices, pieces: Pieces) -> Tree:
-    """Cluster level by level around seeds that keep a growing distance from each other."""
-    n, size, _ = pieces.corners.shape
-    d, search = size - 1, new_search(mesh)
-    centroids, sources = pieces.corners.mean(axis=1), pieces.sources()
-    own_spacing = _PIECE_SPACING * np.sqrt(((sources - centroids[:, None]) ** 2).sum(2).mean(1))
-    parent = np.full(2 * n, -1, np.int32)
-    host, centre, centroid, mass, spacings = (
-        np.concatenate([a, np.zeros_like(a)])
-        for a in (pieces.host, centroids, centroids, pieces.measure, own_spacing)
+def build_tree(mesh: Simplices, pieces: Pieces, mass: np.ndarray) -> Tree:
+    """Cluster level by level, around seeds that keep a growing distance from each other."""
+    n, d, search = len(mass), pieces.corners.shape[1] - 1, new_search(mesh)
+    sources, centroids = pieces.sources(), pieces.corners.mean(axis=1)
+    offsets = sources - centroids[:, None]
+    covariances = offsets.transpose(0, 2, 1) @ offsets / (d + 1)
+    radii = np.linalg.norm(pieces.corners - centroids[:, None], axis=2).max(axis=1)
+    own_spacing = np.maximum(
+        _PIECE_SPACING * np.sqrt(np.einsum("pxx->p", covariances)),
+        1.6 * radii * _READY / _SMOOTHING[d],  # so that a source's band holds the piece's vertices
     )
-    top, used = np.arange(n), n  # the highest ancestor so far of each piece
-    parts, typical = mesh.part.max() + 1, np.median(own_spacing)
+    parent = np.full(2 * n, -1, np.int32)
+    host, centre, mean, covariance, mass, spacings = (
+        _with_room(a) for a in (pieces.host, centroids, centroids, covariances, mass, own_spacing)
+    )
+    found = [(sources, sources, np.repeat(pieces.host[:, None], d + 1, 1), np.empty((0, d + 1, 4)))]
+    top, used, typical = np.arange(n), n, np.median(own_spacing)  # top: each piece's root so far
     for level in count(int(np.log(own_spacing.min() / typical) / np.log(_GROWTH[d]))):
         free = np.flatnonzero(parent[:used] < 0)
-        if len(free) == parts:
+        part = mesh.part[mesh.cells[host[free], 0]]
+        free = free[np.bincount(part)[part] > _ROOTS[d]]
+        if len(free) == 0:
             break
         spacing = typical * _GROWTH[d] ** level
-        free = free[spacings[free] < 0.75 * spacing]
-        seed, path = _nearest_seeds(mesh, host[free], centre[free], spacing, search)
+        free = free[spacings[free] < _READY * spacing]
+        seed = _nearest_seeds(mesh, host[free], centre[free], spacing, search)
         merged = np.bincount(seed)[seed] > 1
         if not merged.any():
             continue
-        seeds, group = np.unique(free[seed[merged]], return_inverse=True)
-        children, path, new = free[merged], path[merged], used + np.arange(len(seeds))
-        parent[children], spacings[new], used = new[group], spacing, used + len(seeds)
-        weight = mass[children]
-        mass[new] = np.bincount(group, weight)
-        for axis in range(3):
-            centroid[new, axis] = np.bincount(group, weight * centroid[children, axis]) / mass[new]
-
-        # The centroid may lie outside the mesh: move it into the cluster's nearest piece.
+        children, group = free[merged], np.unique(seed[merged], return_inverse=True)[1]
+        new = slice(used, used + group.max() + 1)
+        parent[children], spacings[new], used = used + group, spacing, new.stop
+        mass[new], mean[new], covariance[new] = merged_moments(
+            group, mass[children], mean[children], covariance[children]
+        )
         members = np.flatnonzero(parent[top] >= 0)
         top[members] = parent[top[members]]
-        away = np.linalg.norm(centroids[members] - centroid[top[members]], axis=1)
-        least = np.full(used, np.inf)
-        np.minimum.at(least, top[members], away)
-        nearest = members[away == least[top[members]]]
-        host[new] = pieces.host[nearest[np.unique(top[nearest], return_index=True)[1]]]
-        centre[new] = clamp(mesh.x[mesh.cells[host[new]]], centroid[new])
-        line = np.linalg.norm(centre[children] - centre[seeds[group]], axis=1)
-        winds = np.bincount(group, weight * (path - _WINDING * line)) > 0
-        host[new[winds]], centre[new[winds]] = host[seeds[winds]], centre[seeds[winds]]
+        choices = pieces.host[members], centroids[members], radii[members], top[members] - new.start
+        host[new], centre[new] = _move_inside(mesh, mean[new], *choices)
+        points, basis = matching_points(mean[new], covariance[new], d)
+        hosts, inside = zip(
+            *(_move_inside(mesh, points[:, j], *choices) for j in range(d + 1)), strict=True
+        )
+        found.append((points, np.stack(inside, axis=1), np.stack(hosts, axis=1), basis))
+    spacings[:n] = 0
+    per_point = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
+    return Tree(parent[:used], _SMOOTHING[d] * spacings[:used], mass[:used], *per_point)
 
-    smoothing = _SMOOTHING[d] * spacings[:used]
-    for corner in pieces.corners.transpose(1, 0, 2):  # A source must reach its piece's vertices.
-        reach = np.linalg.norm(sources - corner[:, None], axis=2).max(axis=1)
-        smoothing[:n] = np.maximum(smoothing[:n], 1.01 * reach)
-    parent = np.concatenate([np.repeat(np.arange(n), size), parent[:used]])
-    return Tree(
-        np.where(parent < 0, -1, parent + n * size).astype(np.int32),
-        np.concatenate([np.repeat(pieces.host, size), host[:used]]),
-        np.concatenate([sources.reshape(-1, 3), centre[:used]]),
-        np.concatenate([np.zeros(n * size), smoothing]),
-    )
+
+def _with_room(array: np.ndarray) -> np.ndarray:
+    longer = np.zeros((2 * len(array), *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    return longer
+
+
+def _move_inside(
+    mesh: Simplices,
+    points: np.ndarray,
+    host: np.ndarray,
+    centroid: np.ndarray,
+    radius: np.ndarray,
+    cluster: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest place to each cluster's point among its pieces, which the other arrays list."""
+    away, least = np.linalg.norm(centroid - points[cluster], axis=1), np.full(len(points), np.inf)
+    np.minimum.at(least, cluster, away)
+    near = np.flatnonzero(away <= np.maximum(least[cluster], radius))
+    host, cluster = host[near], cluster[near]
+    inside = clamp(mesh.x[mesh.cells[host]], points[cluster])
+    order = np.lexsort([np.linalg.norm(inside - points[cluster], axis=1).round(12), cluster])
+    best = order[np.searchsorted(cluster[order], np.arange(len(points)))]
+    return host[best], inside[best]
 
 
 def _nearest_seeds(
     mesh: Simplices, host: np.ndarray, centre: np.ndarray, spacing: float, search: Search
-) -> tuple[np.ndarray, np.ndarray]:
-    """Choose some of the points as seeds, and give each point its nearest and the way there."""
+) -> np.ndarray:
+    """Choose some of the points as seeds, and give each point its nearest."""
     vertices = mesh.cells[host]
     away = np.linalg.norm(mesh.x[vertices] - centre[:, None], axis=2)
     anchor = vertices[np.arange(len(host)), away.argmin(axis=1)]
@@ -98,7 +125,7 @@ def _nearest_seeds(
     start = np.concatenate([[0], np.cumsum(np.bincount(anchor, minlength=len(mesh.x)))])
     seed, path = np.arange(len(host)), np.full(len(host), np.inf)
     _sow(mesh, host, centre, anchor, order, start, float(spacing), search, seed, path)
-    return seed, path
+    return seed
 
 
 @kernel

@@ -83,7 +83,7 @@ class Lattice:
         self.mesh = connect(x, simplices, straight=straight)
 
     def locate(self, point: object, name: str) -> tuple[int, np.ndarray]:
-        """The simplex that holds a user's point, and the point in the frame of `mesh`. Collective."""
+        """The simplex that holds a user's point, and the point in this frame. Collective."""
         domain = self._domain
         x = as_point(domain, point, name)
         cell = gather(domain.comm, locate_inside(domain, x, name).cells + self.owned_cells.start)
@@ -100,8 +100,8 @@ class Lattice:
         domain = space.mesh
         basis = coordinate_element(domain).tabulate(0, space.element.interpolation_points)[0]
         x = (domain.geometry.x[cell_nodes(domain)[cells]] - self.origin) / self.extent
-        terms = np.sort(_snap(basis, 2.0**-44) * x[:, None], axis=2)
-        return _snap(np.cumsum(terms, axis=2)[:, :, -1], _STEP)
+        terms = np.sort(snap(basis, 2.0**-44) * x[:, None], axis=2)
+        return snap(np.cumsum(terms, axis=2)[:, :, -1], _STEP)
 
 
 def gather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
@@ -109,7 +109,8 @@ def gather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     return np.concatenate(comm.allgather(rows)) if comm.size > 1 else rows
 
 
-def _snap(x: np.ndarray, step: float) -> np.ndarray:
+def snap(x: np.ndarray, step: float) -> np.ndarray:
+    """Round to a multiple of `step`, so that numbers which differ by roundoff become equal."""
     return np.floor(x / step + _THRESHOLD) * step
 
 

@@ -6,21 +6,21 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._collective import total
-from dolfinx_riesz._jit import kernel
-from dolfinx_riesz._lanes import axpy, empty_block, load, store, times
+from dolfinx_riesz._lanes import empty_block
 from dolfinx_riesz.discretization.philox import standard_normals
-from dolfinx_riesz.geometry.marching import spread
+from dolfinx_riesz.geometry.search import spread
 from dolfinx_riesz.geometry.wavefront import CENTRE, OFFSET
 from dolfinx_riesz.methods.kernel.bands import Bands
 from dolfinx_riesz.methods.kernel.clusters import build_tree
 from dolfinx_riesz.methods.kernel.lattice import Lattice, gather
+from dolfinx_riesz.methods.kernel.moments import pass_down, sum_up
 from dolfinx_riesz.methods.kernel.source_noise import SourceNoise
 from dolfinx_riesz.methods.kernel.sources import cut_pieces, singular_terms
 
-#: The most nodes that a field may have, by dimension. Each limit means about 10 GB on one rank.
-MAX_NODES = {1: 1_000_000, 2: 1_000_000, 3: 250_000}
+#: The most nodes that a field may have, by dimension. In 2D and 3D that takes about 10 GB.
+MAX_NODES = {1: 500_000, 2: 500_000, 3: 200_000}
 # Twice as many as an even mesh at the limit has simplices.
-_MAX_PIECES = {1: 2_000_000, 2: 4_000_000, 3: 3_000_000}
+_MAX_PIECES = {1: 1_000_000, 2: 2_000_000, 3: 2_400_000}
 
 
 class KernelSum:
@@ -50,24 +50,19 @@ class KernelSum:
 
         self.pieces = cut_pieces(mesh, _MAX_PIECES[d])
         self._noise = SourceNoise(space, lattice, self.pieces)
-        tree = build_tree(mesh, self.pieces)
+        self._tree = tree = build_tree(mesh, self.pieces, self._noise.measure)
         self.bands = Bands(comm, mesh, tree, self._alpha, owner)
-        self._parent, self._sources = tree.parent, (d + 1) * len(self.pieces.host)
-        self._mass = np.zeros(len(tree.parent))
-        self._mass[: self._sources] = np.repeat(self._noise.measure / (d + 1), d + 1)
-        _sum_masses(self._parent, self._mass)
 
         piece, vertex, values, rest = singular_terms(self.pieces, owner == comm.rank, self._alpha)
         rows = np.sort(lattice.owned).searchsorted(vertex)
         for i in range(d + 1):
-            columns = (d + 1) * piece + i
-            plain = np.linalg.norm(tree.centre[columns] - mesh.x[vertex], axis=1)
-            self.bands.add(rows, columns, values[:, i] - plain ** -self._alpha[vertex])
+            plain = np.linalg.norm(tree.points[piece, i] - mesh.x[vertex], axis=1)
+            self.bands.add(rows, (d + 1) * piece + i, values[:, i] - plain ** -self._alpha[vertex])
         self._rest = np.bincount(rows, rest * self._noise.measure[piece], len(hurst))[self._row]
 
     def draw(self, draws: np.ndarray, stream: int) -> np.ndarray:
         """Samples, a column for each of up to `LANES` draws."""
-        noise = empty_block(len(self._parent))
+        noise = empty_block(self._tree.host.size)
         self._noise.fill(draws, stream, noise)
         own = standard_normals(self.lattice.vertex_keys[self.lattice.owned], draws, stream)
         values = self._from_sources(noise)[:, : len(draws)] + np.sqrt(self._rest)[:, None] * own
@@ -78,13 +73,14 @@ class KernelSum:
         loads = self._amplitude[:, None] * loads
         weights = self.bands.apply_transpose(loads[self._row.argsort()])
         self._comm.Allreduce(MPI.IN_PLACE, weights)
-        _pass_down(self._parent, self._mass, self._sources, weights)
+        tree = self._tree
+        pass_down(tree.parent, tree.points, tree.basis, tree.mass, weights)
         values = self._from_sources(weights)[:, : loads.shape[1]] + self._rest[:, None] * loads
         return self._amplitude[:, None] * values
 
     def variances(self) -> np.ndarray:
         """The diagonal of the covariance matrix."""
-        banded = self.bands.variances(self._parent, self._mass)[self._row]
+        banded = self.bands.variances(self._tree)[self._row]
         return self._amplitude**2 * (banded + self._rest)
 
     def contributions(self, load: np.ndarray) -> np.ndarray:
@@ -116,13 +112,14 @@ class KernelSum:
         distance = np.zeros(corners.shape)
         for corner in corners.T:
             waves = front[corner, None]
-            distance += waves[..., OFFSET] + np.linalg.norm(sources - waves[..., CENTRE:], axis=2)
+            distance += waves[..., OFFSET] + np.linalg.norm(
+                sources - waves[..., CENTRE : CENTRE + 3], axis=2
+            )
         return (distance / corners.shape[1]) ** -self._alpha[vertex]
 
     def _from_sources(self, block: np.ndarray) -> np.ndarray:
         """Apply the kernel to the sources' rows of `block`, whose other rows are overwritten."""
-        block[self._sources :] = 0
-        _sum_up(self._parent, block)
+        sum_up(self._tree.parent, self._tree.points, self._tree.basis, block)
         return self.bands.apply(block)[self._row]
 
     def _everywhere(self, owned: np.ndarray) -> np.ndarray:
@@ -130,27 +127,3 @@ class KernelSum:
         values = np.empty(len(self.lattice.vertex), owned.dtype)
         values[self.lattice.vertex] = gather(self._comm, owned)
         return values
-
-
-@kernel
-def _sum_masses(parent: np.ndarray, mass: np.ndarray) -> None:
-    for child in range(len(parent)):
-        if parent[child] >= 0:
-            mass[parent[child]] += mass[child]
-
-
-@kernel
-def _sum_up(parent: np.ndarray, block: np.ndarray) -> None:
-    for child in range(len(parent)):
-        if parent[child] >= 0:
-            store(block, parent[child], axpy(1.0, load(block, child), load(block, parent[child])))
-
-
-@kernel
-def _pass_down(parent: np.ndarray, mass: np.ndarray, sources: int, block: np.ndarray) -> None:
-    """The transpose of `_sum_up`, and then the covariance of the sources' noise."""
-    for child in range(len(parent) - 1, -1, -1):
-        value = load(block, child)
-        if parent[child] >= 0:
-            value = axpy(1.0, load(block, parent[child]), value)
-        store(block, child, times(mass[child] if child < sources else 1.0, value))

@@ -23,14 +23,13 @@ def riesz_constant(hurst: np.ndarray, d: int) -> np.ndarray:
 
 @inline
 def cap(ratio: float, alpha: float) -> float:
-    """The parabola in r² that continues r^(-α) below r = 1 with two continuous derivatives."""
-    u, a = 1 - ratio * ratio, alpha / 2
-    return 1 + a * u * (1 + (a + 1) / 2 * u)
+    """The parabola that continues r^(-α) below r = 1. Smoother caps bend more, and do worse."""
+    return 1 + alpha / 2 * (1 - ratio * ratio)
 
 
 @cache
 def source_points(d: int) -> np.ndarray:
-    """The barycentric coordinates of the d + 1 points, of equal weight, that integrate quadratics."""
+    """In barycentric coordinates, the d + 1 points of equal weight that integrate quadratics."""
     pull = 1 / math.sqrt(d + 2)
     return pull * np.eye(d + 1) + (1 - pull) / (d + 1)
 

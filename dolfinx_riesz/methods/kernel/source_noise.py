@@ -7,7 +7,7 @@ from dolfinx_riesz._jit import kernel
 from dolfinx_riesz._lanes import LANES, axpy, empty_block, load, padded, store, times
 from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.philox import four_normals, lanes_of, u64
-from dolfinx_riesz.methods.kernel.lattice import Lattice, gather
+from dolfinx_riesz.methods.kernel.lattice import Lattice, gather, snap
 from dolfinx_riesz.methods.kernel.sources import Pieces
 
 
@@ -24,12 +24,15 @@ class SourceNoise:
     def __init__(self, space: fem.FunctionSpace, lattice: Lattice, pieces: Pieces) -> None:
         self._comm, self._noise = space.mesh.comm, ScalarNoise(space)
         self._size = pieces.corners.shape[1]
-        self._unit = lattice.extent ** ((1 - self._size) / 2)
-        roots, scales, _ = self._noise.mass
-        true = gather(self._comm, (self._unit * scales) ** 2 * (roots.sum(axis=2) ** 2).sum(axis=1))
         self.cell = lattice.cell[pieces.host]
-        self._share = pieces.measure / np.bincount(self.cell, pieces.measure)[self.cell]
-        self.measure = self._share * true[self.cell]
+        straight = np.bincount(self.cell, pieces.measure)
+        roots, scales, _ = self._noise.mass
+        true = scales**2 * (roots.sum(axis=2) ** 2).sum(axis=1)
+        bulge = gather(self._comm, true) / lattice.extent ** (self._size - 1) / straight
+        bulge = snap(bulge, 2.0**-16)  # The clusters must not depend on roundoff.
+        self._share = pieces.measure / straight[self.cell]
+        self.measure = pieces.measure * bulge[self.cell]
+        self._unit = np.sqrt((straight * bulge)[lattice.owned_cells] / true)[:, None]
         order = np.argsort(self.cell, kind="stable")
         place = np.empty(len(order), u64)  # of each piece among those of its cell
         place[order] = np.arange(len(order)) - np.searchsorted(self.cell[order], self.cell[order])

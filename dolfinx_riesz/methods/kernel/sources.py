@@ -30,7 +30,7 @@ class Pieces(NamedTuple):
 
 
 def cut_pieces(mesh: Simplices, limit: int) -> Pieces:
-    """Halve stretched simplices until the noise is as fine as the nodes, in at most `limit` pieces."""
+    """Halve stretched simplices until the noise is as fine as the nodes, up to `limit` pieces."""
     from scipy.spatial import KDTree
 
     tree = KDTree(mesh.x)

@@ -1,0 +1,115 @@
+"""Distances inside a mesh from one point, out to a given radius."""
+
+import heapq
+
+import numpy as np
+
+from dolfinx_riesz._jit import kernel
+from dolfinx_riesz.geometry.sight import offer_by_sight
+from dolfinx_riesz.geometry.simplices import BUCKET, Simplices
+from dolfinx_riesz.geometry.unfolding import offer_by_unfolding
+from dolfinx_riesz.geometry.wavefront import (
+    COLUMNS,
+    DISTANCE,
+    GAIN,
+    REFUSED,
+    Search,
+    Vector,
+    adopt,
+    dot,
+    gap,
+    minus,
+    vector,
+)
+
+
+def new_search(mesh: Simplices, *, thorough: bool = False) -> Search:
+    """Work arrays for `mesh`."""
+    n = len(mesh.x)
+    front, passed_on = np.full((n, COLUMNS), np.inf), np.full(n, np.inf)
+    return Search(front, passed_on, np.empty(n, np.int32), np.zeros(1, int), thorough)
+
+
+def spread(mesh: Simplices, host: int, point: np.ndarray, *, thorough: bool = False) -> np.ndarray:
+    """The front over the whole mesh from a point of the simplex `host`. Other parts hold inf."""
+    search = new_search(mesh, thorough=thorough)
+    explore(mesh, np.int32(host), tuple(map(float, point)), np.inf, search)
+    return search.front
+
+
+@kernel
+def explore(mesh: Simplices, host: int, source: Vector, radius: float, search: Search) -> int:
+    """Find the vertices within `radius` of a point of the simplex `host`, and count them."""
+    front, passed_on, found, count, _ = search
+    for i in range(count[0]):
+        front[found[i], DISTANCE] = front[found[i], REFUSED] = passed_on[found[i]] = np.inf
+    first = mesh.cells[host, 0]
+    if mesh.clearance[first] >= radius + gap(source, vector(mesh.x, first, 0)):
+        count[0] = _look(mesh, mesh.part[first], source, radius, search)
+    else:
+        count[0] = _march(mesh, host, source, radius, search)
+    return count[0]
+
+
+@kernel
+def _look(mesh: Simplices, part: int, source: Vector, radius: float, search: Search) -> int:
+    """Straight distances, by a walk through the tree of boxes."""
+    x, boxes, parts, front, found = mesh.x, mesh.boxes, mesh.part, search.front, search.found
+    count, box, leaves = 0, 1, len(boxes) // 2
+    while box > 0:
+        square = 0.0
+        for axis in range(3):
+            below, above = boxes[box, axis] - source[axis], source[axis] - boxes[box, 3 + axis]
+            square += max(below, above, 0.0) ** 2
+        if square < radius * radius:
+            if box < leaves:
+                box *= 2
+                continue
+            start = (box - leaves) * BUCKET
+            for vertex in range(start, min(start + BUCKET, len(x))):
+                step = minus(vector(x, vertex, 0), source)
+                if dot(step, step) < radius * radius and parts[vertex] == part:
+                    adopt(front, vertex, np.sqrt(dot(step, step)), 0.0, source)
+                    found[count] = vertex
+                    count += 1
+        while box & 1:
+            box >>= 1
+        box += box > 0
+    return count
+
+
+@kernel
+def _march(mesh: Simplices, host: int, source: Vector, radius: float, search: Search) -> int:
+    """Dijkstra's order, but a vertex that improves after its turn gets another."""
+    x, ring, ring_start = mesh.x, mesh.ring, mesh.ring_start
+    shortest, longest = mesh.shortest, mesh.longest
+    front, passed_on, found, _, thorough = search
+    count, before = 0, np.empty(mesh.largest_ring)
+    queue = [(gap(vector(x, v, 0), source), v) for v in mesh.cells[host]]
+    heapq.heapify(queue)
+    for distance, v in queue:
+        adopt(front, v, distance, 0.0, source)
+        found[count] = v
+        count += 1
+    while len(queue):
+        v = heapq.heappop(queue)[1]
+        if front[v, DISTANCE] > passed_on[v] - GAIN * shortest[v]:
+            continue
+        passed_on[v] = front[v, DISTANCE]
+        first, size = ring_start[v], ring_start[v + 1] - ring_start[v]
+        for i in range(size):
+            before[i] = front[ring[first + i], DISTANCE]
+        if len(mesh.gradients):
+            offer_by_sight(mesh, front, v, thorough)
+        else:
+            offer_by_unfolding(mesh, front, passed_on, v)
+        for i in range(size):
+            w = ring[first + i]
+            if before[i] == np.inf:
+                found[count] = w
+                count += 1
+            # Where cells are stretched, the way to a near vertex leads past a far one.
+            limit = min(radius + longest[w] - shortest[w], passed_on[w] - GAIN * shortest[w])
+            if front[w, DISTANCE] < min(before[i], limit):
+                heapq.heappush(queue, (front[w, DISTANCE], w))
+    return count

@@ -1,0 +1,131 @@
+"""Pass waves on in a flat mesh or a volume, where a wave reaches whatever its centre can see.
+
+This is an any-angle search in the manner of Theta*, with lines of sight that are followed through
+the cells only until they join ground that the wave is known to reach.
+"""
+
+import numpy as np
+
+from dolfinx_riesz._jit import inline
+from dolfinx_riesz.geometry.simplices import DEEP, Simplices
+from dolfinx_riesz.geometry.wavefront import (
+    CENTRE,
+    DISTANCE,
+    OFFSET,
+    REFUSED,
+    Vector,
+    adopt,
+    along,
+    dot,
+    gap,
+    minus,
+    vector,
+)
+
+# Besides the number of the boundary facet that stops it, a line of sight can have these outcomes.
+CLEAR, _LOST = -1, -2
+# Barycentric coordinates below this count as zero, so that a line may run along a wall.
+_SLACK = 1e-7
+# Distances in a mesh of extent one that differ by less are equal.
+_ROUNDOFF = 1e-13
+# A line through a vertex turns around it without advancing, but never through this many cells.
+_TURNS = 100
+
+
+@inline
+def offer_by_sight(mesh: Simplices, front: np.ndarray, v: int, thorough: bool) -> None:
+    """Offer each neighbour of v the wave of v, or else a path that bends."""
+    x, cells, size = mesh.x, mesh.cells, mesh.cells.shape[1]
+    offset, centre = front[v, OFFSET], vector(front, v, CENTRE)
+    for entry in range(mesh.ring_start[v], mesh.ring_start[v + 1]):
+        w = mesh.ring[entry]
+        end = vector(x, w, 0)
+        distance = offset + gap(centre, end)
+        if distance > front[w, DISTANCE] - _ROUNDOFF:
+            continue
+        wall = _LOST
+        if distance != front[w, REFUSED]:
+            wall = _from_vertex(mesh, front, w, offset, centre, thorough)
+            if wall == CLEAR:
+                adopt(front, w, distance, offset, centre)
+                continue
+            front[w, REFUSED] = distance
+        # The path may bend at v, or at a corner of the wall that is in the way.
+        for i in range(-1, size if wall >= 0 else 0):
+            corner = v if i < 0 else cells[wall // size, i]
+            before, bend = front[corner, DISTANCE], vector(x, corner, 0)
+            distance = before + gap(bend, end)
+            if distance < front[w, DISTANCE] - _ROUNDOFF and (
+                corner == v or _from_vertex(mesh, front, w, before, bend, thorough) == CLEAR
+            ):
+                adopt(front, w, distance, before, bend)
+
+
+@inline
+def _from_vertex(
+    mesh: Simplices, front: np.ndarray, w: int, offset: float, centre: Vector, thorough: bool
+) -> int:
+    """Walk from w towards the centre of a wave, and say how that ends."""
+    x, cells, gradients, size = mesh.x, mesh.cells, mesh.gradients, mesh.cells.shape[1]
+    start = vector(x, w, 0)
+    line = minus(centre, start)
+    cell = -1
+    for entry in range(mesh.star_start[w], mesh.star_start[w + 1]):
+        trial, lowest, highest = mesh.star[entry], 0.0, 0.0
+        for i in range(size):
+            if cells[trial, i] != w:
+                slope = dot(vector(gradients, size * trial + i, 0), line)
+                lowest, highest = min(lowest, slope), max(highest, slope)
+        if lowest >= -_SLACK * highest:
+            cell = trial
+            break
+
+    # An island can hide between two vertices that both see the centre, so look past it.
+    wary = size == 3 and mesh.depth[w] < DEEP
+    least = 2 * mesh.longest[w] / gap(start, centre) if wary else 0.0
+    return follow(mesh, front, cell, start, offset, centre, 1.0 if thorough else least)
+
+
+@inline
+def follow(
+    mesh: Simplices,
+    front: np.ndarray,
+    cell: int,
+    start: Vector,
+    offset: float,
+    centre: Vector,
+    least: float,
+) -> int:
+    """Walk from `start`, in `cell`, at least the fraction `least` of the way to a wave's centre."""
+    x, cells, gradients, size = mesh.x, mesh.cells, mesh.gradients, mesh.cells.shape[1]
+    line = minus(centre, start)
+    outcome, gone, turns = _LOST, 0.0, 0
+    while cell >= 0 and turns < _TURNS:
+        leaves, side = 1.0, -1
+        for i in range(size):
+            gradient = vector(gradients, size * cell + i, 0)
+            weight = 1 + dot(gradient, minus(start, vector(x, cells[cell, i], 0)))
+            slope = dot(gradient, line)
+            if (
+                slope < 0
+                and weight + slope < -_SLACK * (1 + abs(weight))
+                and -weight / slope < leaves
+            ):
+                leaves, side = -weight / slope, i
+        # The rest of the way is safe if no vertex around here is farther than the wave claims.
+        here, known = along(start, leaves, line), side < 0 or leaves >= least
+        for i in range(size):
+            corner = vector(x, cells[cell, i], 0)
+            if (
+                known
+                and 1 + dot(vector(gradients, size * cell + i, 0), minus(here, corner)) > _SLACK
+            ):
+                known = front[cells[cell, i], DISTANCE] <= offset + gap(centre, corner) + _ROUNDOFF
+        if known or side < 0:
+            outcome = CLEAR if known else _LOST
+            break
+        turns = 0 if leaves > gone else turns + 1
+        gone, wall, cell = max(gone, leaves), size * cell + side, mesh.across[cell, side]
+        if cell < 0:
+            outcome = wall
+    return outcome
