@@ -48,6 +48,11 @@ def krylov_modes(pencil: Pencil, count: int, options: Options) -> tuple[np.ndarr
             missing = 0
         elif end == len(values):
             missing = max(_SPARE_MODES, end - constants - count)
+        elif np.issubdtype(PETSc.ScalarType, np.complexfloating):
+            # Complex MUMPS gives no inertia. An overlooked mode would lead a fresh search instead.
+            spare = min(_SPARE_MODES, pencil.size - len(values))
+            further, _ = _solve(pencil, spare, vectors, options)
+            missing = int(np.sum(further < (values[end - 1] + values[end]) / 2))
         else:
             missing = _count_below(pencil, (values[end - 1] + values[end]) / 2) - end
         if missing == 0:
