@@ -1,1 +1,1 @@
-"""The `dolfinx-riesz` command. Its flags are public; these modules are not."""
+"""The `dolfinx-riesz` command. Its flags and `main.main` are public; the rest is not."""

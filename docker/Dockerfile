@@ -1,0 +1,25 @@
+# From the repository's root:
+#   docker build -f docker/Dockerfile -t dolfinx-riesz .
+#   docker run --rm --shm-size 1g --user "$(id -u):$(id -g)" -v "$PWD:/data" dolfinx-riesz
+ARG BASE=ghcr.io/fenics/dolfinx/dolfinx:v0.11.0
+FROM ${BASE}
+
+COPY pyproject.toml README.md LICENSE /opt/dolfinx-riesz/
+COPY dolfinx_riesz /opt/dolfinx-riesz/dolfinx_riesz
+COPY demos /opt/dolfinx-riesz/demos
+COPY docker/install.sh /opt/dolfinx-riesz/
+RUN sh /opt/dolfinx-riesz/install.sh /opt/dolfinx-riesz \
+    && useradd --create-home --uid 10001 riesz \
+    && install --directory --mode 1777 /data /var/cache/dolfinx-riesz
+
+# The base finds DOLFINx through PYTHONPATH, so that stays as it is. Any user may write the caches,
+# which lets `--user` match the owner of a mounted folder.
+ENV XDG_CACHE_HOME=/var/cache/dolfinx-riesz \
+    NUMBA_CACHE_DIR=/var/cache/dolfinx-riesz/numba \
+    MPLCONFIGDIR=/var/cache/dolfinx-riesz/matplotlib \
+    OMP_NUM_THREADS=1 \
+    OPENBLAS_NUM_THREADS=1
+
+USER 10001
+WORKDIR /data
+CMD ["mpirun", "-n", "2", "python3", "/opt/dolfinx-riesz/demos/demo_lake.py"]
