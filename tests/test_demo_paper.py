@@ -70,6 +70,7 @@ def test_spectra(figure):
     assert [slope["value"] for slope in slopes.values()] == pytest.approx([-2.5] * 3, abs=0.1)
 
 
+@serial
 def test_samples_vanish_on_dirichlet_sides(figure):
     sides = figure("samples")["largest_magnitude"]
     free = {name: [side for side, peak in sides[name].items() if peak > 0] for name in sides}

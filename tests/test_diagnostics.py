@@ -64,9 +64,10 @@ def test_a_wave_has_its_variance_at_its_frequency():
     [
         (1, 512, 0.0, 150),
         (1, 512, 1.5, 150),
-        pytest.param(3, 32, 0.75, 300, marks=pytest.mark.serial),
+        (3, 32, 0.75, 300),
     ],
 )
+@pytest.mark.serial
 def test_slope_of_element_fields(dim, cells, hurst, count):
     if dim == 1:
         domain = mesh.create_unit_interval(COMM, cells)
@@ -117,6 +118,7 @@ def test_hurst_ignores_holes_trends_and_noise(hurst):
     assert abs(estimate.value - hurst) < 3.5 * estimate.error < 0.1
 
 
+@pytest.mark.serial
 def test_a_box_gives_local_results():
     V = lagrange(mesh.create_unit_interval(COMM, 2000))
     rough, smooth = (classical.fbm(1000, hurst, seed=3, count=30) for hurst in (0.4, 0.8))
