@@ -166,7 +166,8 @@ def variance():
 def conditioning():
     """2,000 observations on 200,000 unknowns."""
     found = case("conditioning", "lake:200k", count=2000)
-    detail = f"set-up {found['seconds']:.0f} s, peak {found['peak'] / 1e9:.2f} GB, misfit {found['misfit']:.0e}"
+    detail = f"set-up {found['seconds']:.0f} s, peak {found['peak'] / 1e9:.2f} GB"
+    detail += f", misfit {found['misfit']:.0e}"
     yield "Sample given 2,000 observations / prior sample", f"{found['cost']:.2f}", detail
 
 

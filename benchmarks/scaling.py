@@ -49,8 +49,10 @@ def measure(args):
 
 def main(args):
     """Launch the jobs."""
-    print("| Ranks | Unknowns | Solver | Groups | Set-up s | ms a sample | Efficiency | Peak MB a rank "
-          "| Iterations | Messages | kB | Reductions |\n" + "|---" * 12 + "|")  # fmt: skip
+    print(
+        "| Ranks | Unknowns | Solver | Groups | Set-up s | ms a sample | Efficiency "
+        "| Peak MB a rank | Iterations | Messages | kB | Reductions |\n" + "|---" * 12 + "|"
+    )
     first = None
     for ranks in args.ranks:
         command = [

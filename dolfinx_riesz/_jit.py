@@ -4,8 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 
 from dolfinx_riesz._version import __version__
+
+u64 = np.uint64  # As an index it spares numba's test for a negative one.
 
 # Python's division check would stop loops from vectorising. Of the fast-math licences only
 # fused multiply-add is taken.

@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_riesz._jit import inline, kernel
-from dolfinx_riesz.discretization.philox import mix, u64
+from dolfinx_riesz._jit import inline, kernel, u64
+from dolfinx_riesz.discretization.philox import mix
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element
 
 # Positions are rounded to this many binary digits of the cell's size. Fewer would merge the nodes

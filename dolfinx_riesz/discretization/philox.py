@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 
 from dolfinx_riesz import _checks
 from dolfinx_riesz._collective import collective, require_same
-from dolfinx_riesz._jit import inline, kernel
+from dolfinx_riesz._jit import inline, kernel, u64
 from dolfinx_riesz._lanes import LANES, chunks
 
 # Streams are independent for one seed and index. Component c of a field uses stream c, and its
@@ -24,7 +24,6 @@ from dolfinx_riesz._lanes import LANES, chunks
 OBSERVATION_STREAM = 1 << 20
 PROBE_STREAM = 2 << 20
 
-u64 = np.uint64
 _LOW = u64(0xFFFFFFFF)
 _ONE = u64(0x3FF0000000000000)  # the bits of 1.0
 _SQRT_HALF = u64(0x3FE6A09E667F3BCD)
@@ -51,10 +50,10 @@ def consecutive_draws(seed: int, start: int, count: int) -> np.ndarray:
 
 
 def lanes_of(draws: np.ndarray) -> np.ndarray:
-    """Up to `LANES` draws as a row of seeds and a row of indices, filled up with zeros."""
+    """Up to `LANES` draws as that many seeds and then that many indices."""
     lanes = np.zeros((2, LANES), u64)
     lanes[:, : len(draws)] = draws.T
-    return lanes
+    return lanes.ravel()
 
 
 def standard_normals(keys: np.ndarray, draws: np.ndarray, stream: int) -> np.ndarray:
@@ -86,13 +85,13 @@ def mix(h: Any) -> Any:
 
 @inline
 def four_normals(key: Any, stream: int, group: int, lanes: np.ndarray, z: np.ndarray) -> None:
-    """Fill rows `4 * group` to `4 * group + 3` of `z`, a column for each lane."""
+    """Fill rows `4 * group` to `4 * group + 3` of the block `z`."""
     place = key + mix(u64(stream) << u64(16) | u64(group))
-    out, draws = z[4 * group : 4 * group + 4].reshape(4 * LANES), lanes.reshape(2 * LANES)
-    for lane in range(lanes.shape[1]):
-        first, second = _philox(place, draws[LANES + lane], draws[lane])
-        out[lane], out[LANES + lane] = _box_muller(first)
-        out[2 * LANES + lane], out[3 * LANES + lane] = _box_muller(second)
+    for lane in range(len(lanes) // 2):
+        first, second = _philox(place, lanes[LANES + lane], lanes[lane])
+        row = 4 * group
+        z[u64(row), lane], z[u64(row + 1), lane] = _box_muller(first)
+        z[u64(row + 2), lane], z[u64(row + 3), lane] = _box_muller(second)
 
 
 @inline

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riesz._jit import inline, kernel
+from dolfinx_riesz._jit import inline, kernel, u64
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.methods.cholesky.pattern import Panels, Pattern, find
 
@@ -88,55 +88,77 @@ def _workspace(panels: Panels) -> np.ndarray:
 
 @kernel
 def _eliminate(panels: Panels, factor: np.ndarray) -> bool:
+    """Right-looking elimination. It indexes `factor` flatly: views cost more than small panels."""
     columns, starts, rows, offsets, of_column = panels
     space = _workspace(panels)
     for p in range(len(starts) - 1):
-        panel = _panel(panels, factor, p)
-        width = panel.shape[1]
-        if not _inverse_cholesky(panel[:width]):
+        width, top, first = columns[p + 1] - columns[p], offsets[p], starts[p]
+        if not _inverse_cholesky(factor, top, width):
             return False
-        below = _product(panel[width:], panel[:width], space)
-        for i in range(len(below)):
-            for j in range(width):
-                panel[width + i, j] = -below[i, j]
+        at, first = top + width * width, first + width
+        _multiply_rows(factor, at, starts[p + 1] - first, top, width, width, space)
+        for k in range(offsets[p + 1] - at):
+            factor[u64(at + k)] = -space[k]
 
         # Subtract B Bᵀ from the later panels, one panel's worth of columns at a time.
-        first = starts[p] + width
         while first < starts[p + 1]:
-            last, q = _segment_end(panels, first, starts[p + 1]), of_column[rows[first]]
-            tail = panel[first - starts[p] :]
-            update, line = _product(tail, tail[: last - first], space), starts[q] - 1
-            for i in range(len(tail)):
+            q, height, count = of_column[rows[first]], starts[p + 1] - first, 1
+            while count < height and rows[first + count] < columns[q + 1]:
+                count += 1
+            _multiply_rows(factor, at, height, at, count, width, space)
+            line, stride = starts[q] + rows[first] - columns[q] - 1, columns[q + 1] - columns[q]
+            for i in range(height):
                 line = find(rows, line + 1, starts[q + 1], rows[first + i])
-                origin = (
-                    offsets[q] + (line - starts[q]) * (columns[q + 1] - columns[q]) - columns[q]
-                )
-                for j in range(min(i + 1, last - first)):
-                    factor[np.uint64(origin + rows[first + j])] -= update[i, j]
-            first = last
+                origin = offsets[q] + (line - starts[q]) * stride - columns[q]
+                for j in range(min(i + 1, count)):
+                    factor[u64(origin + rows[u64(first + j)])] -= space[u64(i * count + j)]
+            at, first = at + count * width, first + count
     return True
 
 
+@inline
+def _multiply_rows(
+    g: np.ndarray, a: int, a_rows: int, b: int, b_rows: int, width: int, out: np.ndarray
+) -> None:
+    """Store in `out` the inner products of the rows that start at `g[a]` with those at `g[b]`."""
+    if a_rows * b_rows * width > _SMALL_PRODUCT:
+        _multiply_by_blas(g, a, a_rows, b, b_rows, width, out)
+    else:
+        for i in range(a_rows):
+            for j in range(b_rows):
+                value = 0.0
+                for k in range(width):
+                    value += g[u64(a + i * width + k)] * g[u64(b + j * width + k)]
+                out[u64(i * b_rows + j)] = value
+
+
 @kernel
-def _inverse_cholesky(a: np.ndarray) -> bool:
+def _multiply_by_blas(
+    g: np.ndarray, a: int, a_rows: int, b: int, b_rows: int, width: int, out: np.ndarray
+) -> None:
+    left = g[a : a + a_rows * width].reshape(a_rows, width)
+    _product(left, g[b : b + b_rows * width].reshape(b_rows, width), out)
+
+
+@inline
+def _inverse_cholesky(g: np.ndarray, top: int, size: int) -> bool:
     """Replace the lower triangle of a positive definite matrix by the inverse of its factor."""
-    for i in range(len(a)):
+    for i in range(size):
+        row = top + i * size
         for j in range(i + 1):
-            value = a[i, j]
+            other, value = top + j * size, g[u64(row + j)]
             for k in range(j):
-                value -= a[i, k] * a[j, k]
-            if j < i:
-                a[i, j] = value * a[j, j]
-            elif value > 0:
-                a[i, i] = 1 / math.sqrt(value)
-            else:
-                return False
-    for i in range(len(a)):
+                value -= g[u64(row + k)] * g[u64(other + k)]
+            g[u64(row + j)] = value * g[u64(other + j)] if j < i else 1 / math.sqrt(value)
+        if not g[row + i] < math.inf:
+            return False
+    for i in range(size):
+        row = top + i * size
         for j in range(i):
             value = 0.0
             for k in range(j, i):
-                value += a[i, k] * a[k, j]
-            a[i, j] = -value * a[i, i]
+                value += g[u64(row + k)] * g[u64(top + k * size + j)]
+            g[u64(row + j)] = -value * g[u64(row + i)]
     return True
 
 

@@ -7,11 +7,9 @@ a time so that four sums are in flight and share what they load.
 
 import numpy as np
 
-from dolfinx_riesz._jit import kernel
+from dolfinx_riesz._jit import kernel, u64
 from dolfinx_riesz._lanes import axpy, load, store, zeros
 from dolfinx_riesz.methods.cholesky.pattern import Panels
-
-u64 = np.uint64  # An unsigned index spares numba's test for a negative one.
 
 
 def solve_in_place(panels: Panels, factor: np.ndarray, x: np.ndarray) -> None:
