@@ -3,10 +3,10 @@
 import numpy as np
 
 from dolfinx_riesz.geometry.search import spread
-from dolfinx_riesz.geometry.sight import CLEAR, follow
+from dolfinx_riesz.geometry.sight import sees
 from dolfinx_riesz.geometry.simplices import Simplices
 from dolfinx_riesz.geometry.surface_paths import Place, trace_on_surface
-from dolfinx_riesz.geometry.wavefront import CENTRE, DISTANCE, OFFSET
+from dolfinx_riesz.geometry.wavefront import BEND, CENTRE, DISTANCE, OFFSET
 
 # In a mesh of extent one, points closer than this are one point.
 _SAME = 1e-10
@@ -25,17 +25,13 @@ def trace(mesh: Simplices, start: Place, end: Place) -> np.ndarray:
 def _from_bend_to_bend(mesh: Simplices, start: Place, end: Place) -> np.ndarray:
     """Each wave from `end` is centred on the next bend of the path towards it."""
     front, (host, point) = spread(mesh, *end, thorough=True), start
-    waves = [(front[v, DISTANCE], mesh.x[v]) for v in mesh.cells[host]]
+    choices = [(front[v, DISTANCE], mesh.x[v], v) for v in mesh.cells[host]]
     for v in mesh.cells[host]:
-        offset, centre = front[v, OFFSET], front[v, CENTRE : CENTRE + 3]
-        if follow(mesh, front, host, tuple(point), offset, tuple(centre), 1.0) == CLEAR:
-            waves.append((offset, centre))
-    offset, centre = min(waves, key=lambda wave: wave[0] + np.linalg.norm(wave[1] - point))
+        if sees(mesh, front, np.int64(host), tuple(point), v):
+            choices.append((front[v, OFFSET], front[v, CENTRE : CENTRE + 3], front[v, BEND]))
+    offset, _, bend = min(choices, key=lambda way: way[0] + np.linalg.norm(way[1] - point))
     path = [point]
     while offset > 0:
-        path.append(centre)
-        twins = np.flatnonzero((mesh.x == centre).all(axis=1))  # more than one on a crack
-        shortfall = offset - front[twins, DISTANCE]
-        bend = twins[np.where(shortfall >= 0, shortfall, np.inf).argmin()]
-        offset, centre = front[bend, OFFSET], front[bend, CENTRE : CENTRE + 3]
+        path.append(mesh.x[int(bend)])
+        offset, bend = front[int(bend), [OFFSET, BEND]]
     return np.array([*path, end[1]])

@@ -1,10 +1,10 @@
 """Distances inside a mesh from one point, out to a given radius."""
 
-import heapq
-
 import numpy as np
 
 from dolfinx_riesz._jit import kernel
+from dolfinx_riesz.geometry._borrowing import borrowing
+from dolfinx_riesz.geometry.heap import new_heap, pop, push
 from dolfinx_riesz.geometry.sight import offer_by_sight
 from dolfinx_riesz.geometry.simplices import BUCKET, Simplices
 from dolfinx_riesz.geometry.unfolding import offer_by_unfolding
@@ -27,7 +27,8 @@ def new_search(mesh: Simplices, *, thorough: bool = False) -> Search:
     """Work arrays for `mesh`."""
     n = len(mesh.x)
     front, passed_on = np.full((n, COLUMNS), np.inf), np.full(n, np.inf)
-    return Search(front, passed_on, np.empty(n, np.int32), np.zeros(1, int), thorough)
+    found, before = np.empty(n, np.int32), np.empty(np.diff(mesh.ring_start).max())
+    return Search(front, passed_on, found, np.zeros(1, int), new_heap(n), before, thorough)
 
 
 def spread(mesh: Simplices, host: int, point: np.ndarray, *, thorough: bool = False) -> np.ndarray:
@@ -40,7 +41,7 @@ def spread(mesh: Simplices, host: int, point: np.ndarray, *, thorough: bool = Fa
 @kernel
 def explore(mesh: Simplices, host: int, source: Vector, radius: float, search: Search) -> int:
     """Find the vertices within `radius` of a point of the simplex `host`, and count them."""
-    front, passed_on, found, count, _ = search
+    front, passed_on, found, count = search.front, search.passed_on, search.found, search.reached
     for i in range(count[0]):
         front[found[i], DISTANCE] = front[found[i], REFUSED] = passed_on[found[i]] = np.inf
     first = mesh.cells[host, 0]
@@ -51,7 +52,7 @@ def explore(mesh: Simplices, host: int, source: Vector, radius: float, search: S
     return count[0]
 
 
-@kernel
+@borrowing
 def _look(mesh: Simplices, part: int, source: Vector, radius: float, search: Search) -> int:
     """Straight distances, by a walk through the tree of boxes."""
     x, boxes, parts, front, found = mesh.x, mesh.boxes, mesh.part, search.front, search.found
@@ -78,23 +79,19 @@ def _look(mesh: Simplices, part: int, source: Vector, radius: float, search: Sea
     return count
 
 
-@kernel
+@borrowing
 def _march(mesh: Simplices, host: int, source: Vector, radius: float, search: Search) -> int:
     """Dijkstra's order, but a vertex that improves after its turn gets another."""
     x, ring, ring_start = mesh.x, mesh.ring, mesh.ring_start
     shortest, longest = mesh.shortest, mesh.longest
-    front, passed_on, found, _, thorough = search
-    count, before = 0, np.empty(mesh.largest_ring)
-    queue = [(gap(vector(x, v, 0), source), v) for v in mesh.cells[host]]
-    heapq.heapify(queue)
-    for distance, v in queue:
-        adopt(front, v, distance, 0.0, source)
-        found[count] = v
-        count += 1
-    while len(queue):
-        v = heapq.heappop(queue)[1]
-        if front[v, DISTANCE] > passed_on[v] - GAIN * shortest[v]:
-            continue
+    front, passed_on, found, _, heap, before, thorough = search
+    count, waiting = mesh.cells.shape[1], np.int64(0)
+    for i in range(count):
+        found[i] = v = mesh.cells[host, i]
+        adopt(front, v, gap(vector(x, v, 0), source), 0.0, source)
+        waiting = push(heap, waiting, v, front[v, DISTANCE])
+    while waiting:
+        v, waiting = pop(heap, waiting)
         passed_on[v] = front[v, DISTANCE]
         first, size = ring_start[v], ring_start[v + 1] - ring_start[v]
         for i in range(size):
@@ -111,5 +108,5 @@ def _march(mesh: Simplices, host: int, source: Vector, radius: float, search: Se
             # Where cells are stretched, the way to a near vertex leads past a far one.
             limit = min(radius + longest[w] - shortest[w], passed_on[w] - GAIN * shortest[w])
             if front[w, DISTANCE] < min(before[i], limit):
-                heapq.heappush(queue, (front[w, DISTANCE], w))
+                waiting = push(heap, waiting, w, front[w, DISTANCE])
     return count

@@ -6,9 +6,11 @@ the cells only until they join ground that the wave is known to reach.
 
 import numpy as np
 
-from dolfinx_riesz._jit import inline
+from dolfinx_riesz._jit import kernel
+from dolfinx_riesz.geometry._borrowing import borrowing
 from dolfinx_riesz.geometry.simplices import DEEP, Simplices
 from dolfinx_riesz.geometry.wavefront import (
+    BEND,
     CENTRE,
     DISTANCE,
     OFFSET,
@@ -23,19 +25,23 @@ from dolfinx_riesz.geometry.wavefront import (
 )
 
 # Besides the number of the boundary facet that stops it, a line of sight can have these outcomes.
-CLEAR, _LOST = -1, -2
+_CLEAR, _LOST = -1, -2
 # Barycentric coordinates below this count as zero, so that a line may run along a wall.
 _SLACK = 1e-7
 # Distances in a mesh of extent one that differ by less are equal.
 _ROUNDOFF = 1e-13
 # A line through a vertex turns around it without advancing, but never through this many cells.
 _TURNS = 100
+# Within this many edges of a bend, a vertex looks for a better one beside it.
+_NEAR = 3
 
 
-@inline
+@borrowing
 def offer_by_sight(mesh: Simplices, front: np.ndarray, v: int, thorough: bool) -> None:
     """Offer each neighbour of v the wave of v, or else a path that bends."""
     x, cells, size = mesh.x, mesh.cells, mesh.cells.shape[1]
+    if front[v, OFFSET] > 0:
+        _slide(mesh, front, v, thorough)
     offset, centre = front[v, OFFSET], vector(front, v, CENTRE)
     for entry in range(mesh.ring_start[v], mesh.ring_start[v + 1]):
         w = mesh.ring[entry]
@@ -46,22 +52,48 @@ def offer_by_sight(mesh: Simplices, front: np.ndarray, v: int, thorough: bool) -
         wall = _LOST
         if distance != front[w, REFUSED]:
             wall = _from_vertex(mesh, front, w, offset, centre, thorough)
-            if wall == CLEAR:
+            if wall == _CLEAR:
                 adopt(front, w, distance, offset, centre)
+                front[w, BEND] = front[v, BEND]
                 continue
             front[w, REFUSED] = distance
         # The path may bend at v, or at a corner of the wall that is in the way.
-        for i in range(-1, size if wall >= 0 else 0):
-            corner = v if i < 0 else cells[wall // size, i]
-            before, bend = front[corner, DISTANCE], vector(x, corner, 0)
-            distance = before + gap(bend, end)
-            if distance < front[w, DISTANCE] - _ROUNDOFF and (
-                corner == v or _from_vertex(mesh, front, w, before, bend, thorough) == CLEAR
-            ):
-                adopt(front, w, distance, before, bend)
+        if front[v, DISTANCE] + gap(vector(x, v, 0), end) < front[w, DISTANCE] - _ROUNDOFF:
+            _bend(x, front, w, v)
+        for i in range(size if wall >= 0 else 0):
+            _try_bend(mesh, front, w, cells[wall // size, i], thorough)
 
 
-@inline
+@borrowing
+def _slide(mesh: Simplices, front: np.ndarray, v: int, thorough: bool) -> None:
+    """Move the last bend of v along the boundary for as long as that shortens the path."""
+    bend = -1
+    while bend != front[v, BEND]:
+        bend = int(front[v, BEND])
+        if front[v, DISTANCE] - front[v, OFFSET] < _NEAR * mesh.longest[bend]:
+            for entry in range(mesh.ring_start[bend], mesh.ring_start[bend + 1]):
+                if mesh.depth[mesh.ring[entry]] == 0:
+                    _try_bend(mesh, front, v, mesh.ring[entry], thorough)
+
+
+@borrowing
+def _try_bend(mesh: Simplices, front: np.ndarray, w: int, corner: int, thorough: bool) -> None:
+    offset, centre = front[corner, DISTANCE], vector(mesh.x, corner, 0)
+    if (
+        offset + gap(centre, vector(mesh.x, w, 0)) < front[w, DISTANCE] - _ROUNDOFF
+        and _from_vertex(mesh, front, w, offset, centre, thorough) == _CLEAR
+    ):
+        _bend(mesh.x, front, w, corner)
+
+
+@borrowing
+def _bend(x: np.ndarray, front: np.ndarray, w: int, corner: int) -> None:
+    offset, centre = front[corner, DISTANCE], vector(x, corner, 0)
+    adopt(front, w, offset + gap(centre, vector(x, w, 0)), offset, centre)
+    front[w, BEND] = corner
+
+
+@borrowing
 def _from_vertex(
     mesh: Simplices, front: np.ndarray, w: int, offset: float, centre: Vector, thorough: bool
 ) -> int:
@@ -83,11 +115,18 @@ def _from_vertex(
     # An island can hide between two vertices that both see the centre, so look past it.
     wary = size == 3 and mesh.depth[w] < DEEP
     least = 2 * mesh.longest[w] / gap(start, centre) if wary else 0.0
-    return follow(mesh, front, cell, start, offset, centre, 1.0 if thorough else least)
+    return _follow(mesh, front, cell, start, offset, centre, 1.0 if thorough else least)
 
 
-@inline
-def follow(
+@kernel
+def sees(mesh: Simplices, front: np.ndarray, cell: int, start: Vector, vertex: int) -> bool:
+    """Whether the wave of `vertex` reaches `start`, a point of `cell`."""
+    offset, centre = front[vertex, OFFSET], vector(front, vertex, CENTRE)
+    return _follow(mesh, front, cell, start, offset, centre, 1.0) == _CLEAR
+
+
+@borrowing
+def _follow(
     mesh: Simplices,
     front: np.ndarray,
     cell: int,
@@ -122,7 +161,7 @@ def follow(
             ):
                 known = front[cells[cell, i], DISTANCE] <= offset + gap(centre, corner) + _ROUNDOFF
         if known or side < 0:
-            outcome = CLEAR if known else _LOST
+            outcome = _CLEAR if known else _LOST
             break
         turns = 0 if leaves > gone else turns + 1
         gone, wall, cell = max(gone, leaves), size * cell + side, mesh.across[cell, side]

@@ -23,7 +23,6 @@ class Simplices(NamedTuple):
     star: np.ndarray
     ring_start: np.ndarray  #: Where each vertex's neighbours begin in `ring`.
     ring: np.ndarray
-    largest_ring: int
     across: np.ndarray  #: The simplex beyond the facet opposite each vertex of each, or -1.
     gradients: np.ndarray  #: Of each barycentric coordinate of each. Empty on a curved mesh.
     depth: np.ndarray  #: How many edges from the boundary each vertex is, up to `DEEP`.
@@ -66,7 +65,6 @@ def connect(x: np.ndarray, cells: np.ndarray, *, straight: bool = False) -> Simp
         star=star,
         ring_start=edges.indptr.astype(np.int64),
         ring=edges.indices.astype(np.int32),
-        largest_ring=int(np.diff(edges.indptr).max()),
         across=across,
         gradients=gradients,
         depth=depth,

@@ -1,6 +1,7 @@
 """The shortest path on a curve or a curved surface, as a polyline through its cells."""
 
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 
@@ -78,7 +79,7 @@ def _across_cells(
     return vertices, weights, length
 
 
-def _route(graph: object, first: int, last: int, *, directed: bool) -> tuple[np.ndarray, float]:
+def _route(graph: Any, first: int, last: int, *, directed: bool) -> tuple[np.ndarray, float]:
     from scipy.sparse.csgraph import dijkstra
 
     lengths, previous = dijkstra(graph, directed, first, return_predecessors=True)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dolfinx_riesz._jit import inline
+from dolfinx_riesz.geometry._borrowing import borrowing
 from dolfinx_riesz.geometry.simplices import DEEP, Simplices
 from dolfinx_riesz.geometry.wavefront import (
     DISTANCE,
@@ -27,7 +27,7 @@ _BEND = 1e-6
 _STEPS = 8
 
 
-@inline
+@borrowing
 def offer_by_unfolding(mesh: Simplices, front: np.ndarray, passed_on: np.ndarray, v: int) -> None:
     """Offer each neighbour of v the path along its edge, and across the edges behind it."""
     x, cells = mesh.x, mesh.cells
@@ -52,7 +52,7 @@ def offer_by_unfolding(mesh: Simplices, front: np.ndarray, passed_on: np.ndarray
                     _cross(mesh, front, cell, v, other, w)
 
 
-@inline
+@borrowing
 def _cross(mesh: Simplices, front: np.ndarray, cell: int, a: int, b: int, w: int) -> None:
     """Offer w the path across the edge ab of `cell`."""
     x = mesh.x
@@ -77,7 +77,7 @@ def _cross(mesh: Simplices, front: np.ndarray, cell: int, a: int, b: int, w: int
                 _offer(front, w, end, via, offset, radius)
 
 
-@inline
+@borrowing
 def _hits_boundary(
     mesh: Simplices, cell: int, a: int, b: int, end: Vector, via: Vector, radius: float
 ) -> bool:
@@ -104,7 +104,7 @@ def _hits_boundary(
     return hits
 
 
-@inline
+@borrowing
 def _unfold(edge: Vector, target: Vector, r0: float, r1: float) -> tuple[float, float]:
     """Follow the wave that has the radii r0 and r1 at the ends of `edge` on to `target`.
 
@@ -124,7 +124,7 @@ def _unfold(edge: Vector, target: Vector, r0: float, r1: float) -> tuple[float, 
     return math.sqrt((foot - centre) ** 2 * square + (behind + ahead) ** 2), t
 
 
-@inline
+@borrowing
 def _offer(
     front: np.ndarray, w: int, end: Vector, via: Vector, offset: float, radius: float
 ) -> None:

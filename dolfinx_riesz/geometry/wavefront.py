@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz._jit import inline
+from dolfinx_riesz.geometry._borrowing import borrowing
+from dolfinx_riesz.geometry.heap import Heap
 
 type Vector = tuple[float, float, float]
 
 #: The columns of a front, which has a row for each vertex. The centre takes three.
-#: REFUSED is the last distance that was offered along a blocked line of sight.
-DISTANCE, OFFSET, CENTRE, REFUSED, COLUMNS = 0, 1, 2, 5, 6
+#: Searches by sight also keep BEND, the vertex at the centre if the offset is not zero, and
+#: REFUSED, the last distance that was offered along a blocked line.
+DISTANCE, OFFSET, CENTRE, BEND, REFUSED, COLUMNS = 0, 1, 2, 5, 6, 7
 #: In shortest edges at the vertex: a smaller gain does not earn it another turn.
 GAIN = 1e-4
 
@@ -27,48 +29,50 @@ class Search(NamedTuple):
     front: np.ndarray  #: The distance and the wave of each vertex.
     passed_on: np.ndarray  #: The distance that each vertex had at its last turn.
     found: np.ndarray  #: The vertices reached, some of them beyond the radius.
-    count: np.ndarray  #: One number: how many those are.
+    reached: np.ndarray  #: One number: how many those are.
+    heap: Heap
+    before: np.ndarray  #: Room for the distances around one vertex.
     thorough: bool  #: Whether to follow every line of sight to its end.
 
 
-@inline
+@borrowing
 def vector(rows: np.ndarray, row: int, first: int) -> Vector:
     """Three entries of a row, from column `first` on."""
     return rows[row, first], rows[row, first + 1], rows[row, first + 2]
 
 
-@inline
+@borrowing
 def minus(a: Vector, b: Vector) -> Vector:
     """`a - b`."""
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-@inline
+@borrowing
 def along(a: Vector, t: float, b: Vector) -> Vector:
     """`a + t * b`."""
     return a[0] + t * b[0], a[1] + t * b[1], a[2] + t * b[2]
 
 
-@inline
+@borrowing
 def dot(a: Vector, b: Vector) -> float:
     """The scalar product."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@inline
+@borrowing
 def gap(a: Vector, b: Vector) -> float:
     """`|a - b|`."""
     step = minus(a, b)
     return math.sqrt(dot(step, step))
 
 
-@inline
+@borrowing
 def wave(front: np.ndarray, vertex: int, y: Vector) -> float:
     """The distance at `y`, if the wave of `vertex` reaches it."""
     return front[vertex, OFFSET] + gap(y, vector(front, vertex, CENTRE))
 
 
-@inline
+@borrowing
 def adopt(front: np.ndarray, vertex: int, distance: float, offset: float, centre: Vector) -> None:
     """Give a vertex its distance and its wave."""
     front[vertex, DISTANCE], front[vertex, OFFSET] = distance, offset

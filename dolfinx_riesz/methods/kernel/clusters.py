@@ -70,7 +70,7 @@ def build_tree(mesh: Simplices, pieces: Pieces, mass: np.ndarray) -> Tree:
         if not merged.any():
             continue
         children, group = free[merged], np.unique(seed[merged], return_inverse=True)[1]
-        new = slice(used, used + group.max() + 1)
+        new = slice(used, used + int(group.max()) + 1)
         parent[children], spacings[new], used = used + group, spacing, new.stop
         mass[new], mean[new], covariance[new] = merged_moments(
             group, mass[children], mean[children], covariance[children]

@@ -19,8 +19,8 @@ from dolfinx_riesz.methods.kernel.sources import cut_pieces, singular_terms
 
 #: The most nodes that a field may have, by dimension. In 2D and 3D that takes about 10 GB.
 MAX_NODES = {1: 500_000, 2: 500_000, 3: 200_000}
-# Twice as many as an even mesh at the limit has simplices.
-_MAX_PIECES = {1: 1_000_000, 2: 2_000_000, 3: 2_400_000}
+# Twice as many as an even mesh at the limit needs.
+_MAX_PIECES = {1: 2_000_000, 2: 2_000_000, 3: 2_400_000}
 
 
 class KernelSum:

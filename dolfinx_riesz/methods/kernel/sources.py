@@ -12,8 +12,9 @@ import numpy as np
 from dolfinx_riesz.geometry.simplices import Simplices, measures
 from dolfinx_riesz.methods.kernel.potential import project_at_vertex, source_points
 
-# A piece may be this many times as long as the nodes near it are apart, or away.
-_LENGTH = 2.5
+# By dimension, a piece may be this many times as long as the nodes near it are apart, or away. A
+# whole interval between two nodes would overstate the variance of their difference by 3%.
+_LENGTH = {1: 0.75, 2: 2.5, 3: 2.5}
 
 
 class Pieces(NamedTuple):
@@ -43,7 +44,7 @@ def cut_pieces(mesh: Simplices, limit: int) -> Pieces:
         )
         away, nearest = tree.query(corners.mean(axis=1))
         apart = np.minimum(mesh.shortest[nearest], mesh.shortest[mesh.cells[host]].max(axis=1))
-        long = lengths.max(axis=1) > _LENGTH * np.maximum(apart, away / 2)
+        long = lengths.max(axis=1) > _LENGTH[corners.shape[1] - 1] * np.maximum(apart, away / 2)
         done.append((host[~long], corners[~long], vertices[~long]))
         if sum(len(kept[0]) for kept in done) + 2 * long.sum() > limit:
             raise ValueError(
