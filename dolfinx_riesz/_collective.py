@@ -60,6 +60,9 @@ def require_same(comm: MPI.Comm, remedy: str = "", /, **values: Any) -> None:
     if comm.size == 1:
         return
     mine = {name: _fingerprint(value) for name, value in values.items()}
+    digest = int.from_bytes(blake2b(repr(mine).encode(), digest_size=7).digest())
+    if total(comm, [digest, -digest], MPI.MAX).sum() == 0:
+        return
     roots = comm.bcast(mine)
     with collective(comm):
         for name, text in mine.items():

@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz._collective import collective
 from dolfinx_riesz._lanes import LANES, transpose_into
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_components
 from dolfinx_riesz.discretization.evaluation import PointValues
@@ -224,12 +223,11 @@ class Field(ABC):
             self._release()
 
     def _require_alive(self) -> None:
-        with collective(self._comm):
-            if self._destroyed:
-                raise RuntimeError(
-                    "This field has been destroyed, by destroy() or at the end of its `with` "
-                    "block. Build a new one."
-                )
+        if self._destroyed:  # on every rank, as `destroy` is collective
+            raise RuntimeError(
+                "This field has been destroyed, by destroy() or at the end of its `with` block. "
+                "Build a new one."
+            )
 
     def _point_values(self, point: Any, name: str) -> PointValues:
         mesh = self._space.mesh
