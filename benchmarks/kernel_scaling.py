@@ -20,6 +20,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_riesz as dr
+from dolfinx_riesz._lanes import chunks
 from dolfinx_riesz.methods.kernel.potential import riesz_constant
 from dolfinx_riesz.methods.kernel.sources import singular_terms
 
@@ -68,9 +69,9 @@ def compression_errors(field: dr.KernelField, hurst: float) -> tuple[float, floa
         plain += k * pieces.measure / (d + 1) @ k.T
     plain *= riesz_constant(hurst, d) ** 2
 
-    picks = lattice.owned[:, None] == chosen
-    columns = [field.covariance(x[v]).x.array[: len(picks)].real @ picks for v in chosen]
-    banded = COMM.allreduce(np.array(columns))
+    picks = (lattice.owned[:, None] == chosen).astype(float)
+    blocks = [picks.T @ field._apply_covariance(picks[:, part]) for part in chunks(len(chosen))]
+    banded = COMM.allreduce(np.hstack(blocks))
     pairs = np.triu_indices(len(chosen), 1)
     ours, theirs = ((np.diag(C)[:, None] + np.diag(C) - 2 * C)[pairs] for C in (banded, plain))
     return np.abs(banded / plain - 1).max(), np.abs(ours / theirs - 1).max()

@@ -156,6 +156,13 @@ def test_paths_go_around_a_crack():
         np.testing.assert_allclose(distances, ways, atol=1e-9)
 
 
+def test_path_along_a_wall_has_only_its_corners():
+    domain = square(24)
+    domain.geometry.x[:, 1] += 2 * np.abs(domain.geometry.x[:, 0] - 0.5)
+    path = dr.shortest_path(lagrange(domain), (0, 2), (1, 2))
+    np.testing.assert_allclose(path, [(0, 2), (0.5, 1), (1, 2)], atol=1e-9)
+
+
 def test_path_in_3d_bends_at_the_edge():
     start, end = np.array([0.93, 0.41, 0.12]), np.array([0.37, 0.9, 0.8])
     path = dr.shortest_path(lagrange(ell(8, "tetrahedron")), start, end)

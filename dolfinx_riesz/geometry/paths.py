@@ -1,5 +1,7 @@
 """The shortest path between two points of a mesh of simplices, as a polyline inside it."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from dolfinx_riesz.geometry.search import spread
@@ -8,7 +10,7 @@ from dolfinx_riesz.geometry.simplices import Simplices
 from dolfinx_riesz.geometry.surface_paths import Place, trace_on_surface
 from dolfinx_riesz.geometry.wavefront import BEND, CENTRE, DISTANCE, OFFSET
 
-# In a mesh of extent one, points closer than this are one point.
+# In a mesh of extent one, a point this close to the line between its neighbours is no corner.
 _SAME = 1e-10
 
 
@@ -17,9 +19,13 @@ def trace(mesh: Simplices, start: Place, end: Place) -> np.ndarray:
     if start[0] == end[0] or mesh.clearance[mesh.cells[start[0], 0]] == np.inf:
         return np.array([start[1], end[1]])
     path = (_from_bend_to_bend if len(mesh.gradients) else trace_on_surface)(mesh, start, end)
-    moved = np.linalg.norm(np.diff(path[:-1], axis=0), axis=1) > _SAME
-    inner = path[1:-1][moved & (np.linalg.norm(path[1:-1] - path[-1], axis=1) > _SAME)]
-    return np.vstack([path[0], inner, path[-1]])
+    corners = [path[0]]
+    for here, ahead in pairwise(path[1:]):
+        step, chord = here - corners[-1], ahead - corners[-1]
+        share = np.clip(step @ chord / max(chord @ chord, _SAME**2), 0, 1)
+        if np.linalg.norm(step - share * chord) > _SAME:
+            corners.append(here)
+    return np.array([*corners, path[-1]])
 
 
 def _from_bend_to_bend(mesh: Simplices, start: Place, end: Place) -> np.ndarray:
