@@ -68,7 +68,8 @@ exercise "$work/wheel"
 
 step "A git URL, with [binary]"
 "$python" -m venv url
-url/bin/pip install --quiet "dolfinx-riesz[binary] @ git+file://$work/source"
+# Older versions of pip refuse such a URL without a host.
+url/bin/pip install --quiet "dolfinx-riesz[binary] @ git+file://localhost$work/source"
 exercise "$work/url"
 rm -rf url
 
