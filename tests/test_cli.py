@@ -144,6 +144,7 @@ def test_a_mistake_gives_one_line_and_writes_nothing(folder, capsys, flags, stat
     assert set(folder.iterdir()) == before
 
 
+@pytest.mark.serial
 def test_a_result_is_replaced_only_on_request_and_an_input_never(folder, capsys):
     first = sample("--hurst 0.4", output="x.xdmf")
     again = ["sample", "square.msh", "--hurst", "0.4", "--seed", "1", "-o", "x.xdmf"]
@@ -156,7 +157,7 @@ def test_a_result_is_replaced_only_on_request_and_an_input_never(folder, capsys)
     assert main(again) == 1  # x.h5 is still there
     capsys.readouterr()
     assert main(["sample", "mesh.xdmf", *again[2:], "--overwrite"]) == 2
-    assert ("x.h5 is an input" in capsys.readouterr().err) == (COMM.rank == 0)
+    assert "x.h5 is an input" in capsys.readouterr().err
 
 
 def test_info_on_the_stack_a_mesh_and_a_result(capsys):

@@ -149,6 +149,7 @@ def test_a_gmsh_file_that_lost_its_cells_to_a_boundary_group_says_so(shared_path
         io.read_mesh(from_gmsh(shared_path / "a.msh", build))
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("suffix", [".vtu", ".mesh", ".meshb", ".xdmf"])
 def test_tags_unused_nodes_and_a_constant_coordinate(shared_path, suffix):
     points = np.vstack([[9, 9, 9], np.c_[POINTS[:, 0], np.full(16, 5.0), POINTS[:, 1]]])
@@ -177,12 +178,10 @@ def test_several_arrays_of_tags_are_not_guessed_between(shared_path):
         io.read_mesh(path, tags="c")
 
 
-@pytest.mark.parametrize("encoding", ["HDF5", "ASCII"])
+@pytest.mark.parametrize("encoding", ["HDF5", pytest.param("ASCII", marks=pytest.mark.serial)])
 def test_xdmf_from_dolfinx_with_its_tags(shared_path, encoding):
     original = mesh.create_unit_cube(COMM, 2, 2, 2, mesh.CellType.hexahedron)
     original.topology.create_connectivity(2, 3)
-    if encoding == "ASCII" and COMM.size > 1:
-        pytest.skip("DOLFINx writes text on one rank only")
     with XDMFFile(COMM, shared_path / "a.xdmf", "w", XDMFFile.Encoding[encoding]) as file:
         file.write_mesh(original)
         for dim, tag in ((2, 5), (3, 6)):
@@ -313,6 +312,7 @@ def test_lines_that_are_no_edges_are_reported(shared_path):
 CUBE = np.array([(x, y, z) for z in (0, 1.0) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("points", "cells", "message"),
     [
@@ -340,7 +340,7 @@ def test_a_vtu_of_several_pieces_is_not_read_in_part(shared_path):
 
 
 @pytest.mark.parametrize("suffix", [".msh", ".vtu", ".xdmf", ".mesh", ".stl", ".ply"])
-@pytest.mark.parametrize("kept", [0.05, 0.9])
+@pytest.mark.parametrize("kept", [pytest.param(0.05, marks=pytest.mark.serial), 0.9])
 def test_a_file_cut_short_is_one_error_on_all_ranks(shared_path, suffix, kept):
     path = shared_path / f"a{suffix}"
     if suffix == ".msh":
