@@ -67,8 +67,8 @@ def default_slepc(mesh, folder, modes, lowest):
     """Shift-and-invert at minus the lowest eigenvalue, with SLEPc's defaults otherwise."""
     from slepc4py import SLEPc
 
-    eps = SLEPc.EPS().create(COMM)
-    eps.setOperators(*matrices(space(mesh, folder)))
+    V, eps = space(mesh, folder), SLEPc.EPS().create(COMM)
+    eps.setOperators(*matrices(V))
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     eps.setDimensions(modes + 1)
     eps.setTarget(-lowest)

@@ -52,6 +52,7 @@ class WhiteNoise:
         owned = values[: owned_count(self._V)].ravel()
         b = PETSc.Vec().createMPI((len(owned), None), bsize=len(loads), comm=comm)
         b.array[:] = owned
+        b.setAttr("mesh", self._V.mesh)  # whose communicator the vector needs
         return b
 
 

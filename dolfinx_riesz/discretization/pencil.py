@@ -9,7 +9,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
-from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_riesz._collective import total
@@ -75,6 +74,7 @@ class Pencil:
         diffusion: Expression | None = None,
         reaction: Expression | None = None,
     ) -> None:
+        self.mesh = space.mesh
         self.comm = comm = space.mesh.comm
         self.reference = 1.0
         self.dimension = space.mesh.topology.dim
@@ -91,7 +91,6 @@ class Pencil:
             stiffness += reaction * ufl.inner(u, v) * ufl.dx(degree=mass_quadrature_degree(space))
         walls = (integrated(factor * ufl.inner(u, v), ds, space) for factor, ds in boundary.robin)
         L, M = assemble_rows(stiffness, *walls), assemble_rows(mass_form(space))
-        PETSc.garbage_cleanup(comm)
 
         self.means = self._floating_parts(M, boundary.held | (reaction is not None))
         if self.size < M.shape[1]:

@@ -70,12 +70,20 @@ def _constants(pencil: Pencil) -> np.ndarray:
 
 def _defaults(pencil: Pencil, count: int) -> dict[str, Any]:
     solver = {f"st_{key}": value for key, value in direct_defaults().items()}
+    if pencil.comm.size == 1 and pencil.dimension < 3:
+        # For one load at a time on a thin factor, PETSc's own solve is well ahead of MUMPS's.
+        ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+        solver["st_pc_factor_mat_solver_type"] = "petsc"
+        solver["st_pc_factor_mat_ordering_type"] = ordering
     return solver | {
         "st_type": "sinvert",
         "st_matstructure": "same",
         # Weyl's law puts the lowest eigenvalue near here. Below zero the matrix is definite.
         "eps_target": -(pencil.size ** (-2 / pencil.dimension)),
         "eps_tol": 1e-11,
+        # Orthogonalising costs most, and a shorter basis costs less than the restarts that it adds.
+        "eps_mpd": min(max(count // 2, 20), pencil.size - count),
+        "eps_purify": False,  # M is definite.
     }
 
 

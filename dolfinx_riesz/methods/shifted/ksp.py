@@ -5,6 +5,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -34,6 +35,7 @@ class KSPSolver:
         grounded: np.ndarray,
         direct: bool,
         options: Options,
+        mesh: Mesh,
     ) -> None:
         self._comm, self._L, self._M, self._grounded = comm, L, M, grounded
         self._direct, self._options = direct, options
@@ -42,6 +44,10 @@ class KSPSolver:
         self._stiffest = float(total(comm, stiffest, MPI.MAX))
         self._ksps: dict[complex, PETSc.KSP] = {}
         self.iterations: dict[complex, int] = {}
+        # A field that is dropped without `destroy` must keep its communicator until its KSPs have
+        # gone. In parallel they then wait for a collective call such as this one.
+        self._mesh = mesh
+        PETSc.garbage_cleanup(comm)
 
     def enter(self, block: np.ndarray) -> np.ndarray:
         """Rows keep their order here."""

@@ -154,7 +154,8 @@ class ShiftedSystems:
         grounded = groups.spread(pencil.grounded())
         if not batched:
             direct = self.solver == "direct"
-            return Team(groups, KSPSolver(groups.comm, L, M, grounded, direct, self.options))
+            solver = KSPSolver(groups.comm, L, M, grounded, direct, self.options, pencil.mesh)
+            return Team(groups, solver)
         workers = pencil.comm.Split(MPI.UNDEFINED if groups.index is None else 0)
         if groups.index is None:
             return Team(groups, None)
