@@ -85,14 +85,14 @@ def test_distance_around_a_corner_is_exact(cell, degree):
 
 @pytest.mark.parametrize(("cell", "degree"), [("tetrahedron", 1), ("hexahedron", 2)])
 @pytest.mark.serial
-def test_distance_in_3d_is_within_three_percent_and_converges(cell, degree):
+def test_distance_in_3d_is_within_half_a_percent_and_converges(cell, degree):
     point, errors = np.array([0.93, 0.41, 0.12]), []
-    for n in (8, 16):
+    for n in (8, 32):
         V = lagrange(ell(n // degree, cell), degree)
         exact = around_corner(point, coordinates(V))
         error = np.abs(gather(dr.geodesic_distance(V, point)) - exact)
         errors.append(error.max())
-    assert (error / exact)[exact > 10 / n].max() < 0.03
+    assert (error / exact)[exact > 10 / n].max() < 0.005
     assert errors[1] < 0.7 * errors[0]
 
 

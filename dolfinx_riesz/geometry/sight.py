@@ -22,6 +22,7 @@ from dolfinx_riesz.geometry.wavefront import (
     gap,
     minus,
     vector,
+    wave,
 )
 
 # Besides the number of the boundary facet that stops it, a line of sight can have these outcomes.
@@ -42,6 +43,8 @@ def offer_by_sight(mesh: Simplices, front: np.ndarray, v: int, thorough: bool) -
     x, cells, size = mesh.x, mesh.cells, mesh.cells.shape[1]
     if front[v, OFFSET] > 0:
         _slide(mesh, front, v, thorough)
+        if size == 4 and not thorough:  # A path is read back from vertex to vertex.
+            _slide_between(mesh, front, v)
     offset, centre = front[v, OFFSET], vector(front, v, CENTRE)
     for entry in range(mesh.ring_start[v], mesh.ring_start[v + 1]):
         w = mesh.ring[entry]
@@ -74,6 +77,35 @@ def _slide(mesh: Simplices, front: np.ndarray, v: int, thorough: bool) -> None:
             for entry in range(mesh.ring_start[bend], mesh.ring_start[bend + 1]):
                 if mesh.depth[mesh.ring[entry]] == 0:
                     _try_bend(mesh, front, v, mesh.ring[entry], thorough)
+
+
+@borrowing
+def _slide_between(mesh: Simplices, front: np.ndarray, v: int) -> None:
+    """In a volume, move the last bend of v to the best point of a boundary edge at its vertex."""
+    bend = int(front[v, BEND])
+    if front[v, DISTANCE] - front[v, OFFSET] > _NEAR * mesh.longest[bend]:
+        return
+    corner, end, centre = vector(mesh.x, bend, 0), vector(mesh.x, v, 0), vector(front, bend, CENTRE)
+    back, ahead = minus(centre, corner), minus(end, corner)
+    for entry in range(mesh.ring_start[bend], mesh.ring_start[bend + 1]):
+        other = mesh.ring[entry]
+        tip = vector(mesh.x, other, 0)
+        if mesh.depth[other] > 0 or front[other, DISTANCE] > wave(front, bend, tip) + _ROUNDOFF:
+            continue
+        # Turn both legs about the edge into one plane, where the path is straight.
+        edge = minus(tip, corner)
+        t0, t1 = dot(back, edge) / dot(edge, edge), dot(ahead, edge) / dot(edge, edge)
+        r0, r1 = gap(along(corner, t0, edge), centre), gap(along(corner, t1, edge), end)
+        t = t0 + (t1 - t0) * r0 / (r0 + r1)
+        if _SLACK < t < 1 - _SLACK and other != v:
+            point = along(corner, t, edge)
+            offset = wave(front, bend, point)
+            distance = offset + gap(point, end)
+            if (
+                distance < front[v, DISTANCE] - _ROUNDOFF
+                and _from_vertex(mesh, front, v, offset, point, True) == _CLEAR
+            ):
+                adopt(front, v, distance, offset, point)
 
 
 @borrowing

@@ -16,7 +16,7 @@ from dolfinx_riesz.geometry.heap import Heap
 type Vector = tuple[float, float, float]
 
 #: The columns of a front, which has a row for each vertex. The centre takes three.
-#: Searches by sight also keep BEND, the vertex at the centre if the offset is not zero, and
+#: Searches by sight also keep BEND, the vertex by the centre if the offset is not zero, and
 #: REFUSED, the last distance that was offered along a blocked line.
 DISTANCE, OFFSET, CENTRE, BEND, REFUSED, COLUMNS = 0, 1, 2, 5, 6, 7
 #: In shortest edges at the vertex: a smaller gain does not earn it another turn.
