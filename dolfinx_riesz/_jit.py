@@ -26,6 +26,14 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**_OPTIONS)(function)
 
 
+def borrowing(function: Callable[..., Any]) -> Any:
+    """Like `inline` for a function that allocates nothing: it counts no references to arrays.
+
+    For a tuple of arrays that counting takes longer than the work, to run and to compile.
+    """
+    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """Compile `function` into the kernels that call it."""
     return numba.njit(forceinline=True, **_OPTIONS)(function)

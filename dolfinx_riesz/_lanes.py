@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from dolfinx_riesz._jit import kernel
+from dolfinx_riesz._jit import inline, kernel
 
 LANES = 16
 _CACHE_LINE = 64
@@ -42,6 +42,22 @@ def padded(block: np.ndarray) -> np.ndarray:
 def chunks(count: int, width: int = LANES) -> Iterator[slice]:
     """Cut `range(count)` into slices of at most `width`."""
     return (slice(first, min(first + width, count)) for first in range(0, count, width))
+
+
+def take_rows(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`block[rows]`, several times faster for a full block."""
+    if block.shape[1:] != (LANES,) or not block.flags.c_contiguous:
+        return block[rows]
+    out = empty_block(len(rows))
+    _take_rows(block, rows, out)
+    return out
+
+
+@kernel
+def _take_rows(block: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(rows)):
+        prefetch_row(block, rows[min(i + 32, len(rows) - 1)])
+        store(out, i, load(block, rows[i]))
 
 
 @kernel
@@ -131,3 +147,26 @@ def axpy(_: Any, a: Any, x: Any, y: Any) -> Any:
         return builder.call(fma, [_splat(builder, arguments[0]), arguments[1], arguments[2]])
 
     return _ROW(types.float64, _ROW, _ROW), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    """Start to load the cache line of `array.flat[position]`, which may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(2), word(1)])  # read, to level 2, data
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), emit
+
+
+@inline
+def prefetch_row(block: np.ndarray, row: int) -> None:
+    """Start to load `block[row]`."""
+    for column in range(0, LANES, _CACHE_LINE // 8):
+        prefetch(block, row * LANES + column)

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from dolfinx_riesz._events import logged
 from dolfinx_riesz._jit import kernel
-from dolfinx_riesz._lanes import LANES, axpy, chunks, empty_block, load, store
+from dolfinx_riesz._lanes import LANES, axpy, chunks, empty_block, load, prefetch_row, store
 from dolfinx_riesz.discretization.cell_keys import cell_keys
 from dolfinx_riesz.discretization.cell_mass import cell_mass
 from dolfinx_riesz.discretization.components import ComponentMap
@@ -110,6 +110,8 @@ def _add_cell_loads(
     for cell in range(len(keys)):
         for group in range(groups):
             four_normals(keys[cell], stream, group, lanes, z)
+        for i in range(size):
+            prefetch_row(b, rows[min(cell + 16, len(keys) - 1), i])
         root = min(cell, len(roots) - 1)
         for i in range(size):
             value = load(b, rows[cell, i])

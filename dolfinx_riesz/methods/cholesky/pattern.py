@@ -10,7 +10,6 @@ from dolfinx_riesz._jit import inline, kernel
 
 # Wider panels would push their part of a block out of the first-level cache.
 _WIDEST_PANEL = 64
-_WINDOW = 2048  # columns whose rows of a block fit in the second-level cache
 
 
 class Panels(NamedTuple):
@@ -53,18 +52,6 @@ def analyse(matrix: sparse.csr_array) -> Pattern:
     widths, heights = np.diff(firsts, append=len(order)), heights[firsts]
     of_column, above = np.repeat(each[: len(firsts)], widths), parent[firsts + widths - 1]
     parent = np.where(above < 0, above, of_column[above])
-
-    # Any order with children first gives the same factor. Runs of equal shapes make the loops over
-    # a panel predictable, and sorting only within windows keeps their rows in cache.
-    sequence = np.lexsort((heights, widths, _levels(parent), firsts // _WINDOW)).astype(np.int32)
-    place = inverse(sequence)
-    order = order[np.argsort(place[of_column], kind="stable")]
-    widths, heights = widths[sequence], heights[sequence]
-    parent = np.where(parent < 0, parent, place[parent])[sequence]
-    of_column, graph = (
-        np.repeat(each[: len(firsts)], widths),
-        (pointers, indices, order, inverse(order)),
-    )
 
     columns, starts, offsets = (np.r_[0, np.cumsum(x)] for x in (widths, heights, widths * heights))
     rows = np.empty(starts[-1], np.int32)
@@ -134,15 +121,6 @@ def _postorder(parent: np.ndarray) -> np.ndarray:
         order[slot], free[column] = column, slot - 1
         free[parent[column]] -= size[column]
     return order
-
-
-@kernel
-def _levels(parent: np.ndarray) -> np.ndarray:
-    """The height of each node of a tree above its deepest leaf."""
-    levels = np.zeros(len(parent) + 1, np.int32)
-    for node in range(len(parent)):
-        levels[parent[node]] = max(levels[parent[node]], levels[node] + 1)
-    return levels[:-1]
 
 
 @kernel

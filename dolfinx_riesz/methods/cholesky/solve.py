@@ -8,8 +8,14 @@ a time so that four sums are in flight and share what they load.
 import numpy as np
 
 from dolfinx_riesz._jit import kernel, u64
-from dolfinx_riesz._lanes import axpy, load, store, zeros
+from dolfinx_riesz._lanes import axpy, load, prefetch, prefetch_row, store, zeros
 from dolfinx_riesz.methods.cholesky.pattern import Panels
+
+
+# How far ahead to ask for entries of the factor and rows of the block. The processor's own
+# prefetching leaves these loops waiting on memory for a third of their time.
+_ENTRIES_AHEAD, _ROWS_AHEAD = 1024, 512
+_LINE = 8  # numbers in a cache line
 
 
 def solve_in_place(panels: Panels, factor: np.ndarray, x: np.ndarray) -> None:
@@ -24,6 +30,9 @@ def _forward(panels: Panels, g: np.ndarray, x: np.ndarray) -> None:
     for p in range(len(starts) - 1):
         first, width, top = columns[p], columns[p + 1] - columns[p], offsets[p]
         for i in range(width - 1, -1, -1):
+            prefetch_row(x, first + i + _ROWS_AHEAD)
+            for k in range(0, width, _LINE):
+                prefetch(g, top + i * width + k + _ENTRIES_AHEAD)
             a = zeros()
             for j in range(i + 1):
                 a = axpy(g[u64(top + i * width + j)], load(x, first + j), a)
@@ -35,6 +44,7 @@ def _forward(panels: Panels, g: np.ndarray, x: np.ndarray) -> None:
             a, b, c, d = load(x, r0), load(x, r1), load(x, r2), load(x, r3)
             for j in range(width):
                 y = load(x, first + j)
+                prefetch(g, at + 4 * j + _ENTRIES_AHEAD)
                 a = axpy(g[u64(at + j)], y, a)
                 b = axpy(g[u64(at + width + j)], y, b)
                 c = axpy(g[u64(at + 2 * width + j)], y, c)
@@ -58,12 +68,14 @@ def _backward(panels: Panels, g: np.ndarray, x: np.ndarray) -> None:
     for p in range(len(starts) - 2, -1, -1):
         first, width, top = columns[p], columns[p + 1] - columns[p], offsets[p]
         below = range(starts[p] + width, starts[p + 1])
-        j = 0
+        j, ahead = 0, top - _ENTRIES_AHEAD
         while j + 4 <= width:
             k, at = first + j, top + width * width + j
             a, b, c, d = load(x, k), load(x, k + 1), load(x, k + 2), load(x, k + 3)
             for line in below:
                 y = load(x, rows[u64(line)])
+                ahead -= 4
+                prefetch(g, ahead)
                 a = axpy(g[u64(at)], y, a)
                 b = axpy(g[u64(at + 1)], y, b)
                 c = axpy(g[u64(at + 2)], y, c)
@@ -76,12 +88,17 @@ def _backward(panels: Panels, g: np.ndarray, x: np.ndarray) -> None:
             j += 4
         while j < width:
             a, at = load(x, first + j), top + width * width + j
+            prefetch(g, ahead)
+            ahead -= len(below)
             for line in below:
                 a = axpy(g[u64(at)], load(x, rows[u64(line)]), a)
                 at += width
             store(x, first + j, a)
             j += 1
         for j in range(width):
+            prefetch_row(x, first + j - _ROWS_AHEAD)
+            for k in range(0, width, _LINE):
+                prefetch(g, ahead - j * width - k)
             a = zeros()
             for i in range(j, width):
                 a = axpy(g[u64(top + i * width + j)], load(x, first + i), a)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from dolfinx_riesz._lanes import empty_block
+from dolfinx_riesz._lanes import empty_block, take_rows
 from dolfinx_riesz.methods.cholesky.factor import factorise, inverse_diagonal
 from dolfinx_riesz.methods.cholesky.pattern import Pattern, inverse
 from dolfinx_riesz.methods.cholesky.solve import solve_in_place
@@ -28,11 +28,11 @@ class BatchedSolver:
 
     def enter(self, block: np.ndarray) -> np.ndarray:
         """A vector or block with its rows in elimination order."""
-        return np.take(block, self._pattern.order, axis=0)
+        return take_rows(block, self._pattern.order)
 
     def leave(self, block: np.ndarray) -> np.ndarray:
         """The inverse of `enter`."""
-        return np.take(block, self._position, axis=0)
+        return take_rows(block, self._position)
 
     def prepare(self, shift: complex) -> None:
         """Factorise L + shift M."""
