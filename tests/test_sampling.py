@@ -140,11 +140,11 @@ V, kept = lagrange(square(2)), []
 for i in range(3000):
     method = dr.CIM(0.1, solver="direct" if i % 10 == 0 else "auto", shift_groups=1 + i // 10 % 2)
     with dr.RieszField(V, 0.5, method=method) as field:
-        kept.append(field)
+        kept.append((field, field.sample(i)))
     if i == 300:
         before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 growth = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
-assert growth < 50, f"{growth} MB"
+assert growth < 80, f"{growth} MB"
 print("built", len(kept))
 """
     assert "built 3000" in run_mpi(2, "-c", program, timeout=280).stdout

@@ -1,5 +1,7 @@
 """Which function spaces a field can live in, and their scalar building block."""
 
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 import basix
@@ -7,6 +9,7 @@ import numpy as np
 from dolfinx import fem, la
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+_KEPT: dict[tuple[int, str], Any] = {}
 
 
 def scalar_space(V: Any) -> fem.FunctionSpace:
@@ -34,7 +37,9 @@ def scalar_space(V: Any) -> fem.FunctionSpace:
         raise ValueError("The mesh is in single precision. Create it with dtype=np.float64.")
     if V.dofmap.index_map.size_global == 0:
         raise ValueError("The mesh has no cells. Check the selection or file that it came from.")
-    return fem.functionspace(V.mesh, element.sub_elements[0]) if element.sub_elements else V
+    if not element.sub_elements:
+        return V
+    return _once(V, "scalar", lambda: fem.functionspace(V.mesh, element.sub_elements[0]))
 
 
 def owned_count(V: fem.FunctionSpace) -> int:
@@ -42,11 +47,20 @@ def owned_count(V: fem.FunctionSpace) -> int:
     return V.dofmap.index_map.size_local
 
 
-def blank_vector(template: fem.Function) -> la.Vector:
-    """A zero vector laid out like `template`'s, which shares its communicators.
+def blank_vector(V: fem.FunctionSpace) -> la.Vector:
+    """A zero vector for a Function of `V`. Collective.
 
-    A fresh `Function` takes two MPI communicators, and MPICH has about 2,000 in all.
+    A fresh `Function` takes two MPI communicators, and MPICH has about 2,000 in all. These vectors
+    share theirs, whichever field they come from.
     """
-    vector = la.Vector(type(template.x._cpp_object)(template.x._cpp_object))
-    vector.array[:] = 0
-    return vector
+    template = _once(V, "vector", lambda: fem.Function(V).x._cpp_object)
+    return la.Vector(type(template)(template))
+
+
+def _once[T](V: fem.FunctionSpace, name: str, build: Callable[[], T]) -> T:
+    """Keep what `build` returns, which must not refer to `V`, for as long as `V` lives."""
+    key = id(V), name  # Distinct spaces can compare equal.
+    if key not in _KEPT:
+        _KEPT[key] = build()
+        weakref.finalize(V, _KEPT.pop, key).atexit = False
+    return _KEPT[key]

@@ -1,8 +1,6 @@
 """The Riesz potential of white noise, with distance measured inside the domain."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -13,11 +11,9 @@ from dolfinx_riesz._events import logged
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
 from dolfinx_riesz.discretization.spaces import blank_vector, owned_count
 from dolfinx_riesz.fields.base import Field
+from dolfinx_riesz.fields.variance import VarianceEstimate
 from dolfinx_riesz.methods.kernel.operator import MAX_NODES, KernelSum
 from dolfinx_riesz.methods.kernel.potential import riesz_constant
-
-if TYPE_CHECKING:
-    from dolfinx_riesz.fields.variance import VarianceEstimate
 
 
 class KernelField(Field):
@@ -69,7 +65,7 @@ class KernelField(Field):
         amplitude = nodal_values(space, "scale", scale, above=0) * riesz_constant(exponent, d)
         with logged("Assemble"):
             self._sum = KernelSum(space, exponent, amplitude, straight=metric == "euclidean")
-        self._per_cell: fem.Function | None = None
+        self._per_cell: fem.FunctionSpace | None = None
 
     def variance_contributions(self, point: Any) -> fem.Function:
         """How much of the variance at `point` comes from the noise in each cell.
@@ -83,9 +79,9 @@ class KernelField(Field):
         self._require_alive()
         values = self._sum.contributions(self._point_values(point, "point").loads()[:, 0])
         if self._per_cell is None:
-            self._per_cell = fem.Function(fem.functionspace(self._space.mesh, ("DG", 0)))
-        cells = self._per_cell.function_space
-        result = fem.Function(cells, x=blank_vector(self._per_cell), name="contribution")
+            self._per_cell = fem.functionspace(self._space.mesh, ("DG", 0))
+        cells = self._per_cell
+        result = fem.Function(cells, x=blank_vector(cells), name="contribution")
         result.x.array[cells.dofmap.list[: len(values), 0]] = values
         result.x.scatter_forward()
         return result
@@ -97,8 +93,6 @@ class KernelField(Field):
         return self._sum.apply_covariance(loads)
 
     def _variance(self) -> VarianceEstimate:
-        from dolfinx_riesz.fields.variance import VarianceEstimate
-
         values = self._sum.variances()
         return VarianceEstimate(values, np.zeros_like(values))
 

@@ -18,13 +18,13 @@ class Output:
         self.space = scalar_space(V)
         self.V = V
         self.components = ComponentMap(V, self.space)
-        self._scratch = fem.Function(V)
+        self._scratch = fem.Function(V, x=blank_vector(V))
 
     def new[F: fem.Function](
         self, values: np.ndarray, name: str, kind: type[F] = fem.Function
     ) -> F:
         """A new Function of `V`. One row of values serves all components."""
-        function = kind(self.V, x=blank_vector(self._scratch), name=name)
+        function = kind(self.V, x=blank_vector(self.V), name=name)
         values = np.broadcast_to(values, (self.components.count, values.shape[-1]))
         self.components.scatter(values, function.x.array)
         return function

@@ -145,8 +145,9 @@ class ContourPower(Power):
         """By selected inversion, which the batched solver offers."""
         if self._systems.solver != "batched":
             return None
+        team = self._sums[0].team
         found = power_diagonal(
-            self._systems, self._anchors, self._s, self._rules, self._lowest, self._ratio, tight
+            team, self._anchors, self._s, self._rules, self._lowest, self._ratio, tight
         )
         if found is None:
             return None

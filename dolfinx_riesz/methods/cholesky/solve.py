@@ -11,7 +11,6 @@ from dolfinx_riesz._jit import kernel, u64
 from dolfinx_riesz._lanes import axpy, load, prefetch, prefetch_row, store, zeros
 from dolfinx_riesz.methods.cholesky.pattern import Panels
 
-
 # How far ahead to ask for entries of the factor and rows of the block. The processor's own
 # prefetching leaves these loops waiting on memory for a third of their time.
 _ENTRIES_AHEAD, _ROWS_AHEAD = 1024, 512

@@ -12,7 +12,7 @@ from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.methods.base import Exponent
 from dolfinx_riesz.methods.quadrature.rules import Rule, fit_rule
 from dolfinx_riesz.methods.shifted.batched import BatchedSolver
-from dolfinx_riesz.methods.shifted.systems import ShiftedSystems
+from dolfinx_riesz.methods.shifted.systems import Team
 
 # Modes this faint beside a plain resolvent's add nothing to a variance, and need no close fit.
 _FLOOR = 1e-4
@@ -20,7 +20,7 @@ _TIGHT = 1e-7
 
 
 def power_diagonal(
-    systems: ShiftedSystems,
+    team: Team,
     anchors: Anchors,
     s: Exponent,
     rules: tuple[Rule, ...],
@@ -34,7 +34,7 @@ def power_diagonal(
     """
     sampled = max(rule.error for rule in rules)
     try:
-        with collective(systems.pencil.comm):
+        with collective(anchors.comm):
             if tight and len(rules) == 1:  # Follow the quadrature's own ripple.
                 fit = fit_rule(
                     lambda s, x: rules[0](s, x) ** 2, _FLOOR, s.low, s.high, ratio, _TIGHT
@@ -46,21 +46,18 @@ def power_diagonal(
                 error = fit.error + 2 * sampled
     except ConvergenceError:
         return None
-    diagonals = lowest * _resolvent_diagonals(systems, anchors, lowest * fit.shifts)
+    diagonals = lowest * _resolvent_diagonals(team, anchors, lowest * fit.shifts)
     terms = fit.weights(s.values) * diagonals
     values = np.maximum(terms.sum(axis=0), 0)
     roundoff = 4 * np.finfo(float).eps * np.sqrt(ratio) * np.abs(terms).sum(axis=0)
     return values, error * (values + _FLOOR * np.abs(diagonals[0])) + roundoff
 
 
-def _resolvent_diagonals(
-    systems: ShiftedSystems, anchors: Anchors, shifts: np.ndarray
-) -> np.ndarray:
+def _resolvent_diagonals(team: Team, anchors: Anchors, shifts: np.ndarray) -> np.ndarray:
     """The diagonal of P (L + σ M)⁻¹ Pᵀ for each shift, where P is `anchors.pin`."""
-    team = systems.team(len(shifts))
     local = team.spread_anchors(anchors)
     diagonals = np.zeros((len(local.labels), len(shifts)))
-    with collective(systems.pencil.comm):
+    with collective(anchors.comm):
         for j in team.share(len(shifts)):
             assert isinstance(team.solver, BatchedSolver)
             diagonal, image = team.solver.invert(shifts[j], local.weights)

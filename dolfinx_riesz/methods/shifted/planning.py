@@ -11,8 +11,8 @@ _SAMPLES = 64
 _SECONDS_PER_FLOP = 1 / 25e9
 _ORDERING_PER_ENTRY = 7e-7
 _FACTOR_PER_ENTRY = {"batched": 1.5e-8, "direct": 1.2e-7}
-_SOLVE_PER_ENTRY = {"batched": 1.6e-10, "direct": 8e-10}
-_ITERATIVE_PER_ENTRY = 5e-8
+_SOLVE_PER_ENTRY = {"batched": 2.5e-10, "direct": 8e-10}
+_ITERATIVE_PER_ENTRY = 6.5e-8
 # With fewer unknowns than this a rank of an iterative solve waits more than it works.
 _SMALLEST_SHARE = 10_000
 # Bytes for each unknown and each matrix entry of a group's copy of the problem and its blocks.
@@ -72,7 +72,7 @@ class Problem:
         rounds = -(-shifts // groups)
         if solver == "iterative":
             helpers = min(self.ranks / groups, max(1, self.size / _SMALLEST_SHARE))
-            return (_SAMPLES + 5) * rounds * _ITERATIVE_PER_ENTRY * self.entries / helpers
+            return (_SAMPLES + 8) * rounds * _ITERATIVE_PER_ENTRY * self.entries / helpers
         factor = _FACTOR_PER_ENTRY[solver] * self.fill + _SECONDS_PER_FLOP * self.flops
         solves = _SAMPLES * _SOLVE_PER_ENTRY[solver] * self.fill
         return _ORDERING_PER_ENTRY * self.entries + factor + rounds * (factor + solves)
