@@ -126,3 +126,28 @@ def test_bad_rows_are_named(V, extra, value, noise, message):
     field = dr.RieszField(V, 0.4, bcs=[dr.Dirichlet()])
     with pytest.raises(ValueError, match=message):
         field.condition([*POINTS, extra], [*VALUES, value], noise=noise)
+
+
+@pytest.mark.parametrize(
+    ("options", "point"),
+    [({"bcs": [dr.Dirichlet()]}, (1, 0.53)), ({"origin": (0.5, 0.3)}, (0.5, 0.3))],
+)
+def test_a_pinned_point_alone_carries_no_information(V, options, point):
+    field = dr.RieszField(V, 0.5, **options)
+    posterior = field.condition([point], [0])
+    close(gather(posterior.variance()), gather(field.variance()), 1e-12)
+    close(gather(posterior.sample(1)), gather(field.sample(1)), 1e-12)
+    with pytest.raises(ValueError, match="row 0 conflict"):
+        field.condition([point], [1])
+
+
+def test_a_later_unknown_mean_keeps_the_earlier_data(V):
+    field = dr.MaternField(V, 1, 0.5)
+    twice = field.condition(POINTS[:2], VALUES[:2]).condition(
+        POINTS[2:], VALUES[2:], unknown_mean=True
+    )
+    close(
+        gather(twice.sample(1)),
+        gather(field.condition(POINTS, VALUES, unknown_mean=True).sample(1)),
+        1e-10,
+    )

@@ -144,6 +144,7 @@ def test_arguments_that_differ_between_ranks(V):
         lambda: field.covariance((0.5, 0.1 * COMM.rank)),
         lambda: field.condition([(0.5, 0.5)], [COMM.rank]),
         lambda: dr.RieszField(V, 0.5 + 0.1 * LAST),
+        lambda: dr.RieszField(V, fem.Constant(V.mesh, 0.5 + 0.1 * LAST)),
         lambda: dr.RieszField(V, 0.5, bcs=[dr.Dirichlet()] * LAST),
         lambda: dr.RieszField(V, 0.5, method=dr.CIM(1e-3 if LAST else 1e-4)),
     ]:
@@ -184,6 +185,11 @@ def test_use_after_destroy(V):
 def test_a_failed_solve_raises(V, options, message, groups):
     with pytest.raises(dr.ConvergenceError, match=message):
         dr.RieszField(V, 0.5, method=dr.CIM(petsc_options=options, shift_groups=groups)).sample(1)
+
+
+def test_a_nearly_singular_operator_warns(V):
+    with pytest.warns(UserWarning, match="nearly singular"):
+        dr.RieszField(V, 0.5, bcs=[dr.Robin(1e-13)])
 
 
 def test_a_misspelt_option_warns(V):

@@ -138,3 +138,19 @@ def test_lognormal_has_the_wanted_moments():
     )
     with pytest.raises(ValueError, match="mean must be greater than 0"):
         dr.lognormal(X, 0, 1)
+
+
+@pytest.mark.parametrize("nu", [1, 5])
+def test_a_range_that_jumps_keeps_sigma(nu):
+    V = lagrange(square(80))
+    layers = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] < 0.5, 0.1, 0.4)
+    for reach in (layers, lambda x: np.where(x[0] < 0.5, 0.1, 0.4)):
+        field = dr.MaternField(V, nu, reach)
+        deviations = np.sqrt([variance_at(field, (x, 0.5)) for x in (0.2, 0.45, 0.5, 0.55, 0.8)])
+        assert np.abs(deviations - 1).max() < 0.25 and np.abs(deviations - 1)[[0, -1]].max() < 0.05
+
+
+def test_a_scalar_diffusion_only_stretches_the_range():
+    V = lagrange(square(8))
+    fields = dr.MaternField(V, 1, 0.3, diffusion=1e4), dr.MaternField(V, 1, 30)
+    close(*(gather(field.sample(1)) for field in fields), 1e-8)

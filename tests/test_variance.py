@@ -77,3 +77,27 @@ def test_pointwise_normalized_spares_pinned_nodes(method):
             np.where(pinned, 0, 4),
             4.5 * np.sqrt(2 / count),
         )
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("nu", "reach", "count"), [(2.5, 5, 100), (1, 1e4, 2)])
+def test_a_tiny_posterior_variance_survives(nu, reach, count):
+    V, points = lagrange(square(80)), np.random.default_rng(0).random((count, 2))
+    field = dr.MaternField(V, nu, reach).condition(points, np.zeros(count))
+    variance = gather(field.variance())
+    for point in PROBES:
+        # The estimate's standard error is at most 9%.
+        exact = gather(field.covariance(point))[node_at(V, point)]
+        assert variance[node_at(V, point)] == pytest.approx(exact, rel=0.3, abs=0)
+
+
+def test_pointwise_normalized_tells_small_from_pinned():
+    domain = square(12)
+    domain.geometry.x[:] *= 1e6
+    field = dr.RieszField(lagrange(domain), lambda x: 0.1 + 1.3e-6 * x[0])
+    close(gather(field.normalized(pointwise=True).variance()), np.ones(169), 1e-12)
+    V = lagrange(square(80))
+    variance = gather(
+        dr.RieszField(V, 1.5, origin=(0.5, 0.5)).normalized(pointwise=True).variance()
+    )
+    close(variance, 1.0 * (np.arange(81**2) != node_at(V, (0.5, 0.5))), 1e-12)

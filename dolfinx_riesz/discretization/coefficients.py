@@ -94,15 +94,32 @@ def as_expression(space: fem.FunctionSpace, name: str, value: Any) -> ufl.core.e
     return function
 
 
+def scalar(name: str, value: Any, **limits: float) -> Any:
+    """A UFL expression as it is, or a checked number. Not collective."""
+    if isinstance(value, fem.Constant) and value.ufl_shape == ():
+        _checks.real(name, value.value.real, **limits)
+    if isinstance(value, ufl.core.expr.Expr):
+        return value
+    if not _checks.is_number(value):
+        raise TypeError(
+            f"{name} must be a number, a Function or a UFL expression, not {type(value).__name__}. "
+            "For a formula in x, use ufl.SpatialCoordinate(mesh)."
+        )
+    return _checks.real(name, value, **limits)
+
+
 def check_kind(mesh: Mesh, name: str, value: Any) -> str:
     """Say how a parameter is given, and check that it belongs to `mesh`. Collective."""
     kind = "a callable" if callable(value) else "a number"
+    numbers = []
     with collective(mesh.comm):
         if isinstance(value, ufl.core.expr.Expr):
             kind = "an expression"
             if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(value)):
                 raise ValueError(f"{name} lives on another mesh. Interpolate it onto V's mesh.")
-    require_same(mesh.comm, **{name: kind})
+            constants = ufl.algorithms.analysis.extract_constants(value)
+            numbers = [np.asarray(constant.value).tolist() for constant in constants]
+    require_same(mesh.comm, **{name: f"{kind} with the constants {numbers}" if numbers else kind})
     return kind
 
 

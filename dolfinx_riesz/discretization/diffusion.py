@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_riesz import _checks
 from dolfinx_riesz._collective import collective, require_same
 from dolfinx_riesz.discretization.cell_mass import mass_quadrature_degree
-from dolfinx_riesz.discretization.coefficients import as_expression, cell_values, check_kind
+from dolfinx_riesz.discretization.coefficients import as_expression, cell_values, check_kind, scalar
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element
 from dolfinx_riesz.geometry.points import format_point
 
@@ -42,9 +42,9 @@ def anisotropy(ratios: Any, *, angle: Any = None, direction: Any = None) -> Any:
         raise ValueError("ratios needs one entry for each of 2 or 3 axes, such as (5, 1).")
     if angle is not None and direction is not None:
         raise ValueError("Give either angle or direction, not both.")
-    lengths = [_scalar("Each of ratios", ratio, above=0) for ratio in ratios]
+    lengths = [scalar("Each of ratios", ratio, above=0) for ratio in ratios]
     if direction is None:
-        angle = _scalar("angle", 0 if angle is None else angle)
+        angle = scalar("angle", 0 if angle is None else angle)
         direction = [ufl.cos(angle), ufl.sin(angle), 0][: len(lengths)]
     axes = _axes(_entries(direction), ratios)
     mean = np.prod(lengths) ** (1 / len(lengths))
@@ -106,10 +106,6 @@ def _entries(value: Any) -> np.ndarray:
     return box
 
 
-def _scalar(name: str, value: Any, **limits: float) -> Any:
-    return value if isinstance(value, ufl.core.expr.Expr) else _checks.real(name, value, **limits)
-
-
 def _axes(direction: np.ndarray, ratios: np.ndarray) -> list[np.ndarray]:
     if direction.shape not in ([(2,)] if len(ratios) == 2 else [(3,), (2, 3)]):
         raise ValueError(f"direction must have {len(ratios)} components, like ratios.")
@@ -126,7 +122,7 @@ def _axes(direction: np.ndarray, ratios: np.ndarray) -> list[np.ndarray]:
 
 
 def _unit(vector: np.ndarray) -> np.ndarray:
-    length = sum(_scalar("direction", entry) ** 2 for entry in vector) ** 0.5
+    length = sum(scalar("direction", entry) ** 2 for entry in vector) ** 0.5
     if not _is_ufl(length) and length == 0:
         raise ValueError("direction must not be zero, nor a pair of parallel vectors.")
     return np.array([entry / length for entry in vector], dtype=object)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -53,6 +54,17 @@ def assemble_rows(*forms: ufl.Form) -> sparse.csr_array:
     return rows
 
 
+class Screening(NamedTuple):
+    """What the Matérn law adds: the pencil becomes (weight·L + κ² M, M), with a weighted M.
+
+    That M is G M G for the diagonal G = sqrt(density), so G b is its white noise, exactly.
+    """
+
+    kappa2: float
+    weight: Expression | int
+    density: np.ndarray | None  #: At the owned nodes, unless it is 1 everywhere.
+
+
 class Pencil:
     """L and M on the nodes that no Dirichlet condition fixes. Collective throughout.
 
@@ -62,7 +74,8 @@ class Pencil:
         L, M: This rank's rows, in one pattern.
         unit: A true eigenvalue is `unit` times an eigenvalue of the scaled pencil.
         mass_unit: The true mass matrix is `mass_unit * M`.
-        reference: The power is taken of true eigenvalues divided by this. A law may set it.
+        kappa2: The Matérn law's κ², below which no true eigenvalue lies, or 0.
+        reference: The power is taken of true eigenvalues divided by this. It is κ², or 1.
         means: Anchors that give each floating part a zero mean.
     """
 
@@ -72,11 +85,10 @@ class Pencil:
         space: fem.FunctionSpace,
         boundary: Boundary,
         diffusion: Expression | None = None,
-        reaction: Expression | None = None,
+        screening: Screening | None = None,
     ) -> None:
         self.mesh = space.mesh
         self.comm = comm = space.mesh.comm
-        self.reference = 1.0
         self.dimension = space.mesh.topology.dim
         self.noise = ScalarNoise(space)
         self._free = ~boundary.fixed
@@ -85,14 +97,20 @@ class Pencil:
             raise ValueError("The Dirichlet conditions fix every node. Refine the mesh.")
 
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        kappa2, weight, density = screening or (0.0, 1, None)
         flux = ufl.grad(u) if diffusion is None else diffusion * ufl.grad(u)
-        stiffness = integrated(ufl.inner(flux, ufl.grad(v)), ufl.dx, space)
-        if reaction is not None:
-            stiffness += reaction * ufl.inner(u, v) * ufl.dx(degree=mass_quadrature_degree(space))
-        walls = (integrated(factor * ufl.inner(u, v), ds, space) for factor, ds in boundary.robin)
+        stiffness = integrated(weight * ufl.inner(flux, ufl.grad(v)), ufl.dx, space)
+        walls = (integrated(weight * c * ufl.inner(u, v), ds, space) for c, ds in boundary.robin)
         L, M = assemble_rows(stiffness, *walls), assemble_rows(mass_form(space))
+        self._gain = None if density is None else np.sqrt(density)
+        if self._gain is not None:
+            local, halo = localised(comm, M)
+            M.data *= np.repeat(self._gain, np.diff(M.indptr))
+            M.data *= halo.extended(self._gain)[local.indices]
+        L.data += kappa2 * M.data
+        self.kappa2, self.reference = kappa2, kappa2 or 1.0
 
-        self.means = self._floating_parts(M, boundary.held | (reaction is not None))
+        self.means = self._floating_parts(M, boundary.held | (kappa2 > 0))
         if self.size < M.shape[1]:
             L, M = self._without_fixed_nodes(L, M)
         self._first = first_row(comm, M.shape[0])
@@ -113,6 +131,11 @@ class Pencil:
     def restrict(self, block: np.ndarray) -> np.ndarray:
         """The free rows of a block over all owned nodes, maybe as a view. Not collective."""
         return block if self.M.shape[0] == len(block) else np.compress(self._free, block, axis=0)
+
+    def free_loads(self, loads: np.ndarray) -> np.ndarray:
+        """The white noise of this pencil's true M, from that of the space. Not collective."""
+        weighted = loads if self._gain is None else self._gain[:, None] * loads
+        return np.ascontiguousarray(self.restrict(weighted))
 
     def extend(self, block: np.ndarray) -> np.ndarray:
         """A block over the free nodes, with zeros for the fixed ones. Not collective."""
@@ -135,7 +158,7 @@ class Pencil:
     def probes(self, count: int, seed: int = 0) -> np.ndarray:
         """Loads with covariance `M` for the library's own use, the same on any rank count."""
         loads = self.noise.loads(consecutive_draws(seed, 0, count), PROBE_STREAM)
-        return self.restrict(loads) / np.sqrt(self.mass_unit)
+        return self.free_loads(loads) / np.sqrt(self.mass_unit)
 
     def upper_bound(self) -> float:
         """Gershgorin's bound on the eigenvalues, with M bounded below by its diagonal."""

@@ -9,7 +9,12 @@ from dolfinx_riesz._collective import collective, on_root, require_same, total
 from dolfinx_riesz._lanes import chunks
 from dolfinx_riesz._memory import gigabytes, memory_per_node
 from dolfinx_riesz.discretization.evaluation import PointValues
-from dolfinx_riesz.discretization.philox import OBSERVATION_STREAM, standard_normals
+from dolfinx_riesz.discretization.philox import (
+    OBSERVATION_STREAM,
+    PROBE_STREAM,
+    consecutive_draws,
+    standard_normals,
+)
 from dolfinx_riesz.fields.base import Field
 from dolfinx_riesz.fields.derived import DerivedField
 from dolfinx_riesz.fields.kriging import krige
@@ -17,6 +22,7 @@ from dolfinx_riesz.fields.observations import Observations, check_observations
 from dolfinx_riesz.fields.variance import VarianceEstimate
 from dolfinx_riesz.geometry.points import locate
 
+_PINNED = 1e-14  # of the field's typical variance
 _ROUNDOFF = 1e-11  # of the prior variance, left by subtracting the explained part
 
 
@@ -29,10 +35,11 @@ def condition(field: Field, points: Any, values: Any, noise: Any, unknown_mean: 
     data = check_observations(
         field._space.mesh, field._output.components.count, points, values, noise
     )
-    if isinstance(field, ConditionedField) and unknown_mean in (None, field._unknown_mean):
+    if isinstance(field, ConditionedField):
         # Starting again from the prior lets the new data inform constants that the old did not.
+        unknown_mean = field._unknown_mean if unknown_mean is None else bool(unknown_mean)
         try:
-            return ConditionedField(field._parent, field._data.joined(data), field._unknown_mean)
+            return ConditionedField(field._parent, field._data.joined(data), unknown_mean)
         except ValueError as error:
             earlier = len(field._data.points)
             raise ValueError(
@@ -67,11 +74,16 @@ class ConditionedField(DerivedField):
         basis = total(self._comm, (P.matrix @ F).toarray())
         observed = np.flatnonzero(np.abs(basis).sum(axis=0) > 0.5)
         F, basis, prior, mean = F[:, observed], basis[:, observed], P(G), P(self._mean.T)
-        self._kriging = on_root(
-            self._comm, lambda: krige(prior, data.noise, basis, data.values, mean)
-        )
 
-        R, K = self._kriging.trend, prior + np.diag(data.noise**2)
+        # Where the field is pinned its variance is roundoff, which must not pass for information.
+        probe = parent._draw(consecutive_draws(0, 0, 1), PROBE_STREAM)
+        typical = total(self._comm, np.sum(probe**2)) / self._space.dofmap.index_map.size_global
+        pinned = np.diag(prior) <= _PINNED * typical
+        G[:, pinned] = prior[:, pinned] = prior[pinned] = 0
+        K = prior + np.diag(data.noise**2)
+        self._kriging = on_root(self._comm, lambda: krige(K, typical, basis, data.values, mean))
+
+        R = self._kriging.trend
         # The covariance of the field less its fitted constants is C - F Eᵀ - E Fᵀ.
         self._F, self._E = F, G @ R.T - F @ (R @ K @ R.T) / 2
         fitted = R @ K

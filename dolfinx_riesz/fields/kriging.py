@@ -6,9 +6,6 @@ import numpy as np
 
 from dolfinx_riesz.geometry.points import name_rows
 
-# A prior variance this far below the largest belongs to a point where the field is pinned.
-_PINNED = 1e-10
-
 
 class Kriging(NamedTuple):
     """How residuals r at the observations correct a field.
@@ -29,19 +26,18 @@ class Kriging(NamedTuple):
 
 
 def krige(
-    prior: np.ndarray, noise: np.ndarray, basis: np.ndarray, values: np.ndarray, mean: np.ndarray
+    K: np.ndarray, typical: float, basis: np.ndarray, values: np.ndarray, mean: np.ndarray
 ) -> Kriging:
-    """Decompose K = prior + diag(noise²), and check that the data are possible under it.
+    """Decompose K, and check that the data are possible under it.
 
     Args:
-        prior: The covariance of the field at the points.
-        noise: The standard deviations of the errors.
+        K: The covariance of the observations, their errors included.
+        typical: A typical variance of the field, by which to judge a point that has none.
         basis: The value of each unknown constant's function at the points.
         values: The data, a column for each component.
         mean: The prior mean at the points.
     """
-    K = prior + np.diag(noise**2)
-    scale = np.sqrt(np.maximum(np.diag(K), _PINNED * np.diag(prior).max() or 1e-300))
+    scale = np.sqrt(np.where(np.diag(K) > 0, np.diag(K), 1e-6 * typical))
     free = np.linalg.qr(basis / scale[:, None], mode="complete")[0][:, basis.shape[1] :]
     trend = np.linalg.pinv(basis / scale[:, None]) / scale
     free /= scale[:, None]

@@ -5,6 +5,7 @@ from typing import Any
 import ufl
 
 from dolfinx_riesz import _checks
+from dolfinx_riesz.discretization.coefficients import scalar
 
 
 def lognormal(X: Any, mean: Any, std: Any, *, sigma: float = 1.0) -> ufl.core.expr.Expr:
@@ -25,10 +26,7 @@ def lognormal(X: Any, mean: Any, std: Any, *, sigma: float = 1.0) -> ufl.core.ex
         raise TypeError(
             "X must be a scalar Function or UFL expression, such as field.sample(seed)."
         )
-    if not isinstance(mean, ufl.core.expr.Expr):
-        mean = _checks.real("mean", mean, above=0)
-    if not isinstance(std, ufl.core.expr.Expr):
-        std = _checks.real("std", std, at_least=0)
+    mean, std = scalar("mean", mean, above=0), scalar("std", std, at_least=0)
     log_variance = ufl.ln(1 + (std / mean) ** 2)
     slope = ufl.sqrt(log_variance) / _checks.real("sigma", sigma, above=0)
     return mean * ufl.exp(slope * X - log_variance / 2)

@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_riesz import _checks
@@ -14,7 +15,7 @@ from dolfinx_riesz._collective import collective, require_same, total, warn
 from dolfinx_riesz.discretization.boundary import Dirichlet, Robin, resolve
 from dolfinx_riesz.discretization.coefficients import Coefficient, as_expression, nodal_values
 from dolfinx_riesz.discretization.diffusion import as_diffusion, tangential_determinant
-from dolfinx_riesz.discretization.pencil import Pencil
+from dolfinx_riesz.discretization.pencil import Pencil, Screening
 from dolfinx_riesz.fields.matern_walls import default_walls, variance_constant
 from dolfinx_riesz.fields.operator import OperatorField, check_method
 from dolfinx_riesz.geometry.cells import cell_boxes
@@ -70,27 +71,35 @@ class MaternField(OperatorField):
         reach = nodal_values(space, "correlation_range", correlation_range, above=0)
         deviation = nodal_values(space, "sigma", sigma, above=0)
         D = as_diffusion(space, diffusion)
-        det = (
-            1.0
-            if D is None
-            else nodal_values(space, "diffusion", tangential_determinant(V.mesh, D))
-        )
-        _warn_if_unresolved(space, reach * det ** (0.5 / d))
+        det = 1.0 if D is None else tangential_determinant(V.mesh, D)
+        stretch = np.sqrt(nodal_values(space, "diffusion", det))
+        _warn_if_unresolved(space, reach * stretch ** (1 / d))
 
-        # Dividing the operator by a typical κ² keeps its powers in range in any units.
-        typical = float(total(comm, np.max(reach, initial=0), MPI.MAX))
+        shortest, longest = _extremes(comm, reach)
         length = as_expression(space, "correlation_range", correlation_range)
+        if shortest < longest:  # An interpolant can undershoot between its nodes.
+            length = ufl.max_value(length, as_expression(space, "floor", shortest / 2))
         kappa = as_expression(space, "nu", math.sqrt(8 * nu)) / length
         if bcs is None:
-            bcs = default_walls(space, nu, kappa, D, typical)
-        pencil = Pencil(space, resolve(bcs, V, space), D, kappa**2)
-        pencil.reference = 8 * nu / typical**2
-        tau = np.sqrt(variance_constant(nu, d) * np.sqrt(det) / pencil.reference ** (d / 2))
-        tau *= (typical / reach) ** nu
-        highest = float(total(comm, np.max(tau, initial=0), MPI.MAX))
-        uniform = total(comm, np.min(tau, initial=np.inf), MPI.MIN) > highest * (1 - 1e-9)
-        gain = None if uniform else tau / highest
-        self._set_up(pencil, nu / 2 + d / 4, method, scale=deviation * highest, gain=gain)
+            bcs = default_walls(space, nu, kappa, D)
+
+        # Where the range or det D varies, the equation is posed in the metric κ² D⁻¹, in which the
+        # range is the same everywhere. Its volume element, over the largest, weights the mass.
+        kappa2, density = 8 * nu / longest**2, (longest / reach) ** d / stretch
+        thinnest, densest = _extremes(comm, density)
+        screening = Screening(kappa2, 1, None)
+        if thinnest < densest * (1 - 1e-9):
+            relative = as_expression(space, "longest", longest) / length
+            weight = relative ** (d - 2) / ufl.sqrt(det) / as_expression(space, "densest", densest)
+            screening = Screening(kappa2, weight, density / densest)
+        pencil = Pencil(space, resolve(bcs, V, space), D, screening)
+        tau = math.sqrt(variance_constant(nu, d) / kappa2 ** (d / 2) / densest)
+        self._set_up(pencil, nu / 2 + d / 4, method, scale=deviation * tau)
+
+
+def _extremes(comm: MPI.Comm, values: float | np.ndarray) -> tuple[float, float]:
+    lowest = total(comm, np.min(values, initial=np.inf), MPI.MIN)
+    return float(lowest), float(total(comm, np.max(values, initial=0), MPI.MAX))
 
 
 def _warn_if_unresolved(space: fem.FunctionSpace, reach: float | np.ndarray) -> None:

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from dolfinx_riesz._collective import total
 from dolfinx_riesz.discretization.boundary import WallRobin, exterior_facets
-from dolfinx_riesz.discretization.coefficients import as_expression
+from dolfinx_riesz.discretization.coefficients import as_expression, nodal_values
 from dolfinx_riesz.discretization.diffusion import Expression, tangential_determinant
 from dolfinx_riesz.discretization.pencil import integrated
 
@@ -60,7 +60,7 @@ def wall_beta(nu: float) -> float:
 
 
 def default_walls(
-    space: fem.FunctionSpace, nu: float, kappa: Expression, D: Expression | None, reach: float
+    space: fem.FunctionSpace, nu: float, kappa: Expression, D: Expression | None
 ) -> list[WallRobin]:
     """The condition n·D∇u + βκ sqrt(n·Dn) u = 0, if the mesh has a boundary. Collective."""
     mesh = space.mesh
@@ -70,7 +70,12 @@ def default_walls(
     wall = kappa if D is None else kappa * ufl.sqrt(ufl.dot(n, D * n))
     lower = total(mesh.comm, mesh.geometry.x.min(axis=0, initial=np.inf), MPI.MIN)
     upper = total(mesh.comm, mesh.geometry.x.max(axis=0, initial=-np.inf), MPI.MAX)
-    diameters = reach / np.linalg.norm(upper - lower)
+    # The range over the diagonal of the mesh's box, both in the metric that κ and D define.
+    sides = [as_expression(space, "side", side) for side in (upper - lower)[: mesh.geometry.dim]]
+    metric = ufl.Identity(len(sides)) if D is None else ufl.inv(D * ufl.Identity(len(sides)))
+    diagonal = kappa**2 * sum(side**2 * metric[i, i] for i, side in enumerate(sides))
+    squares = total(mesh.comm, np.sum(nodal_values(space, "diffusion", diagonal)))
+    diameters = math.sqrt(8 * nu * space.dofmap.index_map.size_global / squares)
     far, beta = np.interp(np.log(diameters), np.log(_FAR_RANGES), (0, 1)), wall_beta(nu)
     if far > 0 and (flat := _flat_beta(space, nu, kappa, D, wall, diameters)) > 0:
         beta = beta ** (1 - far) * flat**far
@@ -90,10 +95,10 @@ def _flat_beta(
 
     mesh, d = space.mesh, space.mesh.topology.dim
     stretch = 1 if D is None else ufl.sqrt(tangential_determinant(mesh, D))
-    terms = (kappa**d / stretch, ufl.dx), (kappa**2, ufl.dx), (wall, ufl.ds)
+    terms = (kappa**d / stretch, ufl.dx), (kappa ** (d - 2) / stretch * wall, ufl.ds)
     forms = (fem.form(integrated(f, measure(mesh), space)) for f, measure in terms)
-    volume, reaction, walls = total(mesh.comm, [fem.assemble_scalar(form).real for form in forms])
+    volume, walls = total(mesh.comm, [fem.assemble_scalar(form).real for form in forms])
     z = math.sqrt(8 * nu) * _MEAN_DISTANCE / diameters
     correlation = np.fmin(1, np.exp(np.log(2 * kv(nu, z)) + nu * np.log(z / 2) - math.lgamma(nu)))
     lowest = (variance_constant(nu, d) / volume / correlation) ** (1 / (nu + d / 2))
-    return (lowest - 1) * reaction / walls
+    return (lowest - 1) * volume / walls

@@ -6,11 +6,13 @@ import numpy as np
 
 from dolfinx_riesz import _checks
 from dolfinx_riesz._collective import collective, require_same, total, warn
+from dolfinx_riesz.discretization.matrices import localised
+from dolfinx_riesz.discretization.pencil import assemble_rows, mass_form
 from dolfinx_riesz.fields.base import Field
 from dolfinx_riesz.fields.derived import DerivedField
-from dolfinx_riesz.fields.variance import VarianceEstimate, nodal_variance, node_volumes
+from dolfinx_riesz.fields.variance import VarianceEstimate, nodal_variance
 
-# A variance this far below the largest is roundoff at a pinned node.
+# A variance this far below its neighbours' is roundoff at a pinned node.
 _PINNED = 1e-13
 # Past this error in the variance that we divide by, the result is not what was asked for.
 _TOLERATED_ERROR = 0.03
@@ -26,7 +28,9 @@ class NormalizedField(DerivedField):
             sigma = _checks.real("sigma", sigma, above=0)
         require_same(comm, sigma=sigma, pointwise=bool(pointwise))
         values, errors = nodal_variance(parent)
-        varies = values > np.maximum(errors, _PINNED * total(comm, values.max(initial=0), MPI.MAX))
+        M, halo = localised(comm, assemble_rows(mass_form(self._space)))
+        nearby = abs(M) @ halo.extended(values) / abs(M).sum(axis=1)
+        varies = values > np.maximum(errors, _PINNED * nearby)
         if not total(comm, varies.sum()):
             raise ValueError("The field has no variance anywhere, so it cannot be normalised.")
         if pointwise:
@@ -35,7 +39,7 @@ class NormalizedField(DerivedField):
             if worst > _TOLERATED_ERROR:
                 warn(comm, f"The pointwise variance is an estimate, with errors up to {worst:.0%}.")
         else:
-            volumes = node_volumes(self._space)
+            volumes = M.sum(axis=1)
             volume, integral = total(comm, [volumes.sum(), volumes @ values])
             squares = np.full(len(values), sigma**2 * volume / integral)
         self._factor = np.sqrt(squares)[:, None]

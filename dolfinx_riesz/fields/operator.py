@@ -21,7 +21,7 @@ _TAIL_SAMPLES = 2 * LANES
 
 
 class OperatorField(Field):
-    """X = mean + scale · T (gain · b), where T = Σ λ^(-s) ψ ψᵀ and b is the white-noise load."""
+    """X = mean + scale · T b, where T = Σ λ^(-s) ψ ψᵀ and b is the white-noise load."""
 
     def _set_up(
         self,
@@ -30,14 +30,12 @@ class OperatorField(Field):
         method: Method,
         *,
         scale: float | np.ndarray,
-        gain: np.ndarray | None = None,
         anchors: Anchors | None = None,
     ) -> None:
-        """`s`, `scale` and `gain` are numbers or values at the owned nodes."""
+        """`s` and `scale` are numbers or values at the owned nodes."""
         self._pencil, self._s = pencil, Exponent.of(pencil, s)
         self._anchors = anchors or pencil.means
         self._scale = scale[:, None] if isinstance(scale, np.ndarray) else scale
-        self._gain = None if gain is None else gain[:, None]
         self._power = method._power(pencil, self._s, self._anchors)
         self._block_width = self._power.block_width
 
@@ -81,10 +79,6 @@ class OperatorField(Field):
         require_same(self._comm, z=z)
         self._output.check(out)
         z = z.reshape(shape[0], components)
-        if self._gain is not None:  # The modes' coefficients are then correlated.
-            loads = self._loads_of(power.vectors, self._pencil.restrict(self._gain))
-            gram = total(self._comm, (self._pencil.restrict(self._gain) * power.vectors).T @ loads)
-            z = np.linalg.cholesky(gram) @ z
         return self._output.write(self._finish(power.amplitudes @ z).T + self._mean, out)
 
     def retained_variance(self) -> float:
@@ -96,27 +90,18 @@ class OperatorField(Field):
         power, pencil = self._spectral("retained_variance"), self._pencil
         if len(power.values) == pencil.size - pencil.means.count:
             return 1.0
-        gain = 1.0 if self._gain is None else pencil.restrict(self._gain)
         scale = pencil.restrict(np.broadcast_to(self._scale, (self._mean.shape[1], 1)))
 
         def energy(block: np.ndarray) -> float:
-            return float(total(self._comm, np.vdot(scale * block, self._loads_of(block, scale))))
+            return float(total(self._comm, np.vdot(scale * block, self._loads_of(scale * block))))
 
-        kept, tail, full = 0.0, 0.0, CIM()._power(pencil, self._s, self._anchors)
+        tail, full = 0.0, CIM()._power(pencil, self._s, self._anchors)
         for seed in range(_TAIL_SAMPLES // LANES):
-            b = gain * pencil.probes(LANES, seed + 100) * np.sqrt(pencil.mass_unit)
+            b = pencil.probes(LANES, seed + 100) * np.sqrt(pencil.mass_unit)
             z = total(self._comm, power.vectors.T @ b)
             tail += energy(full.apply(b - self._loads_of(power.vectors @ z))) / _TAIL_SAMPLES
         full.destroy()
-        for modes in chunks(len(power.values)):
-            loads = gain * self._loads_of(power.vectors[:, modes], gain)
-            images = power.amplitudes @ total(self._comm, power.vectors.T @ loads)
-            kept += float(
-                total(
-                    self._comm,
-                    np.vdot(scale * images, self._loads_of(power.amplitudes[:, modes], scale)),
-                )
-            )
+        kept = sum(energy(power.amplitudes[:, modes]) for modes in chunks(len(power.values)))
         return kept / (kept + tail)
 
     def _draw(self, draws: np.ndarray, stream: int) -> np.ndarray:
@@ -126,15 +111,12 @@ class OperatorField(Field):
         return self._respond(b)
 
     def _respond(self, b: np.ndarray) -> np.ndarray:
-        if self._gain is not None:
-            b = self._gain * b
-        return self._finish(self._power.apply(np.ascontiguousarray(self._pencil.restrict(b))))
+        return self._finish(self._power.apply(self._pencil.free_loads(b)))
 
     def _apply_covariance(self, loads: np.ndarray) -> np.ndarray:
         pencil = self._pencil
         u = self._power.transpose(np.ascontiguousarray(pencil.restrict(self._scale * loads)))
-        gain = 1.0 if self._gain is None else pencil.restrict(self._gain)
-        return self._respond(pencil.extend(self._loads_of(u, gain)))
+        return self._finish(self._power.apply(self._loads_of(u)))
 
     def _tight_variance(self) -> VarianceEstimate | None:
         return self._variance(tight=True)
@@ -145,12 +127,9 @@ class OperatorField(Field):
         return None if held or self._anchors is not means else (means.labels, means.count)
 
     def _variance(self, tight: bool = False) -> VarianceEstimate | None:
-        direct = self._gain is None
-        if not (direct and isinstance(self._power, SpectralPower)) and (
-            exact := super()._variance()
-        ):
+        if not isinstance(self._power, SpectralPower) and (exact := super()._variance()):
             return exact
-        found = self._power.variance(tight) if direct else None
+        found = self._power.variance(tight)
         if found is None:
             return None
         values, errors = (self._scale**2 * self._pencil.extend(x[:, None]) for x in found)
@@ -167,9 +146,9 @@ class OperatorField(Field):
             block *= self._scale
         return self._pencil.extend(block)
 
-    def _loads_of(self, block: np.ndarray, factor: float | np.ndarray = 1.0) -> np.ndarray:
-        """The true mass matrix times `factor * block`."""
-        return self._pencil.apply_mass(self._pencil.mass_unit * factor * block)
+    def _loads_of(self, block: np.ndarray) -> np.ndarray:
+        """The true mass matrix times `block`."""
+        return self._pencil.apply_mass(self._pencil.mass_unit * block)
 
     def _spectral(self, name: str) -> SpectralPower:
         self._require_alive()

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 EXACT_LIMIT = 5_000
 _DEFAULT_SAMPLES = 500
 _MOST_MODES = 256
+_DOUBTFUL = 0.05
+_PINNED = 1e-6  # A variance this far below the computed one's error is roundoff in the samples.
 
 
 class Variance(fem.Function):
@@ -64,7 +66,17 @@ def variance_function(field: Field, samples: Any, seed: Any) -> Variance:
 def nodal_variance(field: Field, samples: int | None = None, seed: int = 0) -> VarianceEstimate:
     """The best variance that the field can give, or an estimate if asked for. Collective."""
     found = None if samples else field._variance()
-    return found or _estimate(field, samples or _DEFAULT_SAMPLES, seed)
+    if found is None:
+        return _estimate(field, samples or _DEFAULT_SAMPLES, seed)
+    # Dense data on a smooth field leave less variance than the prior's error. Samples still see it.
+    doubtful = total(field._comm, np.sum(found.errors > _DOUBTFUL * found.values))
+    if doubtful <= field._observed + field._space.dofmap.index_map.size_global // 100 + 1:
+        return found
+    estimate = _estimate(field, _DEFAULT_SAMPLES, seed)
+    better = (estimate.errors < found.errors) & (estimate.values > _PINNED * found.errors)
+    return VarianceEstimate(
+        *(np.where(better, *pair) for pair in zip(estimate, found, strict=True))
+    )
 
 
 def exact_if_small(field: Field) -> VarianceEstimate | None:
@@ -80,11 +92,6 @@ def exact_if_small(field: Field) -> VarianceEstimate | None:
     return VarianceEstimate(np.maximum(values, 0), np.zeros_like(values))
 
 
-def node_volumes(space: fem.FunctionSpace) -> np.ndarray:
-    """∫ φ_i for the owned nodes. Collective."""
-    return assemble_rows(mass_form(space)).sum(axis=1)
-
-
 def _estimate(field: Field, budget: int, seed: int) -> VarianceEstimate:
     """Treat the low modes exactly, and sample only what is left.
 
@@ -92,7 +99,8 @@ def _estimate(field: Field, budget: int, seed: int) -> VarianceEstimate:
     known, and an independent remainder. Smooth samples make good functionals, at the cost of three
     samples each.
     """
-    comm, volumes = field._comm, np.abs(node_volumes(field._space))
+    comm, first = field._comm, field._space.dofmap.index_map.local_range[0]
+    volumes = assemble_rows(mass_form(field._space)).diagonal(first)
     count = min(budget // 6, _MOST_MODES)
     P, images = np.empty((len(volumes), count)), np.empty((len(volumes), count))
     for c in chunks(count):

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, total
+from dolfinx_riesz._collective import collective, total, warn
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.methods.base import Exponent, Method, Power
@@ -24,6 +24,7 @@ from dolfinx_riesz.methods.shifted.systems import ShiftedSystems
 
 _SOLVER_SHARE = 0.1  # of tol; the quadrature gets the rest
 _BOUNDS_RTOL = 1e-7
+_ROUNDOFF = 5e-17  # what rounding the entries of the scaled pencil does to an eigenvalue
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,12 @@ class ContourPower(Power):
     def _set_up(self) -> None:
         pencil, settings, s = self._pencil, self._settings, self._s
         self._lowest, self._ratio = spectral_bounds(pencil, lambda b: self._plain(b, _BOUNDS_RTOL))
+        if (lost := _ROUNDOFF / self._lowest) > max(settings.tol, 1e-6):
+            warn(
+                pencil.comm,
+                f"The operator is nearly singular, and roundoff may cost its lowest mode "
+                f"{lost:.0e} of its amplitude. Look for a tiny Robin coefficient or a vast range.",
+            )
         arguments = s.low, s.high, self._ratio, settings.quadrature
         with collective(pencil.comm):
             self._rules = choose_rules(

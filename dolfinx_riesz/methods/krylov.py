@@ -78,8 +78,8 @@ def _defaults(pencil: Pencil, count: int) -> dict[str, Any]:
     return solver | {
         "st_type": "sinvert",
         "st_matstructure": "same",
-        # Weyl's law puts the lowest eigenvalue near here. Below zero the matrix is definite.
-        "eps_target": -(pencil.size ** (-2 / pencil.dimension)),
+        # Below the spectrum, by about the spacing of the lowest eigenvalues under Weyl's law.
+        "eps_target": pencil.kappa2 / pencil.unit - pencil.size ** (-2 / pencil.dimension),
         "eps_tol": 1e-11,
         # Orthogonalising costs most, and a shorter basis costs less than the restarts that it adds.
         "eps_mpd": min(max(count // 2, 20), pencil.size - count),

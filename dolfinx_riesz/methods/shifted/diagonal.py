@@ -4,9 +4,11 @@ The covariance Σ λ^(-2s) ψ ψᵀ is itself a sum of resolvents, and the diago
 comes from its Cholesky factor by selected inversion.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 
-from dolfinx_riesz._collective import collective
+from dolfinx_riesz._collective import collective, total
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.methods.base import Exponent
@@ -47,9 +49,12 @@ def power_diagonal(
     except ConvergenceError:
         return None
     diagonals = lowest * _resolvent_diagonals(team, anchors, lowest * fit.shifts)
-    terms = fit.weights(s.values) * diagonals
-    values = np.maximum(terms.sum(axis=0), 0)
-    roundoff = 4 * np.finfo(float).eps * np.sqrt(ratio) * np.abs(terms).sum(axis=0)
+    weights = fit.weights(s.values)
+    values = np.maximum((weights * diagonals).sum(axis=0), 0)
+    # The matrices have entries near 1, so each inverse is uncertain by eps over its lowest value.
+    sizes = total(anchors.comm, np.abs(diagonals).max(axis=1, initial=0), MPI.MAX)
+    lowest_values = lowest * (fit.shifts + (anchors.count == 0))
+    roundoff = np.finfo(float).eps * (sizes * (10 + 1 / lowest_values)) @ np.abs(weights)
     return values, error * (values + _FLOOR * np.abs(diagonals[0])) + roundoff
 
 
