@@ -17,7 +17,7 @@ COMM = MPI.COMM_WORLD
 HURST = 0.25
 SHORE = Path(__file__).resolve().parents[1] / "demos" / "data" / "upper_great_lakes.geojson"
 # Cell sizes in km for about this many unknowns, and how often the gmsh mesh is then refined.
-LAKES = {"20k": (5.55, 0), "100k": (1.64, 0), "200k": (1.12, 0), "2m": (0.688, 1)}
+LAKES = {"20k": (5.55, 0), "100k": (1.6, 0), "200k": (1.12, 0), "2m": (0.688, 1)}
 
 
 def save_lake(name, folder):

@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx_riesz import _checks
 from dolfinx_riesz._collective import collective, require_same, total
 from dolfinx_riesz._events import logged
-from dolfinx_riesz._lanes import chunks
+from dolfinx_riesz._lanes import LANES, chunks
 from dolfinx_riesz.discretization.matrices import first_row
 from dolfinx_riesz.discretization.pencil import assemble_rows, mass_form
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
@@ -102,6 +102,7 @@ def _estimate(field: Field, budget: int, seed: int) -> VarianceEstimate:
     comm, first = field._comm, field._space.dofmap.index_map.local_range[0]
     volumes = assemble_rows(mass_form(field._space)).diagonal(first)
     count = min(budget // 6, _MOST_MODES)
+    count -= count % LANES if count > LANES else 0  # A partial block costs a whole one.
     P, images = np.empty((len(volumes), count)), np.empty((len(volumes), count))
     for c in chunks(count):
         draws = consecutive_draws(seed, c.start, c.stop - c.start)

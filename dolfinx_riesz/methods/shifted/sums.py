@@ -50,6 +50,22 @@ class ShiftedSum:
 
     def __call__(self, b: np.ndarray, rtol: float) -> np.ndarray:
         """Apply the sum to a block."""
+        out = self._sum(b, rtol)
+        return out if self._varying else self._anchors.pin(out)
+
+    def transpose(self, v: np.ndarray, rtol: float) -> np.ndarray:
+        """Apply the transposed sum to any block. The result has zero means."""
+        if not self._varying:  # The bare sum is symmetric.
+            return self._means.pin(self._sum(self._anchors.balance(v.copy()), rtol))
+        v = self.team.spread(v)
+        out = np.zeros(v.shape)
+        with collective(self._comm), logged("Solve"):
+            for shift, weights in self._terms:
+                b = self._anchors.balance(weights[:, None] * v)
+                out += self._solver.solve(shift, b, rtol).real
+        return self._means.pin(self.team.collect(out))
+
+    def _sum(self, b: np.ndarray, rtol: float) -> np.ndarray:
         b = self.team.spread(b)
         out = np.zeros(b.shape)
         with collective(self._comm), logged("Solve"):
@@ -61,20 +77,7 @@ class ShiftedSum:
                     out += (weights[:, None] * u).real
                 else:
                     add_scaled(weights, u, out)
-        out = self.team.collect(out)
-        return out if self._varying else self._anchors.pin(out)
-
-    def transpose(self, v: np.ndarray, rtol: float) -> np.ndarray:
-        """Apply the transposed sum to any block. The result has zero means."""
-        v = self.team.spread(v if self._varying else self._anchors.balance(v.copy()))
-        out = np.zeros(v.shape)
-        with collective(self._comm), logged("Solve"):
-            for shift, weights in self._terms:
-                b = weights[:, None] * v
-                if self._varying:
-                    self._anchors.balance(b)
-                out += self._solver.solve(shift, b, rtol).real
-        return self._means.pin(self.team.collect(out))
+        return self.team.collect(out)
 
     def iterations(self) -> list[int]:
         """The iterations of the latest solve for each shift, smallest first; 0 if direct."""
