@@ -7,7 +7,6 @@ import subprocess
 import sys
 import tempfile
 from functools import cache
-from itertools import pairwise
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
@@ -57,6 +56,12 @@ def memory(label, result):
     return label, f"{result['peak'] / result['unknowns'] / 1e3:.2f}", detail
 
 
+def growth(small, big):
+    """A row for the time of a sample on two lakes."""
+    label = f"Lake of {big['unknowns']:,} / of {small['unknowns']:,} unknowns"
+    return ratio(label, big["sample"], small["sample"])
+
+
 def lake():
     """The headline case: 200,000 unknowns."""
     ours = case("sampling", "lake:200k", loop=True)
@@ -81,6 +86,7 @@ def lake():
     yield ratio("One rank / two ranks", ours["sample"], two["sample"])
     yield ratio("H from 0.05 to 0.95 / constant H", varying["sample"], ours["sample"])
     yield memory("Peak kB an unknown", ours)
+    yield growth(case("sampling", "lake:20k", count=256), ours)
 
 
 def square():
@@ -93,14 +99,10 @@ def square():
 
 def large():
     """Millions of unknowns."""
-    sizes = [case("sampling", "lake:20k"), case("sampling", "lake:200k", loop=True)]
-    sizes.append(case("sampling", "lake:2m", count=32))
-    for small, big in pairwise(sizes):
-        label = f"Lake of {big['unknowns']:,} / of {small['unknowns']:,} unknowns"
-        yield ratio(label, big["sample"], small["sample"])
+    big = case("sampling", "lake:2m", count=32)
+    yield growth(case("sampling", "lake:200k", loop=True), big)
     yield memory(
-        f"Peak kB an unknown, large lake ({sizes[2]['solver']}, set-up {sizes[2]['setup']:.0f} s)",
-        sizes[2],
+        f"Peak kB an unknown, large lake ({big['solver']}, set-up {big['setup']:.0f} s)", big
     )
     cubes = [
         case("sampling", f"cube:{n}", solver="iterative", count=2, repeats=1) for n in (24, 49)

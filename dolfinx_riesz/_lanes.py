@@ -15,18 +15,16 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from dolfinx_riesz._buffers import CACHE_LINE, work_array
 from dolfinx_riesz._jit import inline, kernel
 
 LANES = 16
-_CACHE_LINE = 64
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 def empty_block(rows: int) -> np.ndarray:
     """An uninitialised block of `LANES` columns whose rows do not straddle cache lines."""
-    raw = np.empty(rows * LANES + _CACHE_LINE // 8)
-    start = -raw.ctypes.data % _CACHE_LINE // 8
-    return raw[start : start + rows * LANES].reshape(rows, LANES)
+    return work_array(rows, LANES)
 
 
 def padded(block: np.ndarray) -> np.ndarray:
@@ -168,5 +166,5 @@ def prefetch(_: Any, array: Any, position: Any) -> Any:
 @inline
 def prefetch_row(block: np.ndarray, row: int) -> None:
     """Start to load `block[row]`."""
-    for column in range(0, LANES, _CACHE_LINE // 8):
+    for column in range(0, LANES, CACHE_LINE // 8):
         prefetch(block, row * LANES + column)

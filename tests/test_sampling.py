@@ -156,3 +156,12 @@ def test_no_petsc_options_are_left_behind():
     dr.RieszField(V, 0.5, method=dr.CIM(petsc_options={"pc_type": "jacobi"})).destroy()
     dr.RieszField(V, 0.5, method=dr.Spectral(3)).destroy()
     assert PETSc.Options().getAll() == before
+
+
+def test_recycled_work_arrays_never_overwrite_live_samples():
+    field = dr.RieszField(lagrange(square(160)), 0.4)
+    first, stream = gather(field.sample(1, 3)), field.samples(2, 1, start=3)
+    next(stream)
+    list(field.samples(33, 2))
+    np.testing.assert_array_equal(gather(field.sample(1, 3)), first)
+    close(gather(next(stream)), gather(field.sample(1, 4)), 1e-12)

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_riesz._buffers import release_spares, work_array
 from dolfinx_riesz._lanes import LANES, transpose_into
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_components
 from dolfinx_riesz.discretization.evaluation import PointValues
@@ -179,6 +180,7 @@ class Field(ABC):
             self._destroyed = True
             self._read_ahead = ReadAhead()
             self._let_go()
+            release_spares()
 
     def __enter__(self) -> Self:
         self._require_alive()
@@ -235,7 +237,7 @@ class Field(ABC):
 
     def _values(self, draws: np.ndarray, loads: list[np.ndarray] | None = None) -> np.ndarray:
         """Samples with their mean: (draws, components, owned nodes). `loads` replace the noise."""
-        values = np.empty((self._output.components.count, len(draws), self._mean.shape[1]))
+        values = work_array(self._output.components.count, len(draws), self._mean.shape[1])
         for c, rows in enumerate(values):
             block = self._draw(draws, c) if loads is None else self._from_loads(loads[c], draws, c)
             transpose_into(np.ascontiguousarray(block), rows)

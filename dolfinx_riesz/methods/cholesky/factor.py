@@ -106,9 +106,14 @@ def _eliminate(panels: Panels, factor: np.ndarray) -> bool:
             while count < height and rows[first + count] < columns[q + 1]:
                 count += 1
             _multiply_rows(factor, at, height, at, count, width, space)
-            line, stride = starts[q] + rows[first] - columns[q] - 1, columns[q + 1] - columns[q]
+            stride = columns[q + 1] - columns[q]
+            line = starts[q]
             for i in range(height):
-                line = find(rows, line + 1, starts[q + 1], rows[first + i])
+                if i < count:  # A panel's first rows are its own columns.
+                    line = starts[q] + rows[first + i] - columns[q]
+                else:
+                    low = max(line + 1, starts[q] + stride)
+                    line = find(rows, low, starts[q + 1], rows[first + i])
                 origin = offsets[q] + (line - starts[q]) * stride - columns[q]
                 for j in range(min(i + 1, count)):
                     factor[u64(origin + rows[u64(first + j)])] -= space[u64(i * count + j)]

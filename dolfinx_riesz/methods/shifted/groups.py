@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
+from dolfinx_riesz._buffers import work_array
 from dolfinx_riesz._collective import exchange
 from dolfinx_riesz._events import logged
 
@@ -58,11 +59,11 @@ class Groups:
 
     @logged("Exchange")
     def spread(self, block: np.ndarray) -> np.ndarray:
-        """Give each group a copy of a vector or block. The result may be `block` itself."""
+        """Give each group a copy of an array of 8-byte numbers. It may be `block` itself."""
         block = np.ascontiguousarray(block)
         if self._unmoved:
             return block
-        out = np.empty((self._rows, *block.shape[1:]), block.dtype)
+        out = work_array(self._rows, *block.shape[1:]).view(block.dtype)
         exchange(self._world, block, self._user_side, out, self._group_side)
         return out
 
@@ -71,7 +72,7 @@ class Groups:
         """The sum over the groups of their C-ordered blocks, on the user's partition."""
         if self._unmoved:
             return block
-        parts = np.empty((self.count, self._owned, block.shape[1]))
+        parts = work_array(self.count, self._owned, block.shape[1])
         counts, starts = self._user_side
         origin = np.array([counts, starts + self._group_of * self._owned])
         exchange(self._world, block, self._group_side, parts, origin)

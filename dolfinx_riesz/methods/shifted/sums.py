@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_riesz._buffers import work_array
 from dolfinx_riesz._collective import collective
 from dolfinx_riesz._events import logged
 from dolfinx_riesz.discretization.matrices import add_scaled
@@ -67,7 +68,8 @@ class ShiftedSum:
 
     def _sum(self, b: np.ndarray, rtol: float) -> np.ndarray:
         b = self.team.spread(b)
-        out = np.zeros(b.shape)
+        out = work_array(*b.shape)
+        out.fill(0)
         with collective(self._comm), logged("Solve"):
             for shift, weights in self._terms:
                 u = self._solver.solve(shift, b, rtol)
