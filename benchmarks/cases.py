@@ -3,6 +3,8 @@
 import json
 import sys
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from common import COMM, HURST, peak_bytes, per_sample, save_lake, space, timed, warm_up
@@ -28,6 +30,21 @@ def sampling(mesh, folder, count=64, repeats=3, solver="auto", varying=False, lo
 
         result["loop"] = float(np.median([one_by_one(seed) for seed in range(repeats)]))
     return result | field.info() | {"peak": peak_bytes()}
+
+
+def speed_up(mesh, folder, count=64, pairs=9):
+    """One rank against all, in alternation so that a change in the machine's pace hits both."""
+    warm_up(2)
+    shared = dr.RieszField(space(mesh, folder), HURST)
+    alone = dr.RieszField(space(mesh, folder, MPI.COMM_SELF), HURST) if COMM.rank == 0 else None
+
+    def seconds(field, seed):
+        X = field and fem.Function(field.function_space)
+        return timed(lambda: field and list(field.samples(count, seed, out=X)))[1] / count
+
+    times = [(seconds(alone, seed), seconds(shared, seed)) for seed in range(pairs)]
+    one, many = sorted(times, key=lambda pair: pair[0] / pair[1])[pairs // 2]
+    return {"one": one, "many": many, "ratios": sorted(a / b for a, b in times)}
 
 
 def matrices(V):

@@ -29,17 +29,17 @@ def save_lake(name, folder):
     np.savez(Path(folder) / name, x=domain.geometry.x[:, :2], cells=domain.geometry.dofmaps[0])
 
 
-def space(name, folder=None):
+def space(name, folder=None, comm=COMM):
     """Linear elements on "square:N" or "cube:N" with N cells a side, or on a saved "lake:NAME"."""
     kind, size = name.split(":")
     if kind == "square":
-        domain = mesh.create_unit_square(COMM, int(size), int(size))
+        domain = mesh.create_unit_square(comm, int(size), int(size))
     elif kind == "cube":
-        domain = mesh.create_unit_cube(COMM, *[int(size)] * 3)
+        domain = mesh.create_unit_cube(comm, *[int(size)] * 3)
     else:
-        saved, rows = np.load(Path(folder) / f"{size}.npz"), slice(None if COMM.rank == 0 else 0)
+        saved, rows = np.load(Path(folder) / f"{size}.npz"), slice(None if comm.rank == 0 else 0)
         element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
-        domain = mesh.create_mesh(COMM, saved["cells"][rows].astype(int), element, saved["x"][rows])
+        domain = mesh.create_mesh(comm, saved["cells"][rows].astype(int), element, saved["x"][rows])
     return fem.functionspace(domain, ("Lagrange", 1))
 
 

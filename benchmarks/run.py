@@ -65,7 +65,7 @@ def growth(small, big):
 def lake():
     """The headline case: 200,000 unknowns."""
     ours = case("sampling", "lake:200k", loop=True)
-    two = case("sampling", "lake:200k", ranks=2)
+    two = case("speed_up", "lake:200k", ranks=2)
     varying = case("sampling", "lake:200k", varying=True)
     back_end, gstools = min(
         peer("gstools", points=f"{FOLDER}/200k.npz").items(), key=lambda x: x[1]
@@ -83,7 +83,7 @@ def lake():
         "Set-up and first sample / a GSTools sample", ours["setup"] + ours["first"], gstools
     )
     yield ratio("Loop over `sample` / `samples`", ours["loop"], ours["sample"])
-    yield ratio("One rank / two ranks", ours["sample"], two["sample"])
+    yield ratio("One rank / two ranks", two["one"], two["many"])
     yield ratio("H from 0.05 to 0.95 / constant H", varying["sample"], ours["sample"])
     yield memory("Peak kB an unknown", ours)
     yield growth(case("sampling", "lake:20k", count=256), ours)

@@ -27,11 +27,11 @@ def empty_block(rows: int) -> np.ndarray:
     return work_array(rows, LANES)
 
 
-def padded(block: np.ndarray) -> np.ndarray:
-    """`block`, of at most `LANES` columns, as a C-ordered block of exactly that many."""
-    if block.shape[1] == LANES:
+def padded(block: np.ndarray, width: int = LANES) -> np.ndarray:
+    """`block`, of at most `width` columns, as a C-ordered block of exactly that many."""
+    if block.shape[1] == width:
         return np.ascontiguousarray(block)
-    full = empty_block(len(block))
+    full = work_array(len(block), width)
     full[:, block.shape[1] :] = 0
     full[:, : block.shape[1]] = block
     return full

@@ -165,3 +165,15 @@ def test_recycled_work_arrays_never_overwrite_live_samples():
     list(field.samples(33, 2))
     np.testing.assert_array_equal(gather(field.sample(1, 3)), first)
     close(gather(next(stream)), gather(field.sample(1, 4)), 1e-12)
+
+
+@pytest.mark.parametrize("hurst", [0.25, 1.5, lambda x: 0.2 + 0.5 * x[1]])
+def test_groups_that_share_a_shift_get_the_same_ensemble(hurst):
+    method = dr.CIM(nodes=2 * COMM.size + 1)
+    fields = [
+        dr.RieszField(lagrange(square(6, comm)), hurst, method=method)
+        for comm in (COMM, MPI.COMM_SELF)
+    ]
+    for shared, alone in zip(*(field.samples(52, 1) for field in fields), strict=True):
+        close(by_position(shared), by_position(alone), 1e-10)
+    close(*(by_position(field.covariance((0.3, 0.4))) for field in fields), 1e-10)

@@ -81,15 +81,14 @@ class ScalarNoise:
         return self._sum_cells(rows, cells, draws, stream)
 
     def _sum_cells(self, rows: np.ndarray, size: int, draws: np.ndarray, stream: int) -> np.ndarray:
-        blocks = []
-        for columns in chunks(len(draws)):
-            block = empty_block(size)
-            block[:] = 0
-            roots, scales, _ = self.mass
-            lanes = lanes_of(draws[columns])
-            _add_cell_loads(self._keys, self._order, roots, scales, rows, lanes, stream, block)
-            blocks.append(block[:, : columns.stop - columns.start])
-        return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+        # Seen as rows of `LANES` numbers, a wider block interleaves the rows of its parts.
+        parts = -(-len(draws) // LANES)
+        block, (roots, scales, _) = empty_block(parts * size), self.mass
+        block.fill(0)
+        for part, columns in enumerate(chunks(len(draws))):
+            lanes, places = lanes_of(draws[columns]), parts * rows + part
+            _add_cell_loads(self._keys, self._order, roots, scales, places, lanes, stream, block)
+        return block.reshape(size, parts * LANES)[:, : len(draws)]
 
 
 @kernel

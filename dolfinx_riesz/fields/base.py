@@ -191,7 +191,10 @@ class Field(ABC):
 
     @abstractmethod
     def _draw(self, draws: np.ndarray, stream: int) -> np.ndarray:
-        """Centred samples, a column for each of up to `LANES` rows (seed, index). Collective."""
+        """Centred samples, a column for each row (seed, index). Collective.
+
+        There are at most `LANES` draws, or `_block_width` if that is more.
+        """
 
     @abstractmethod
     def _apply_covariance(self, loads: np.ndarray) -> np.ndarray:

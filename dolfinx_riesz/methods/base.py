@@ -39,7 +39,7 @@ class Exponent(NamedTuple):
 class Power(ABC):
     """The matrix T = Σ λ^(-s) ψ ψᵀ on the free nodes, in the mesh's units.
 
-    All methods are collective, and blocks have at most `LANES` columns.
+    All methods are collective, and blocks have at most `LANES` columns; twice that for `apply`.
     """
 
     #: How many columns cost little more than one.

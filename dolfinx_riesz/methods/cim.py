@@ -90,8 +90,6 @@ class ContourPower(Power):
         self._systems = ShiftedSystems(
             pencil, settings.solver, settings.shift_groups, options, guess + (s.high > 1), paired
         )
-        if self._systems.solver == "iterative":
-            self.block_width = 1
         self._sums: list[ShiftedSum] = []
         self._plain = ShiftedSum(self._systems, np.zeros(1), np.ones((1, 1)), pencil.means)
         try:
@@ -121,6 +119,8 @@ class ContourPower(Power):
         for rule in self._rules:
             shifts, weights = self._lowest * rule.shifts, self._weights(rule)
             self._sums.append(ShiftedSum(self._systems, shifts, weights, self._anchors, s.varies))
+        iterative = self._systems.solver == "iterative"
+        self.block_width = 1 if iterative else self._sums[0].block_width
 
     def apply(self, b: np.ndarray) -> np.ndarray:
         """T b."""

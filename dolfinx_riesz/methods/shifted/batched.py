@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from dolfinx_riesz._lanes import empty_block, take_rows
+from dolfinx_riesz._lanes import LANES, empty_block, take_rows
 from dolfinx_riesz.methods.cholesky.factor import factorise, inverse_diagonal
 from dolfinx_riesz.methods.cholesky.pattern import Pattern, inverse
 from dolfinx_riesz.methods.cholesky.solve import solve_in_place
@@ -27,12 +27,18 @@ class BatchedSolver:
         self.iterations: dict[complex, int] = {}
 
     def enter(self, block: np.ndarray) -> np.ndarray:
-        """A vector or block with its rows in elimination order."""
-        return take_rows(block, self._pattern.order)
+        """A vector or block with its rows in elimination order; a double block's halves stacked."""
+        order = self._pattern.order
+        if block.shape[1:] == (2 * LANES,):
+            return take_rows(block.reshape(-1, LANES), np.r_[2 * order, 2 * order + 1])
+        return take_rows(block, order)
 
     def leave(self, block: np.ndarray) -> np.ndarray:
         """The inverse of `enter`."""
-        return take_rows(block, self._position)
+        rows = self._position
+        if len(block) > len(rows):
+            return take_rows(block, np.c_[rows, rows + len(rows)].ravel()).reshape(-1, 2 * LANES)
+        return take_rows(block, rows)
 
     def prepare(self, shift: complex) -> None:
         """Factorise L + shift M."""

@@ -1,10 +1,13 @@
 """The sum at the heart of the contour integral method."""
 
+import math
+
 import numpy as np
 
 from dolfinx_riesz._buffers import work_array
 from dolfinx_riesz._collective import collective
 from dolfinx_riesz._events import logged
+from dolfinx_riesz._lanes import LANES, padded
 from dolfinx_riesz.discretization.matrices import add_scaled
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.methods.shifted.batched import BatchedSolver
@@ -36,14 +39,22 @@ class ShiftedSum:
         self.team = team = systems.team(len(shifts))
         self._varying = varying
         self._anchors = team.spread_anchors(anchors) if varying else anchors
-        self._terms: list[tuple[complex, np.ndarray]] = []
+        # With shifts that do not divide among the groups, two groups may share one, each taking
+        # half of a double block. Only the batched solver's blocks have halves.
+        count, groups = len(shifts), team.groups.count
+        self._batched = systems.solver == "batched"
+        evener = math.ceil(2 * count / groups) < 2 * math.ceil(count / groups)
+        halved = self._batched and evener
+        self.block_width = 2 * LANES if halved else LANES
+        self._terms: list[tuple[complex, np.ndarray, list[int]]] = []
         for j, (shift, row) in enumerate(zip(shifts.tolist(), weights, strict=True)):
             row = team.spread(row) if varying else row
-            if j in team.share(len(shifts)):
-                self._terms.append((shift, np.array(row)))
+            owners = [(2 * j + h) * groups // (2 * count) if halved else j % groups for h in (0, 1)]
+            if halves := [h for h in (0, 1) if owners[h] == team.groups.index]:
+                self._terms.append((shift, np.array(row), halves))
         try:
             with collective(self._comm):
-                for shift, _ in self._terms:
+                for shift, *_ in self._terms:
                     self._solver.prepare(shift)
         except Exception:
             self.destroy()
@@ -61,29 +72,38 @@ class ShiftedSum:
         v = self.team.spread(v)
         out = np.zeros(v.shape)
         with collective(self._comm), logged("Solve"):
-            for shift, weights in self._terms:
+            for shift, weights, _ in (term for term in self._terms if 0 in term[2]):
                 b = self._anchors.balance(weights[:, None] * v)
                 out += self._solver.solve(shift, b, rtol).real
         return self._means.pin(self.team.collect(out))
 
     def _sum(self, b: np.ndarray, rtol: float) -> np.ndarray:
-        b = self.team.spread(b)
+        width = b.shape[1]
+        double = self._batched and width > LANES
+        b = self.team.spread(padded(b, 2 * LANES) if double else b)
         out = work_array(*b.shape)
         out.fill(0)
+        loads, sums = (np.split(block, 1 + double) for block in (b, out))
         with collective(self._comm), logged("Solve"):
-            for shift, weights in self._terms:
-                u = self._solver.solve(shift, b, rtol)
-                if self._varying:
-                    self._anchors.pin(u)
-                if isinstance(shift, complex):
-                    out += (weights[:, None] * u).real
-                else:
-                    add_scaled(weights, u, out)
-        return self.team.collect(out)
+            for shift, weights, halves in self._terms:
+                for half in (half for half in halves if half < len(loads)):
+                    self._add_term(shift, weights, loads[half], rtol, sums[half])
+        return np.ascontiguousarray(self.team.collect(out)[:, :width])
+
+    def _add_term(
+        self, shift: complex, weights: np.ndarray, b: np.ndarray, rtol: float, out: np.ndarray
+    ) -> None:
+        u = self._solver.solve(shift, b, rtol)
+        if self._varying:
+            self._anchors.pin(u)
+        if isinstance(shift, complex):
+            out += (weights[:, None] * u).real
+        else:
+            add_scaled(weights, u, out)
 
     def iterations(self) -> list[int]:
         """The iterations of the latest solve for each shift, smallest first; 0 if direct."""
-        mine = {shift: self._solver.iterations.get(shift, 0) for shift, _ in self._terms}
+        mine = {shift: self._solver.iterations.get(shift, 0) for shift, *_ in self._terms}
         merged = {
             shift: count for part in self._comm.allgather(mine) for shift, count in part.items()
         }
@@ -91,7 +111,7 @@ class ShiftedSum:
 
     def destroy(self) -> None:
         """Free the factors and preconditioners."""
-        for shift, _ in self._terms:
+        for shift, *_ in self._terms:
             self._solver.release(shift)
 
     @property
