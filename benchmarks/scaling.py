@@ -4,7 +4,7 @@
     python benchmarks/scaling.py --ranks 1 8 64 --weak --dimension 3 --cells 40 --launcher srun
 
 It starts one job for each rank count and prints a row for it. For each sample it gives the messages
-and bytes that the busiest rank sends, and the iterations and reductions of PETSc's solvers.
+and bytes that the busiest rank sends, and the iterations of PETSc's solvers.
 """
 
 import argparse
@@ -40,7 +40,6 @@ def measure(args):
         name: COMM.allreduce(log[key] + TRAFFIC[name], MPI.MAX) / args.samples
         for name, key in (("messages", "numMessages"), ("bytes", "messageLength"))
     }
-    counts["reductions"] = log["numReductions"] / args.samples
     result = info | counts | {"setup": setup, "sample": seconds, "peak": peak_bytes()}
     field.destroy()
     if COMM.rank == 0:
@@ -51,7 +50,7 @@ def main(args):
     """Launch the jobs."""
     print(
         "| Ranks | Unknowns | Solver | Groups | Set-up s | ms a sample | Efficiency "
-        "| Peak MB a rank | Iterations | Messages | kB | Reductions |\n" + "|---" * 12 + "|"
+        "| Peak MB a rank | Iterations | Messages | kB |\n" + "|---" * 11 + "|"
     )
     first = None
     for ranks in args.ranks:
@@ -72,7 +71,7 @@ def main(args):
             f"| {ranks} | {found['unknowns']:,} | {found['solver']} | {found['shift_groups']} "
             f"| {found['setup']:.1f} | {1e3 * found['sample']:.1f} | {rate / first:.2f} "
             f"| {found['peak'] / 1e6:.0f} | {sum(found['iterations'])} | {found['messages']:.1f} "
-            f"| {found['bytes'] / 1e3:.0f} | {found['reductions']:.1f} |",
+            f"| {found['bytes'] / 1e3:.0f} |",
             flush=True,
         )
 
