@@ -15,18 +15,20 @@ def problem(size, dimension, ranks=1, free=20e9):
 
 
 @pytest.mark.parametrize(
-    ("case", "expected"),
+    ("size", "dimension", "ranks", "free", "expected"),
     [
-        (problem(200_000, 2), "batched"),
-        (problem(2_000_000, 2), "batched"),
-        (problem(2_000_000, 2, free=2e9), "iterative"),
-        (problem(20_000, 3), "batched"),
-        (problem(1_000_000, 3), "iterative"),
-        (problem(100_000, 3, ranks=64, free=200e9), "iterative"),
+        (200_000, 2, 1, 20e9, "batched"),
+        (66_000, 2, 64, 20e9, "batched"),
+        (2_000_000, 2, 1, 20e9, "batched"),
+        (2_000_000, 2, 1, 2e9, "iterative"),
+        (20_000, 3, 1, 20e9, "batched"),
+        (1_000_000, 3, 1, 200e9, "iterative"),
+        (100_000, 3, 64, 200e9, "iterative"),
     ],
 )
-def test_auto_weighs_dimension_size_ranks_and_memory(case, expected):
-    assert case.best_solver("batched", 8, None) == expected
+def test_auto_weighs_dimension_size_ranks_and_memory(size, dimension, ranks, free, expected):
+    case = problem(size, dimension, ranks, free)
+    assert case.best_solver("batched", dimension, 8, None) == expected
 
 
 def test_fewer_groups_when_memory_is_short():

@@ -77,9 +77,12 @@ class Problem:
         solves = _SAMPLES * _SOLVE_PER_ENTRY[solver] * self.fill
         return _ORDERING_PER_ENTRY * self.entries + factor + rounds * (factor + solves)
 
-    def best_solver(self, direct: str, shifts: int, wanted: int | None) -> str:
-        """The faster of a direct solver and the iterative one."""
-        if self.size <= _SMALLEST_SHARE // 2 and self.groups(direct, shifts, wanted):
+    def best_solver(self, direct: str, dimension: int, shifts: int, wanted: int | None) -> str:
+        """The better of a direct solver and the iterative one."""
+        # Below 3D a factor is cheap. Very many ranks could set up multigrid sooner, but each
+        # sample would cost more and would depend on the rank count by more than roundoff.
+        cheap = dimension < 3 or self.size <= _SMALLEST_SHARE // 2
+        if cheap and self.groups(direct, shifts, wanted):
             return direct
         candidates = dict.fromkeys((direct, "direct", "iterative"))
         return min(candidates, key=lambda solver: self.seconds(solver, shifts, wanted))

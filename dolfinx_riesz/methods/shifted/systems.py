@@ -111,7 +111,8 @@ class ShiftedSystems:
         ksp = (
             paired or bool(self.options.given) or self._wanted not in (None, self.pencil.comm.size)
         )
-        best = self._problem.best_solver("direct" if ksp else "batched", shifts, self._wanted)
+        direct = "direct" if ksp else "batched"
+        best = self._problem.best_solver(direct, self.pencil.dimension, shifts, self._wanted)
         if best == "direct" and not self._has_direct_solver():
             best = "iterative"
         return solver_implied_by(self.options.given) or best
