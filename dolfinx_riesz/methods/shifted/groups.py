@@ -59,11 +59,12 @@ class Groups:
 
     @logged("Exchange")
     def spread(self, block: np.ndarray) -> np.ndarray:
-        """Give each group a copy of an array of 8-byte numbers. It may be `block` itself."""
+        """Give each group a copy of a vector or block. The result may be `block` itself."""
         block = np.ascontiguousarray(block)
         if self._unmoved:
             return block
-        out = work_array(self._rows, *block.shape[1:]).view(block.dtype)
+        shape = self._rows, *block.shape[1:]
+        out = work_array(*shape) if block.dtype == np.float64 else np.empty(shape, block.dtype)
         exchange(self._world, block, self._user_side, out, self._group_side)
         return out
 
