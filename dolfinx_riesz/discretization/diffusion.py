@@ -116,7 +116,11 @@ def _axes(direction: np.ndarray, ratios: np.ndarray) -> list[np.ndarray]:
         second = _unit(direction[1] - first * np.dot(first, direction[1]))
     else:  # Along z itself, z × direction vanishes, and y takes its place.
         level = first[0] ** 2 + first[1] ** 2
-        upright = ufl.conditional(level < 1e-24, 1, 0) if _is_ufl(level) else float(level < 1e-24)
+        upright = (
+            ufl.conditional(ufl.real(level) < 1e-24, 1, 0)
+            if _is_ufl(level)
+            else float(level < 1e-24)
+        )
         second = _unit(np.array([-first[1], first[0] + upright, 0], dtype=object))
     return [first, second, np.cross(first, second)]
 

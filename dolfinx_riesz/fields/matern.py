@@ -78,7 +78,8 @@ class MaternField(OperatorField):
         shortest, longest = _extremes(comm, reach)
         length = as_expression(space, "correlation_range", correlation_range)
         if shortest < longest:  # An interpolant can undershoot between its nodes.
-            length = ufl.max_value(length, as_expression(space, "floor", shortest / 2))
+            floor = as_expression(space, "floor", shortest / 2)
+            length = ufl.max_value(ufl.real(length), ufl.real(floor))
         kappa = as_expression(space, "nu", math.sqrt(8 * nu)) / length
         if bcs is None:
             bcs = default_walls(space, nu, kappa, D)
