@@ -47,9 +47,12 @@ pip() { "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "$
 if [ -n "$native" ]; then
   echo "Using the DOLFINx of $python"
   # Unlike --system-site-packages, this also sees an interpreter that is itself in a venv.
-  "$python" -c 'import site
+  # A wheel of mpi4py looks for MPI under the running prefix, so it is told where the old one is.
+  "$python" -c 'import glob, site, sys
 for path in site.getsitepackages():
-    print(f"import site; site.addsitedir({path!r})")' \
+    print(f"import site; site.addsitedir({path!r})")
+for path in sorted(glob.glob(f"{sys.prefix}/lib/libmpi.so*"))[:1]:
+    print(f"import os; os.environ.setdefault(\"MPI4PY_LIBMPI\", {path!r})")' \
     >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/native_dolfinx.pth"
   launcher=$(dirname "$("$python" -c 'import sys; print(sys.executable)')")/mpirun
   [ ! -x "$launcher" ] || printf '#!/bin/sh\nexec "%s" "$@"\n' "$launcher" |
