@@ -51,7 +51,7 @@ if [ -n "$native" ]; then
   "$python" -c 'import glob, site, sys
 for path in site.getsitepackages():
     print(f"import site; site.addsitedir({path!r})")
-for path in sorted(glob.glob(f"{sys.prefix}/lib/libmpi.so*"))[:1]:
+for path in sorted(glob.glob(f"{sys.prefix}/lib/libmpi.so.*"))[:1]:
     print(f"import os; os.environ.setdefault(\"MPI4PY_LIBMPI\", {path!r})")' \
     >"$("$venv/bin/python" -c 'import site; print(site.getsitepackages()[0])')/native_dolfinx.pth"
   launcher=$(dirname "$("$python" -c 'import sys; print(sys.executable)')")/mpirun
