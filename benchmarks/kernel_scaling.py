@@ -20,7 +20,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_riesz as dr
-from dolfinx_riesz._lanes import chunks
+from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.methods.kernel.potential import riesz_constant
 from dolfinx_riesz.methods.kernel.sources import singular_terms
 

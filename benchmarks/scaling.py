@@ -23,7 +23,7 @@ def measure(args):
     from petsc4py import PETSc
 
     import dolfinx_riesz as dr
-    from dolfinx_riesz._collective import TRAFFIC
+    from dolfinx_riesz._runtime.collective import TRAFFIC
 
     PETSc.Log.begin()
     warm_up(args.dimension, args.solver)

@@ -3,8 +3,8 @@
 from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
-from dolfinx_riesz import _stack  # noqa: F401
-from dolfinx_riesz._version import __version__
+from dolfinx_riesz._runtime import stack as _stack  # noqa: F401
+from dolfinx_riesz._runtime.version import __version__
 from dolfinx_riesz.discretization.boundary import Dirichlet, Robin
 from dolfinx_riesz.discretization.diffusion import anisotropy
 from dolfinx_riesz.discretization.noise import WhiteNoise

@@ -4,6 +4,7 @@ import numpy as np
 import ufl
 from helpers import coordinates, dense
 from scipy.linalg import eigh
+from scipy.special import gamma, kv
 
 import dolfinx_riesz as dr
 
@@ -49,3 +50,8 @@ class Reference:
 def close(found, expected, tol):
     """Equal to within `tol` times the largest expected value."""
     np.testing.assert_allclose(found, expected, rtol=0, atol=tol * np.abs(expected).max())
+
+
+def matern(r, nu, reach):
+    z = np.maximum(np.sqrt(8 * nu) * r / reach, 1e-30)
+    return 2 ** (1 - nu) / gamma(nu) * z**nu * kv(nu, z)

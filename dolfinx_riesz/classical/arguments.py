@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riesz import _checks
+from dolfinx_riesz._runtime import checks
 
 
 def brownian_hurst(hurst: Any) -> float:
     """A Hurst exponent in (0, 1)."""
-    return _checks.real("hurst", hurst, above=0, below=1)
+    return checks.real("hurst", hurst, above=0, below=1)
 
 
 def per_axis(name: str, value: Any, dim: int) -> list[Any]:
@@ -23,7 +23,7 @@ def per_axis(name: str, value: Any, dim: int) -> list[Any]:
 
 def lengths(extent: Any, dim: int) -> np.ndarray:
     """The sides of a box."""
-    return np.array([_checks.real("extent", e, above=0) for e in per_axis("extent", extent, dim)])
+    return np.array([checks.real("extent", e, above=0) for e in per_axis("extent", extent, dim)])
 
 
 def grid_shape(shape: Any, dim: int | None = None) -> tuple[int, ...]:
@@ -33,4 +33,4 @@ def grid_shape(shape: Any, dim: int | None = None) -> tuple[int, ...]:
             f"shape must give the number of points along each{f' of {dim}' if dim else ''} "
             f"{'axes' if dim else 'axis'}, such as (129, 65), got {shape!r}."
         )
-    return tuple(_checks.integer("Each entry of shape", n, at_least=2) for n in shape)
+    return tuple(checks.integer("Each entry of shape", n, at_least=2) for n in shape)

@@ -1,6 +1,6 @@
 """Convert between the Hurst exponent H and the exponent α of a spectrum `|ξ|^-α`."""
 
-from dolfinx_riesz import _checks
+from dolfinx_riesz._runtime import checks
 
 
 def alpha_from_hurst(hurst: float, *, dim: int = 1, increments: bool = False) -> float:
@@ -13,20 +13,20 @@ def alpha_from_hurst(hurst: float, *, dim: int = 1, increments: bool = False) ->
     """
     offset = _offset(dim, increments)
     if increments:
-        return 2 * _checks.real("hurst", hurst, above=0, below=1) + offset
-    return 2 * _checks.real("hurst", hurst, at_least=-dim / 2) + offset
+        return 2 * checks.real("hurst", hurst, above=0, below=1) + offset
+    return 2 * checks.real("hurst", hurst, at_least=-dim / 2) + offset
 
 
 def hurst_from_alpha(alpha: float, *, dim: int = 1, increments: bool = False) -> float:
     """The inverse of `alpha_from_hurst`. α is at least 0, or in (-1, 1) for increments."""
     offset = _offset(dim, increments)
     if increments:
-        return (_checks.real("alpha", alpha, above=-1, below=1) - offset) / 2
-    return (_checks.real("alpha", alpha, at_least=0) - offset) / 2
+        return (checks.real("alpha", alpha, above=-1, below=1) - offset) / 2
+    return (checks.real("alpha", alpha, at_least=0) - offset) / 2
 
 
 def _offset(dim: int, increments: bool) -> int:
-    dim = _checks.integer("dim", dim, at_least=1)
+    dim = checks.integer("dim", dim, at_least=1)
     if increments and dim != 1:
         raise ValueError("Fractional Gaussian noise is one-dimensional. Use dim=1 with increments.")
     return -1 if increments else dim

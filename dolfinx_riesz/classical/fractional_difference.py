@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dolfinx_riesz import _checks
+from dolfinx_riesz._runtime import checks
 from dolfinx_riesz.classical.sampling import Model, Stream, fft_length, require_room
 
 # Sums of higher order span more digits than a float has, even on a short record.
@@ -32,8 +32,8 @@ def hosking(
 
 def hosking_model(n: int, alpha: float, two_sided: bool) -> Model:
     """The map behind `hosking`."""
-    n = _checks.integer("n", n, at_least=1)
-    beta = _checks.real("alpha", alpha, above=-_STEEPEST, below=_STEEPEST) / 2
+    n = checks.integer("n", n, at_least=1)
+    beta = checks.real("alpha", alpha, above=-_STEEPEST, below=_STEEPEST) / 2
     if two_sided and beta >= 1:
         raise ValueError(
             f"A two-sided filter needs alpha < 2, got {alpha:g}: its weights would be infinite. "

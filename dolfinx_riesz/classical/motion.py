@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_riesz import _checks
+from dolfinx_riesz._runtime import checks
 from dolfinx_riesz.classical.arguments import brownian_hurst
 from dolfinx_riesz.classical.circulant import Circulant
 from dolfinx_riesz.classical.sampling import Model, Stream, fft_length, require_room
@@ -38,8 +38,8 @@ def fgn(
 
 def noise_model(n: int, hurst: float, length: float) -> Model:
     """The map behind `fgn`. It acts on the last axis of any array."""
-    n, hurst = _checks.integer("n", n, at_least=1), brownian_hurst(hurst)
-    step = _checks.real("length", length, above=0) / n
+    n, hurst = checks.integer("n", n, at_least=1), brownian_hurst(hurst)
+    step = checks.real("length", length, above=0) / n
     half = fft_length(n)
     require_room(2 * half, "Use fewer steps.")
     covariance = _autocovariance(half, hurst)

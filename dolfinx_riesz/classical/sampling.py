@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz import _checks
+from dolfinx_riesz._runtime import checks
 
 # Samples are drawn in batches of about this many numbers, to bound the work arrays.
 _BATCH = 2**18
@@ -34,8 +34,8 @@ class Model(NamedTuple):
 
     def draw(self, seed: int, count: int | None) -> np.ndarray:
         """The first `count` samples of a seed, or its first alone if that is None."""
-        seed = _checks.integer("seed", seed)
-        out = np.empty((1 if count is None else _checks.integer("count", count), *self.shape))
+        seed = checks.integer("seed", seed)
+        out = np.empty((1 if count is None else checks.integer("count", count), *self.shape))
         step = max(_BATCH // max(self.sources, out[:1].size), 1)
         for start in range(0, len(out), step):
             indices = range(start, min(start + step, len(out)))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riesz import _checks
+from dolfinx_riesz._runtime import checks
 from dolfinx_riesz.classical.arguments import lengths, per_axis
 from dolfinx_riesz.classical.sampling import Model, Stream, require_room
 from dolfinx_riesz.classical.waves import Waves, sum_waves
@@ -57,8 +57,8 @@ def series_model(
     """The map behind `riesz_series`."""
     t, sides = _unit_points(points, extent)
     dim = len(sides)
-    s = dim / 4 + _checks.real("hurst", hurst, above=-dim / 2) / 2
-    counts = [_checks.integer("modes", m, at_least=1) for m in per_axis("modes", modes, dim)]
+    s = dim / 4 + checks.real("hurst", hurst, above=-dim / 2) / 2
+    counts = [checks.integer("modes", m, at_least=1) for m in per_axis("modes", modes, dim)]
     require_room(4 * 2**dim * math.prod(counts), "Use fewer modes.")
     axes = [
         Waves(m, (lower + upper) / 2, sine=lower)
@@ -68,7 +68,7 @@ def series_model(
     eigenvalues = reduce(np.add.outer, [k**2 for k in wavenumbers])
     eigenvalues[eigenvalues == 0] = np.inf
     norms = reduce(np.multiply.outer, [np.where(k > 0, 2, 1) for k in wavenumbers]) / sides.prod()
-    amplitudes = _checks.real("scale", scale, above=0) * eigenvalues**-s * np.sqrt(norms)
+    amplitudes = checks.real("scale", scale, above=0) * eigenvalues**-s * np.sqrt(norms)
     # Sources go to the modes shell by shell, so that further modes leave the earlier ones alone.
     shell = reduce(np.maximum.outer, [np.arange(m) for m in counts])
     source = np.argsort(np.argsort(shell, axis=None, kind="stable")).reshape(counts)

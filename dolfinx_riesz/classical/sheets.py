@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_riesz import _checks
+from dolfinx_riesz._runtime import checks
 from dolfinx_riesz.classical.arguments import grid_shape, lengths, per_axis
 from dolfinx_riesz.classical.motion import motion_model
 from dolfinx_riesz.classical.sampling import Model, Stream, require_room
@@ -55,13 +55,13 @@ def polar_sheet(
         radius: The radius of the sector.
         angle: Its opening in radians, at most 2π.
     """
-    extent = _checks.real("radius", radius, above=0), sector_angle(angle)
+    extent = checks.real("radius", radius, above=0), sector_angle(angle)
     return sheet_model(grid_shape(shape, 2), hurst, extent).draw(seed, count)
 
 
 def sector_angle(angle: float) -> float:
     """Check the opening of a sector."""
-    angle = _checks.real("angle", angle, above=0)
+    angle = checks.real("angle", angle, above=0)
     if angle > 2 * math.pi * (1 + 1e-12):
         raise ValueError(f"The angle must be at most 2π, got {angle:g}. Give it in radians.")
     return angle

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_riesz import _checks
+from dolfinx_riesz._runtime import checks
 from dolfinx_riesz.classical.arguments import brownian_hurst, grid_shape, lengths
 from dolfinx_riesz.classical.circulant import Circulant
 from dolfinx_riesz.classical.sampling import Model, Stream, fft_length, require_room
@@ -63,7 +63,7 @@ def rectangle_model(shape: Sequence[int], hurst: float, extent: float | Sequence
 
 def disc_model(n: int, hurst: float, radius: float) -> Model:
     """The map behind `fbs_disc`."""
-    n, radius = _checks.integer("n", n, at_least=3), _checks.real("radius", radius, above=0)
+    n, radius = checks.integer("n", n, at_least=3), checks.real("radius", radius, above=0)
     if n % 2 == 0:
         raise ValueError(f"n must be odd, so that the centre is a grid point. Use {n + 1}.")
     half = n // 2

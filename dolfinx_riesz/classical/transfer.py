@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, require_same
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz.classical.arguments import lengths, per_axis
 from dolfinx_riesz.classical.sheets import sector_angle
 from dolfinx_riesz.geometry.points import format_point
@@ -52,7 +52,7 @@ def to_function(
         _check_space(space)
         grid = _checked_grid(values, dim, polar)
         sides = lengths(((1, np.pi / 2) if polar else 1) if extent is None else extent, dim)
-        corner = np.array([_checks.real("origin", c) for c in per_axis("origin", origin, dim)])
+        corner = np.array([checks.real("origin", c) for c in per_axis("origin", origin, dim)])
     require_same(mesh.comm, values=grid, extent=sides, origin=corner, polar=polar)
 
     x = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]

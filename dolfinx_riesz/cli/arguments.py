@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any, NoReturn
 
-from dolfinx_riesz._version import __version__
+from dolfinx_riesz._runtime.version import __version__
 from dolfinx_riesz.io.projection import UNITS
 
 PROGRAM = "dolfinx-riesz"

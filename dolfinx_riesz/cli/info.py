@@ -14,9 +14,10 @@ import dolfinx
 import numpy as np
 
 from dolfinx_riesz import io
-from dolfinx_riesz._collective import on_root, total
-from dolfinx_riesz._version import __version__
+from dolfinx_riesz._runtime.collective import on_root, total
+from dolfinx_riesz._runtime.version import __version__
 from dolfinx_riesz.cli.rules import is_outline
+from dolfinx_riesz.geometry.cells import bounding_box
 from dolfinx_riesz.io.gmsh_session import import_gmsh
 from dolfinx_riesz.io.results.write import FORMATS
 
@@ -115,8 +116,7 @@ def _record(path: Path) -> dict[str, object] | None:
 
 def _contents(domain: io.Domain) -> dict[str, str]:
     mesh = domain.mesh
-    lower = total(mesh.comm, mesh.geometry.x.min(axis=0, initial=np.inf), MPI.MIN)
-    upper = total(mesh.comm, mesh.geometry.x.max(axis=0, initial=-np.inf), MPI.MAX)
+    lower, upper = bounding_box(mesh)
     rows = {"mesh": describe_mesh(domain)}
     for column, axis in enumerate(domain.axes):
         rows["xyz"[axis]] = f"{lower[column]:.8g} to {upper[column]:.8g}"
@@ -124,7 +124,7 @@ def _contents(domain: io.Domain) -> dict[str, str]:
         rows["projection"] = domain.projection.crs
     for group in domain.groups:
         kind = "cell" if group.dim == mesh.topology.dim else "facet"
-        owned = domain._members[group] < mesh.topology.index_map(group.dim).size_local
+        owned = domain.members[group] < mesh.topology.index_map(group.dim).size_local
         count = total(mesh.comm, np.count_nonzero(owned))
         rows[f"{kind} tag {group.tag}"] = f"{group.name!r}, {count:,} {kind}s"
     return rows

@@ -10,7 +10,7 @@ from io import StringIO
 
 from mpi4py import MPI
 
-from dolfinx_riesz._collective import require_same
+from dolfinx_riesz._runtime.collective import require_same
 from dolfinx_riesz.cli import info, sample
 from dolfinx_riesz.cli.arguments import PROGRAM, UsageError, build_parser
 

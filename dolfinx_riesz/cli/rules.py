@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from dolfinx_riesz import _checks
+from dolfinx_riesz._runtime import checks
 from dolfinx_riesz.cli.arguments import UsageError
 from dolfinx_riesz.io.meshes import READERS
 from dolfinx_riesz.io.outline import GEOJSON_SUFFIXES, TABLE_SUFFIXES
@@ -71,6 +71,6 @@ def check_flags(options: Namespace) -> None:
         raise UsageError("Nothing would be saved. Give --output, --plot or both.")
     if options.count > 1 and not given("output"):
         raise UsageError("--plot shows only the first sample. Give --output to keep them all.")
-    _checks.integer("--seed", options.seed)
-    _checks.integer("--start", options.start)
-    _checks.integer("--count", options.count, at_least=1, at_most=2**64 - options.start)
+    checks.integer("--seed", options.seed)
+    checks.integer("--start", options.start)
+    checks.integer("--count", options.count, at_least=1, at_most=2**64 - options.start)

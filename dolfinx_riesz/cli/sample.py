@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz import io
-from dolfinx_riesz._collective import collective, on_root, total
+from dolfinx_riesz._runtime.collective import collective, on_root, total
 from dolfinx_riesz.cli import model, rules
 from dolfinx_riesz.cli.arguments import UsageError
 from dolfinx_riesz.cli.info import describe_mesh
@@ -66,7 +66,7 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
 
     last = options.start + options.count - 1
     which = f"{options.start} to {last}" if options.count > 1 else str(last)
-    low, high = -total(comm, -tally.lowest, MPI.MAX), total(comm, tally.highest, MPI.MAX)
+    low, high = total(comm, tally.lowest, MPI.MIN), total(comm, tally.highest, MPI.MAX)
     say("samples", f"{which} of seed {options.seed}, with values from {low:.4g} to {high:.4g}")
     ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
     files = ", ".join(map(str, _targets(options)))

@@ -3,14 +3,12 @@
 import math
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_riesz._collective import total
-from dolfinx_riesz.geometry.cells import cell_boxes
+from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz.geometry.cells import bounding_box, cell_boxes
 from dolfinx_riesz.geometry.points import Location, as_points, locate
 
 # Every rank holds a few arrays of this size, 134 MB each.
@@ -67,10 +65,10 @@ class Grid:
 
 
 def _corners(mesh: Mesh, box: Any) -> tuple[np.ndarray, np.ndarray]:
-    dim, x = mesh.geometry.dim, mesh.geometry.x
+    dim = mesh.geometry.dim
     if box is None:
-        lower = total(mesh.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
-        return lower[:dim], total(mesh.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)[:dim]
+        lower, upper = bounding_box(mesh)
+        return lower[:dim], upper[:dim]
     corners = as_points(mesh, box, "box")[:, :dim]
     if len(corners) != 2 or np.any(corners[0] >= corners[1]):
         raise ValueError(

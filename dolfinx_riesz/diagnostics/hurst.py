@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riesz._collective import warn
+from dolfinx_riesz._runtime.collective import warn
 from dolfinx_riesz.diagnostics.estimate import Estimate
 from dolfinx_riesz.diagnostics.grid import Grid
 from dolfinx_riesz.diagnostics.inputs import Ensemble, Samples

@@ -8,7 +8,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz._collective import collective, total
+from dolfinx_riesz._runtime.collective import collective, total
 from dolfinx_riesz.geometry.points import Location
 
 type Samples = fem.Function | Iterable[fem.Function]

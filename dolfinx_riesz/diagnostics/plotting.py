@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz.diagnostics.inputs import check_scalar
 from dolfinx_riesz.diagnostics.tessellation import Pieces, gather_pieces
 
@@ -89,8 +89,8 @@ def _checked_limits(limits: Any) -> tuple[float, float] | None:
         return None
     if np.shape(limits) != (2,):
         raise ValueError(f"limits must be a pair (lowest, highest), got {limits!r}.")
-    lowest = _checks.real("limits[0]", limits[0])
-    return lowest, _checks.real("limits[1]", limits[1], above=lowest)
+    lowest = checks.real("limits[0]", limits[0])
+    return lowest, checks.real("limits[1]", limits[1], above=lowest)
 
 
 def _finite_part(pieces: Pieces) -> Pieces:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riesz import _checks
+from dolfinx_riesz._runtime import checks
 from dolfinx_riesz.diagnostics.estimate import Estimate
 from dolfinx_riesz.diagnostics.grid import Grid
 from dolfinx_riesz.diagnostics.inputs import Ensemble, Samples
@@ -65,7 +65,7 @@ class Periodogram:
         if band is not None and np.shape(band) != (2,):
             raise ValueError(f"band must be a pair (lowest, highest) of frequencies, got {band!r}.")
         low, high = self.resolved if band is None else band
-        low, high = _checks.real("band[0]", low, above=0), _checks.real("band[1]", high, above=0)
+        low, high = checks.real("band[0]", low, above=0), checks.real("band[1]", high, above=0)
         radius = self._radius() / high
         inside = (radius >= low / high * (1 - _EDGE)) & (radius <= 1 + _EDGE)
         radius, power = radius[inside], self.power[inside]

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from dolfinx_riesz._collective import total
+from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.diagnostics.inputs import basis, real_values
 from dolfinx_riesz.geometry.cells import coordinate_element, owned_cell_count
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, on_root, require_same
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, on_root, require_same
 from dolfinx_riesz.diagnostics.inputs import Ensemble, Samples
 from dolfinx_riesz.diagnostics.sites import spread_vertices
 from dolfinx_riesz.geometry.points import as_points, locate_inside, name_rows
@@ -89,8 +89,8 @@ def _edges(x: np.ndarray, bins: Any, cutoff: float | None) -> np.ndarray:
         raise ValueError("A variogram needs pairs. Give at least two distinct points.")
     if np.ndim(bins) == 0:
         reach = np.linalg.norm(np.ptp(x, axis=0)) / 3 if cutoff is None else cutoff
-        count = _checks.integer("bins", bins, at_least=1)
-        return np.linspace(0, _checks.real("cutoff", reach, above=0), count + 1)
+        count = checks.integer("bins", bins, at_least=1)
+        return np.linspace(0, checks.real("cutoff", reach, above=0), count + 1)
     if cutoff is not None:
         raise ValueError("The edges in bins already set the cutoff. Leave cutoff out.")
     edges = _numbers("bins", bins)

@@ -9,8 +9,8 @@ import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh, exterior_facet_indices, meshtags
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, require_same, total
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, require_same, total
 from dolfinx_riesz.discretization.coefficients import Coefficient, as_expression, nodal_values
 from dolfinx_riesz.discretization.components import ComponentMap
 from dolfinx_riesz.discretization.halo import Halo
@@ -146,7 +146,7 @@ def _robin_nodes(bc: Robin, space: fem.FunctionSpace, facets: np.ndarray) -> np.
         return nodes
     values = np.where(nodes, nodal_values(space, "The Robin coefficient", bc.coefficient), 0)
     with collective(mesh.comm):
-        _checks.real("The Robin coefficient", values.min(initial=0), at_least=0)
+        checks.real("The Robin coefficient", values.min(initial=0), at_least=0)
     return values > 0
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_riesz._jit import inline, kernel, u64
+from dolfinx_riesz._runtime.jit import inline, kernel, u64
 from dolfinx_riesz.discretization.philox import mix
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element
 

@@ -8,8 +8,8 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz._collective import collective, total
-from dolfinx_riesz._lanes import chunks
+from dolfinx_riesz._runtime.collective import collective, total
+from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element, is_affine, volume_factors
 from dolfinx_riesz.geometry.points import format_point
 

@@ -10,14 +10,15 @@ import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, require_same, total
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, require_same, total
 from dolfinx_riesz.discretization.halo import Halo
 from dolfinx_riesz.discretization.spaces import owned_count
 from dolfinx_riesz.geometry.cells import owned_cell_count
 from dolfinx_riesz.geometry.points import format_point
 
-type Coefficient = float | fem.Function | ufl.core.expr.Expr | Callable[[np.ndarray], np.ndarray]
+type Expression = ufl.core.expr.Expr
+type Coefficient = float | fem.Function | Expression | Callable[[np.ndarray], np.ndarray]
 
 
 def nodal_values(
@@ -35,7 +36,7 @@ def nodal_values(
     comm = space.mesh.comm
     if check_kind(space.mesh, name, value) == "a number":
         with collective(comm):
-            number = _checks.real(name, value, above=above, below=below)
+            number = checks.real(name, value, above=above, below=below)
         require_same(comm, **{name: number})
         return number
     return nodal_components(space, name, value, (), above, below)[0]
@@ -77,7 +78,7 @@ def nodal_components(
         low, high = -np.inf if above is None else above, np.inf if below is None else below
         for component, k in np.argwhere(~((low < values) & (values < high)))[:1]:
             place = format_point(mesh, space.tabulate_dof_coordinates()[nodes[k]])
-            _checks.real(f"{name} at {place}", values[component, k], above=above, below=below)
+            checks.real(f"{name} at {place}", values[component, k], above=above, below=below)
     return _average_at_nodes(space, nodes, values) if kind == "an expression" else values
 
 
@@ -97,15 +98,15 @@ def as_expression(space: fem.FunctionSpace, name: str, value: Any) -> ufl.core.e
 def scalar(name: str, value: Any, **limits: float) -> Any:
     """A UFL expression as it is, or a checked number. Not collective."""
     if isinstance(value, fem.Constant) and value.ufl_shape == ():
-        _checks.real(name, value.value.real, **limits)
+        checks.real(name, value.value.real, **limits)
     if isinstance(value, ufl.core.expr.Expr):
         return value
-    if not _checks.is_number(value):
+    if not checks.is_number(value):
         raise TypeError(
             f"{name} must be a number, a Function or a UFL expression, not {type(value).__name__}. "
             "For a formula in x, use ufl.SpatialCoordinate(mesh)."
         )
-    return _checks.real(name, value, **limits)
+    return checks.real(name, value, **limits)
 
 
 def check_kind(mesh: Mesh, name: str, value: Any) -> str:

@@ -9,14 +9,18 @@ import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, require_same
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz.discretization.cell_mass import mass_quadrature_degree
-from dolfinx_riesz.discretization.coefficients import as_expression, cell_values, check_kind, scalar
+from dolfinx_riesz.discretization.coefficients import (
+    Expression,
+    as_expression,
+    cell_values,
+    check_kind,
+    scalar,
+)
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element
 from dolfinx_riesz.geometry.points import format_point
-
-type Expression = ufl.core.expr.Expr
 
 _ASYMMETRY = 1e-10  # relative to the largest entry
 
@@ -50,7 +54,7 @@ def anisotropy(ratios: Any, *, angle: Any = None, direction: Any = None) -> Any:
     mean = np.prod(lengths) ** (1 / len(lengths))
     terms = [(length / mean) ** 2 * np.outer(a, a) for length, a in zip(lengths, axes, strict=True)]
     tensor = np.sum(terms, axis=0)
-    if all(_checks.is_number(x) or isinstance(x, ufl.classes.ConstantValue) for x in tensor.flat):
+    if all(checks.is_number(x) or isinstance(x, ufl.classes.ConstantValue) for x in tensor.flat):
         return tensor.astype(float)
     return ufl.as_matrix(tensor.tolist())
 

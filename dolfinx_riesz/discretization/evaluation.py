@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_riesz._collective import total
+from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.geometry.points import Location
 
 

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_riesz._collective import exchange
+from dolfinx_riesz._runtime.collective import exchange
 
 
 class Halo:

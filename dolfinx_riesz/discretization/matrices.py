@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_riesz._jit import kernel
+from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz.discretization.halo import Halo
 
 

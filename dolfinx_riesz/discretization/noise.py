@@ -4,9 +4,9 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_riesz._events import logged
-from dolfinx_riesz._jit import kernel
-from dolfinx_riesz._lanes import LANES, axpy, chunks, empty_block, load, prefetch_row, store
+from dolfinx_riesz._runtime.events import logged
+from dolfinx_riesz._runtime.jit import kernel
+from dolfinx_riesz._runtime.lanes import LANES, axpy, chunks, empty_block, load, prefetch_row, store
 from dolfinx_riesz.discretization.cell_keys import cell_keys
 from dolfinx_riesz.discretization.cell_mass import cell_mass
 from dolfinx_riesz.discretization.components import ComponentMap

@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from dolfinx_riesz._collective import total
-from dolfinx_riesz._jit import kernel
+from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz.discretization.matrices import localised
 
 

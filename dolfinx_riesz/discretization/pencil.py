@@ -12,17 +12,16 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from scipy import sparse
 
-from dolfinx_riesz._collective import total
-from dolfinx_riesz._events import logged
+from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.boundary import Boundary
 from dolfinx_riesz.discretization.cell_mass import mass_quadrature_degree
+from dolfinx_riesz.discretization.coefficients import Expression
 from dolfinx_riesz.discretization.halo import Halo
 from dolfinx_riesz.discretization.matrices import first_row, localised, rows_of, with_data
 from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.parts import Anchors, label_parts
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
-
-type Expression = ufl.core.expr.Expr
 
 _EXTRA_DEGREE = 4  # for coefficients, beyond what the mass matrix needs
 

@@ -14,10 +14,10 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, require_same
-from dolfinx_riesz._jit import inline, kernel, u64
-from dolfinx_riesz._lanes import LANES, chunks
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz._runtime.jit import inline, kernel, u64
+from dolfinx_riesz._runtime.lanes import LANES, chunks
 
 # Streams are independent for one seed and index. Component c of a field uses stream c, and its
 # observation errors OBSERVATION_STREAM + c. The library's own random probes stay apart from both.
@@ -35,7 +35,7 @@ _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(9)))
 def check_draw(comm: MPI.Comm, seed: Any, index: Any, name: str = "index") -> tuple[int, int]:
     """Check a user's seed and sample index. Collective."""
     with collective(comm):
-        seed, index = _checks.integer("seed", seed), _checks.integer(name, index)
+        seed, index = checks.integer("seed", seed), checks.integer(name, index)
     remedy = (
         "All ranks draw one field together, so pass the same value on each (not seed + rank). "
         "For different samples vary the index, or split the communicator."

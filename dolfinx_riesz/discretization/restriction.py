@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_riesz._collective import collective, total
+from dolfinx_riesz._runtime.collective import collective, total
 from dolfinx_riesz.discretization.evaluation import basis_values
 from dolfinx_riesz.discretization.matrices import localised
 from dolfinx_riesz.discretization.pencil import assemble_rows, mass_form

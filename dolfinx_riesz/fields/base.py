@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz._buffers import release_spares, work_array
-from dolfinx_riesz._lanes import LANES, transpose_into
+from dolfinx_riesz._runtime.buffers import release_spares, work_array
+from dolfinx_riesz._runtime.lanes import LANES, transpose_into
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_components
 from dolfinx_riesz.discretization.evaluation import PointValues
 from dolfinx_riesz.discretization.philox import check_draw

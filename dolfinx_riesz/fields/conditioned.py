@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_riesz._collective import collective, on_root, require_same, total
-from dolfinx_riesz._lanes import chunks
-from dolfinx_riesz._memory import gigabytes, memory_per_node
+from dolfinx_riesz._runtime.collective import collective, on_root, require_same, total
+from dolfinx_riesz._runtime.lanes import chunks
+from dolfinx_riesz._runtime.memory import gigabytes, memory_per_node
 from dolfinx_riesz.discretization.evaluation import PointValues
 from dolfinx_riesz.discretization.philox import (
     OBSERVATION_STREAM,

@@ -7,9 +7,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, require_same
-from dolfinx_riesz._lanes import chunks
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.philox import check_draw, consecutive_draws
 
 
@@ -25,7 +25,7 @@ def check_ensemble(comm: MPI.Comm, count: Any, seed: Any, start: Any) -> Ensembl
     """Check the arguments of `samples`. Collective."""
     seed, start = check_draw(comm, seed, start, "start")
     with collective(comm):
-        count = _checks.integer("count", count, at_most=2**64 - start)
+        count = checks.integer("count", count, at_most=2**64 - start)
     require_same(comm, count=count)
     return Ensemble(count, seed, start)
 

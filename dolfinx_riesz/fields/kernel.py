@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, require_same
-from dolfinx_riesz._events import logged
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
 from dolfinx_riesz.discretization.spaces import blank_vector, owned_count
 from dolfinx_riesz.fields.base import Field
@@ -51,7 +51,7 @@ class KernelField(Field):
         super().__init__(V, mean)
         space, d = self._space, V.mesh.topology.dim
         with collective(self._comm):
-            _checks.choice("metric", metric, ("geodesic", "euclidean"))
+            checks.choice("metric", metric, ("geodesic", "euclidean"))
         require_same(self._comm, metric=metric)
         exponent = np.full(
             owned_count(space), nodal_values(space, "hurst", hurst, above=0, below=1)

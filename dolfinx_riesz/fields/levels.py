@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz._collective import collective
+from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.philox import check_draw, consecutive_draws
 from dolfinx_riesz.discretization.restriction import Restriction

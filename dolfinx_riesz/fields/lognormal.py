@@ -4,7 +4,7 @@ from typing import Any
 
 import ufl
 
-from dolfinx_riesz import _checks
+from dolfinx_riesz._runtime import checks
 from dolfinx_riesz.discretization.coefficients import scalar
 
 
@@ -28,5 +28,5 @@ def lognormal(X: Any, mean: Any, std: Any, *, sigma: float = 1.0) -> ufl.core.ex
         )
     mean, std = scalar("mean", mean, above=0), scalar("std", std, at_least=0)
     log_variance = ufl.ln(1 + (std / mean) ** 2)
-    slope = ufl.sqrt(log_variance) / _checks.real("sigma", sigma, above=0)
+    slope = ufl.sqrt(log_variance) / checks.real("sigma", sigma, above=0)
     return mean * ufl.exp(slope * X - log_variance / 2)

@@ -10,8 +10,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, require_same, total, warn
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, extremes, require_same, total, warn
 from dolfinx_riesz.discretization.boundary import Dirichlet, Robin, resolve
 from dolfinx_riesz.discretization.coefficients import Coefficient, as_expression, nodal_values
 from dolfinx_riesz.discretization.diffusion import as_diffusion, tangential_determinant
@@ -66,7 +66,7 @@ class MaternField(OperatorField):
         space, d, comm = self._space, V.mesh.topology.dim, self._comm
         check_method(self, method)
         with collective(comm):
-            nu = _checks.real("nu", nu, above=0)
+            nu = checks.real("nu", nu, above=0)
         require_same(comm, nu=nu, bcs="None" if bcs is None else "given")
         reach = nodal_values(space, "correlation_range", correlation_range, above=0)
         deviation = nodal_values(space, "sigma", sigma, above=0)
@@ -75,7 +75,7 @@ class MaternField(OperatorField):
         stretch = np.sqrt(nodal_values(space, "diffusion", det))
         _warn_if_unresolved(space, reach * stretch ** (1 / d))
 
-        shortest, longest = _extremes(comm, reach)
+        shortest, longest = extremes(comm, reach)
         length = as_expression(space, "correlation_range", correlation_range)
         if shortest < longest:  # An interpolant can undershoot between its nodes.
             floor = as_expression(space, "floor", shortest / 2)
@@ -87,7 +87,7 @@ class MaternField(OperatorField):
         # Where the range or det D varies, the equation is posed in the metric κ² D⁻¹, in which the
         # range is the same everywhere. Its volume element, over the largest, weights the mass.
         kappa2, density = 8 * nu / longest**2, (longest / reach) ** d / stretch
-        thinnest, densest = _extremes(comm, density)
+        thinnest, densest = extremes(comm, density)
         screening = Screening(kappa2, 1, None)
         if thinnest < densest * (1 - 1e-9):
             relative = as_expression(space, "longest", longest) / length
@@ -96,11 +96,6 @@ class MaternField(OperatorField):
         pencil = Pencil(space, resolve(bcs, V, space), D, screening)
         tau = math.sqrt(variance_constant(nu, d) / kappa2 ** (d / 2) / densest)
         self._set_up(pencil, nu / 2 + d / 4, method, scale=deviation * tau)
-
-
-def _extremes(comm: MPI.Comm, values: float | np.ndarray) -> tuple[float, float]:
-    lowest = total(comm, np.min(values, initial=np.inf), MPI.MIN)
-    return float(lowest), float(total(comm, np.max(values, initial=0), MPI.MAX))
 
 
 def _warn_if_unresolved(space: fem.FunctionSpace, reach: float | np.ndarray) -> None:

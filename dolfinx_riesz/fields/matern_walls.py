@@ -3,17 +3,16 @@
 import math
 from functools import cache
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_riesz._collective import total
+from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.discretization.boundary import WallRobin, exterior_facets
-from dolfinx_riesz.discretization.coefficients import as_expression, nodal_values
-from dolfinx_riesz.discretization.diffusion import Expression, tangential_determinant
+from dolfinx_riesz.discretization.coefficients import Expression, as_expression, nodal_values
+from dolfinx_riesz.discretization.diffusion import tangential_determinant
 from dolfinx_riesz.discretization.pencil import integrated
+from dolfinx_riesz.geometry.cells import bounding_box
 
 # Between these ranges, in diameters of the domain, opposite walls come to feel each other, and the
 # coefficient moves from the straight wall's to that of a nearly constant field.
@@ -68,8 +67,7 @@ def default_walls(
         return []
     n = ufl.FacetNormal(mesh)
     wall = kappa if D is None else kappa * ufl.sqrt(ufl.dot(n, D * n))
-    lower = total(mesh.comm, mesh.geometry.x.min(axis=0, initial=np.inf), MPI.MIN)
-    upper = total(mesh.comm, mesh.geometry.x.max(axis=0, initial=-np.inf), MPI.MAX)
+    lower, upper = bounding_box(mesh)
     # The range over the diagonal of the mesh's box, both in the metric that κ and D define.
     sides = [as_expression(space, "side", side) for side in (upper - lower)[: mesh.geometry.dim]]
     metric = ufl.Identity(len(sides)) if D is None else ufl.inv(D * ufl.Identity(len(sides)))

@@ -4,8 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, require_same, total, warn
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, require_same, total, warn
 from dolfinx_riesz.discretization.matrices import localised
 from dolfinx_riesz.discretization.pencil import assemble_rows, mass_form
 from dolfinx_riesz.fields.base import Field
@@ -25,7 +25,7 @@ class NormalizedField(DerivedField):
         super().__init__(parent)
         comm = self._comm
         with collective(comm):
-            sigma = _checks.real("sigma", sigma, above=0)
+            sigma = checks.real("sigma", sigma, above=0)
         require_same(comm, sigma=sigma, pointwise=bool(pointwise))
         values, errors = nodal_variance(parent)
         M, halo = localised(comm, assemble_rows(mass_form(self._space)))

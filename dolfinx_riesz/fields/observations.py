@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_riesz._collective import collective, require_same
+from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz.geometry.points import as_points, locate_inside, name_rows
 
 

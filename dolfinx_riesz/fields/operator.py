@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz._collective import collective, require_same, total
-from dolfinx_riesz._lanes import LANES, chunks
+from dolfinx_riesz._runtime.collective import collective, require_same, total
+from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.fields.base import Field
@@ -36,7 +36,7 @@ class OperatorField(Field):
         self._pencil, self._s = pencil, Exponent.of(pencil, s)
         self._anchors = anchors or pencil.means
         self._scale = scale[:, None] if isinstance(scale, np.ndarray) else scale
-        self._power = method._power(pencil, self._s, self._anchors)
+        self._power = method.set_up(pencil, self._s, self._anchors)
         self._block_width = self._power.block_width
 
     def info(self) -> dict[str, Any]:
@@ -95,7 +95,7 @@ class OperatorField(Field):
         def energy(block: np.ndarray) -> float:
             return float(total(self._comm, np.vdot(scale * block, self._loads_of(scale * block))))
 
-        tail, full = 0.0, CIM()._power(pencil, self._s, self._anchors)
+        tail, full = 0.0, CIM().set_up(pencil, self._s, self._anchors)
         for seed in range(_TAIL_SAMPLES // LANES):
             b = pencil.probes(LANES, seed + 100) * np.sqrt(pencil.mass_unit)
             z = total(self._comm, power.vectors.T @ b)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz._collective import collective, require_same
-from dolfinx_riesz._events import logged
+from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.components import ComponentMap
 from dolfinx_riesz.discretization.spaces import blank_vector, scalar_space
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from dolfinx import fem
 
-from dolfinx_riesz._collective import require_same
+from dolfinx_riesz._runtime.collective import require_same
 from dolfinx_riesz.discretization.boundary import Dirichlet, Robin, resolve
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
 from dolfinx_riesz.discretization.diffusion import as_diffusion

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, require_same, total
-from dolfinx_riesz._events import logged
-from dolfinx_riesz._lanes import LANES, chunks
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, require_same, total
+from dolfinx_riesz._runtime.events import logged
+from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz.discretization.matrices import first_row
 from dolfinx_riesz.discretization.pencil import assemble_rows, mass_form
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
@@ -50,8 +50,8 @@ def variance_function(field: Field, samples: Any, seed: Any) -> Variance:
     """Check the arguments of `Field.variance` and build its result. Collective."""
     comm = field._comm
     with collective(comm):
-        samples = None if samples is None else _checks.integer("samples", samples, at_least=16)
-        seed = _checks.integer("seed", seed)
+        samples = None if samples is None else checks.integer("samples", samples, at_least=16)
+        seed = checks.integer("seed", seed)
     require_same(comm, samples=samples, seed=seed)
     values, errors = nodal_variance(field, samples, seed)
     result = field._output.new(values, "variance", Variance)

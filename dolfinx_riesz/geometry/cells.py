@@ -4,6 +4,8 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dolfinx_riesz._runtime.collective import extremes
+
 
 def owned_cell_count(mesh: Mesh) -> int:
     """The number of cells that this rank owns."""
@@ -39,6 +41,11 @@ def volume_factors(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndar
     if len(tangents) == 2:
         return np.linalg.norm(normal, axis=-1).T
     return np.abs(np.sum(normal * tangents[2], axis=-1)).T
+
+
+def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper corners of the box around the whole mesh. Collective."""
+    return extremes(mesh.comm, mesh.geometry.x)
 
 
 def cell_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:

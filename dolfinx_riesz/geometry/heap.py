@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz._jit import borrowing
+from dolfinx_riesz._runtime.jit import borrowing
 
 
 class Heap(NamedTuple):

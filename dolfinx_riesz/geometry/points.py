@@ -9,8 +9,14 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_riesz._collective import collective, require_same, total
-from dolfinx_riesz.geometry.cells import cell_boxes, cell_nodes, coordinate_element, is_affine
+from dolfinx_riesz._runtime.collective import collective, require_same, total
+from dolfinx_riesz.geometry.cells import (
+    bounding_box,
+    cell_boxes,
+    cell_nodes,
+    coordinate_element,
+    is_affine,
+)
 
 # In cell diameters: how far outside a cell a point may lie and still belong to it.
 _SLACK = 1e-7
@@ -99,8 +105,7 @@ def locate_inside(mesh: Mesh, x: np.ndarray, name: str = "points") -> Location:
     location = locate(mesh, x)
     if len(outside := np.flatnonzero(~location.found)) == 0:
         return location
-    lower = total(mesh.comm, mesh.geometry.x.min(axis=0, initial=np.inf), MPI.MIN)
-    upper = total(mesh.comm, mesh.geometry.x.max(axis=0, initial=-np.inf), MPI.MAX)
+    lower, upper = bounding_box(mesh)
     first = format_point(mesh, x[outside[0]])
     which = f"{name} {first} lies"
     if len(x) > 1:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_riesz._jit import borrowing, kernel
+from dolfinx_riesz._runtime.jit import borrowing, kernel
 from dolfinx_riesz.geometry.heap import new_heap, pop, push
 from dolfinx_riesz.geometry.sight import offer_by_sight
 from dolfinx_riesz.geometry.simplices import BUCKET, Simplices

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dolfinx_riesz._jit import borrowing
+from dolfinx_riesz._runtime.jit import borrowing
 from dolfinx_riesz.geometry.simplices import DEEP, Simplices
 from dolfinx_riesz.geometry.wavefront import (
     DISTANCE,

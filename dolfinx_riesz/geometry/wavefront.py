@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz._jit import borrowing
+from dolfinx_riesz._runtime.jit import borrowing
 from dolfinx_riesz.geometry.heap import Heap
 
 type Vector = tuple[float, float, float]

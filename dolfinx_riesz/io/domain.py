@@ -31,6 +31,7 @@ class Domain:
         cell_size: The edge length that an outline was meshed with, or None for a mesh file.
         axes: Which of the file's coordinates the mesh keeps: (0, 2) if y was constant.
         offset: The values of the constant coordinates, with zero for those that are kept.
+        members: The local entities of each group. It is internal: use `cells` and `facets`.
     """
 
     mesh: Mesh
@@ -41,7 +42,7 @@ class Domain:
     cell_size: float | None = None
     axes: tuple[int, ...] = (0, 1)
     offset: tuple[float, ...] = (0.0, 0.0, 0.0)
-    _members: dict[Group, np.ndarray] = field(default_factory=dict, repr=False)
+    members: dict[Group, np.ndarray] = field(default_factory=dict, repr=False)
 
     def facets(self, *groups: str | int) -> np.ndarray:
         """The local facets in any of the groups, by name or tag: what `Dirichlet` takes."""
@@ -72,5 +73,5 @@ class Domain:
             found = found or [group for group in groups if str(group.tag) == str(key)]
             if not found:
                 raise ValueError(f"The mesh has no group of {kind} called {key!r}. {known}")
-            members += [self._members[group] for group in found]
+            members += [self.members[group] for group in found]
         return np.unique(np.concatenate(members))

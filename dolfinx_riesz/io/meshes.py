@@ -4,7 +4,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dolfinx_riesz._collective import require_same
+from dolfinx_riesz._runtime.collective import require_same
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.formats import abaqus, generic, msh, xdmf
 from dolfinx_riesz.io.formats.raw import UnusableMesh

@@ -6,8 +6,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, require_same
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.outline import Outline, read_outline, require_valid
 from dolfinx_riesz.io.partition import partition
@@ -64,7 +64,7 @@ def mesh_outline(
 def _cell_size(region: Any, given: float | None) -> float:
     if given is None:
         return float(f"{math.sqrt(region.area / _TRIANGLE_AREA / _DEFAULT_TRIANGLES):.2g}")
-    size = _checks.real("cell_size", given, above=0)
+    size = checks.real("cell_size", given, above=0)
     west, south, east, north = region.bounds
     if (count := (region.area / _TRIANGLE_AREA / size + region.length) / size) > MAX_TRIANGLES:
         raise ValueError(

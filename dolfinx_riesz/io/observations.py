@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
-from dolfinx_riesz._collective import require_same, total
+from dolfinx_riesz._runtime.collective import extremes, require_same
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.projection import in_degrees
 from dolfinx_riesz.io.source import PathLike, read_on_root
@@ -59,11 +57,7 @@ def read_observations(
     if coordinates is not None and (isinstance(coordinates, str) or len(coordinates) != len(plane)):
         raise ValueError(f"coordinates must list {len(plane)} columns, got {coordinates!r}.")
     wanted = [tuple(coordinates)] if coordinates else [plane, _DEGREES]
-    x = domain.mesh.geometry.x[:, :2]
-    box = (
-        total(comm, x.min(axis=0, initial=np.inf), MPI.MIN),
-        total(comm, x.max(axis=0, initial=-np.inf), MPI.MAX),
-    )
+    box = extremes(comm, domain.mesh.geometry.x[:, :2])
 
     def read(file: Path, notices: list[str]) -> Observations:
         table = read_table(file, wanted, encoding)

@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, require_same
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz.io.geojson import Rings, read_geojson
 from dolfinx_riesz.io.projection import (
     UNITS,
@@ -72,7 +72,7 @@ def read_outline(
         decimal: A table's decimal mark, "." or ",", where its numbers leave that open.
     """
     with collective(comm):
-        _checks.choice("unit", unit, UNITS)
+        checks.choice("unit", unit, UNITS)
     require_same(comm, unit=unit, lonlat=lonlat, decimal=decimal)
     return comm.bcast(
         read_on_root(comm, path, lambda file, notes: _read(file, notes, unit, lonlat, decimal))

@@ -64,7 +64,7 @@ def partition(comm: MPI.Comm, arrays: MeshArrays | None) -> Domain:
         groups=tuple(members),
         axes=mine.axes,
         offset=mine.offset,
-        _members=members,
+        members=members,
     )
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dolfinx_riesz._collective import collective, require_same, warn
+from dolfinx_riesz._runtime.collective import collective, require_same, warn
 
 type PathLike = str | os.PathLike[str]
 

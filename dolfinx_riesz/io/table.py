@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_riesz import _checks
+from dolfinx_riesz._runtime import checks
 from dolfinx_riesz.io.numbers import parse_columns
 from dolfinx_riesz.io.source import read_text
 
@@ -77,7 +77,7 @@ class Table:
     def numbers(self, columns: list[int], decimal: str | None) -> np.ndarray:
         """The given columns as finite numbers, with shape (rows, columns)."""
         if decimal is not None:
-            _checks.choice("decimal", decimal, (".", ","))
+            checks.choice("decimal", decimal, (".", ","))
         return parse_columns(
             [[row[column] for row in self.rows] for column in columns],
             decimal,

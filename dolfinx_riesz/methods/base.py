@@ -3,12 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
-from dolfinx_riesz._collective import total
-from dolfinx_riesz._lanes import LANES
+from dolfinx_riesz._runtime.collective import extremes
+from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 
@@ -26,8 +24,7 @@ class Exponent(NamedTuple):
         if not isinstance(s, np.ndarray):
             return cls(np.array([s]), s, s)
         values = pencil.restrict(s)
-        low = float(total(pencil.comm, values.min(initial=np.inf), MPI.MIN))
-        high = float(total(pencil.comm, values.max(initial=-np.inf), MPI.MAX))
+        low, high = map(float, extremes(pencil.comm, values))
         return cls(values, low, high) if high - low > 1e-12 else cls.of(pencil, high)
 
     @property
@@ -72,5 +69,5 @@ class Method(ABC):
     """Settings that say how to compute a field: `CIM` or `Spectral`."""
 
     @abstractmethod
-    def _power(self, pencil: Pencil, s: Exponent, anchors: Anchors) -> Power:
+    def set_up(self, pencil: Pencil, s: Exponent, anchors: Anchors) -> Power:
         """Set the method up. Collective."""

@@ -5,22 +5,20 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import collective, total, warn
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, extremes, total, warn
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.methods.base import Exponent, Method, Power
-from dolfinx_riesz.methods.bounds import spectral_bounds
-from dolfinx_riesz.methods.options import Options, check_options
+from dolfinx_riesz.methods.diagonal import power_diagonal
 from dolfinx_riesz.methods.quadrature.rational import expected_count
 from dolfinx_riesz.methods.quadrature.rules import MOST_NODES, Rule, choose_rules
-from dolfinx_riesz.methods.shifted.diagonal import power_diagonal
-from dolfinx_riesz.methods.shifted.sums import ShiftedSum
-from dolfinx_riesz.methods.shifted.systems import ShiftedSystems
+from dolfinx_riesz.solvers.bounds import spectral_bounds
+from dolfinx_riesz.solvers.options import Options, check_options
+from dolfinx_riesz.solvers.sums import ShiftedSum
+from dolfinx_riesz.solvers.systems import ShiftedSystems
 
 _SOLVER_SHARE = 0.1  # of tol; the quadrature gets the rest
 _BOUNDS_RTOL = 1e-7
@@ -56,13 +54,13 @@ class CIM(Method):
     petsc_options: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        _checks.real("tol", self.tol, at_least=1e-12, below=1)
-        _checks.choice("quadrature", self.quadrature, ("rational", "conformal"))
-        _checks.choice("solver", self.solver, ("auto", "batched", "direct", "iterative"))
+        checks.real("tol", self.tol, at_least=1e-12, below=1)
+        checks.choice("quadrature", self.quadrature, ("rational", "conformal"))
+        checks.choice("solver", self.solver, ("auto", "batched", "direct", "iterative"))
         if self.nodes is not None:
-            _checks.integer("nodes", self.nodes, at_least=1, at_most=MOST_NODES)
+            checks.integer("nodes", self.nodes, at_least=1, at_most=MOST_NODES)
         if self.shift_groups is not None:
-            _checks.integer("shift_groups", self.shift_groups, at_least=1)
+            checks.integer("shift_groups", self.shift_groups, at_least=1)
         options = check_options(self.petsc_options)
         if self.solver == "batched" and (options or self.quadrature == "conformal"):
             raise ValueError(
@@ -70,7 +68,8 @@ class CIM(Method):
                 'Use solver="direct" or "iterative".'
             )
 
-    def _power(self, pencil: Pencil, s: Exponent, anchors: Anchors) -> Power:
+    def set_up(self, pencil: Pencil, s: Exponent, anchors: Anchors) -> Power:
+        """Choose the shifts and prepare their solvers. Collective."""
         return ContourPower(self, pencil, s, anchors)
 
 
@@ -203,9 +202,7 @@ class ContourPower(Power):
         if self._systems.solver == "batched":
             return np.zeros(b.shape[1])
         diagonal = pencil.diagonal(pencil.M)
-        smallest = (
-            total(pencil.comm, diagonal.min(initial=np.inf), MPI.MIN) * pencil.noise.mass.floor
-        )
+        smallest = extremes(pencil.comm, diagonal)[0] * pencil.noise.mass.floor
         mean_square = total(pencil.comm, (1 / diagonal) @ b**2) / pencil.size
         tol = min(self._error, 1e-3) if self._settings.nodes else self._settings.tol
         solves = max(rule.cancellation + rule.power for rule in self._rules)

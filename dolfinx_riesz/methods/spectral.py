@@ -6,14 +6,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dolfinx_riesz import _checks
-from dolfinx_riesz._collective import total
-from dolfinx_riesz._events import logged
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.methods.base import Exponent, Method, Power
-from dolfinx_riesz.methods.eigen import lowest_modes
-from dolfinx_riesz.methods.options import Options, check_options
+from dolfinx_riesz.solvers.eigen import lowest_modes
+from dolfinx_riesz.solvers.options import Options, check_options
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,11 @@ class Spectral(Method):
             if self.modes != "all":
                 raise ValueError(f'modes must be a count or "all", got {self.modes!r}.')
         else:
-            _checks.integer("modes", self.modes, at_least=1)
+            checks.integer("modes", self.modes, at_least=1)
         check_options(self.petsc_options)
 
-    def _power(self, pencil: Pencil, s: Exponent, anchors: Anchors) -> Power:
+    def set_up(self, pencil: Pencil, s: Exponent, anchors: Anchors) -> Power:
+        """Compute the eigenpairs. Collective."""
         count = None if self.modes == "all" else int(self.modes)
         values, vectors = lowest_modes(pencil, count, Options(check_options(self.petsc_options)))
         vectors /= np.sqrt(pencil.mass_unit)

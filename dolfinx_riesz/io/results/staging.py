@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dolfinx_riesz._collective import collective, on_root
+from dolfinx_riesz._runtime.collective import collective, on_root
 
 DATA = "data"  # the staged file's name, without a suffix that a viewer would take for a result
 

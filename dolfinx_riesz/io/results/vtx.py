@@ -10,7 +10,7 @@ from typing import Any
 
 from dolfinx import fem
 
-from dolfinx_riesz._collective import collective
+from dolfinx_riesz._runtime.collective import collective
 
 _RECORD = "dolfinx_riesz.json"
 _SPARE_BYTES = 2**20  # for ADIOS2's own bookkeeping

@@ -9,8 +9,8 @@ from typing import Any
 import dolfinx
 from dolfinx import fem
 
-from dolfinx_riesz._collective import collective
-from dolfinx_riesz._version import __version__
+from dolfinx_riesz._runtime.collective import collective
+from dolfinx_riesz._runtime.version import __version__
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.results import npz, staging, vtu, vtx, xdmf
 from dolfinx_riesz.io.results.nodes import NodeOrder

@@ -12,9 +12,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_riesz._collective import collective
-from dolfinx_riesz._jit import kernel
-from dolfinx_riesz._lanes import LANES, axpy, empty_block, load, padded, store, zeros
+from dolfinx_riesz._runtime.collective import collective
+from dolfinx_riesz._runtime.jit import kernel
+from dolfinx_riesz._runtime.lanes import LANES, axpy, empty_block, load, padded, store, zeros
 from dolfinx_riesz.geometry.search import explore, new_search
 from dolfinx_riesz.geometry.simplices import Simplices
 from dolfinx_riesz.geometry.wavefront import DISTANCE, Search

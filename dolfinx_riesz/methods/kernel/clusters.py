@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz._jit import kernel
+from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz.geometry.search import explore, new_search
 from dolfinx_riesz.geometry.simplices import Simplices, clamp
 from dolfinx_riesz.geometry.wavefront import Search, gap, vector, wave

@@ -9,11 +9,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz._collective import total
-from dolfinx_riesz._lanes import chunks
+from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.cell_keys import cell_keys
 from dolfinx_riesz.discretization.philox import u64
-from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element
+from dolfinx_riesz.geometry.cells import bounding_box, cell_nodes, coordinate_element
 from dolfinx_riesz.geometry.points import as_point, format_point, locate_inside
 from dolfinx_riesz.geometry.simplices import clamp, connect, measures
 from dolfinx_riesz.geometry.subdivision import subdivide
@@ -45,8 +44,7 @@ class Lattice:
             )
         self._domain = domain = space.mesh
         comm, index_map = domain.comm, space.dofmap.index_map
-        self.origin = total(comm, domain.geometry.x.min(axis=0, initial=np.inf), MPI.MIN)
-        upper = total(comm, domain.geometry.x.max(axis=0, initial=-np.inf), MPI.MAX)
+        self.origin, upper = bounding_box(domain)
         self.extent = float((upper - self.origin).max())
 
         keys, order = cell_keys(space)

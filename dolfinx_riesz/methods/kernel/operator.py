@@ -5,8 +5,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz._collective import total
-from dolfinx_riesz._lanes import empty_block
+from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.lanes import empty_block
 from dolfinx_riesz.discretization.philox import standard_normals
 from dolfinx_riesz.geometry.search import spread
 from dolfinx_riesz.geometry.wavefront import CENTRE, OFFSET

@@ -6,8 +6,8 @@ from functools import cache
 import basix
 import numpy as np
 
-from dolfinx_riesz._jit import inline
-from dolfinx_riesz._lanes import chunks
+from dolfinx_riesz._runtime.jit import inline
+from dolfinx_riesz._runtime.lanes import chunks
 
 # Of the rule on the facet opposite a singular vertex, by the dimension of the simplex.
 _FACET_DEGREE = {2: 19, 3: 8}

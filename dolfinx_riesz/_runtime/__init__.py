@@ -1,0 +1,1 @@
+"""What all the rest stands on: collectives, checks, compiled kernels, blocks and memory."""

@@ -1,1 +1,0 @@
-"""Solvers for the shifted systems (L + σ M) u = b."""

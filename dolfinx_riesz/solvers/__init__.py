@@ -1,0 +1,1 @@
+"""Solvers for the shifted systems (L + σ M) u = b, and for the eigenproblem L ψ = λ M ψ."""

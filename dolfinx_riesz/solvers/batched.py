@@ -1,0 +1,68 @@
+"""Shifted solves on one rank, with one ordering for all shifts and sixteen loads at a time."""
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_riesz._runtime.lanes import LANES, empty_block, take_rows
+from dolfinx_riesz.solvers.cholesky.factor import factorise, inverse_diagonal
+from dolfinx_riesz.solvers.cholesky.pattern import Pattern, inverse
+from dolfinx_riesz.solvers.cholesky.solve import solve_in_place
+
+
+class BatchedSolver:
+    """Direct solves whose rows are in elimination order. Nothing here communicates."""
+
+    def __init__(
+        self, pattern: Pattern, L: sparse.csr_array, M: sparse.csr_array, grounded: np.ndarray
+    ) -> None:
+        self._pattern, self._position = pattern, inverse(pattern.order)
+        self._L, self._M = L.data[pattern.entries], M.data[pattern.entries]
+        columns, _, _, offsets, of_column = pattern.panels
+        ground = self._position[grounded > 0]
+        panel = of_column[ground]
+        slots = offsets[panel] + (ground - columns[panel]) * (np.diff(columns)[panel] + 1)
+        self._grounded = np.flatnonzero(np.isin(pattern.slots, slots))
+        self._factors: dict[complex, np.ndarray] = {}
+        self._work = empty_block(len(pattern.order))
+        self.iterations: dict[complex, int] = {}
+
+    def enter(self, block: np.ndarray) -> np.ndarray:
+        """A vector or block with its rows in elimination order; a double block's halves stacked."""
+        order = self._pattern.order
+        if block.shape[1:] == (2 * LANES,):
+            return take_rows(block.reshape(-1, LANES), np.r_[2 * order, 2 * order + 1])
+        return take_rows(block, order)
+
+    def leave(self, block: np.ndarray) -> np.ndarray:
+        """The inverse of `enter`."""
+        rows = self._position
+        if len(block) > len(rows):
+            return take_rows(block, np.c_[rows, rows + len(rows)].ravel()).reshape(-1, 2 * LANES)
+        return take_rows(block, rows)
+
+    def prepare(self, shift: complex) -> None:
+        """Factorise L + shift M."""
+        self._factors[shift] = factorise(self._pattern, self._entries(shift))
+
+    def solve(self, shift: complex, b: np.ndarray, rtol: float) -> np.ndarray:
+        """(L + shift M)⁻¹ b, which is valid until the next solve."""
+        x, width = self._work, b.shape[1]
+        x[:, :width], x[:, width:] = b, 0
+        solve_in_place(self._pattern.panels, self._factors[shift], x)
+        return np.ascontiguousarray(x[:, :width])
+
+    def invert(self, shift: float, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The diagonal of (L + shift M)⁻¹ and its product with a vector, keeping no factor."""
+        factor = factorise(self._pattern, self._entries(shift))
+        self._work[:] = b[:, None]
+        solve_in_place(self._pattern.panels, factor, self._work)
+        return inverse_diagonal(self._pattern.panels, factor), self._work[:, 0].copy()
+
+    def release(self, shift: complex) -> None:
+        """Free a factor."""
+        self._factors.pop(shift, None)
+
+    def _entries(self, shift: complex) -> np.ndarray:
+        entries = self._L + shift * self._M
+        entries[self._grounded] += shift == 0
+        return entries

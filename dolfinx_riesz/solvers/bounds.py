@@ -1,0 +1,54 @@
+"""An interval that holds the spectrum, the same on any number of ranks."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.events import logged
+from dolfinx_riesz.discretization.pencil import Pencil
+
+# The chance that Lanczos from a random start is off by a factor 2 after this many steps is below
+# 1e-7 up to 1e9 unknowns, whatever the spectrum (Kuczyński and Woźniakowski, 1992).
+_STEPS = 20
+# A start nearly orthogonal to the lowest mode can fake convergence, about this rarely.
+_CONVERGED = 1e-6
+# The ratio is rounded up to a power of this, so that roundoff cannot change the shifts.
+_RATIO_STEP = 2**0.25
+
+
+@logged("Bounds")
+def spectral_bounds(
+    pencil: Pencil, solve: Callable[[np.ndarray], np.ndarray]
+) -> tuple[float, float]:
+    """A lower bound on the nonzero eigenvalues, and the ratio of an upper bound to it.
+
+    Collective. `solve` applies L⁻¹ to a balanced load and returns a function with zero means.
+    """
+    upper = pencil.upper_bound()
+    steps = math.ceil(math.log(upper / _lowest(pencil, solve), _RATIO_STEP))
+    ratio = max(2.0, _RATIO_STEP**steps)
+    return upper / ratio, ratio
+
+
+def _lowest(pencil: Pencil, solve: Callable[[np.ndarray], np.ndarray]) -> float:
+    """Lanczos on L⁻¹ M. It is written out because the batched solver is not a PETSc object."""
+    q = pencil.means.pin(pencil.probes(1) / pencil.diagonal(pencil.M)[:, None])
+    basis = np.empty((_STEPS, len(q)))
+    tridiagonal = np.zeros((_STEPS + 1, _STEPS + 1))
+    load = pencil.apply_mass(q)
+    norm = math.sqrt(total(pencil.comm, np.vdot(q, load)))
+    for k in range(_STEPS):
+        basis[k] = q[:, 0] / norm
+        q = solve(pencil.means.balance(load / norm))
+        for _ in range(2):
+            overlaps = total(pencil.comm, basis[: k + 1] @ pencil.apply_mass(q))
+            q -= basis[: k + 1].T @ overlaps
+            tridiagonal[k, k] += overlaps[k, 0]
+        load = pencil.apply_mass(q)
+        norm = tridiagonal[k + 1, k] = math.sqrt(abs(total(pencil.comm, np.vdot(q, load))))
+        values, vectors = np.linalg.eigh(tridiagonal[: k + 1, : k + 1])
+        if pencil.comm.bcast(norm * abs(vectors[k, -1]) <= _CONVERGED * values[-1]):
+            return pencil.comm.bcast(0.99 / values[-1])
+    return pencil.comm.bcast(0.5 / values[-1])

@@ -1,0 +1,90 @@
+"""The lowest eigenpairs of a pencil, in whole clusters and in a basis that no partition changes."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from dolfinx_riesz._runtime.collective import collective, total
+from dolfinx_riesz._runtime.events import logged
+from dolfinx_riesz._runtime.memory import gigabytes, memory_per_node
+from dolfinx_riesz.discretization.pencil import Pencil
+from dolfinx_riesz.solvers.groups import Groups
+from dolfinx_riesz.solvers.krylov import CLUSTER_GAP, cluster_ends, krylov_modes
+from dolfinx_riesz.solvers.options import Options
+
+# The dense solver takes about 4 n² numbers and several minutes at this size.
+DENSE_LIMIT = 10_000
+# Krylov methods need room to work in; below this size, or past this share, they have none.
+_KRYLOV_SMALLEST, _KRYLOV_SHARE = 60, 1 / 3
+
+
+@logged("Eigen")
+def lowest_modes(
+    pencil: Pencil, count: int | None, options: Options
+) -> tuple[np.ndarray, np.ndarray]:
+    """At least `count` nonzero eigenvalues, or all, and their M-orthonormal vectors. Collective."""
+    available = pencil.size - pencil.means.count
+    if count is not None and count > available:
+        raise ValueError(
+            f'modes={count} is more than the {available} that this space has. Use "all".'
+        )
+    if count is None or available < _KRYLOV_SMALLEST or count > _KRYLOV_SHARE * available:
+        values, vectors = _all_modes(pencil)
+    else:
+        _require_room(pencil, count)
+        values, vectors = krylov_modes(pencil, count, options)
+    ends = cluster_ends(values)
+    kept = ends[np.searchsorted(ends, count or available)]
+    values, vectors = values[:kept], pencil.means.pin(np.ascontiguousarray(vectors[:, :kept]))
+    _fix_bases(pencil, values, vectors)
+    return values, vectors
+
+
+def _all_modes(pencil: Pencil) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.linalg import eigh
+
+    comm = pencil.comm
+    if pencil.size > DENSE_LIMIT:
+        raise ValueError(
+            f"All modes, or more than a third of them, need a dense decomposition, which is "
+            f"limited to {DENSE_LIMIT:,} unknowns; this space has {pencil.size:,}. Use CIM(), "
+            "which includes every mode, or fewer modes."
+        )
+    root = Groups(comm, pencil.M.shape[0], 1, single=True)
+    L, M = root.spread_rows(pencil.L), root.spread_rows(pencil.M)
+    values, vectors = None, np.empty((0, pencil.size))
+    with collective(comm):
+        if comm.rank == 0:
+            dense = L.toarray("F"), M.toarray("F")
+            values, vectors = eigh(*dense, overwrite_a=True, overwrite_b=True)
+            del dense
+            # Rayleigh quotients restore the digits that the largest eigenvalue cost the smallest.
+            vectors = np.ascontiguousarray(vectors)
+            values = np.sort(np.einsum("ik,ik->k", vectors, L @ vectors))
+    constants = pencil.means.count
+    return comm.bcast(values)[constants:], root.collect(vectors)[:, constants:]
+
+
+def _require_room(pencil: Pencil, count: int) -> None:
+    free, ranks = memory_per_node(pencil.comm)
+    needed = 4 * 8 * count * pencil.size * ranks / pencil.comm.size
+    if needed > free:
+        raise MemoryError(
+            f"{count} modes of {pencil.size:,} unknowns need about {gigabytes(needed)} on a node, "
+            f"and {gigabytes(free)} is free. Use CIM(), or fewer modes."
+        )
+
+
+def _fix_bases(pencil: Pencil, values: np.ndarray, vectors: np.ndarray) -> None:
+    """Choose signs, and rotations among equal eigenvalues, by overlaps with fixed noise."""
+    ends = np.r_[0, cluster_ends(values, CLUSTER_GAP * 1e-4)]
+    overlaps = total(pencil.comm, vectors.T @ pencil.probes(np.diff(ends).max(), seed=1))
+    signs = np.ones(len(values))
+    for first, last in pairwise(ends):
+        if last - first == 1:
+            signs[first] = np.copysign(1, overlaps[first, 0])
+        else:
+            rotation, triangle = np.linalg.qr(overlaps[first:last, : last - first])
+            vectors[:, first:last] = vectors[:, first:last] @ rotation
+            signs[first:last] = np.copysign(1, np.diag(triangle))
+    vectors *= signs

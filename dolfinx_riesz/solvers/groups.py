@@ -1,0 +1,109 @@
+"""Shift groups: sets of ranks that each hold the whole problem and solve whole shifts."""
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_riesz._runtime.buffers import work_array
+from dolfinx_riesz._runtime.collective import exchange
+from dolfinx_riesz._runtime.events import logged
+
+
+def _free_splits(_comm: MPI.Comm, _key: int, splits: dict[int, MPI.Comm]) -> None:
+    for split in splits.values():
+        split.Free()
+
+
+# Splits are kept on their parent and die with it, so a field owns no communicator to leak.
+_SPLITS = MPI.Comm.Create_keyval(delete_fn=_free_splits)
+
+
+class Groups:
+    """Moves blocks between the user's partition and the groups'. Collective throughout.
+
+    Args:
+        comm: All ranks.
+        owned: This rank's rows in the user's partition.
+        count: The number of groups.
+        single: Whether only the first rank of each group works.
+
+    Attributes:
+        index: This rank's group, or None if it does no solving.
+        comm: The working ranks of the group.
+    """
+
+    def __init__(self, comm: MPI.Comm, owned: int, count: int, single: bool) -> None:
+        self.count, self._world = count, comm
+        group_of = np.arange(comm.size) * count // comm.size
+        members = np.bincount(group_of)[group_of]
+        place = np.arange(comm.size) - np.searchsorted(group_of, group_of)
+        if single:
+            members[:] = 1
+        works = place < members
+        self.index = int(group_of[comm.rank]) if works[comm.rank] else None
+        self.comm = (
+            MPI.COMM_SELF if members.max() == 1 else _split(comm, count, group_of[comm.rank])
+        )
+        self._unmoved = count == 1 and bool(works.all())
+
+        user = np.r_[0, np.cumsum(comm.allgather(owned))]
+        lower, upper = (np.where(works, user[-1] * p // members, 0) for p in (place, place + 1))
+        self._owned = owned
+        self._rows = owned if self._unmoved else int(upper[comm.rank] - lower[comm.rank])
+        # Rows that this rank owns, by the rank that solves them, and the other way round.
+        mine = user[comm.rank], user[comm.rank + 1]
+        self._user_side = _overlaps(*mine, lower, upper)
+        self._group_side = _overlaps(lower[comm.rank], upper[comm.rank], user[:-1], user[1:])
+        self._group_of = group_of
+
+    @logged("Exchange")
+    def spread(self, block: np.ndarray) -> np.ndarray:
+        """Give each group a copy of a vector or block. The result may be `block` itself."""
+        block = np.ascontiguousarray(block)
+        if self._unmoved:
+            return block
+        shape = self._rows, *block.shape[1:]
+        out = work_array(*shape) if block.dtype == np.float64 else np.empty(shape, block.dtype)
+        exchange(self._world, block, self._user_side, out, self._group_side)
+        return out
+
+    @logged("Exchange")
+    def collect(self, block: np.ndarray) -> np.ndarray:
+        """The sum over the groups of their C-ordered blocks, on the user's partition."""
+        if self._unmoved:
+            return block
+        parts = work_array(self.count, self._owned, block.shape[1])
+        counts, starts = self._user_side
+        origin = np.array([counts, starts + self._group_of * self._owned])
+        exchange(self._world, block, self._group_side, parts, origin)
+        for part in parts[1:]:
+            parts[0] += part
+        return parts[0]
+
+    def spread_rows(self, rows: sparse.csr_array) -> sparse.csr_array:
+        """Give each group a copy of a matrix."""
+        if self._unmoved:
+            return rows
+        pieces = [
+            rows[start : start + count] if count else None for count, start in self._user_side.T
+        ]
+        pieces = [piece for piece in self._world.alltoall(pieces) if piece is not None]
+        return sparse.vstack([rows[:0], *pieces], format="csr")
+
+
+def _overlaps(first: int, last: int, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The lengths and offsets of the parts of [first, last) that lie in each [lower, upper)."""
+    lower, upper = np.clip(lower, first, last), np.clip(upper, first, last)
+    return np.array([upper - lower, lower - first])
+
+
+def _split(comm: MPI.Comm, count: int, group: int) -> MPI.Comm:
+    if count == 1:
+        return comm
+    splits = comm.Get_attr(_SPLITS)
+    if not isinstance(splits, dict):
+        comm.Set_attr(_SPLITS, splits := {})
+    if count not in splits:
+        splits[count] = comm.Split(int(group), comm.rank)
+    return splits[count]

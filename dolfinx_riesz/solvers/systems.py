@@ -1,0 +1,167 @@
+"""All the shifted systems of one pencil: which solver takes them, and on which ranks."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_riesz._runtime.collective import collective, total
+from dolfinx_riesz._runtime.events import logged
+from dolfinx_riesz._runtime.memory import gigabytes, memory_per_node
+from dolfinx_riesz.discretization.parts import Anchors
+from dolfinx_riesz.discretization.pencil import Pencil
+from dolfinx_riesz.solvers.batched import BatchedSolver
+from dolfinx_riesz.solvers.cholesky.pattern import Pattern, analyse
+from dolfinx_riesz.solvers.groups import Groups
+from dolfinx_riesz.solvers.ksp import KSPSolver
+from dolfinx_riesz.solvers.options import Options
+from dolfinx_riesz.solvers.planning import Problem, solver_implied_by, typical_factor
+
+# A complex shift doubles the rows and needs an LU factor.
+_COMPLEX_FILL = 8
+
+
+class Team(NamedTuple):
+    """Shift groups, and this rank's solver if it works in one. Its methods are collective."""
+
+    groups: Groups
+    solver: BatchedSolver | KSPSolver | None
+
+    def spread(self, block: np.ndarray) -> np.ndarray:
+        """From the user's partition to the solver's rows in every group."""
+        block = self.groups.spread(block)
+        return block if self.solver is None else self.solver.enter(block)
+
+    def collect(self, block: np.ndarray) -> np.ndarray:
+        """The sum of the groups' blocks, back on the user's partition."""
+        return self.groups.collect(block if self.solver is None else self.solver.leave(block))
+
+    def spread_anchors(self, anchors: Anchors) -> Anchors:
+        """The same anchors for the solver's rows."""
+        labels, weights = self.spread(anchors.labels), self.spread(anchors.weights)
+        return Anchors(self.groups.comm, anchors.count, labels, weights)
+
+    def share(self, count: int) -> range:
+        """Which of `count` shifts this rank works on. Not collective."""
+        if self.groups.index is None:
+            return range(0)
+        return range(self.groups.index, count, self.groups.count)
+
+
+class ShiftedSystems:
+    """Settles the solver for a pencil and hands out teams that use it. Collective throughout.
+
+    Args:
+        pencil: The matrices.
+        solver: "auto", "batched", "direct" or "iterative".
+        groups: The number of shift groups that the user wants, if any.
+        options: The user's PETSc options.
+        shifts: About how many shifts there will be.
+        paired: Whether they are complex.
+    """
+
+    def __init__(
+        self,
+        pencil: Pencil,
+        solver: str,
+        groups: int | None,
+        options: Options,
+        shifts: int,
+        paired: bool,
+    ) -> None:
+        self.pencil, self.options, self._wanted = pencil, options, groups
+        self._pattern: Pattern | None = None
+        self._teams: dict[int, Team] = {}
+        self._fill_factor = _COMPLEX_FILL if paired else 1
+        comm = pencil.comm
+        if groups is not None and groups > comm.size:
+            raise ValueError(
+                f"shift_groups={groups} is more than the {comm.size} rank(s) of the mesh. "
+                "Lower it, or leave it as None."
+            )
+        entries = int(total(comm, pencil.M.nnz))
+        work = (
+            self._fill_factor * x for x in typical_factor(pencil.size, entries, pencil.dimension)
+        )
+        fill, flops = work
+        self._problem = Problem(
+            pencil.size, entries, fill, flops, comm.size, *memory_per_node(comm)
+        )
+        self.solver = self._choose(shifts, paired) if solver == "auto" else solver
+        if self.solver == "direct" and not self._has_direct_solver():
+            raise ValueError('This PETSc has no MUMPS. Use solver="batched" or "iterative".')
+        if self.solver == "batched" or not self._problem.groups(self.solver, shifts, groups):
+            self._analyse()
+        if solver == "auto" and not self._problem.groups(self.solver, shifts, groups):
+            self.solver = "iterative"
+        self._group_count(shifts)
+
+    def team(self, shifts: int) -> Team:
+        """The team for a sum of this many shifted solves."""
+        count = self._group_count(shifts)
+        if count not in self._teams:
+            self._teams[count] = self._new_team(count)
+        return self._teams[count]
+
+    def _choose(self, shifts: int, paired: bool) -> str:
+        # Groups of several ranks, complex shifts and PETSc's options all need a KSP.
+        ksp = (
+            paired or bool(self.options.given) or self._wanted not in (None, self.pencil.comm.size)
+        )
+        direct = "direct" if ksp else "batched"
+        best = self._problem.best_solver(direct, self.pencil.dimension, shifts, self._wanted)
+        if best == "direct" and not self._has_direct_solver():
+            best = "iterative"
+        return solver_implied_by(self.options.given) or best
+
+    def _has_direct_solver(self) -> bool:
+        named = "pc_factor_mat_solver_type" in self.options.given
+        return named or PETSc.Sys.hasExternalPackage("mumps")
+
+    def _group_count(self, shifts: int) -> int:
+        problem = self._problem
+        if count := problem.groups(self.solver, shifts, self._wanted):
+            return count
+        needed = problem.needed_bytes(self.solver, shifts, min(self._wanted or 1, shifts))
+        raise MemoryError(
+            f'solver="{self.solver}" needs about {gigabytes(needed)} on a node for {shifts} '
+            f"factors of {problem.size:,} unknowns, and {gigabytes(problem.free_bytes)} is free. "
+            'Use solver="iterative" or "auto", or more nodes.'
+        )
+
+    @logged("Order")
+    def _analyse(self) -> None:
+        """Order the matrix on rank 0, which also replaces the guess at the fill by a count."""
+        comm, work = self.pencil.comm, None
+        if not replace(self._problem, fill=0).fits("batched", 1, 1):
+            return
+        whole = Groups(comm, self.pencil.M.shape[0], 1, single=True).spread_rows(self.pencil.M)
+        with collective(comm):
+            if comm.rank == 0:
+                self._pattern = analyse(whole)
+                panels = self._pattern.panels
+                flops = np.diff(panels.starts).astype(float) ** 2 @ np.diff(panels.columns)
+                work = self._fill_factor * np.array([panels.offsets[-1], flops])
+        fill, flops = comm.bcast(work)
+        self._problem = replace(self._problem, fill=fill, flops=flops)
+
+    def _new_team(self, count: int) -> Team:
+        pencil, batched = self.pencil, self.solver == "batched"
+        groups = Groups(pencil.comm, pencil.M.shape[0], count, single=batched)
+        L, M = groups.spread_rows(pencil.L), groups.spread_rows(pencil.M)
+        grounded = groups.spread(pencil.grounded())
+        if not batched:
+            direct = self.solver == "direct"
+            solver = KSPSolver(groups.comm, L, M, grounded, direct, self.options, pencil.mesh)
+            return Team(groups, solver)
+        workers = pencil.comm.Split(MPI.UNDEFINED if groups.index is None else 0)
+        if groups.index is None:
+            return Team(groups, None)
+        if count > 1:
+            self._pattern = workers.bcast(self._pattern)
+        workers.Free()
+        assert self._pattern is not None
+        return Team(groups, BatchedSolver(self._pattern, L, M, grounded))

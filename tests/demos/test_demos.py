@@ -1,0 +1,62 @@
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import COMM
+
+DEMOS = Path(__file__).resolve().parents[2] / "demos"
+sys.path.insert(0, str(DEMOS))
+
+
+@pytest.mark.serial
+def test_the_lake_reports_the_same_on_one_rank_and_on_two(run_mpi, tmp_path):
+    import meshio
+    from matplotlib.image import imread
+
+    arguments = "--cell-size", 30, "--samples", 4
+    outputs = [run_mpi(n, DEMOS / "demo_lake.py", *arguments).stdout for n in (1, 2)]
+    figures = [re.search(r"mixing: (\S+) ± (\S+)", text).groups() for text in outputs]
+    assert figures[0] == figures[1] and 0 < float(figures[0][1]) < float(figures[0][0]) < 3
+    assert imread(tmp_path / "lake_output/lake.png").std() > 0.1
+    with meshio.xdmf.TimeSeriesReader(tmp_path / "lake_output/lake.xdmf") as file:
+        points, cells = file.read_points_cells()
+    # Euler's formula counts the islands.
+    edges = np.unique(np.sort(cells[0].data[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0)
+    assert len(points) - len(edges) + len(cells[0].data) == 1 - 118
+
+
+@pytest.mark.serial
+def test_wells_narrow_the_flow_around_the_truth(tmp_path):
+    import demo_darcy
+
+    found = demo_darcy.run(20, 100, tmp_path)
+    prior, posterior = found["prior"], found["posterior"]
+    assert found["misfit"] < 1e-9
+    assert posterior.std() < 0.6 * prior.std()
+    assert abs(posterior.mean() - found["truth"]) < 4 * posterior.std()
+    # Wiener's bounds: the effective conductivity lies between the harmonic and arithmetic means.
+    assert 2e-5 / (1 + 0.8**2) < prior.mean() * 200 / 50 < 2e-5 + 4 * 4 * prior.std() / np.sqrt(100)
+
+
+@pytest.mark.serial
+def test_the_multilevel_estimate_agrees_with_the_plain_one_for_less_work():
+    import demo_multilevel
+
+    multilevel, plain = demo_multilevel.run(3, 0.04)
+    assert abs(multilevel["mean"] - plain["mean"]) < 4 * np.hypot(
+        multilevel["error"], plain["error"]
+    )
+    assert max(multilevel["error"], plain["error"]) <= 0.04
+    assert multilevel["variances"][-1] < 0.01 * multilevel["variances"][0]
+    assert multilevel["work"] < plain["work"] / 2
+
+
+def test_ensemble_groups_draw_the_same_ensemble():
+    import demo_ensemble_groups
+
+    whole = demo_ensemble_groups.ensemble(1, 20, 8)
+    assert len(np.unique(whole)) == 20 and whole.min() > 1  # Jensen, as X has zero spatial mean
+    for groups in range(2, COMM.size + 1):
+        np.testing.assert_allclose(demo_ensemble_groups.ensemble(groups, 20, 8), whole, rtol=1e-11)

@@ -1,0 +1,190 @@
+import json
+import os
+import resource
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import meshio
+import numpy as np
+import pytest
+from dolfinx import fem
+from dolfinx.io import XDMFFile
+from helpers import COMM, grid_triangles, integral
+
+from dolfinx_riesz import __version__, io
+from dolfinx_riesz._runtime.collective import on_root
+from dolfinx_riesz.io.hdf5 import import_h5py
+from dolfinx_riesz.io.results.write import write_samples
+
+NAME = "k <µ> & \"q\" 'r' ]]>"
+SERIAL_FORMATS = [".xdmf", ".vtu", ".npz"]
+POINTS, TRIANGLES = grid_triangles(4)
+STORED = Path(__file__).with_name("stored")
+
+
+def domain_of(folder, points=POINTS, cells=("triangle", TRIANGLES)):
+    points = np.pad(np.array(points, float), ((0, 0), (0, 3 - np.shape(points)[1])))
+    on_root(COMM, lambda: meshio.write(folder / "mesh.vtu", meshio.Mesh(points, [cells])))
+    return io.read_mesh(folder / "mesh.vtu")
+
+
+def write(path, domain, count=2, overwrite=False, each=lambda index: None, **more):
+    """Samples 7, 8, ... whose values are the index plus the mesh's first coordinate."""
+    V = fem.functionspace(domain.mesh, ("Lagrange", domain.mesh.geometry.cmaps[0].degree))
+
+    def samples():
+        u = fem.Function(V)
+        for index in range(7, 7 + count):
+            each(index)
+            u.x.array[:] = index + V.tabulate_dof_coordinates()[:, 0]
+            yield u
+
+    description = {"name": NAME, "seed": 3, "start": 7, "count": count, **more}
+    write_samples(path, domain, V, samples(), description, overwrite)
+
+
+def contents(folder):
+    return on_root(COMM, lambda: {p: p.is_file() and p.read_bytes() for p in folder.rglob("*")})
+
+
+@pytest.mark.parametrize("suffix", SERIAL_FORMATS)
+@pytest.mark.parametrize(
+    ("points", "cells"),
+    [
+        (np.c_[POINTS, np.zeros(25)], ("triangle", TRIANGLES)),
+        ([(0, 5, 0), (2, 5, 0), (2, 5, 1), (0, 5, 1)], ("quad", [[0, 1, 2, 3]])),
+        ([(0, 0, 0), (1, 0, 0), (3, 0, 0)], ("line", [[0, 1], [1, 2]])),
+        (
+            [(0, 0, 0), (2, 0, 0), (0, 2, 0), (1, 0, 0), (1.1, 1.1, 0), (0, 1, 0)],
+            ("triangle6", [range(6)]),
+        ),
+    ],
+)
+def test_results_keep_the_inputs_nodes_and_cells(shared_path, suffix, points, cells):
+    path = shared_path / f"a&b{suffix}"
+    write(path, domain_of(shared_path, points, cells))
+    result = io.read_samples(path)
+    np.testing.assert_array_equal(result.points, points)
+    np.testing.assert_array_equal(result.cells, cells[1])
+    np.testing.assert_allclose(result.values, [[7], [8]] + result.points[:, 0], atol=1e-13)
+    assert result.record.items() >= {"name": NAME, "seed": 3, "version": __version__}.items()
+
+
+def test_other_programs_read_the_results(shared_path):
+    domain = domain_of(shared_path)
+    for suffix in SERIAL_FORMATS:
+        write(shared_path / f"a{suffix}", domain)
+    expected = 8 + POINTS[:, 0]
+    with np.load(shared_path / "a.npz") as archive:
+        assert archive["indices"].tolist() == [7, 8]
+        np.testing.assert_allclose(archive["values"][1], expected)
+    grid = meshio.read(shared_path / "a.vtu")
+    np.testing.assert_array_equal(grid.cells_dict["triangle"], TRIANGLES)
+    np.testing.assert_allclose(grid.point_data[f"{NAME}_8"], expected)
+    with XDMFFile(COMM, shared_path / "a.xdmf", "r") as file:
+        assert integral(file.read_mesh(xpath="/Xdmf/Domain/Grid"), 1) == pytest.approx(1)
+    with import_h5py().File(shared_path / "a.h5", locking=False) as heavy:
+        np.testing.assert_allclose(heavy["samples/8"], expected)
+
+
+READ_VTX = """
+import sys, adios2, json, xml.etree.ElementTree as xml
+with adios2.FileReader(sys.argv[1]) as file:
+    schema = xml.fromstring(file.read_attribute_string("vtk.xml"))
+    name = schema.findall(".//PointData/DataArray")[-1].get("Name")
+    def read(what, step):
+        blocks = range(len(file.all_blocks_info(what)[step]))
+        parts = [file.read(what, block_id=b, step_selection=[step, 1]).tolist() for b in blocks]
+        return sum(parts, [])
+    print(json.dumps([name, file.num_steps(), read("geometry", 0), read(name, 1)]))
+"""
+
+
+def test_vtx_is_read_back_by_adios2(shared_path):
+    path, domain = shared_path / "a.bp", domain_of(shared_path)
+    write(path, domain, count=1)
+    write(path, domain, overwrite=True)
+    # The adios2 package and DOLFINx each bring the library, so they cannot share a process.
+    command = [sys.executable, "-c", READ_VTX, path]
+    name, steps, x, values = json.loads(on_root(COMM, lambda: subprocess.check_output(command)))
+    assert (name, steps, io.read_record(path)["seed"]) == (NAME, 2, 3)
+    np.testing.assert_allclose(np.unique(np.round(x, 12), axis=0)[:, :2], POINTS)
+    np.testing.assert_allclose(np.ravel(values), 8 + np.array(x)[:, 0])
+
+
+@contextmanager
+def files_limited_to(size):
+    """Make rank 0's writes fail as on a full disk."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    if COMM.rank == 0:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+@pytest.mark.parametrize("suffix", [*SERIAL_FORMATS, pytest.param(".bp", marks=pytest.mark.serial)])
+@pytest.mark.parametrize("room", [500, 9000])
+def test_a_failed_write_leaves_the_earlier_result_and_nothing_else(shared_path, suffix, room):
+    path, domain = shared_path / f"a{suffix}", domain_of(shared_path)
+    write(path, domain)
+    before = contents(shared_path)
+    with pytest.raises(OSError, match="Could not write .*a" + suffix), files_limited_to(room):
+        write(path, domain, count=60, overwrite=True)
+    assert contents(shared_path) == before
+
+
+@pytest.mark.serial
+def test_an_xdmf_pair_is_consistent_at_every_step_of_its_replacement(tmp_path):
+    path, domain = tmp_path / "a.xdmf", domain_of(tmp_path)
+    write(path, domain, count=1)
+    counts = []
+
+    def look(frame, event, function):
+        if event == "c_return" and function in (os.replace, os.link, os.unlink):
+            counts.append(len(io.read_samples(path).values))
+
+    sys.setprofile(look)
+    try:
+        write(path, domain, count=3, overwrite=True)
+    finally:
+        sys.setprofile(None)
+    assert counts == sorted(counts)
+    assert set(counts) == {1, 3}
+
+
+def test_a_file_that_appears_during_the_run_is_kept_and_so_is_the_result(shared_path):
+    path = shared_path / "a.npz"
+    with pytest.raises(FileExistsError, match="appeared during this run"):
+        write(path, domain_of(shared_path), each=lambda _: on_root(COMM, path.touch))
+    assert path.stat().st_size == 0
+    with np.load(next(shared_path.glob("*.partial/data"))) as archive:
+        assert archive["values"].shape == (2, 25)
+
+
+def test_damaged_mismatched_and_newer_results_are_refused(shared_path):
+    domain = domain_of(shared_path)
+    write(shared_path / "new.npz", domain, format=2)
+    with pytest.raises(ValueError, match="Upgrade"):
+        io.read_samples(shared_path / "new.npz")
+    with pytest.raises(ValueError, match="not written by dolfinx-riesz"):
+        io.read_samples(shared_path / "mesh.vtu")
+    write(shared_path / "a.xdmf", domain)
+    write(shared_path / "b.xdmf", domain, seed=4)
+    on_root(COMM, lambda: (shared_path / "b.h5").replace(shared_path / "a.h5"))
+    with pytest.raises(ValueError, match="belongs to another run"):
+        io.read_samples(shared_path / "a.xdmf")
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("suffix", SERIAL_FORMATS)
+def test_files_of_format_1_stay_readable(suffix):
+    """Never write these files again: add new ones for a new format."""
+    result = io.read_samples(STORED / f"format_1{suffix}")
+    assert result.points.tolist() == [[0, 0, 0], [2, 0, 0], [0, 1, 0]]
+    assert result.cells.tolist() == [[0, 1, 2]]
+    np.testing.assert_allclose(result.values, [[7, 9, 7], [8, 10, 8]])
+    assert result.record.items() >= {"format": 1, "name": NAME, "seed": 3, "start": 7}.items()
