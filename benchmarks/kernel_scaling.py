@@ -21,6 +21,8 @@ from dolfinx import fem, mesh
 
 import dolfinx_riesz as dr
 from dolfinx_riesz._runtime.lanes import chunks
+from dolfinx_riesz.fields.field import sampler_of
+from dolfinx_riesz.maps.kernel import KernelMap
 from dolfinx_riesz.methods.kernel.potential import riesz_constant
 from dolfinx_riesz.methods.kernel.sources import singular_terms
 
@@ -53,9 +55,15 @@ def exact_distance(point: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.hypot(plane, x[:, 2] - point[2])
 
 
+def kernel_of(field: dr.KernelField) -> KernelMap:
+    """The compressed sum behind a field."""
+    return next(sampler_of(field).view.map.leaves())
+
+
 def compression_errors(field: dr.KernelField, hurst: float) -> tuple[float, float]:
     """The worst relative error of a covariance, and of an increment's variance, over all pairs."""
-    lattice, pieces = field._sum.lattice, field._sum.pieces
+    kernel = kernel_of(field)
+    lattice, pieces = kernel.lattice, kernel.pieces
     x, d = lattice.mesh.x, pieces.corners.shape[1] - 1
     chosen = np.unique([np.linalg.norm(x - (*p, 0.3), axis=1).argsort()[:4] for p in PLACES])
     wanted = np.isin(np.arange(len(x)), chosen)
@@ -70,7 +78,7 @@ def compression_errors(field: dr.KernelField, hurst: float) -> tuple[float, floa
     plain *= riesz_constant(hurst, d) ** 2
 
     picks = (lattice.owned[:, None] == chosen).astype(float)
-    blocks = [picks.T @ field._apply_covariance(picks[:, part]) for part in chunks(len(chosen))]
+    blocks = [picks.T @ kernel.covariance(picks[:, part]) for part in chunks(len(chosen))]
     banded = COMM.allreduce(np.hstack(blocks))
     pairs = np.triu_indices(len(chosen), 1)
     ours, theirs = ((np.diag(C)[:, None] + np.diag(C) - 2 * C)[pairs] for C in (banded, plain))
@@ -91,7 +99,7 @@ def measure(vertices: int, hurst: float, d: int) -> dict[str, float]:
         size = V.dofmap.index_map.size_global
         return {
             "vertices": size,
-            "entries/row": COMM.allreduce(field._sum.bands.entries) / size,
+            "entries/row": COMM.allreduce(kernel_of(field).bands.entries) / size,
             "build s": COMM.allreduce(built - start, MPI.MAX),
             "sample ms": 1e3 * COMM.allreduce(drawn - built, MPI.MAX) / SAMPLES,
             "peak GB": peak / 1e9,

@@ -9,7 +9,7 @@ from dolfinx_riesz.discretization.boundary import Dirichlet, Robin
 from dolfinx_riesz.discretization.diffusion import anisotropy
 from dolfinx_riesz.discretization.noise import WhiteNoise
 from dolfinx_riesz.errors import ConvergenceError
-from dolfinx_riesz.fields.base import Field
+from dolfinx_riesz.fields.field import Field
 from dolfinx_riesz.fields.kernel import KernelField
 from dolfinx_riesz.fields.levels import CoupledLevels
 from dolfinx_riesz.fields.lognormal import lognormal

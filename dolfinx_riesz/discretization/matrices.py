@@ -1,13 +1,47 @@
-"""A distributed matrix as PETSc holds it, and as this rank's rows in SciPy."""
+"""Distributed matrices: from UFL forms, as PETSc holds them, and as this rank's rows in SciPy."""
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_riesz._runtime.jit import kernel
+from dolfinx_riesz.discretization.cell_mass import mass_quadrature_degree
+from dolfinx_riesz.discretization.coefficients import Expression
 from dolfinx_riesz.discretization.halo import Halo
+
+_EXTRA_DEGREE = 4  # for coefficients, beyond what the mass matrix needs
+
+
+def mass_form(space: fem.FunctionSpace) -> ufl.Form:
+    """∫ u v, with the quadrature that the white noise uses."""
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    return ufl.inner(u, v) * ufl.dx(degree=mass_quadrature_degree(space))
+
+
+def integrated(integrand: Expression, measure: ufl.Measure, space: fem.FunctionSpace) -> ufl.Form:
+    """`integrand * measure`, with a cap on the degree that UFL guesses for nested coefficients."""
+    highest = mass_quadrature_degree(space) + _EXTRA_DEGREE
+    expanded = ufl.algorithms.expand_derivatives(integrand)
+    if ufl.algorithms.estimate_total_polynomial_degree(expanded) > highest:
+        measure = measure(degree=highest)
+    return integrand * measure
+
+
+def assemble_rows(*forms: ufl.Form) -> sparse.csr_array:
+    """The owned rows of a sum of bilinear forms, in the first one's pattern. Collective."""
+    compiled = [fem.form(form) for form in forms]
+    matrix = assemble_matrix(compiled[0])
+    for form in compiled[1:]:
+        assemble_matrix(matrix, form)
+    matrix.assemble()
+    rows = rows_of(matrix)
+    matrix.destroy()
+    return rows
 
 
 def rows_of(matrix: PETSc.Mat) -> sparse.csr_array:
@@ -31,7 +65,18 @@ def to_petsc(comm: MPI.Comm, rows: sparse.csr_array, block_size: int = 1) -> PET
 
 def first_row(comm: MPI.Comm, owned: int) -> int:
     """The global number of this rank's first row. Collective."""
-    return sum(comm.allgather(owned)[: comm.rank])
+    return int(row_starts(comm, owned)[comm.rank])
+
+
+def row_starts(comm: MPI.Comm, owned: int) -> np.ndarray:
+    """The global number of each rank's first row, and then the number of rows. Collective."""
+    return np.cumsum([0, *comm.allgather(owned)])
+
+
+def compressed(rows: sparse.csr_array) -> tuple[sparse.csr_array, np.ndarray]:
+    """`rows` without its empty columns, and the numbers of the others."""
+    used, columns = np.unique(rows.indices, return_inverse=True)
+    return sparse.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], len(used))), used
 
 
 def localised(

@@ -3,6 +3,7 @@
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
+from scipy import sparse
 
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz._runtime.jit import kernel
@@ -16,6 +17,7 @@ from dolfinx_riesz.discretization.philox import (
     consecutive_draws,
     four_normals,
     lanes_of,
+    standard_normals,
 )
 from dolfinx_riesz.discretization.spaces import owned_count, scalar_space
 
@@ -65,6 +67,21 @@ class ScalarNoise:
         self._halo = Halo(space.mesh.comm, self._owned, space.dofmap.index_map.ghosts)
         self._keys, self._order = cell_keys(space)
         self._dofs = np.array(space.dofmap.list[: len(self._keys)])
+        self.columns = self._dofs.size
+
+    def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
+        """The standard normals behind `loads`, a row for each node of each owned cell."""
+        return standard_normals(self._keys, draws, stream, self._dofs.shape[1])
+
+    def apply(self, normals: np.ndarray) -> np.ndarray:
+        """The owned rows of b for given normals. Collective."""
+        block = self._root() @ normals
+        self._halo.accumulate(block)
+        return block[: self._owned]
+
+    def transpose(self, block: np.ndarray) -> np.ndarray:
+        """The transpose of `apply`. Collective."""
+        return self._root().T @ self._halo.extended(block)
 
     @logged("Noise")
     def loads(self, draws: np.ndarray, stream: int) -> np.ndarray:
@@ -79,6 +96,14 @@ class ScalarNoise:
         cells, size = self._dofs.shape
         rows = np.repeat(np.arange(cells, dtype=self._dofs.dtype), size).reshape(cells, size)
         return self._sum_cells(rows, cells, draws, stream)
+
+    def _root(self) -> sparse.csc_array:
+        """The cells' M_T^(1/2), side by side."""
+        (roots, scales, _), (cells, size) = self.mass, self._dofs.shape
+        columns = roots[np.arange(cells)[:, None] * (len(roots) > 1), self._order]
+        rows, pointers = np.repeat(self._dofs, size, axis=0), size * np.arange(self.columns + 1)
+        arrays = (scales[:, None, None] * columns).ravel(), rows.ravel(), pointers
+        return sparse.csc_array(arrays, (self._halo.size, self.columns))
 
     def _sum_cells(self, rows: np.ndarray, size: int, draws: np.ndarray, stream: int) -> np.ndarray:
         # Seen as rows of `LANES` numbers, a wider block interleaves the rows of its parts.

@@ -9,48 +9,25 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
 from scipy import sparse
 
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.boundary import Boundary
-from dolfinx_riesz.discretization.cell_mass import mass_quadrature_degree
 from dolfinx_riesz.discretization.coefficients import Expression
 from dolfinx_riesz.discretization.halo import Halo
-from dolfinx_riesz.discretization.matrices import first_row, localised, rows_of, with_data
+from dolfinx_riesz.discretization.matrices import (
+    assemble_rows,
+    first_row,
+    integrated,
+    localised,
+    mass_form,
+    with_data,
+)
 from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.parts import Anchors, label_parts
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
-
-_EXTRA_DEGREE = 4  # for coefficients, beyond what the mass matrix needs
-
-
-def mass_form(space: fem.FunctionSpace) -> ufl.Form:
-    """∫ u v, with the quadrature that the white noise uses."""
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    return ufl.inner(u, v) * ufl.dx(degree=mass_quadrature_degree(space))
-
-
-def integrated(integrand: Expression, measure: ufl.Measure, space: fem.FunctionSpace) -> ufl.Form:
-    """`integrand * measure`, with a cap on the degree that UFL guesses for nested coefficients."""
-    highest = mass_quadrature_degree(space) + _EXTRA_DEGREE
-    expanded = ufl.algorithms.expand_derivatives(integrand)
-    if ufl.algorithms.estimate_total_polynomial_degree(expanded) > highest:
-        measure = measure(degree=highest)
-    return integrand * measure
-
-
-def assemble_rows(*forms: ufl.Form) -> sparse.csr_array:
-    """The owned rows of a sum of bilinear forms, in the first one's pattern. Collective."""
-    compiled = [fem.form(form) for form in forms]
-    matrix = assemble_matrix(compiled[0])
-    for form in compiled[1:]:
-        assemble_matrix(matrix, form)
-    matrix.assemble()
-    rows = rows_of(matrix)
-    matrix.destroy()
-    return rows
+from dolfinx_riesz.discretization.sparse_map import SparseMap
 
 
 class Screening(NamedTuple):
@@ -70,6 +47,7 @@ class Pencil:
     Both are scaled to a mean diagonal of 1, so that no solver sees the mesh's units.
 
     Attributes:
+        nodes: How many nodes of the space this rank owns, fixed or not.
         L, M: This rank's rows, in one pattern.
         unit: A true eigenvalue is `unit` times an eigenvalue of the scaled pencil.
         mass_unit: The true mass matrix is `mass_unit * M`.
@@ -86,7 +64,7 @@ class Pencil:
         diffusion: Expression | None = None,
         screening: Screening | None = None,
     ) -> None:
-        self.mesh = space.mesh
+        self.space, self.mesh, self.nodes = space, space.mesh, len(boundary.fixed)
         self.comm = comm = space.mesh.comm
         self.dimension = space.mesh.topology.dim
         self.noise = ScalarNoise(space)
@@ -131,10 +109,23 @@ class Pencil:
         """The free rows of a block over all owned nodes, maybe as a view. Not collective."""
         return block if self.M.shape[0] == len(block) else np.compress(self._free, block, axis=0)
 
+    def collect(self, loads: np.ndarray) -> np.ndarray:
+        """The transpose of `extend`, C-ordered and maybe as a view."""
+        return np.ascontiguousarray(self.restrict(loads))
+
+    def weighted(self, block: np.ndarray) -> np.ndarray:
+        """G times a block over all owned nodes. Not collective."""
+        return block if self._gain is None else self._gain[:, None] * block
+
     def free_loads(self, loads: np.ndarray) -> np.ndarray:
-        """The white noise of this pencil's true M, from that of the space. Not collective."""
-        weighted = loads if self._gain is None else self._gain[:, None] * loads
-        return np.ascontiguousarray(self.restrict(weighted))
+        """The white noise of this pencil's true M, from that of the space."""
+        return self.collect(self.weighted(loads))
+
+    def extension(self) -> SparseMap:
+        """`extend` as a matrix."""
+        owned = self.M.shape[0]
+        numbers = self.extend(self._first + 1.0 + np.arange(owned)[:, None]).astype(np.int64)
+        return SparseMap.of_rows(self.comm, numbers - 1, 1.0 * (numbers > 0), owned)
 
     def extend(self, block: np.ndarray) -> np.ndarray:
         """A block over the free nodes, with zeros for the fixed ones. Not collective."""
@@ -148,6 +139,10 @@ class Pencil:
         """`M @ block`."""
         local, halo = self._local_mass
         return local @ halo.extended(block)
+
+    def true_mass(self, block: np.ndarray) -> np.ndarray:
+        """The mass matrix in the mesh's units, times a block."""
+        return self.apply_mass(self.mass_unit * block)
 
     def apply_stiffness(self, block: np.ndarray) -> np.ndarray:
         """`L @ block`."""
@@ -183,6 +178,13 @@ class Pencil:
         if part == means.count or shares[part] < 0.5:
             return None
         return replace(means, weights=np.where(means.labels == part, weights, means.weights))
+
+    def floating_levels(self) -> tuple[np.ndarray, int] | None:
+        """Each owned node's part and their number, if no condition holds any part."""
+        labels = self.extend(self.means.count - 1.0 * self.means.labels[:, None])[:, 0]
+        if total(self.comm, np.sum(labels == 0)):
+            return None
+        return self.means.count - labels.astype(int), self.means.count
 
     @cached_property
     def _local_mass(self) -> tuple[sparse.csr_array, Halo]:

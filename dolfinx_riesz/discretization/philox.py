@@ -56,22 +56,25 @@ def lanes_of(draws: np.ndarray) -> np.ndarray:
     return lanes.ravel()
 
 
-def standard_normals(keys: np.ndarray, draws: np.ndarray, stream: int) -> np.ndarray:
-    """One independent N(0, 1) number for each uint64 key (row) and each draw (column)."""
-    out = np.empty((len(keys), len(draws)))
+def standard_normals(keys: np.ndarray, draws: np.ndarray, stream: int, each: int = 1) -> np.ndarray:
+    """Independent N(0, 1) numbers: `each` rows for a uint64 key, and a column for each draw."""
+    out = np.empty((each * len(keys), len(draws)))
     for columns in chunks(len(draws)):
-        block = _first_normals(np.array(keys, u64), lanes_of(draws[columns]), stream)
+        block = _first_normals(np.array(keys, u64), lanes_of(draws[columns]), stream, each)
         out[:, columns] = block[:, : columns.stop - columns.start]
     return out
 
 
 @kernel
-def _first_normals(keys: np.ndarray, lanes: np.ndarray, stream: int) -> np.ndarray:
-    out, z = np.empty((len(keys), LANES)), np.empty((4, LANES))
+def _first_normals(keys: np.ndarray, lanes: np.ndarray, stream: int, each: int) -> np.ndarray:
+    groups = (each + 3) // 4
+    out, z = np.empty((each * len(keys), LANES)), np.empty((4 * groups, LANES))
     for i in range(len(keys)):
-        four_normals(keys[i], stream, 0, lanes, z)
-        for lane in range(LANES):
-            out[i, lane] = z[0, lane]
+        for group in range(groups):
+            four_normals(keys[i], stream, group, lanes, z)
+        for row in range(each):
+            for lane in range(LANES):
+                out[each * i + row, lane] = z[row, lane]
     return out
 
 

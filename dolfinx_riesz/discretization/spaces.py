@@ -18,28 +18,75 @@ def scalar_space(V: Any) -> fem.FunctionSpace:
     Raises:
         TypeError, ValueError: If `V` is not a continuous Lagrange space in double precision.
     """
-    if not isinstance(V, fem.FunctionSpace):
-        raise TypeError(
-            f"V must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}. "
-            'Make one with fem.functionspace(mesh, ("Lagrange", 1)).'
-        )
+    _require_space(V, "V")
     element = V.ufl_element()
     if element.is_mixed or element.element_family != basix.ElementFamily.P or element.discontinuous:
         raise ValueError(
             f"A field needs a continuous Lagrange space, got {element}. Build it on "
-            'fem.functionspace(mesh, ("Lagrange", 1)) and pass a Function of your space as out=.'
+            'fem.functionspace(mesh, ("Lagrange", 1)) and read it in your space W with field.on(W).'
         )
+    return _one_component(V, "V")
+
+
+def point_space(W: Any) -> fem.FunctionSpace:
+    """The same for any space whose degrees of freedom are values at points. Collective."""
+    _require_space(W, "W")
+    if not has_point_values(W):
+        raise ValueError(
+            f"W must be a Lagrange, DG or quadrature space, got {W.ufl_element()}. For part of a "
+            "mixed space pass W.sub(i).collapse()[0]; for other elements use sample(out=...)."
+        )
+    return _one_component(W, "W")
+
+
+def has_point_values(V: fem.FunctionSpace) -> bool:
+    """Whether each degree of freedom is the value of one component at one point."""
+    element = V.ufl_element()
+    if element.is_mixed:
+        return False
+    scalar = (element.sub_elements or [element])[0]
+    if scalar.is_quadrature:
+        return True
+    return scalar.reference_value_shape == () and scalar.basix_element.interpolation_is_identity
+
+
+def is_discontinuous(space: fem.FunctionSpace) -> bool:
+    """Whether each node of a scalar space belongs to one cell."""
+    return (
+        len(space.dofmap.dof_layout.entity_dofs(space.mesh.topology.dim, 0))
+        == (space.dofmap.list.shape[1])
+    )
+
+
+def cell_dofs(V: fem.FunctionSpace, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Positions in a Function's array: (cells, nodes, components). `V` may be a view."""
+    nodes, size, count = V.dofmap.list[cells], V.dofmap.bs, V.ufl_element().block_size
+    dofs = size * nodes[:, :, None] + np.arange(size, dtype=nodes.dtype)
+    return dofs.reshape(len(nodes), size * nodes.shape[1] // count, count)
+
+
+def _require_space(V: Any, name: str) -> None:
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(
+            f"{name} must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}. "
+            'Make one with fem.functionspace(mesh, ("Lagrange", 1)).'
+        )
+
+
+def _one_component(V: fem.FunctionSpace, name: str) -> fem.FunctionSpace:
     if len(V.component()):
-        raise ValueError("V is a view into a larger space. Pass V.collapse()[0] instead.")
+        raise ValueError(
+            f"{name} is a view into a larger space. Pass {name}.collapse()[0] instead."
+        )
     if V.mesh.topology.cell_name() not in _CELLS:
         raise ValueError(f"The mesh's cells must be one of {', '.join(_CELLS)}. Remesh with these.")
     if V.mesh.geometry.x.dtype != np.float64:
         raise ValueError("The mesh is in single precision. Create it with dtype=np.float64.")
     if V.dofmap.index_map.size_global == 0:
         raise ValueError("The mesh has no cells. Check the selection or file that it came from.")
-    if not element.sub_elements:
+    if not (parts := V.ufl_element().sub_elements):
         return V
-    return _once(V, "scalar", lambda: fem.functionspace(V.mesh, element.sub_elements[0]))
+    return _once(V, "scalar", lambda: fem.functionspace(V.mesh, parts[0]))
 
 
 def owned_count(V: fem.FunctionSpace) -> int:

@@ -35,7 +35,7 @@ def iterate[T](
     ensemble: Ensemble,
     width: int,
     compute: Callable[[np.ndarray], Iterable[T]],
-    require_alive: Callable[[], None],
+    require_alive: Callable[[], object],
     progress: bool,
 ) -> Iterator[T]:
     """Yield what `compute` gives for each draw, asking it for `width` draws at a time."""

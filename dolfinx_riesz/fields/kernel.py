@@ -9,10 +9,15 @@ from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
-from dolfinx_riesz.discretization.spaces import blank_vector, owned_count
-from dolfinx_riesz.fields.base import Field
-from dolfinx_riesz.fields.variance import VarianceEstimate
-from dolfinx_riesz.methods.kernel.operator import MAX_NODES, KernelSum
+from dolfinx_riesz.discretization.profiles import Profile
+from dolfinx_riesz.discretization.spaces import blank_vector, owned_count, scalar_space
+from dolfinx_riesz.fields.field import Field, sampler_of
+from dolfinx_riesz.fields.law import law
+from dolfinx_riesz.fields.observations import read_points
+from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.geometry.points import as_point
+from dolfinx_riesz.maps.composed import Product
+from dolfinx_riesz.maps.kernel import MAX_NODES, KernelMap
 from dolfinx_riesz.methods.kernel.potential import riesz_constant
 
 
@@ -48,23 +53,24 @@ class KernelField(Field):
         metric: str = "geodesic",
     ) -> None:
         _check_size(V)
-        super().__init__(V, mean)
-        space, d = self._space, V.mesh.topology.dim
-        with collective(self._comm):
+        space, d, comm = scalar_space(V), V.mesh.topology.dim, V.mesh.comm
+        output, centre = Output(V), Profile(space, "mean", mean, V.value_shape)
+        with collective(comm):
             checks.choice("metric", metric, ("geodesic", "euclidean"))
-        require_same(self._comm, metric=metric)
+        require_same(comm, metric=metric)
         exponent = np.full(
             owned_count(space), nodal_values(space, "hurst", hurst, above=0, below=1)
         )
-        with collective(self._comm):
+        with collective(comm):
             if np.any(exponent >= d / 2):
                 raise ValueError(
                     f"hurst must be less than 0.5 in 1D, got {exponent.max():g}: from there on the "
                     "kernel does not decay. Use RieszField for a smoother field."
                 )
-        amplitude = nodal_values(space, "scale", scale, above=0) * riesz_constant(exponent, d)
+        factor = Profile(space, "scale", scale, above=0)
         with logged("Assemble"):
-            self._sum = KernelSum(space, exponent, amplitude, straight=metric == "euclidean")
+            source = KernelMap(space, exponent, riesz_constant(exponent, d), metric == "euclidean")
+        super().__init__(law(source, output, factor, centre), output)
         self._per_cell: fem.FunctionSpace | None = None
 
     def variance_contributions(self, point: Any) -> fem.Function:
@@ -76,28 +82,19 @@ class KernelField(Field):
             A scalar Function that is constant on each cell. Its values come from the uncompressed
             sum, and add up to the variance at the point within the error of the compression.
         """
-        self._require_alive()
-        values = self._sum.contributions(self._point_values(point, "point").loads()[:, 0])
+        function, mesh = sampler_of(self).view.function, self.function_space.mesh
+        source, kernel = function.source, next(function.source.leaves())
+        assert isinstance(kernel, KernelMap)
+        assert isinstance(source, Product)
+        P = read_points(function, as_point(mesh, point), "point").matrix.after(source.outer)
+        values = kernel.contributions(P.transpose(np.eye(P.rows, 1))[: kernel.rows, 0])
         if self._per_cell is None:
-            self._per_cell = fem.functionspace(self._space.mesh, ("DG", 0))
+            self._per_cell = fem.functionspace(mesh, ("DG", 0))
         cells = self._per_cell
         result = fem.Function(cells, x=blank_vector(cells), name="contribution")
         result.x.array[cells.dofmap.list[: len(values), 0]] = values
         result.x.scatter_forward()
         return result
-
-    def _draw(self, draws: np.ndarray, stream: int) -> np.ndarray:
-        return self._sum.draw(draws, stream)
-
-    def _apply_covariance(self, loads: np.ndarray) -> np.ndarray:
-        return self._sum.apply_covariance(loads)
-
-    def _variance(self) -> VarianceEstimate:
-        values = self._sum.variances()
-        return VarianceEstimate(values, np.zeros_like(values))
-
-    def _release(self) -> None:
-        del self._sum
 
 
 def _check_size(V: Any) -> None:

@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from operator import is_
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import collective
+from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.philox import check_draw, consecutive_draws
-from dolfinx_riesz.discretization.restriction import Restriction
-from dolfinx_riesz.fields.base import Field
+from dolfinx_riesz.discretization.restriction import prolongation
+from dolfinx_riesz.discretization.sites import same_ranks
+from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
+from dolfinx_riesz.fields.field import Field, sampler_of
+from dolfinx_riesz.fields.view import Batch, View
 
 
 class CoupledLevels:
@@ -32,28 +35,32 @@ class CoupledLevels:
     """
 
     def __init__(self, fields: Sequence[Field]) -> None:
-        self._fields = fields = list(fields)
+        fields = list(fields)
         if not fields or not all(isinstance(field, Field) for field in fields):
             raise TypeError("fields must be a list of fields, from coarse to fine.")
-        self._comm = fields[0]._comm
-        if any(
-            MPI.Comm.Compare(self._comm, f._comm) not in (MPI.IDENT, MPI.CONGRUENT) for f in fields
-        ):
+        self._samplers = [sampler_of(field) for field in fields]
+        self._comm = self._samplers[0].comm
+        if not all(same_ranks(self._comm, sampler.comm) for sampler in self._samplers):
             raise ValueError("The levels' meshes must share one communicator.")
         if len({field.function_space.value_shape for field in fields}) > 1:
             raise ValueError("The levels' spaces must have one value shape.")
-        self._require_alive()
-        self._noise = ScalarNoise(fields[-1]._space)
-        self._restrictions = [Restriction(a._space, b._space) for a, b in pairwise(fields)]
+        functions = [sampler.view.function for sampler in self._samplers]
+        spaces = [f.source.white_noises() * f.copies for f in functions]
+        if len({tuple(space is None for space in level) for level in spaces}) > 1:
+            raise ValueError("The levels must be built alike, from as many fields of each law.")
+        self._chains: dict[int, _Chain] = {}
+        for stream, chain in enumerate(zip(*spaces, strict=True)):
+            if chain[0] is not None:
+                known = (c for c in self._chains.values() if all(map(is_, c.spaces, chain)))
+                self._chains[stream] = next(known, None) or _Chain(chain)
 
     def sample(
         self, seed: int, index: int = 0, *, out: Sequence[fem.Function] | None = None
     ) -> list[fem.Function]:
         """One sample on each level, from coarse to fine. `out` has a Function for each."""
-        self._require_alive()
         draws = consecutive_draws(*check_draw(self._comm, seed, index), 1)
-        outs = self._check_out(out)
-        return self._write(next(self._values(draws)), outs)
+        views, outs = self._views(out)
+        return _write(views, next(self._values(views, draws)), outs)
 
     def samples(
         self,
@@ -65,40 +72,56 @@ class CoupledLevels:
         progress: bool = False,
     ) -> Iterator[list[fem.Function]]:
         """Iterate over `sample(seed, start)` and the next `count - 1`, in fast blocks."""
-        self._require_alive()
-        ensemble, outs = check_ensemble(self._comm, count, seed, start), self._check_out(out)
-        width = max(field._block_width for field in self._fields)
-        stream = iterate(self._comm, ensemble, width, self._values, self._require_alive, progress)
-        return (self._write(values, outs) for values in stream)
+        ensemble, (views, outs) = check_ensemble(self._comm, count, seed, start), self._views(out)
+        stream = iterate(
+            self._comm,
+            ensemble,
+            min(max(view.map.block_width, LANES) for view in views),
+            lambda draws: self._values(views, draws),
+            lambda: [sampler.view for sampler in self._samplers],
+            progress,
+        )
+        return (_write(views, values, outs) for values in stream)
 
-    def _values(self, draws: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        loads: list[list[np.ndarray]] = [[] for _ in self._fields]
-        for component in range(self._fields[0]._output.components.count):
-            b = self._noise.loads(draws, component)
-            loads[-1].append(b)
-            for level in reversed(range(len(self._restrictions))):
-                b = self._restrictions[level](b)
-                loads[level].append(b)
-        values = (field._values(draws, b) for field, b in zip(self._fields, loads, strict=True))
-        return zip(*values, strict=True)
+    def _values(self, views: list[View], draws: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        loads = {stream: chain.loads(draws, stream) for stream, chain in self._chains.items()}
+        batches = (
+            Batch(view.function, draws, {stream: b[level] for stream, b in loads.items()}).read(
+                view
+            )
+            for level, view in enumerate(views)
+        )
+        return zip(*batches, strict=True)
 
-    def _write(self, values: Sequence[np.ndarray], outs: list[Any]) -> list[fem.Function]:
-        levels = zip(self._fields, values, outs, strict=True)
-        return [field._output.write(level, out) for field, level, out in levels]
-
-    def _check_out(self, out: Any) -> list[Any]:
+    def _views(self, out: Any) -> tuple[list[View], list[Any]]:
+        count = len(self._samplers)
         with collective(self._comm):
-            if out is not None and not (
-                isinstance(out, Sequence) and len(out) == len(self._fields)
-            ):
-                raise ValueError(
-                    f"out must list {len(self._fields)} Functions, one for each level."
-                )
-        outs = [None] * len(self._fields) if out is None else list(out)
-        for field, function in zip(self._fields, outs, strict=True):
-            field._output.check(function)
-        return outs
+            if out is not None and not (isinstance(out, Sequence) and len(out) == count):
+                raise ValueError(f"out must list {count} Functions, one for each level.")
+        outs = [None] * count if out is None else list(out)
+        return [s.view_for(f) for s, f in zip(self._samplers, outs, strict=True)], outs
 
-    def _require_alive(self) -> None:
-        for field in self._fields:
-            field._require_alive()
+
+class _Chain:
+    """One white noise, as a load in each of some spaces from coarse to fine. Collective."""
+
+    def __init__(self, spaces: Sequence[fem.FunctionSpace]) -> None:
+        self.spaces, self._noise = spaces, ScalarNoise(spaces[-1])
+        self._steps: list[SparseMap] = []
+        for coarse, fine in pairwise(spaces):
+            if (step := prolongation(coarse, fine)) is None:
+                raise ValueError(
+                    "Each level's space must contain the one before it. List the fields from "
+                    "coarse to fine, on meshes refined from each other without moving any node."
+                )
+            self._steps.append(step)
+
+    def loads(self, draws: np.ndarray, stream: int) -> list[np.ndarray]:
+        loads = [self._noise.loads(draws, stream)]
+        for step in reversed(self._steps):
+            loads.insert(0, step.transpose(loads[0]))
+        return loads
+
+
+def _write(views: list[View], values: Sequence[np.ndarray], outs: list[Any]) -> list[fem.Function]:
+    return [view.output.write(x, out) for view, x, out in zip(views, values, outs, strict=True)]

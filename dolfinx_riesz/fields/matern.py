@@ -16,9 +16,14 @@ from dolfinx_riesz.discretization.boundary import Dirichlet, Robin, resolve
 from dolfinx_riesz.discretization.coefficients import Coefficient, as_expression, nodal_values
 from dolfinx_riesz.discretization.diffusion import as_diffusion, tangential_determinant
 from dolfinx_riesz.discretization.pencil import Pencil, Screening
+from dolfinx_riesz.discretization.profiles import Profile
+from dolfinx_riesz.discretization.spaces import scalar_space
+from dolfinx_riesz.fields.law import law
 from dolfinx_riesz.fields.matern_walls import default_walls, variance_constant
-from dolfinx_riesz.fields.operator import OperatorField, check_method
+from dolfinx_riesz.fields.operator_field import OperatorField, check_method
+from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.geometry.cells import cell_boxes
+from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method
 from dolfinx_riesz.methods.cim import CIM
 
@@ -62,14 +67,14 @@ class MaternField(OperatorField):
         diffusion: Any = None,
         method: Method = CIM(),  # noqa: B008 (frozen)
     ) -> None:
-        super().__init__(V, mean)
-        space, d, comm = self._space, V.mesh.topology.dim, self._comm
-        check_method(self, method)
+        space, d, comm = scalar_space(V), V.mesh.topology.dim, V.mesh.comm
+        output, centre = Output(V), Profile(space, "mean", mean, V.value_shape)
+        check_method(comm, method)
         with collective(comm):
             nu = checks.real("nu", nu, above=0)
         require_same(comm, nu=nu, bcs="None" if bcs is None else "given")
         reach = nodal_values(space, "correlation_range", correlation_range, above=0)
-        deviation = nodal_values(space, "sigma", sigma, above=0)
+        deviation = Profile(space, "sigma", sigma, above=0)
         D = as_diffusion(space, diffusion)
         det = 1.0 if D is None else tangential_determinant(V.mesh, D)
         stretch = np.sqrt(nodal_values(space, "diffusion", det))
@@ -95,7 +100,8 @@ class MaternField(OperatorField):
             screening = Screening(kappa2, weight, density / densest)
         pencil = Pencil(space, resolve(bcs, V, space), D, screening)
         tau = math.sqrt(variance_constant(nu, d) / kappa2 ** (d / 2) / densest)
-        self._set_up(pencil, nu / 2 + d / 4, method, scale=deviation * tau)
+        source = OperatorMap(pencil, nu / 2 + d / 4, method)
+        super().__init__(law(source, output, deviation, centre, factor=tau), output)
 
 
 def _warn_if_unresolved(space: fem.FunctionSpace, reach: float | np.ndarray) -> None:

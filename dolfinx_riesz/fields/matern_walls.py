@@ -11,7 +11,7 @@ from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.discretization.boundary import WallRobin, exterior_facets
 from dolfinx_riesz.discretization.coefficients import Expression, as_expression, nodal_values
 from dolfinx_riesz.discretization.diffusion import tangential_determinant
-from dolfinx_riesz.discretization.pencil import integrated
+from dolfinx_riesz.discretization.matrices import integrated
 from dolfinx_riesz.geometry.cells import bounding_box
 
 # Between these ranges, in diameters of the domain, opposite walls come to feel each other, and the

@@ -1,66 +1,74 @@
-"""A field rescaled to a chosen variance."""
+"""A random function rescaled to a chosen variance."""
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_riesz._runtime import checks
-from dolfinx_riesz._runtime.collective import collective, require_same, total, warn
-from dolfinx_riesz.discretization.matrices import localised
-from dolfinx_riesz.discretization.pencil import assemble_rows, mass_form
-from dolfinx_riesz.fields.base import Field
-from dolfinx_riesz.fields.derived import DerivedField
-from dolfinx_riesz.fields.variance import VarianceEstimate, nodal_variance
+from dolfinx_riesz._runtime.collective import total, warn
+from dolfinx_riesz.discretization.sites import Sites
+from dolfinx_riesz.discretization.sparse_map import SparseMap, block_diagonal
+from dolfinx_riesz.fields.random_function import Derived, RandomFunction, Reading, rescaled
+from dolfinx_riesz.fields.view import View
+from dolfinx_riesz.maps.base import VarianceEstimate
 
 # A variance this far below its neighbours' is roundoff at a pinned node.
 _PINNED = 1e-13
 # Past this error in the variance that we divide by, the result is not what was asked for.
-_TOLERATED_ERROR = 0.03
+_TOLERATED_ERROR = 0.01
 
 
-class NormalizedField(DerivedField):
-    """The parent's fluctuations times a factor: one number, or one for each node."""
+def normalized(view: View, sigma: np.ndarray, pointwise: bool) -> RandomFunction:
+    """The view's function with the deviation `sigma`, of shape (1 or components, 1). Collective."""
+    comm, M = view.map.comm, view.output.sites.mass()
+    values, errors = variance = view.variance(thorough=pointwise)
+    magnitudes, ones = M.absolute(), np.ones((M.rows, 1))
+    nearby = (magnitudes.apply(values.T) / magnitudes.apply(ones)).T
+    varies = values > np.maximum(errors, _PINNED * nearby)
+    if not total(comm, varies.sum()):
+        raise ValueError("The field has no variance anywhere, so it cannot be normalised.")
+    if pointwise:
+        squares = np.divide(1, values, out=np.zeros_like(values), where=varies)
+        worst = total(comm, (errors * squares).max(initial=0), MPI.MAX)
+        if worst > _TOLERATED_ERROR:
+            warn(
+                comm,
+                f"The pointwise variance has errors up to {worst:.0%}. For an exact one, lower "
+                "tol, or use a mesh whose factor fits in one node's memory.",
+            )
+    else:
+        volumes = M.apply(ones)[:, 0] * view.reading.inside
+        volume, integrals = total(comm, volumes.sum()), total(comm, values @ volumes)[:, None]
+        squares = np.divide(volume, integrals, out=np.zeros_like(integrals), where=integrals > 0)
+    if len(sigma) > view.function.components:
+        view = View(view.function.joint(), view.output)
+    return (_Pointwise if pointwise else _Uniform)(view, sigma * np.sqrt(squares), variance)
 
-    def __init__(self, parent: Field, sigma: float, pointwise: bool) -> None:
-        super().__init__(parent)
-        comm = self._comm
-        with collective(comm):
-            sigma = checks.real("sigma", sigma, above=0)
-        require_same(comm, sigma=sigma, pointwise=bool(pointwise))
-        values, errors = nodal_variance(parent)
-        M, halo = localised(comm, assemble_rows(mass_form(self._space)))
-        nearby = abs(M) @ halo.extended(values) / abs(M).sum(axis=1)
-        varies = values > np.maximum(errors, _PINNED * nearby)
-        if not total(comm, varies.sum()):
-            raise ValueError("The field has no variance anywhere, so it cannot be normalised.")
-        if pointwise:
-            squares = np.divide(sigma**2, values, out=np.zeros_like(values), where=varies)
-            worst = total(comm, (errors * squares).max(initial=0), MPI.MAX) / sigma**2
-            if worst > _TOLERATED_ERROR:
-                warn(comm, f"The pointwise variance is an estimate, with errors up to {worst:.0%}.")
-        else:
-            volumes = M.sum(axis=1)
-            volume, integral = total(comm, [volumes.sum(), volumes @ values])
-            squares = np.full(len(values), sigma**2 * volume / integral)
-        self._factor = np.sqrt(squares)[:, None]
-        self._known = VarianceEstimate(squares * values, squares * errors)
-        self._adopt()
 
-    def _draw(self, draws: np.ndarray, stream: int) -> np.ndarray:
-        return self._factor * self._parent._draw(draws, stream)
+class _Uniform(Derived):
+    """The parent's fluctuations times one factor for each component."""
 
-    def _from_loads(self, b: np.ndarray, draws: np.ndarray, stream: int) -> np.ndarray:
-        return self._factor * self._parent._from_loads(b, draws, stream)
+    def __init__(self, view: View, factors: np.ndarray, variance: VarianceEstimate) -> None:
+        super().__init__(view.function)
+        self._space, self._factors = view.output.space, factors
+        known = VarianceEstimate(*((factors**2 * x).ravel() for x in variance))
+        self._own = rescaled(view.reading, factors)._replace(known=known)
 
-    def _apply_covariance(self, loads: np.ndarray) -> np.ndarray:
-        return self._factor * self._parent._apply_covariance(self._factor * loads)
+    def read(self, sites: Sites) -> Reading:
+        return self._own if sites.space is self._space else self._read_elsewhere(sites)
 
-    def _variance(self) -> VarianceEstimate:
-        return self._known
+    def _read_elsewhere(self, sites: Sites) -> Reading:
+        return rescaled(self.parent.read(sites), self._factors)
 
-    def _tight_variance(self) -> VarianceEstimate | None:
-        found = self._parent._tight_variance()
-        return found and VarianceEstimate(*(self._factor[:, 0] ** 2 * x for x in found))
 
-    def _floating_parts(self) -> tuple[np.ndarray, int] | None:
-        return self._parent._floating_parts()
+class _Pointwise(_Uniform):
+    """A factor for each point of a space, between which that space's basis interpolates."""
+
+    def __init__(self, view: View, factors: np.ndarray, variance: VarianceEstimate) -> None:
+        super().__init__(view, factors, variance)
+        self.meshes = self._space.mesh, *self.meshes
+
+    def _read_elsewhere(self, sites: Sites) -> Reading:
+        _, mean, inside, levels, _ = self.parent.read(sites)
+        spread: SparseMap = block_diagonal([sites.interpolation(self._space)] * self.components)
+        inside = inside & sites.inside(self._space.mesh)
+        return Reading(spread.after(self._own.matrix), mean, inside, levels)

@@ -6,7 +6,9 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._runtime.collective import collective, require_same
-from dolfinx_riesz.geometry.points import as_points, locate_inside, name_rows
+from dolfinx_riesz.discretization.sites import sites_on_root
+from dolfinx_riesz.fields.random_function import RandomFunction, Reading
+from dolfinx_riesz.geometry.points import as_points, name_rows, require_found
 
 
 class Observations(NamedTuple):
@@ -50,8 +52,15 @@ def check_observations(
                 f"noise is a standard deviation: it must be finite and at least 0{where}."
             )
     require_same(mesh.comm, values=y, noise=noise)
-    locate_inside(mesh, x)
     return Observations(x, y, np.broadcast_to(noise, len(x)))
+
+
+def read_points(function: RandomFunction, x: np.ndarray, name: str = "points") -> Reading:
+    """The function at points that all ranks share, as rows of rank 0. Collective."""
+    comm = function.source.comm
+    reading = function.read(sites_on_root(comm, x))
+    require_found(function.meshes[0], x, comm.bcast(reading.inside), name)
+    return reading
 
 
 def _floats(name: str, value: Any) -> np.ndarray:

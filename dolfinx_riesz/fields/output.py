@@ -1,32 +1,45 @@
-"""Turn nodal values into the Functions that users see."""
+"""Turn values at a space's points into the Functions that users see."""
 
 from typing import Any
 
+import basix.ufl
 import numpy as np
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem
 
 from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.components import ComponentMap
-from dolfinx_riesz.discretization.spaces import blank_vector, scalar_space
+from dolfinx_riesz.discretization.sites import SpaceSites, same_mesh
+from dolfinx_riesz.discretization.spaces import (
+    blank_vector,
+    cell_dofs,
+    has_point_values,
+    point_space,
+)
 
 
 class Output:
-    """Writes values of shape (components, owned nodes) into Functions. Collective throughout."""
+    """Writes values of shape (components, owned nodes) into Functions. Collective throughout.
+
+    Attributes:
+        V: A Lagrange, DG or quadrature space.
+        space: Its scalar space.
+        sites: That space's points.
+        count: The number of components.
+    """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
-        self.space = scalar_space(V)
-        self.V = V
-        self.components = ComponentMap(V, self.space)
-        self._scratch = fem.Function(V, x=blank_vector(V))
+        self.V, self.space = V, point_space(V)
+        self.sites, self._components = SpaceSites(self.space), ComponentMap(V, self.space)
+        self.count = self._components.count
 
     def new[F: fem.Function](
         self, values: np.ndarray, name: str, kind: type[F] = fem.Function
     ) -> F:
         """A new Function of `V`. One row of values serves all components."""
         function = kind(self.V, x=blank_vector(self.V), name=name)
-        values = np.broadcast_to(values, (self.components.count, values.shape[-1]))
-        self.components.scatter(values, function.x.array)
+        values = np.broadcast_to(values, (self.count, values.shape[-1]))
+        self._components.scatter(values, function.x.array)
         return function
 
     def check(self, out: Any) -> None:
@@ -35,18 +48,35 @@ class Output:
         with collective(comm):
             if out is not None:
                 self._check_function(out)
-        require_same(comm, out="None" if out is None else "a Function")
+        require_same(comm, out="None" if out is None else f"a Function of {out.ufl_element()}")
+
+    def writes(self, out: fem.Function | None) -> bool:
+        """Whether `out` has the element of `V`. Not collective."""
+        return out is None or out.ufl_element() == self.V.ufl_element()
+
+    def serving(self, out: fem.Function) -> "Output":
+        """An output for a Function on this mesh that has another element."""
+        W, element, own = out.function_space, out.ufl_element(), self.V.ufl_element()
+        if not has_point_values(W) or element.block_size != own.block_size:
+            degree = 1 if own.is_quadrature else max(own.degree, 1)
+            options = {"shape": self.V.value_shape or None, "symmetry": own.is_symmetric or None}
+            element = basix.ufl.element("DG", W.mesh.basix_cell(), degree, **options)
+        elif not len(W.component()):
+            return Output(W)
+        return Output(fem.functionspace(W.mesh, element))
 
     @logged("Output")
     def write(self, values: np.ndarray, out: fem.Function | None) -> fem.Function:
-        """Fill `out`, interpolating if it lies in another space, or else a new Function."""
+        """Fill `out`, or else a new Function."""
         if out is None:
             return self.new(values, "X")
         if out.function_space._cpp_object is self.V._cpp_object:
-            self.components.scatter(values, out.x.array)
+            self._components.scatter(values, out.x.array)
+        elif self.writes(out):
+            array: np.ndarray = self.new(values, "X").x.array
+            out.x.array[cell_dofs(out.function_space)] = array[cell_dofs(self.V)]
         else:
-            self.components.scatter(values, self._scratch.x.array)
-            out.interpolate(self._scratch)
+            out.interpolate(self.new(values, "X"))
             out.x.scatter_forward()
         return out
 
@@ -56,12 +86,14 @@ class Output:
                 f"out must be a dolfinx.fem.Function, not {type(out).__name__}. "
                 "For part of a mixed Function w, pass w.sub(i)."
             )
-        if out.function_space.mesh._cpp_object is not self.V.mesh._cpp_object:
-            raise ValueError("out lives on another mesh. Create it in a space on the field's mesh.")
-        if out.ufl_element().is_mixed or out.ufl_shape != self._scratch.ufl_shape:
+        if not same_mesh(out.function_space.mesh, self.V.mesh):
+            raise ValueError(
+                "out lives on another mesh. Sample from field.on(out.function_space) instead."
+            )
+        if out.ufl_element().is_mixed or out.ufl_shape != self.V.value_shape:
             raise ValueError(
                 f"out has the value shape {out.ufl_shape}, but the field has "
-                f"{self._scratch.ufl_shape}. Pass a matching Function or part, as out.sub(0)."
+                f"{self.V.value_shape}. Pass a matching Function or part, as out.sub(0)."
             )
-        if out.dtype != self._scratch.dtype:
+        if out.dtype != default_scalar_type:
             raise ValueError(f"out holds {out.dtype} values. Create it with the default dtype.")

@@ -10,7 +10,13 @@ from dolfinx_riesz.discretization.boundary import Dirichlet, Robin, resolve
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
 from dolfinx_riesz.discretization.diffusion import as_diffusion
 from dolfinx_riesz.discretization.pencil import Pencil
-from dolfinx_riesz.fields.operator import OperatorField, check_method
+from dolfinx_riesz.discretization.profiles import Profile
+from dolfinx_riesz.discretization.sites import point_load
+from dolfinx_riesz.discretization.spaces import scalar_space
+from dolfinx_riesz.fields.law import law
+from dolfinx_riesz.fields.operator_field import OperatorField, check_method
+from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method
 from dolfinx_riesz.methods.cim import CIM
 
@@ -56,20 +62,22 @@ class RieszField(OperatorField):
         diffusion: Any = None,
         method: Method = CIM(),  # noqa: B008 (frozen)
     ) -> None:
-        super().__init__(V, mean)
-        space, d = self._space, V.mesh.topology.dim
-        check_method(self, method)
+        space, d, comm = scalar_space(V), V.mesh.topology.dim, V.mesh.comm
+        output, centre = Output(V), Profile(space, "mean", mean, V.value_shape)
+        check_method(comm, method)
         H = nodal_values(space, "hurst", hurst, above=-d / 2, below=HIGHEST_SMOOTHNESS)
-        factor = nodal_values(space, "scale", scale, above=0)
-        require_same(self._comm, origin="None" if origin is None else "a point")
-        at_origin = None if origin is None else self._point_values(origin, "origin")
+        factor = Profile(space, "scale", scale, above=0)
+        require_same(comm, origin="None" if origin is None else "a point")
+        at_origin = None if origin is None else point_load(space, origin, "origin")
         boundary = resolve(() if bcs is None else bcs, V, space)
         pencil = Pencil(space, boundary, as_diffusion(space, diffusion))
-        anchors = pencil.means if at_origin is None else pencil.pinned_at(at_origin.loads()[:, 0])
+        anchors = pencil.means if at_origin is None else pencil.pinned_at(at_origin)
         if anchors is None:
             raise ValueError(
                 "origin pins the free constant of a pure Neumann field, but a Dirichlet or Robin "
                 "condition already holds that part of the mesh. Drop origin, or use "
                 "field.condition([origin], [value])."
             )
-        self._set_up(pencil, d / 4 + H / 2, method, scale=factor, anchors=anchors)
+        source = OperatorMap(pencil, d / 4 + H / 2, method, anchors)
+        levels = pencil.floating_levels() if origin is None else None
+        super().__init__(law(source, output, factor, centre, levels), output)

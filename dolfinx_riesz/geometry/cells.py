@@ -48,6 +48,15 @@ def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     return extremes(mesh.comm, mesh.geometry.x)
 
 
+def cell_centres(mesh: Mesh) -> np.ndarray:
+    """The image of the reference cell's centre in each owned cell."""
+    element = coordinate_element(mesh)
+    centre = basix.geometry(element.cell_type).mean(axis=0, keepdims=True)
+    weights, x = element.tabulate(0, centre)[0, 0, :, 0], mesh.geometry.x
+    terms = (weight * x[nodes] for weight, nodes in zip(weights, cell_nodes(mesh).T, strict=True))
+    return sum(terms, np.zeros(3))
+
+
 def cell_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """The lower and upper corners of the box around each owned cell's nodes."""
     x = mesh.geometry.x[cell_nodes(mesh).T]

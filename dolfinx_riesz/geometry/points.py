@@ -1,15 +1,17 @@
 """Find points in a partitioned mesh, with tolerances relative to the cell's size."""
 
-from itertools import chain
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
+from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._runtime.collective import collective, require_same, total
+from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.geometry.cells import (
     bounding_box,
     cell_boxes,
@@ -23,6 +25,11 @@ _SLACK = 1e-7
 # The same across a surface or curve, whose cells only approximate the shape that users mean.
 _SLACK_OFF_MANIFOLD = 0.1
 _NEWTON_STEPS = 12
+_CHUNK = 1 << 15  # points; keeps temporaries at tens of megabytes
+# How far a point is moved towards its hint, to learn which side of a facet it means.
+_NUDGE = 1e-3
+#: No regular mesh has two cells level in this direction, so it breaks ties on any partition.
+GENERIC_DIRECTION = np.array([1, np.pi, np.e])
 
 
 class Location(NamedTuple):
@@ -78,72 +85,109 @@ def format_point(mesh: Mesh, x: np.ndarray) -> str:
     return f"({', '.join(f'{value:.10g}' for value in x[:shown])})"
 
 
+class Nearby(NamedTuple):
+    """Pairs of a point and an owned cell that holds it or comes close."""
+
+    rows: np.ndarray
+    cells: np.ndarray
+    reference: np.ndarray
+    scores: np.ndarray  #: The gap to the point, that to its side of a facet, the cell's position.
+
+
+def nearby_cells(
+    mesh: Mesh, x: np.ndarray, hints: np.ndarray | None = None, slack: float = 0.0
+) -> Nearby:
+    """The best owned cell for each point, up to `slack` cell diameters away. Not collective."""
+    on_manifold = mesh.topology.dim < mesh.geometry.dim
+    slack = max(slack, _SLACK_OFF_MANIFOLD if on_manifold else _SLACK)
+    none = np.empty(0, int)
+    found = [Nearby(none, none, np.empty((0, mesh.topology.dim)), np.empty((0, 3)))]
+    for rows, cells, size in _candidates(mesh, x, slack):
+        nodes, points = mesh.geometry.x[cell_nodes(mesh)[cells]], x[rows]
+        reference, gap = _nearest_reference_points(mesh, nodes, points, size)
+        roundoff = _roundoff(points, size)
+        near = np.flatnonzero(gap <= slack * size + roundoff)
+        scores = np.c_[gap[near], np.zeros(len(near)), nodes[near].mean(axis=1) @ GENERIC_DIRECTION]
+        if hints is not None:
+            nudged = points[near] + _NUDGE * (hints[rows[near]] - points[near])
+            scores[:, 1] = _nearest_reference_points(mesh, nodes[near], nudged, size[near])[1]
+        scores[:, :2] *= scores[:, :2] > roundoff[near, None]
+        best = best_of_each(rows[near], scores)
+        found.append(
+            Nearby(rows[near][best], cells[near][best], reference[near][best], scores[best])
+        )
+    pairs = Nearby(*map(np.concatenate, zip(*found, strict=True)))
+    best = best_of_each(pairs.rows, pairs.scores)
+    return Nearby(*(part[best] for part in pairs))
+
+
+def best_of_each(groups: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """For each group in ascending order, its row of lowest scores, compared column by column."""
+    order = np.lexsort((*scores.T[::-1], groups))
+    return order[np.diff(groups[order], prepend=-1) > 0]
+
+
 def locate(mesh: Mesh, x: np.ndarray) -> Location:
     """Find the cell of each point of `x`, an (m, 3) array equal on all ranks. Collective."""
-    comm = mesh.comm
-    rows, cells, size = _candidates(mesh, x)
-    nodes = mesh.geometry.x[cell_nodes(mesh)[cells]]
-    reference, gap = _nearest_reference_points(mesh, nodes, x[rows], size)
-    slack = _SLACK if mesh.topology.dim == mesh.geometry.dim else _SLACK_OFF_MANIFOLD
-    roundoff = _roundoff(x[rows], size)
-    keep = gap <= slack * size + roundoff
-
+    comm, (rows, cells, reference, scores) = mesh.comm, nearby_cells(mesh, x)
+    keep = np.ones(len(rows), bool)
     # Take the nearest cell. On a crack two are equally near, and their positions decide, so that
     # the choice does not depend on the partition.
-    position = nodes.mean(axis=1) @ np.array([1, np.pi, np.e])
-    for criterion in (np.where(gap <= roundoff, 0, gap), position, np.full(len(rows), comm.rank)):
+    for criterion in (scores[:, 0], scores[:, 2], np.full(len(rows), comm.rank)):
         best = np.full(len(x), np.inf)
-        np.minimum.at(best, rows[keep], criterion[keep])
+        best[rows[keep]] = criterion[keep]
         best = total(comm, best, MPI.MIN)
         keep &= criterion == best[rows]
-    chosen = np.flatnonzero(keep)[np.unique(rows[keep], return_index=True)[1]]
-    return Location(rows[chosen], cells[chosen], reference[chosen], np.isfinite(best))
+    return Location(rows[keep], cells[keep], reference[keep], np.isfinite(best))
 
 
 def locate_inside(mesh: Mesh, x: np.ndarray, name: str = "points") -> Location:
     """Like `locate`, but raise ValueError on every rank if a point is outside the mesh."""
     location = locate(mesh, x)
-    if len(outside := np.flatnonzero(~location.found)) == 0:
-        return location
+    require_found(mesh, x, location.found, name)
+    return location
+
+
+def require_found(mesh: Mesh, x: np.ndarray, found: np.ndarray, name: str) -> None:
+    """Raise ValueError unless all points, which are equal on all ranks, were found. Collective."""
+    if len(outside := np.flatnonzero(~found)):
+        first = format_point(mesh, x[outside[0]])
+        which = f"{name} {first} lies"
+        if len(x) > 1:
+            which = f"{name} in {name_rows(outside)} (the first at {first}) lie"
+        raise ValueError(
+            f"{which} {outside_message(mesh)}. Check the units, and that no point is in a hole."
+        )
+
+
+def outside_message(mesh: Mesh, name: str = "the mesh") -> str:
+    """Part of a message about a point that was not found. Collective."""
     lower, upper = bounding_box(mesh)
-    first = format_point(mesh, x[outside[0]])
-    which = f"{name} {first} lies"
-    if len(x) > 1:
-        which = f"{name} in {name_rows(outside)} (the first at {first}) lie"
-    raise ValueError(
-        f"{which} outside the mesh, which spans {format_point(mesh, lower)} to "
-        f"{format_point(mesh, upper)}. Check the units, and that no point is in a hole."
-    )
-
-
-def pull_back_by_hint(mesh: Mesh, hints: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Which `hints` lie in this rank's cells, those cells, and `x`'s reference points in them."""
-    rows, cells, size = _candidates(mesh, hints)
-    nodes = mesh.geometry.x[cell_nodes(mesh)[cells]]
-    gap = _nearest_reference_points(mesh, nodes, hints[rows], size)[1]
-    inside = gap <= _roundoff(hints[rows], size)
-    rows, cells, nodes, size = (a[inside] for a in (rows, cells, nodes, size))
-    return rows, cells, _nearest_reference_points(mesh, nodes, x[rows], size)[0]
+    return f"outside {name}, which spans {format_point(mesh, lower)} to {format_point(mesh, upper)}"
 
 
 def _roundoff(x: np.ndarray, size: np.ndarray) -> np.ndarray:
     return _SLACK * size + 4 * np.spacing(np.abs(x).max(axis=1, initial=0))
 
 
-def _candidates(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pairs of a point and an owned cell near it, with that cell's size."""
-    from scipy.spatial import KDTree
-
+def _candidates(mesh: Mesh, x: np.ndarray, slack: float) -> Iterator[tuple[np.ndarray, ...]]:
+    """Batches of pairs of a point and an owned cell whose box is near it, with that cell's size."""
     lower, upper = cell_boxes(mesh)
     size = np.linalg.norm(upper - lower, axis=1)
-    centre, reach = (lower + upper) / 2, 0.75 * size  # with room for a curved cell's bulge
-    near = np.flatnonzero(
-        np.all(centre + reach[:, None] >= x.min(axis=0, initial=np.inf), axis=1)
-        & np.all(centre - reach[:, None] <= x.max(axis=0, initial=-np.inf), axis=1)
+    bulge = 0.25 * (mesh.geometry.cmaps[0].degree > 1)
+    reach = (slack + bulge) * size + _roundoff(upper, size)
+    near = np.all(upper + reach[:, None] >= x.min(axis=0, initial=np.inf), axis=1) & np.all(
+        lower - reach[:, None] <= x.max(axis=0, initial=-np.inf), axis=1
     )
-    hits = KDTree(x).query_ball_point(centre[near], reach[near]) if len(near) else []
-    cells = np.repeat(near, [len(hit) for hit in hits])
-    return np.fromiter(chain.from_iterable(hits), np.int64), cells, size[cells]
+    # A tree pads all its boxes alike, so cells of very different sizes get different trees.
+    classes = np.floor(np.log2(np.maximum(reach, 1e-3 * np.median(np.r_[size, 0]) or 1e-300)) / 2)
+    for value in np.unique(classes[near]):
+        cells = np.flatnonzero(near & (classes == value)).astype(np.int32)
+        tree = geometry.bb_tree(mesh, mesh.topology.dim, entities=cells, padding=reach[cells].max())
+        for chunk in chunks(len(x), _CHUNK):
+            hits = geometry.compute_collisions_points(tree, np.ascontiguousarray(x[chunk]))
+            rows = np.repeat(np.arange(chunk.start, chunk.stop), np.diff(hits.offsets))
+            yield rows, hits.array, size[hits.array]
 
 
 def _nearest_reference_points(
@@ -163,7 +207,9 @@ def _nearest_reference_points(
         metric = tangents @ tangents.transpose(0, 2, 1) + 1e-18 * np.eye(tdim)
         metric *= 1 + 1e-15 * np.eye(tdim)  # A curved map can be singular outside its cell.
         step = np.linalg.solve(metric, tangents @ miss[..., None])[..., 0]
-        reference = np.clip(reference + step, -0.5, 1.5)
+        reference, before = np.clip(reference + step, -0.5, 1.5), reference
+        if np.abs(reference - before).max() < 1e-14:
+            break
     reference = np.clip(reference, 0, 1)
     if len(corners) == tdim + 1:
         reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1)

@@ -9,6 +9,7 @@ from dolfinx_riesz._runtime.collective import extremes
 from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
+from dolfinx_riesz.discretization.sparse_map import SparseMap
 
 
 class Exponent(NamedTuple):
@@ -33,6 +34,11 @@ class Exponent(NamedTuple):
         return self.low != self.high
 
 
+def without_roundoff(variances: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Zero for the variances that are left by cancelling terms whose magnitudes sum to `sizes`."""
+    return np.where(variances > 1e-14 * sizes, variances, 0)
+
+
 class Power(ABC):
     """The matrix T = Σ λ^(-s) ψ ψᵀ on the free nodes, in the mesh's units.
 
@@ -51,10 +57,13 @@ class Power(ABC):
         """Tᵀ v, which differs from T v if the power varies or the field is pinned at a point."""
 
     @abstractmethod
-    def variance(self, tight: bool) -> tuple[np.ndarray, np.ndarray] | None:
-        """The diagonal of T M Tᵀ and a bound on its error, if there is a direct way to them.
+    def variance(
+        self, reading: SparseMap, tight: bool, thorough: bool
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The diagonal of R T M Tᵀ Rᵀ and a bound on its error, if there is a direct way to them.
 
-        With `tight` the result must bear the subtraction of a nearly equal number.
+        With `tight` the result must bear the subtraction of a nearly equal number. With `thorough`
+        it is worth a direct solver of its own.
         """
 
     @abstractmethod

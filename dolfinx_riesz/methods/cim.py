@@ -11,8 +11,9 @@ from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, extremes, total, warn
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
+from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.methods.base import Exponent, Method, Power
-from dolfinx_riesz.methods.diagonal import power_diagonal
+from dolfinx_riesz.methods.diagonal import Pairs, fit_covariance, power_diagonal
 from dolfinx_riesz.methods.quadrature.rational import expected_count
 from dolfinx_riesz.methods.quadrature.rules import MOST_NODES, Rule, choose_rules
 from dolfinx_riesz.solvers.bounds import spectral_bounds
@@ -147,18 +148,26 @@ class ContourPower(Power):
                     out += shifted_sum.transpose(v, rtol)
         return out
 
-    def variance(self, tight: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    def variance(
+        self, reading: SparseMap, tight: bool, thorough: bool
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """By selected inversion, which the batched solver offers."""
-        if self._systems.solver != "batched":
+        pencil, s = self._pencil, self._s
+        if self._systems.solver != "batched" and not thorough:
             return None
-        team = self._sums[0].team
-        found = power_diagonal(
-            team, self._anchors, self._s, self._rules, self._lowest, self._ratio, tight
-        )
-        if found is None:
+        pairs = Pairs(reading.matrix)
+        # Between two powers the quadrature's ripple is not that of their mean.
+        mixes = s.varies and total(pencil.comm, np.diff(pairs.indices).sum()) > 0
+        if not (
+            fit := fit_covariance(pencil.comm, s, self._rules, self._ratio, tight and not mixes)
+        ):
             return None
-        scale = self._lowest_amplitude() ** 2 / self._pencil.mass_unit
-        return scale * found[0], scale * found[1]
+        team = self._systems.inverting_team(self._sums[0].team, pairs.indices, len(fit.rule.shifts))
+        if team is None:
+            return None
+        unit = pencil.unit / pencil.reference * self._lowest
+        values, errors = power_diagonal(team, self._anchors, s, fit, self._lowest, unit, pairs)
+        return values / pencil.mass_unit, errors / pencil.mass_unit
 
     def info(self) -> dict[str, Any]:
         """The solver, the shifts and the error that they reach."""

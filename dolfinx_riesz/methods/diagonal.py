@@ -1,70 +1,127 @@
-"""Nodal variances without sampling.
+"""Variances without sampling.
 
-The covariance Σ λ^(-2s) ψ ψᵀ is itself a sum of resolvents, and the diagonal of each resolvent
-comes from its Cholesky factor by selected inversion.
+The covariance Σ λ^(-2s) ψ ψᵀ is itself a sum of resolvents, and the entries of a resolvent between
+neighbouring nodes come from its Cholesky factor by selected inversion. They are all that the
+variance of an interpolated value needs.
 """
+
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+from scipy import sparse
 
-from dolfinx_riesz._runtime.collective import collective, total
+from dolfinx_riesz._runtime.collective import collective
+from dolfinx_riesz._runtime.lanes import chunks
+from dolfinx_riesz.discretization.matrices import compressed, with_data
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.methods.base import Exponent
 from dolfinx_riesz.methods.quadrature.rules import Rule, fit_rule
 from dolfinx_riesz.solvers.batched import BatchedSolver
+from dolfinx_riesz.solvers.groups import Groups
 from dolfinx_riesz.solvers.systems import Team
 
 # Modes this faint beside a plain resolvent's add nothing to a variance, and need no close fit.
 _FLOOR = 1e-4
 _TIGHT = 1e-7
+_CHUNK = 1 << 16
+
+
+class Pairs:
+    """The entries of a symmetric C that the diagonal of R C Rᵀ needs, for this rank's rows of R.
+
+    Attributes:
+        indices: A row (i, j) of global numbers for each, with i ≤ j.
+    """
+
+    def __init__(self, reading: sparse.csr_array) -> None:
+        self._R, used = compressed(reading)
+        ones = with_data(self._R, np.ones(self._R.nnz))
+        self._upper = sparse.triu(ones.T @ ones, format="coo")
+        self.indices = np.c_[used[self._upper.row], used[self._upper.col]].astype(np.int64)
+
+    def diagonal(self, entries: np.ndarray) -> np.ndarray:
+        """The diagonal of R C Rᵀ."""
+        i, j = self._upper.coords
+        C = sparse.csr_array((np.where(i == j, 1, 2) * entries, (i, j)), self._upper.shape)
+        blocks = (self._R[rows] for rows in chunks(self._R.shape[0], _CHUNK))
+        return np.concatenate([[], *(((R @ C) * R).sum(axis=1) for R in blocks)])
+
+    def bound(self, entries: np.ndarray) -> np.ndarray:
+        """A bound on that diagonal for a semidefinite C, from the entries with i = j."""
+        i, j = self._upper.coords
+        roots = np.sqrt(np.bincount(i[i == j], entries[i == j], self._upper.shape[0]))
+        return (with_data(self._R, np.abs(self._R.data)) @ roots) ** 2
+
+
+class CovarianceFit(NamedTuple):
+    """Resolvents that sum to the covariance, and their error beside the field that is sampled."""
+
+    rule: Rule
+    error: float
+
+
+def fit_covariance(
+    comm: MPI.Comm, s: Exponent, rules: tuple[Rule, ...], ratio: float, tight: bool
+) -> CovarianceFit | None:
+    """The fit to the square of `rules`, or None if none is found. Collective."""
+    sampled = max(rule.error for rule in rules)
+    try:
+        with collective(comm):
+            if tight and len(rules) == 1:  # Follow the quadrature's own ripple.
+                fit = fit_rule(
+                    lambda s, x: rules[0](s, x) ** 2, _FLOOR, s.low, s.high, ratio, _TIGHT
+                )
+                return CovarianceFit(fit, fit.error)
+            tol = max(2 * sampled, _TIGHT) if sampled else 1e-4
+            fit = fit_rule(lambda s, x: x ** (-2 * s), _FLOOR, s.low, s.high, ratio, tol)
+            return CovarianceFit(fit, fit.error + 2 * sampled)
+    except ConvergenceError:
+        return None
 
 
 def power_diagonal(
     team: Team,
     anchors: Anchors,
     s: Exponent,
-    rules: tuple[Rule, ...],
+    fit: CovarianceFit,
     lowest: float,
-    ratio: float,
-    tight: bool,
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The diagonal of Σ (λ / lowest)^(-2s) ψ ψᵀ and a bound on its error. Collective.
+    amplitude: float,
+    pairs: Pairs,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The diagonal of R C Rᵀ and a bound on its error. Collective.
 
-    The error is measured from the field that `rules` define. None if no fit is found.
+    C_ij = Σ (amplitude · λ / lowest)^(-s_i - s_j) ψ_i ψ_j, with each ψ pinned by `anchors`.
     """
-    sampled = max(rule.error for rule in rules)
-    try:
-        with collective(anchors.comm):
-            if tight and len(rules) == 1:  # Follow the quadrature's own ripple.
-                fit = fit_rule(
-                    lambda s, x: rules[0](s, x) ** 2, _FLOOR, s.low, s.high, ratio, _TIGHT
-                )
-                error = fit.error
-            else:
-                tol = max(2 * sampled, _TIGHT) if sampled else 1e-4
-                fit = fit_rule(lambda s, x: x ** (-2 * s), _FLOOR, s.low, s.high, ratio, tol)
-                error = fit.error + 2 * sampled
-    except ConvergenceError:
-        return None
-    diagonals = lowest * _resolvent_diagonals(team, anchors, lowest * fit.shifts)
-    weights = fit.weights(s.values)
-    values = np.maximum((weights * diagonals).sum(axis=0), 0)
-    # The matrices have entries near 1, so each inverse is uncertain by eps over its lowest value.
-    sizes = total(anchors.comm, np.abs(diagonals).max(axis=1, initial=0), MPI.MAX)
-    lowest_values = lowest * (fit.shifts + (anchors.count == 0))
-    roundoff = np.finfo(float).eps * (sizes * (10 + 1 / lowest_values)) @ np.abs(weights)
-    return values, error * (values + _FLOOR * np.abs(diagonals[0])) + roundoff
-
-
-def _resolvent_diagonals(team: Team, anchors: Anchors, shifts: np.ndarray) -> np.ndarray:
-    """The diagonal of P (L + σ M)⁻¹ Pᵀ for each shift, where P is `anchors.pin`."""
-    local = team.spread_anchors(anchors)
-    diagonals = np.zeros((len(local.labels), len(shifts)))
-    with collective(anchors.comm):
-        for j in team.share(len(shifts)):
+    comm, shifts = anchors.comm, lowest * fit.rule.shifts
+    route = Groups(comm, len(pairs.indices), team.groups.count, single=True)
+    indices, local = route.spread(pairs.indices), team.spread_anchors(anchors)
+    powers = team.groups.spread(s.values)[indices].mean(axis=1) if s.varies else s.values
+    sums = np.zeros((len(indices), 2))  # the entries, and the errors that do not scale with them
+    with collective(comm):
+        mine = list(team.share(len(shifts)))
+        tables = [fit.rule.weights(powers[c])[mine] for c in chunks(max(len(powers), 1), _CHUNK)]
+        for k, weights in zip(mine, np.hstack(tables), strict=True):
             assert isinstance(team.solver, BatchedSolver)
-            diagonal, image = team.solver.invert(shifts[j], local.weights)
-            diagonals[:, j] = diagonal - image - local.pin(image[:, None].copy())[:, 0]
-    return team.collect(diagonals).T
+            entries = lowest * _resolvent_entries(team.solver, local, shifts[k], indices)
+            # The matrices' entries are near 1, so an inverse is off by eps over its lowest value.
+            smallest = shifts[k] + lowest * (anchors.count == 0)
+            roundoff = np.finfo(float).eps * np.abs(entries).max(initial=0) * (10 + 1 / smallest)
+            sums[:, 0] += weights * entries
+            sums[:, 1] += roundoff * np.abs(weights) + (k == 0) * fit.error * _FLOOR * abs(entries)
+    entries, errors = route.collect(sums * amplitude ** (-2 * powers[:, None])).T
+    values = np.maximum(pairs.diagonal(entries), 0)
+    return values, fit.error * values + pairs.bound(errors)
+
+
+def _resolvent_entries(
+    solver: BatchedSolver, anchors: Anchors, shift: float, indices: np.ndarray
+) -> np.ndarray:
+    """Entries of P (L + σ M)⁻¹ Pᵀ, where P is `anchors.pin`."""
+    entries, image = solver.invert(shift, anchors.weights, indices)
+    pinned = solver.leave(anchors.pin(image[:, None].copy()))[:, 0]
+    parts = solver.leave(anchors.labels)[indices]
+    joined = parts[:, 0] == parts[:, 1]
+    return entries - joined * (solver.leave(image)[indices[:, 0]] + pinned[indices[:, 1]])

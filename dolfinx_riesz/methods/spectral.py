@@ -9,9 +9,11 @@ import numpy as np
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.events import logged
+from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
-from dolfinx_riesz.methods.base import Exponent, Method, Power
+from dolfinx_riesz.discretization.sparse_map import SparseMap
+from dolfinx_riesz.methods.base import Exponent, Method, Power, without_roundoff
 from dolfinx_riesz.solvers.eigen import lowest_modes
 from dolfinx_riesz.solvers.options import Options, check_options
 
@@ -74,10 +76,16 @@ class SpectralPower(Power):
         """Tᵀ v."""
         return self.vectors @ total(self._comm, self.amplitudes.T @ v)
 
-    def variance(self, tight: bool) -> tuple[np.ndarray, np.ndarray]:
+    def variance(
+        self, reading: SparseMap, tight: bool, thorough: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Exactly."""
-        values = np.einsum("ik,ik->i", self.amplitudes, self.amplitudes)
-        return values, np.zeros_like(values)
+        values = np.zeros(reading.rows)
+        for modes in chunks(len(self.values)):
+            values += (reading.apply(self.amplitudes[:, modes]) ** 2).sum(axis=1)
+        deviations = np.sqrt(np.einsum("ik,ik->i", self.amplitudes, self.amplitudes))[:, None]
+        sizes = reading.absolute().apply(deviations)[:, 0] ** 2
+        return without_roundoff(values, sizes), np.zeros_like(values)
 
     def info(self) -> dict[str, Any]:
         """The modes kept."""

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_riesz._runtime.lanes import LANES, empty_block, take_rows
-from dolfinx_riesz.solvers.cholesky.factor import factorise, inverse_diagonal
-from dolfinx_riesz.solvers.cholesky.pattern import Pattern, inverse
+from dolfinx_riesz.solvers.cholesky.factor import factorise, selected_inverse
+from dolfinx_riesz.solvers.cholesky.pattern import Pattern, inverse, slots_of
 from dolfinx_riesz.solvers.cholesky.solve import solve_in_place
 
 
@@ -51,12 +51,20 @@ class BatchedSolver:
         solve_in_place(self._pattern.panels, self._factors[shift], x)
         return np.ascontiguousarray(x[:, :width])
 
-    def invert(self, shift: float, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The diagonal of (L + shift M)⁻¹ and its product with a vector, keeping no factor."""
-        factor = factorise(self._pattern, self._entries(shift))
+    def can_invert(self, pairs: np.ndarray) -> bool:
+        """Whether `invert` reaches all the entries (i, j) in `pairs`."""
+        return bool(np.all(slots_of(self._pattern.panels, self._position[pairs]) >= 0))
+
+    def invert(self, shift: float, b: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Entries of (L + shift M)⁻¹ and its product with a vector, keeping no factor.
+
+        `pairs` has the matrix's own numbers, while the vector is in elimination order.
+        """
+        panels, factor = self._pattern.panels, factorise(self._pattern, self._entries(shift))
         self._work[:] = b[:, None]
-        solve_in_place(self._pattern.panels, factor, self._work)
-        return inverse_diagonal(self._pattern.panels, factor), self._work[:, 0].copy()
+        solve_in_place(panels, factor, self._work)
+        entries = selected_inverse(panels, factor)[slots_of(panels, self._position[pairs])]
+        return entries, self._work[:, 0].copy()
 
     def release(self, shift: complex) -> None:
         """Free a factor."""

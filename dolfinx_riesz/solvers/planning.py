@@ -7,6 +7,7 @@ from typing import Any
 
 # A choice is judged by the time to set up and draw this many samples.
 _SAMPLES = 64
+_VARIANCE_SAMPLES, _BEARABLE_SECONDS = 500, 60
 # Seconds on one core, fitted to `make bench SECTIONS=choice`. Only their ratios matter.
 _SECONDS_PER_FLOP = 1 / 25e9
 _ORDERING_PER_ENTRY = 7e-7
@@ -76,6 +77,12 @@ class Problem:
         factor = _FACTOR_PER_ENTRY[solver] * self.fill + _SECONDS_PER_FLOP * self.flops
         solves = _SAMPLES * _SOLVE_PER_ENTRY[solver] * self.fill
         return _ORDERING_PER_ENTRY * self.entries + factor + rounds * (factor + solves)
+
+    def worth_inverting(self, shifts: int) -> bool:
+        """Whether inverting this many factors takes a bearable time beside sampling a variance."""
+        inverting = 3 * shifts * _SECONDS_PER_FLOP * self.flops / min(self.ranks, shifts)
+        sampling = _VARIANCE_SAMPLES / _SAMPLES * self.seconds("iterative", shifts // 2 + 1)
+        return inverting <= max(_BEARABLE_SECONDS, sampling)
 
     def best_solver(self, direct: str, dimension: int, shifts: int, wanted: int | None) -> str:
         """The better of a direct solver and the iterative one."""

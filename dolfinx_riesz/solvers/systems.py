@@ -14,7 +14,7 @@ from dolfinx_riesz._runtime.memory import gigabytes, memory_per_node
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.solvers.batched import BatchedSolver
-from dolfinx_riesz.solvers.cholesky.pattern import Pattern, analyse
+from dolfinx_riesz.solvers.cholesky.pattern import Pattern, analyse, analyse_with
 from dolfinx_riesz.solvers.groups import Groups
 from dolfinx_riesz.solvers.ksp import KSPSolver
 from dolfinx_riesz.solvers.options import Options
@@ -61,6 +61,7 @@ class ShiftedSystems:
         options: The user's PETSc options.
         shifts: About how many shifts there will be.
         paired: Whether they are complex.
+        pairs: Entries (i, j) for which the batched solver's factor must have a place.
     """
 
     def __init__(
@@ -71,6 +72,7 @@ class ShiftedSystems:
         options: Options,
         shifts: int,
         paired: bool,
+        pairs: np.ndarray | None = None,
     ) -> None:
         self.pencil, self.options, self._wanted = pencil, options, groups
         self._pattern: Pattern | None = None
@@ -94,7 +96,7 @@ class ShiftedSystems:
         if self.solver == "direct" and not self._has_direct_solver():
             raise ValueError('This PETSc has no MUMPS. Use solver="batched" or "iterative".')
         if self.solver == "batched" or not self._problem.groups(self.solver, shifts, groups):
-            self._analyse()
+            self._analyse(pairs)
         if solver == "auto" and not self._problem.groups(self.solver, shifts, groups):
             self.solver = "iterative"
         self._group_count(shifts)
@@ -105,6 +107,28 @@ class ShiftedSystems:
         if count not in self._teams:
             self._teams[count] = self._new_team(count)
         return self._teams[count]
+
+    def inverting_team(self, team: Team, pairs: np.ndarray, shifts: int) -> Team | None:
+        """A batched team that reaches each rank's entries (i, j) of an inverse, if affordable.
+
+        It is `team` if that will do, and otherwise one that is set up for the purpose.
+        """
+        comm = self.pencil.comm
+        if self.solver == "batched":
+            every = Groups(comm, len(pairs), 1, single=True).spread(pairs)
+            solver = team.solver if comm.rank == 0 else None
+            if comm.bcast(isinstance(solver, BatchedSolver) and solver.can_invert(every)):
+                return team
+        if not self._problem.worth_inverting(shifts):
+            return None
+        try:
+            own = ShiftedSystems(self.pencil, "batched", None, Options({}), 1, False, pairs)
+        except MemoryError:
+            return None
+        # A group holds one factor at a time.
+        counts = range(min(comm.size, shifts), 0, -1)
+        count = next(n for n in counts if own._problem.fits("batched", n, n))
+        return own.team(count) if own._problem.worth_inverting(shifts) else None
 
     def _choose(self, shifts: int, paired: bool) -> str:
         # Groups of several ranks, complex shifts and PETSc's options all need a KSP.
@@ -133,15 +157,16 @@ class ShiftedSystems:
         )
 
     @logged("Order")
-    def _analyse(self) -> None:
+    def _analyse(self, pairs: np.ndarray | None) -> None:
         """Order the matrix on rank 0, which also replaces the guess at the fill by a count."""
         comm, work = self.pencil.comm, None
         if not replace(self._problem, fill=0).fits("batched", 1, 1):
             return
         whole = Groups(comm, self.pencil.M.shape[0], 1, single=True).spread_rows(self.pencil.M)
+        more = None if pairs is None else comm.gather(pairs)
         with collective(comm):
             if comm.rank == 0:
-                self._pattern = analyse(whole)
+                self._pattern = analyse_with(whole, np.vstack(more)) if more else analyse(whole)
                 panels = self._pattern.panels
                 flops = np.diff(panels.starts).astype(float) ** 2 @ np.diff(panels.columns)
                 work = self._fill_factor * np.array([panels.offsets[-1], flops])

@@ -10,6 +10,7 @@ from scipy.special import gamma, hyp2f1
 from shapes import around_corner, box, ell
 
 import dolfinx_riesz as dr
+from dolfinx_riesz.fields.field import sampler_of
 from dolfinx_riesz.methods.kernel.sources import singular_terms
 
 
@@ -163,8 +164,9 @@ def test_sphere(metric):
 def test_compression_against_the_plain_sum_with_exact_distances(cell, n, hurst):
     V = lagrange(ell(n, cell))
     d, x, field = V.mesh.topology.dim, coordinates(V), dr.KernelField(V, hurst)
-    lattice, pieces = field._sum.lattice, field._sum.pieces
-    assert len(field._sum._tree.basis) > 100  # There are clusters to be wrong about.
+    kernel = next(sampler_of(field).view.map.leaves())
+    lattice, pieces = kernel.lattice, kernel.pieces
+    assert len(kernel._tree.basis) > 100  # There are clusters to be wrong about.
     corners = [(0, 0), (0.5, 0.5), (1, 0.5), (0.5, 0.8), (0.2, 0.7), (0.8, 0.1)]
     nodes = np.unique([np.linalg.norm(x - (*p, 0), axis=1).argsort()[:4] for p in corners])
     wanted = np.isin(np.arange(len(x)), lattice.vertex[nodes])

@@ -7,8 +7,8 @@ from scipy import sparse
 
 import dolfinx_riesz as dr
 from dolfinx_riesz._runtime.lanes import LANES
-from dolfinx_riesz.solvers.cholesky.factor import factorise, inverse_diagonal
-from dolfinx_riesz.solvers.cholesky.pattern import analyse
+from dolfinx_riesz.solvers.cholesky.factor import factorise, selected_inverse
+from dolfinx_riesz.solvers.cholesky.pattern import analyse, slots_of
 from dolfinx_riesz.solvers.cholesky.solve import solve_in_place
 
 pytestmark = pytest.mark.serial
@@ -30,7 +30,9 @@ def test_solves_and_inverse_diagonals_match_dense_algebra(size, density, seed):
     expected = np.linalg.solve(A, x)
     solve_in_place(pattern.panels, factor, x)
     close(x, expected, 1e-13)
-    close(inverse_diagonal(pattern.panels, factor), np.diag(np.linalg.inv(A)), 1e-13)
+    pairs = np.argwhere(A)
+    found = selected_inverse(pattern.panels, factor)[slots_of(pattern.panels, pairs)]
+    close(found, np.linalg.inv(A)[A != 0], 1e-13)
 
 
 def test_an_indefinite_matrix_raises():

@@ -11,6 +11,7 @@ linear across that ancestor, whose few points serve all its sources, and only ne
 from mpi4py import MPI
 
 import numpy as np
+from scipy import sparse
 
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.jit import kernel
@@ -85,11 +86,34 @@ class Bands:
 
     def variances(self, tree: Tree) -> np.ndarray:
         """The variance of each row, for the noise that `sum_up` gives the points."""
-        children = np.argsort(tree.parent, kind="stable")
-        start = np.searchsorted(tree.parent[children], np.arange(-1, len(children) + 1))
-        result = np.zeros(self._height)
-        _add_variances(*self._matrix, tree, children, start, result)
-        return result
+        return _variances(self._matrix, self._height, tree)
+
+    def rows(self, wanted: np.ndarray) -> sparse.csr_array:
+        """Some of this rank's rows, given by their positions."""
+        unique, order = np.unique(wanted, return_inverse=True)
+        marked = np.zeros(self._height, bool)
+        marked[unique] = True
+        places = np.flatnonzero(marked[self._rows])
+        filled = np.flatnonzero(self._last > self._first)
+        filled = filled[np.argsort(self._first[filled])]
+        columns = filled[np.searchsorted(self._first[filled], places, "right") - 1]
+        indices, shape = (unique.searchsorted(self._rows[places]), columns), len(self._first)
+        return sparse.csr_array((self._values[places], indices), (len(unique), shape))[order]
+
+
+def row_variances(rows: sparse.csr_array, tree: Tree) -> np.ndarray:
+    """`Bands.variances` for combinations of its rows."""
+    by_column = rows.tocsc()
+    ends, indices = by_column.indptr.astype(np.int64), by_column.indices.astype(np.int32)
+    return _variances((ends[:-1], ends[1:], indices, by_column.data), rows.shape[0], tree)
+
+
+def _variances(matrix: tuple[np.ndarray, ...], height: int, tree: Tree) -> np.ndarray:
+    children = np.argsort(tree.parent, kind="stable")
+    start = np.searchsorted(tree.parent[children], np.arange(-1, len(children) + 1))
+    result = np.zeros(height)
+    _add_variances(*matrix, tree, children, start, result)
+    return result
 
 
 def _deliver(comm: MPI.Comm, entries: np.ndarray, owner: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The numerical factorisation A = G Gᵀ, and the diagonal of A's inverse from it."""
+"""The numerical factorisation A = G Gᵀ, and entries of A's inverse from it."""
 
 import math
 from functools import cache
@@ -32,10 +32,11 @@ def factorise(pattern: Pattern, entries: np.ndarray) -> np.ndarray:
     return factor
 
 
-def inverse_diagonal(panels: Panels, factor: np.ndarray) -> np.ndarray:
-    """The diagonal of the inverse, in elimination order. The factor is used up."""
+def selected_inverse(panels: Panels, factor: np.ndarray) -> np.ndarray:
+    """Overwrite the factor with the inverse's entries in the same places, and return it."""
     with _blas().limit(limits=1):
-        return _invert_selected(panels, factor)
+        _invert_selected(panels, factor)
+    return factor
 
 
 @cache
@@ -168,14 +169,13 @@ def _inverse_cholesky(g: np.ndarray, top: int, size: int) -> bool:
 
 
 @kernel
-def _invert_selected(panels: Panels, factor: np.ndarray) -> np.ndarray:
+def _invert_selected(panels: Panels, factor: np.ndarray) -> None:
     """Overwrite the factor with the entries of Z = A⁻¹ in its pattern (Takahashi's recurrence).
 
     With U = -B D⁻¹, a panel's part of Z is D⁻ᵀ D⁻¹ + Uᵀ Z_BB U on top of Z_BB U, and Z_BB lies
     within the later panels.
     """
     columns, starts, rows, offsets, of_column = panels
-    diagonal = np.empty(len(of_column))
     for p in range(len(starts) - 2, -1, -1):
         panel = _panel(panels, factor, p)
         width = panel.shape[1]
@@ -203,5 +203,3 @@ def _invert_selected(panels: Panels, factor: np.ndarray) -> np.ndarray:
                 panel[i, j] += rest[i, j]
             for i in range(height):
                 panel[width + i, j] = z_t[j, i]
-            diagonal[columns[p] + j] = panel[j, j]
-    return diagonal

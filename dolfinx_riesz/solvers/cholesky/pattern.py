@@ -35,6 +35,16 @@ class Pattern(NamedTuple):
     slots: np.ndarray  #: ... and where each goes among the factor's entries.
 
 
+def analyse_with(matrix: sparse.csr_array, pairs: np.ndarray) -> Pattern:
+    """Like `analyse`, for a factor that also has a place for each (i, j) in `pairs`."""
+    places = sparse.csr_array((np.arange(matrix.nnz) + 2.0, matrix.indices, matrix.indptr))
+    more = sparse.csr_array((np.ones(len(pairs), bool), tuple(pairs.T)), matrix.shape)
+    both = places.maximum((more + more.T).astype(float))
+    pattern = analyse(both)
+    entries = both.data[pattern.entries].astype(np.int64) - 2
+    return pattern._replace(entries=entries[entries >= 0], slots=pattern.slots[entries >= 0])
+
+
 def analyse(matrix: sparse.csr_array) -> Pattern:
     """Order a symmetric matrix by nested dissection and lay out its factor."""
     pointers, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
@@ -65,6 +75,20 @@ def inverse(order: np.ndarray) -> np.ndarray:
     position = np.empty_like(order)
     position[order] = np.arange(len(order), dtype=order.dtype)
     return position
+
+
+@kernel
+def slots_of(panels: Panels, pairs: np.ndarray) -> np.ndarray:
+    """Where the factor keeps each entry (i, j), in elimination order, or -1 if it has none."""
+    columns, starts, rows, offsets, of_column = panels
+    slots = np.full(len(pairs), -1, np.int64)
+    for k in range(len(pairs)):
+        column, row = min(pairs[k, 0], pairs[k, 1]), max(pairs[k, 0], pairs[k, 1])
+        p = of_column[column]
+        line = np.searchsorted(rows[starts[p] : starts[p + 1]], row)
+        if starts[p] + line < starts[p + 1] and rows[starts[p] + line] == row:
+            slots[k] = offsets[p] + line * (columns[p + 1] - columns[p]) + column - columns[p]
+    return slots
 
 
 @inline

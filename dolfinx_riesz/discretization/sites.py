@@ -1,0 +1,199 @@
+"""The points at which a field is read: those of a function space, or bare ones."""
+
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_riesz._runtime.collective import collective, total
+from dolfinx_riesz.discretization.evaluation import basis_values
+from dolfinx_riesz.discretization.matrices import assemble_rows, mass_form
+from dolfinx_riesz.discretization.spaces import is_discontinuous, owned_count
+from dolfinx_riesz.discretization.sparse_map import SparseMap
+from dolfinx_riesz.geometry.cells import (
+    cell_centres,
+    cell_nodes,
+    coordinate_element,
+    owned_cell_count,
+    volume_factors,
+)
+from dolfinx_riesz.geometry.placement import Offers, Placement, place, settle
+from dolfinx_riesz.geometry.points import (
+    GENERIC_DIRECTION,
+    as_point,
+    format_point,
+    outside_message,
+    require_found,
+)
+
+# In cell diameters, how far another mesh may stick out: it may follow a curved boundary better.
+_OVERHANG = 0.1
+
+
+class Sites:
+    """Points shared among the ranks. All methods are collective.
+
+    Attributes:
+        count: How many this rank has.
+        space: The scalar space whose owned degrees of freedom they are, if any.
+    """
+
+    space: fem.FunctionSpace | None = None
+
+    def __init__(self, comm: MPI.Comm, x: np.ndarray) -> None:
+        self.comm, self.count, self._x = comm, len(x), x
+        self._placements: list[tuple[Mesh, Placement]] = []
+
+    @property
+    def x(self) -> np.ndarray:
+        """This rank's points, as rows of three coordinates."""
+        return self._x
+
+    def placed_in(self, mesh: Mesh) -> Placement:
+        """Where the sites lie in a mesh. That is worked out once."""
+        for known, placement in self._placements:
+            if same_mesh(known, mesh):
+                return placement
+        self._placements.append((mesh, self._place(mesh)))
+        return self._placements[-1][1]
+
+    def inside(self, mesh: Mesh) -> np.ndarray:
+        """For each site, whether it lies in the mesh."""
+        if self.space is not None and same_mesh(self.space.mesh, mesh):
+            return np.ones(self.count, bool)
+        return self.placed_in(mesh).found
+
+    def interpolation(self, source: fem.FunctionSpace) -> SparseMap:
+        """From a scalar space's owned nodes to values at the sites; 0 outside its mesh."""
+        if source is self.space:
+            return SparseMap.identity(self.comm, self.count)
+        placement = self.placed_in(source.mesh)
+        nodes, weights = basis_values(source, placement.cells, placement.reference)
+        nodes, weights = placement.bring(nodes), placement.bring(weights)
+        return SparseMap.of_rows(self.comm, nodes, weights, owned_count(source))
+
+    def _place(self, mesh: Mesh) -> Placement:
+        return place(mesh, self.x)
+
+
+class SpaceSites(Sites):
+    """The points of a scalar space whose degrees of freedom are values at points."""
+
+    space: fem.FunctionSpace
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        super().__init__(space.mesh.comm, np.empty((0, 3)))
+        self.space, self.count = space, owned_count(space)
+
+    @property
+    def x(self) -> np.ndarray:
+        """This rank's points, where the mesh now has them."""
+        return self.space.tabulate_dof_coordinates()[: self.count]
+
+    def mass(self) -> SparseMap:
+        """The mass matrix, which is diagonal in a quadrature space."""
+        space, mesh = self.space, self.space.mesh
+        if not space.ufl_element().is_quadrature:
+            return SparseMap(self.comm, assemble_rows(mass_form(space)), self.count)
+        points, weights = space.ufl_element().custom_quadrature()
+        volumes = np.empty(self.count)
+        volumes[self._dofs] = volume_factors(mesh, cell_nodes(mesh), points) * weights
+        return SparseMap.identity(self.comm, self.count).scaled(volumes)
+
+    def volumes(self) -> np.ndarray:
+        """The diagonal of the mass matrix: a positive measure of what each site stands for."""
+        mass = self.mass()
+        return mass.matrix.diagonal(mass.starts[self.comm.rank])
+
+    def require_inside(
+        self, inside: np.ndarray, meshes: tuple[Mesh, ...], name: str, parents: bool = True
+    ) -> None:
+        """Raise unless all sites are `inside`, or with `parents`, unless a mesh is a submesh."""
+        if total(self.comm, np.sum(~inside)) == 0:
+            return
+        if parents and any(is_submesh(mesh, self.space.mesh) for mesh in meshes):
+            return
+        where = outside_message(meshes[0], f"the mesh of {name}")
+        with collective(self.comm):
+            for x in self.x[~inside][:1]:
+                raise ValueError(
+                    f"The space has a point at {format_point(self.space.mesh, x)}, {where}. Build "
+                    "the field on a mesh that covers it, and check the units."
+                )
+
+    @property
+    def _dofs(self) -> np.ndarray:
+        return self.space.dofmap.list[: owned_cell_count(self.space.mesh)]
+
+    @cached_property
+    def _home(self) -> Placement:
+        """A node that several cells share goes to the same one on any number of ranks."""
+        dofs, index_map = self._dofs, self.space.dofmap.index_map
+        position = cell_centres(self.space.mesh) @ GENERIC_DIRECTION
+        order = np.argsort(position)
+        nodes, first = np.unique(dofs[order], return_index=True)
+        cells, points = order[first // dofs.shape[1]], first % dofs.shape[1]
+        numbers, reference = (
+            index_map.local_to_global(nodes),
+            self.space.element.interpolation_points,
+        )
+        offers = Offers(numbers, position[cells, None], cells, reference[points])
+        return settle(self.comm, self.count, offers)
+
+    def _place(self, mesh: Mesh) -> Placement:
+        own = self.space.mesh
+        if same_mesh(own, mesh):
+            return self._home
+        hints = self._home.bring(cell_centres(own)[self._home.cells])
+        if not is_submesh(mesh, own):
+            return place(mesh, self.x, hints, _OVERHANG)
+        whole = is_discontinuous(self.space) and mesh.topology.dim == own.topology.dim
+        return place(mesh, self.x, hints, whole=whole)
+
+
+def sites_on_root(comm: MPI.Comm, x: np.ndarray) -> Sites:
+    """Points that are equal on all ranks, as the sites of rank 0."""
+    return Sites(comm, x if comm.rank == 0 else x[:0])
+
+
+def point_load(space: fem.FunctionSpace, point: Any, name: str) -> np.ndarray:
+    """Check a user's point, and give the owned basis functions' values there. Collective."""
+    mesh, x = space.mesh, as_point(space.mesh, point, name)
+    sites = sites_on_root(mesh.comm, x)
+    require_found(mesh, x, mesh.comm.bcast(sites.inside(mesh)), name)
+    return sites.interpolation(space).transpose(np.ones((sites.count, 1)))[:, 0]
+
+
+def same_mesh(a: Mesh, b: Mesh) -> bool:
+    """Whether two Python objects stand for one mesh."""
+    return a._cpp_object is b._cpp_object
+
+
+def same_ranks(a: MPI.Comm, b: MPI.Comm) -> bool:
+    """Whether two communicators have the same ranks in the same order."""
+    return MPI.Comm.Compare(a, b) in (MPI.IDENT, MPI.CONGRUENT)
+
+
+def is_submesh(mesh: Mesh, parent: Mesh) -> bool:
+    """Whether `mesh` is made of some, but not all, of the cells or facets of `parent`. Collective.
+
+    DOLFINx keeps no link between the two, so the cells' centres and corners are compared.
+    """
+    comm, dim = mesh.comm, mesh.topology.dim
+    counts = (
+        [m.topology.index_map(dim) for m in (mesh, parent)] if dim == parent.topology.dim else []
+    )
+    if dim > parent.topology.dim or (counts and counts[0].size_global >= counts[1].size_global):
+        return False
+    corners = len(basix.geometry(coordinate_element(mesh).cell_type))
+    own = mesh.geometry.x[cell_nodes(mesh)[:, :corners]]
+    placement = place(parent, own.mean(axis=1))
+    theirs = placement.bring(parent.geometry.x[cell_nodes(parent)[placement.cells]])
+    gaps = np.abs(own[:, :, None] - theirs[:, None]).max(axis=3).min(axis=2).max(axis=1)
+    matched = placement.found & (gaps <= 1e-6 * np.ptp(own, axis=1).max(axis=1))
+    return not total(comm, np.sum(~matched))

@@ -1,0 +1,154 @@
+"""A sparse matrix whose rows and columns are both shared among the ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz.discretization.halo import Halo
+from dolfinx_riesz.discretization.matrices import compressed, localised, row_starts, with_data
+
+
+class SparseMap:
+    """A map on blocks: an interpolation, a scaling, a sum. Collective throughout.
+
+    Args:
+        comm: The communicator.
+        matrix: This rank's rows, with global column numbers.
+        columns: How many of the columns this rank owns. Each rank owns the next ones.
+
+    Attributes:
+        diagonal: This rank's entries if the whole matrix is square and diagonal, else None.
+    """
+
+    def __init__(self, comm: MPI.Comm, matrix: sparse.csr_array, columns: int) -> None:
+        self.comm, self.matrix, self.rows, self.columns = comm, matrix, matrix.shape[0], columns
+        self.starts = row_starts(comm, columns)
+        each = np.arange(columns + 1)
+        plain = np.array_equal(matrix.indptr, each) and np.array_equal(
+            matrix.indices, self.starts[comm.rank] + each[:-1]
+        )
+        self.diagonal = None if total(comm, int(not plain)) else matrix.data
+
+    @classmethod
+    def of_rows(
+        cls, comm: MPI.Comm, indices: np.ndarray, weights: np.ndarray, columns: int
+    ) -> SparseMap:
+        """From a table of global columns and one of weights. Zero weights make no entry."""
+        kept = weights != 0
+        pointers = np.r_[0, np.cumsum(kept.sum(axis=1))]
+        shape = len(indices), int(total(comm, columns))
+        return cls(comm, sparse.csr_array((weights[kept], indices[kept], pointers), shape), columns)
+
+    @classmethod
+    def identity(cls, comm: MPI.Comm, size: int) -> SparseMap:
+        """The identity, of which this rank has `size` rows."""
+        own = row_starts(comm, size)[comm.rank] + np.arange(size)
+        return cls.of_rows(comm, own[:, None], np.ones((size, 1)), size)
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        """The matrix times a block."""
+        if self.diagonal is not None:
+            return self.diagonal[:, None] * block
+        local, halo = self._local
+        return local @ halo.extended(block)
+
+    def transpose(self, block: np.ndarray) -> np.ndarray:
+        """The transposed matrix times a block."""
+        if self.diagonal is not None:
+            return self.diagonal[:, None] * block
+        local, halo = self._local
+        result = local.T @ block
+        halo.accumulate(result)
+        return result[: self.columns]
+
+    def scaled(self, factors: np.ndarray) -> SparseMap:
+        """This map followed by a factor for each row."""
+        data = self.matrix.data * np.repeat(factors, np.diff(self.matrix.indptr))
+        return SparseMap(self.comm, with_data(self.matrix, data), self.columns)
+
+    def absolute(self) -> SparseMap:
+        """The map of the entries' magnitudes."""
+        return SparseMap(self.comm, with_data(self.matrix, np.abs(self.matrix.data)), self.columns)
+
+    def after(self, inner: SparseMap) -> SparseMap:
+        """The product: first `inner`, then this map."""
+        if self.diagonal is not None:
+            return inner.scaled(self.diagonal)
+        left, wanted = compressed(self.matrix)
+        right, used = compressed(
+            fetch_rows(self.comm, self.starts, wanted, inner.matrix.__getitem__)
+        )
+        product = left @ right
+        arrays = product.data, used[product.indices], product.indptr
+        shape = self.rows, inner.matrix.shape[1]
+        return SparseMap(self.comm, sparse.csr_array(arrays, shape), inner.columns)
+
+    def take(self, rows: np.ndarray | slice) -> SparseMap:
+        """The map of some of each rank's rows."""
+        return SparseMap(self.comm, self.matrix[rows], self.columns)
+
+    def split(self, widths: Sequence[int]) -> list[SparseMap]:
+        """The maps that `side_by_side` would join, given how many columns of each this rank has."""
+        entries, parts = self.matrix.tocoo(), []
+        rank = np.searchsorted(self.starts, entries.col, "right") - 1
+        place = entries.col - self.starts[rank]
+        for width in widths:
+            starts = row_starts(self.comm, width)
+            sizes = np.diff(starts)[rank]
+            mine = (place >= 0) & (place < sizes)
+            indices = entries.row[mine], (starts[rank] + place)[mine]
+            matrix = sparse.csr_array((entries.data[mine], indices), (self.rows, starts[-1]))
+            parts.append(SparseMap(self.comm, matrix, width))
+            place = place - sizes
+        return parts
+
+    @cached_property
+    def _local(self) -> tuple[sparse.csr_array, Halo]:
+        return localised(self.comm, self.matrix, self.columns)
+
+
+def side_by_side(maps: Sequence[SparseMap]) -> SparseMap:
+    """The sum of maps that each have their own input. A rank's inputs follow each other."""
+    return _joined(maps, [0] * len(maps), maps[0].rows)
+
+
+def block_diagonal(maps: Sequence[SparseMap]) -> SparseMap:
+    """Maps that each have their own input and their own output."""
+    tops = np.cumsum([0] + [part.rows for part in maps]).tolist()
+    return _joined(maps, tops[:-1], tops[-1])
+
+
+def _joined(maps: Sequence[SparseMap], tops: list[int], height: int) -> SparseMap:
+    starts = np.sum([part.starts for part in maps], axis=0)
+    firsts, triples = starts[:-1], []
+    for part, top in zip(maps, tops, strict=True):
+        entries = part.matrix.tocoo()
+        rank = np.searchsorted(part.starts, entries.col, "right") - 1
+        columns = firsts[rank] + entries.col - part.starts[rank]
+        kept = entries.data != 0
+        triples.append((entries.data[kept], top + entries.row[kept], columns[kept]))
+        firsts = firsts + np.diff(part.starts)
+    data, rows, columns = map(np.concatenate, zip(*triples, strict=True))
+    matrix = sparse.csr_array((data, (rows, columns)), (height, starts[-1]))
+    return SparseMap(maps[0].comm, matrix, sum(part.columns for part in maps))
+
+
+def fetch_rows(
+    comm: MPI.Comm,
+    starts: np.ndarray,
+    wanted: np.ndarray,
+    extract: Callable[[np.ndarray], sparse.csr_array],
+) -> sparse.csr_array:
+    """The rows with the ascending global numbers `wanted`, which their owners `extract`."""
+    asked = comm.alltoall(np.split(wanted, wanted.searchsorted(starts[1:-1])))
+    rows = extract(np.concatenate(asked) - starts[comm.rank])
+    ends = np.cumsum([len(numbers) for numbers in asked])
+    pieces = [rows[end - len(numbers) : end] for numbers, end in zip(asked, ends, strict=True)]
+    return sparse.vstack(comm.alltoall(pieces), format="csr")

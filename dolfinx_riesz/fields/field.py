@@ -1,0 +1,197 @@
+"""The public face of every field: it checks arguments, holds a mean and a map, writes Functions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz.discretization.philox import check_draw
+from dolfinx_riesz.fields.conditioned import conditioned
+from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
+from dolfinx_riesz.fields.expansion import expanded
+from dolfinx_riesz.fields.normalized import normalized
+from dolfinx_riesz.fields.observations import check_observations
+from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.fields.random_function import RandomFunction
+from dolfinx_riesz.fields.sampler import Sampler
+from dolfinx_riesz.fields.statistics import Variance, covariance_function, variance_function
+from dolfinx_riesz.fields.view import Batch
+from dolfinx_riesz.geometry.points import as_point
+
+
+class Field:
+    """A Gaussian random field: a mean plus a linear map applied to white noise.
+
+    This is the type that all laws share. It is not meant to be subclassed outside the package.
+    Every method is collective over the mesh's communicator, and numbers and points passed to it
+    must agree on all ranks.
+    """
+
+    def __init__(self, function: RandomFunction, output: Output) -> None:
+        self._V, self._comm = output.V, output.V.mesh.comm
+        self._sampler = Sampler(function, output)
+
+    @property
+    def function_space(self) -> fem.FunctionSpace:
+        """The space that the field was built on."""
+        return self._V
+
+    @property
+    def mean(self) -> fem.Function:
+        """The expected value, as a new Function. Collective."""
+        view = self._sampler.view
+        return view.output.new(view.reading.mean, "mean")
+
+    def sample(self, seed: int, index: int = 0, *, out: fem.Function | None = None) -> fem.Function:
+        """Draw one sample, the same on any number of ranks.
+
+        Collective. A loop that steps evenly through indices or seeds is solved in blocks, like
+        `samples`.
+
+        Args:
+            seed: Chooses the ensemble: 0 to 2**64 - 1, equal on all ranks.
+            index: Chooses the sample within it, likewise.
+            out: A Function to fill in place of a new one. It may lie in another space on the mesh.
+
+        Returns:
+            The sample, with its ghosts up to date.
+        """
+        return self._sampler.sample(check_draw(self._comm, seed, index), out)
+
+    def samples(
+        self,
+        count: int,
+        seed: int,
+        *,
+        start: int = 0,
+        out: fem.Function | None = None,
+        progress: bool = False,
+    ) -> Iterator[fem.Function]:
+        """Iterate over `sample(seed, start)`, ..., `sample(seed, start + count - 1)`.
+
+        The call and each step are collective; `count`, `seed` and `start` must agree on all ranks.
+
+        Args:
+            count: The number of samples.
+            seed: As in `sample`.
+            start: The first index.
+            out: A Function that every step overwrites and yields. Without it each sample is new.
+            progress: Whether rank 0 shows a progress bar.
+        """
+        view, ensemble = self._sampler.view_for(out), check_ensemble(self._comm, count, seed, start)
+        stream = iterate(
+            self._comm,
+            ensemble,
+            view.map.block_width,
+            lambda draws: Batch(view.function, draws).read(view),
+            lambda: self._sampler.view,
+            progress,
+        )
+        return (view.output.write(values, out) for values in stream)
+
+    def from_coefficients(self, z: Any, *, out: fem.Function | None = None) -> fem.Function:
+        """The field mean + scale · Σ λ_k^(-s) ψ_k z_k. Under `Spectral` only.
+
+        Collective; `z` must agree on all ranks.
+
+        Args:
+            z: One number for each eigenpair, standard normal for a sample of the field. For a
+                blocked space, a column for each component.
+            out: As in `sample`.
+        """
+        view = self._sampler.view_for(out)
+        return view.output.write(expanded(view, z), out)
+
+    def covariance(self, point: Any) -> fem.Function:
+        """The function x ↦ Cov(X(x), X(point)), computed rather than sampled.
+
+        Collective; `point` must agree on all ranks and may lie anywhere in the mesh. In a blocked
+        space each component holds its covariance with itself.
+        """
+        return covariance_function(self._sampler.view, as_point(self._V.mesh, point))
+
+    def variance(self, *, samples: int | None = None, seed: int = 0) -> Variance:
+        """The variance at each node.
+
+        Collective; the arguments must agree on all ranks. It is computed where that is affordable
+        and estimated otherwise, and the result reports its own error.
+
+        Args:
+            samples: Estimate the variance at the cost of about this many samples, at least 16,
+                even if it could be computed.
+            seed: Seeds an estimate, apart from the noise of `sample`.
+        """
+        with collective(self._comm):
+            samples = None if samples is None else checks.integer("samples", samples, at_least=16)
+            seed = checks.integer("seed", seed)
+        require_same(self._comm, samples=samples, seed=seed)
+        return variance_function(self._sampler.view, samples, seed)
+
+    def normalized(self, sigma: float = 1.0, *, pointwise: bool = False) -> Field:
+        """This field with its fluctuations rescaled to the standard deviation `sigma`.
+
+        Collective; the arguments must agree on all ranks. The mean stays as it is.
+
+        Args:
+            sigma: The square root of the new variance's average over the domain.
+            pointwise: Give every node the variance `sigma**2` instead, unless it is pinned.
+        """
+        view = self._sampler.view
+        with collective(self._comm):
+            sigma = checks.real("sigma", sigma, above=0)
+        require_same(self._comm, sigma=sigma, pointwise=bool(pointwise))
+        return Field(normalized(view, np.array([[sigma]]), pointwise), view.output)
+
+    def condition(
+        self, points: Any, values: Any, *, noise: Any = 0.0, unknown_mean: bool | None = None
+    ) -> Field:
+        """This field given observations of it: its mean is the kriging estimate.
+
+        Collective; the arguments must agree on all ranks. It costs two samples and a stored vector
+        for each observation.
+
+        Args:
+            points: A row of coordinates for each observation, anywhere in the mesh.
+            values: What was observed; for a blocked space, a row of components.
+            noise: The standard deviation of the observations' independent errors: one number, or
+                one for each. With 0, every sample passes through the data.
+            unknown_mean: Add to the mean a constant that is estimated from the data (ordinary
+                kriging). It is the default for a pure Neumann Riesz field with no `origin`, in
+                which each connected part that holds an observation gets its own constant.
+        """
+        view = self._sampler.view
+        with collective(self._comm):
+            if unknown_mean not in (None, True, False):
+                raise TypeError(f"unknown_mean must be True, False or None, got {unknown_mean!r}.")
+        require_same(self._comm, unknown_mean=unknown_mean)
+        data = check_observations(self._V.mesh, view.output.count, points, values, noise)
+        return Field(conditioned(view, data, unknown_mean), view.output)
+
+    def info(self) -> dict[str, Any]:
+        """What the method chose and reached, such as the solver and the shifts. Collective."""
+        return next(self._sampler.view.map.leaves()).info()
+
+    def destroy(self) -> None:
+        """Free the solvers. Collective and idempotent.
+
+        Samples stay valid. So do fields derived from this one, which keep the solvers until they
+        are destroyed too.
+        """
+        self._sampler.destroy()
+
+    def __enter__(self) -> Self:
+        _ = self._sampler.view
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.destroy()
+
+
+def sampler_of(field: Field) -> Sampler:
+    """The inside of a field, for the package's own functions on fields."""
+    return field._sampler

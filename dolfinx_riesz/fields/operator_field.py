@@ -1,0 +1,101 @@
+"""What the Riesz and Matérn laws share: the eigenpairs of their operator."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_riesz._runtime.collective import collective, require_same, total
+from dolfinx_riesz._runtime.lanes import LANES, chunks
+from dolfinx_riesz.discretization.sparse_map import SparseMap
+from dolfinx_riesz.fields.field import Field, sampler_of
+from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.maps.operator import OperatorMap
+from dolfinx_riesz.methods.base import Method
+from dolfinx_riesz.methods.cim import CIM
+from dolfinx_riesz.methods.spectral import SpectralPower
+
+_TAIL_SAMPLES = 2 * LANES
+
+
+class OperatorField(Field):
+    """A field whose source is a power of an elliptic operator applied to white noise."""
+
+    def eigenpairs(self) -> tuple[np.ndarray, Sequence[fem.Function]]:
+        """The kept eigenvalues, ascending, and their eigenfunctions. Under `Spectral` only.
+
+        Collective, and so is taking a Function from the sequence. The eigenfunctions are
+        orthonormal in L², and the same on any number of ranks.
+        """
+        operator, power = self._spectral("eigenpairs")
+        output = sampler_of(self).view.output
+        transfer = output.sites.interpolation(operator.pencil.space)
+        modes = transfer.after(operator.pencil.extension())
+        return power.values.copy(), Modes(output, modes, power.vectors, range(len(power.values)))
+
+    def retained_variance(self) -> float:
+        """The share of the full field's integrated variance that the kept modes carry.
+
+        Collective; under `Spectral` only. The other modes' part is estimated from 32 samples of
+        a `CIM` that is set up for the purpose.
+        """
+        operator, power = self._spectral("retained_variance")
+        pencil, view = operator.pencil, sampler_of(self).view
+        if len(power.values) == pencil.size - pencil.means.count:
+            return 1.0
+        reading = view.reading.matrix.after(pencil.extension())
+
+        def energy(block: np.ndarray) -> float:
+            values = pencil.restrict(reading.apply(block))
+            return float(total(pencil.comm, np.vdot(values, pencil.true_mass(values))))
+
+        tail, full = 0.0, CIM().set_up(pencil, operator.s, operator.anchors)
+        for seed in range(_TAIL_SAMPLES // LANES):
+            b = pencil.probes(LANES, seed + 100) * np.sqrt(pencil.mass_unit)
+            z = total(pencil.comm, power.vectors.T @ b)
+            tail += energy(full.apply(b - pencil.true_mass(power.vectors @ z))) / _TAIL_SAMPLES
+        full.destroy()
+        kept = sum(energy(power.amplitudes[:, modes]) for modes in chunks(len(power.values)))
+        return kept / (kept + tail)
+
+    def _spectral(self, name: str) -> tuple[OperatorMap, SpectralPower]:
+        operator = next(sampler_of(self).view.map.leaves())
+        assert isinstance(operator, OperatorMap)
+        if operator.spectral is None:
+            raise ValueError(f"{name}() needs the modes. Build the field with method=Spectral(n).")
+        return operator, operator.spectral
+
+
+class Modes(Sequence[fem.Function]):
+    """Eigenvectors, made into Functions one at a time. Taking one is collective.
+
+    In a blocked space every component holds the same scalar mode.
+    """
+
+    def __init__(
+        self, output: Output, transfer: SparseMap, vectors: np.ndarray, numbers: range
+    ) -> None:
+        self._output, self._transfer, self._vectors = output, transfer, vectors
+        self._numbers = numbers
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = self._numbers[index]
+        if isinstance(chosen, range):
+            return Modes(self._output, self._transfer, self._vectors, chosen)
+        return self._output.new(
+            self._transfer.apply(self._vectors[:, [chosen]]).T, f"mode_{chosen}"
+        )
+
+
+def check_method(comm: MPI.Comm, method: Any) -> None:
+    """Raise unless `method` is a method, the same on all ranks. Collective."""
+    with collective(comm):
+        if not isinstance(method, Method):
+            raise TypeError(f"method must be CIM(...) or Spectral(modes), got {method!r}.")
+    require_same(comm, method=method)

@@ -1,0 +1,136 @@
+"""A random function: one random map, and a way to read its rows at any points."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_riesz.discretization.profiles import Profile
+from dolfinx_riesz.discretization.sites import Sites
+from dolfinx_riesz.discretization.sparse_map import SparseMap, block_diagonal
+from dolfinx_riesz.maps.base import RandomMap, VarianceEstimate
+from dolfinx_riesz.maps.composed import Independent
+
+
+class Reading(NamedTuple):
+    """A random function at some sites: `mean + matrix · (a sample of its source)`.
+
+    A rank's rows are its sites for the first component, then for the second, and so on.
+    """
+
+    matrix: SparseMap
+    mean: np.ndarray  #: (components times copies, sites)
+    inside: np.ndarray  #: For each site, whether the function is defined there.
+    levels: np.ndarray  #: For each row, the number of the constant that the law leaves open, or -1.
+    known: VarianceEstimate | None = None  #: The rows' variances, if they were set.
+
+
+class RandomFunction(ABC):
+    """What a field is, whichever space it is written into. Collective throughout.
+
+    Attributes:
+        source: The random map.
+        meshes: The meshes on which the function is defined.
+        components: How many values the source gives at a point.
+        copies: How many independent samples of the source make up one of the field. Components
+            that share their law are copies, and so share their solves. One of the two counts is 1.
+        level_count: How many constants the law leaves open.
+    """
+
+    def __init__(
+        self,
+        source: RandomMap,
+        meshes: tuple[Mesh, ...],
+        components: int,
+        copies: int,
+        level_count: int,
+    ) -> None:
+        self.source, self.meshes, self.level_count = source, meshes, level_count
+        self.components, self.copies = components, copies
+
+    @abstractmethod
+    def read(self, sites: Sites) -> Reading:
+        """The function at the sites."""
+
+    def joint(self) -> RandomFunction:
+        """The same function and samples, with its copies as components of one source."""
+        return self if self.copies == 1 else _Joint(self)
+
+
+class Derived(RandomFunction):
+    """A function with the source and layout of another."""
+
+    def __init__(self, parent: RandomFunction) -> None:
+        layout = parent.components, parent.copies, parent.level_count
+        super().__init__(parent.source, parent.meshes, *layout)
+        self.parent = parent
+
+
+class Nodal(RandomFunction):
+    """The finite element function of mean zero whose nodal values are a source's rows.
+
+    Args:
+        source: The random map.
+        space: The scalar space.
+        copies: The number of components.
+        levels: The floating part of each owned node and their number, if every part floats.
+    """
+
+    def __init__(
+        self,
+        source: RandomMap,
+        space: fem.FunctionSpace,
+        copies: int,
+        levels: tuple[np.ndarray, int] | None = None,
+    ) -> None:
+        super().__init__(source, (space.mesh,), 1, copies, levels[1] if levels else 0)
+        self._space, self._levels = space, levels
+
+    def read(self, sites: Sites) -> Reading:
+        """By interpolation."""
+        matrix, levels = sites.interpolation(self._space), np.full(sites.count, -1)
+        if self._levels:
+            levels += matrix.apply(self._levels[0][:, None] + 1.0)[:, 0].round().astype(int)
+        mean = np.broadcast_to(0.0, (self.copies, sites.count))
+        return Reading(matrix, mean, sites.inside(self._space.mesh), levels)
+
+
+class Affine(Derived):
+    """mean + scale · parent, with both coefficients evaluated where the function is read."""
+
+    def __init__(self, parent: RandomFunction, scale: Profile, mean: Profile) -> None:
+        super().__init__(parent if scale.components == 1 else parent.joint())
+        self._scale, self._mean = scale, mean
+
+    def read(self, sites: Sites) -> Reading:
+        """The parent's reading, scaled and shifted."""
+        reading, scale = self.parent.read(sites), self._scale.at(sites)
+        mean = self._mean.at(sites) + scale * reading.mean
+        return rescaled(reading, scale)._replace(mean=mean)
+
+
+class _Joint(RandomFunction):
+    def __init__(self, parent: RandomFunction) -> None:
+        source, count = Independent([parent.source] * parent.copies), parent.copies
+        super().__init__(source, parent.meshes, count, 1, count * parent.level_count)
+        self._parent = parent
+
+    def read(self, sites: Sites) -> Reading:
+        matrix, mean, inside, levels, known = self._parent.read(sites)
+        firsts = self._parent.level_count * np.arange(self.components)[:, None]
+        levels = np.where(levels < 0, -1, firsts + levels).ravel()
+        known = known and VarianceEstimate(*np.tile(known, self.components))
+        return Reading(block_diagonal([matrix] * self.components), mean, inside, levels, known)
+
+
+def rescaled(reading: Reading, factors: np.ndarray) -> Reading:
+    """A reading whose fluctuations are multiplied by factors: (1 or components, 1 or sites)."""
+    sites = len(reading.inside)
+    shape = reading.matrix.rows // sites if sites else len(factors), sites
+    factors = np.broadcast_to(factors, shape).ravel()
+    known = reading.known and reading.known.times(factors)
+    return reading._replace(matrix=reading.matrix.scaled(factors), known=known)

@@ -1,0 +1,61 @@
+"""The state behind a Field: its views, the block that was read ahead, and its hold on solvers."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_riesz._runtime.buffers import release_spares
+from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.fields.random_function import RandomFunction
+from dolfinx_riesz.fields.read_ahead import Draw, ReadAhead
+from dolfinx_riesz.fields.view import Batch, View
+
+
+class Sampler:
+    """Keeps a function's solvers alive until `destroy`. Collective throughout."""
+
+    def __init__(self, function: RandomFunction, output: Output) -> None:
+        self.comm = output.V.mesh.comm
+        self._view: View | None = View(function, output)
+        self._others: dict[Any, View] = {}  # by element
+        self._read_ahead: ReadAhead[tuple[Batch, int]] = ReadAhead()
+        function.source.hold()
+
+    @property
+    def view(self) -> View:
+        """The function in the field's own space. It raises once the field is destroyed."""
+        if self._view is None:  # on every rank, as `destroy` is collective
+            raise RuntimeError(
+                "This field has been destroyed, by destroy() or at the end of its `with` block. "
+                "Build a new one."
+            )
+        return self._view
+
+    def view_for(self, out: Any) -> View:
+        """Check a user's `out`, and give the function in its space."""
+        view = self.view
+        view.output.check(out)
+        if view.output.writes(out):
+            return view
+        if (element := out.ufl_element()) not in self._others:
+            self._others[element] = View(view.function, view.output.serving(out))
+        return self._others[element]
+
+    def sample(self, draw: Draw, out: Any) -> fem.Function:
+        """One sample, from a block of the draws that are likely to follow it."""
+        view = self.view_for(out)
+
+        def compute(draws: np.ndarray) -> list[tuple[Batch, int]]:
+            batch = Batch(view.function, draws)
+            return [(batch, column) for column in range(len(draws))]
+
+        batch, column = self._read_ahead.get(draw, view.map.block_width, compute)
+        return view.output.write(batch.read(view)[column], out)
+
+    def destroy(self) -> None:
+        """Let go of everything. Idempotent."""
+        if self._view is not None:
+            self._view.map.let_go()
+            self._view, self._others, self._read_ahead = None, {}, ReadAhead()
+            release_spares()

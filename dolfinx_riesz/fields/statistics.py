@@ -1,0 +1,44 @@
+"""A field's covariance and variance, as Functions."""
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.lanes import chunks
+from dolfinx_riesz.fields.observations import read_points
+from dolfinx_riesz.fields.view import View
+
+
+class Variance(fem.Function):
+    """A Function of nodal variances that knows its accuracy.
+
+    Attributes:
+        error: A Function: the standard error at each node if the variance was estimated, and
+            otherwise a bound on the error, which is zero for an exact result.
+        relative_error: The root mean square of `error / variance` over the nodes that vary.
+    """
+
+    error: fem.Function
+    relative_error: float
+
+
+def variance_function(view: View, samples: int | None, seed: int) -> Variance:
+    """The result of `Field.variance`. Collective."""
+    values, errors = view.variance(samples, seed)
+    result = view.output.new(values, "variance", Variance)
+    result.error = view.output.new(errors, "variance_error")
+    varies = values > errors
+    sums = [np.sum((errors[varies] / values[varies]) ** 2), varies.sum()]
+    squares, count = total(view.map.comm, sums)
+    result.relative_error = float(np.sqrt(squares / max(count, 1)))
+    return result
+
+
+def covariance_function(view: View, point: np.ndarray) -> fem.Function:
+    """The result of `Field.covariance`. Collective."""
+    function, R = view.function, view.reading.matrix
+    P, count = read_points(function, point, "point").matrix, function.components
+    loads = (P.transpose(np.eye(P.rows, count)[:, c]) for c in chunks(count))
+    images = np.hstack([R.apply(function.source.covariance(block)) for block in loads])
+    images = images.reshape(count, view.output.sites.count, count)
+    return view.output.new(np.einsum("cic->ci", images), "covariance")

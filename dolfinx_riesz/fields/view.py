@@ -1,0 +1,66 @@
+"""A random function as one space sees it: X = mean + A ξ at the space's points."""
+
+import numpy as np
+
+from dolfinx_riesz._runtime.buffers import work_array
+from dolfinx_riesz._runtime.lanes import transpose_into
+from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.fields.random_function import RandomFunction
+from dolfinx_riesz.maps.base import Effort, Loads, VarianceEstimate
+from dolfinx_riesz.maps.composed import Product
+from dolfinx_riesz.maps.variance import best_variance
+
+
+class View:
+    """Holds the mean and the map, so the transfer to the space is built once. Collective."""
+
+    def __init__(self, function: RandomFunction, output: Output) -> None:
+        self.function, self.output = function, output
+        self.reading = function.read(output.sites)
+        self.map = Product(self.reading.matrix, function.source)
+
+    def values(self, blocks: list[np.ndarray]) -> np.ndarray:
+        """From a block of the source for each copy, to (columns, components, owned points)."""
+        matrix, mean, width = self.reading.matrix, self.reading.mean, blocks[0].shape[1]
+        values = work_array(len(blocks), width, matrix.rows)
+        for block, rows in zip(blocks, values, strict=True):
+            read = block if matrix.diagonal is not None else matrix.apply(block)
+            transpose_into(np.ascontiguousarray(read), rows)
+        if matrix.diagonal is not None and np.any(matrix.diagonal != 1):
+            values *= matrix.diagonal
+        values = values.transpose(1, 0, 2).reshape(width, *mean.shape)
+        if mean.any():
+            values += mean
+        return values
+
+    def variance(
+        self, samples: int | None = None, seed: int = 0, thorough: bool = False
+    ) -> VarianceEstimate:
+        """The variances, with a row for each of the function's components."""
+        count, sites = self.function.components, self.output.sites
+        found = None if samples else self.reading.known
+        found = found or best_variance(
+            self.map,
+            lambda: np.tile(sites.volumes(), count),
+            Effort(False, thorough),
+            samples,
+            seed,
+        )
+        return VarianceEstimate(*(x.reshape(count, sites.count) for x in found))
+
+
+class Batch:
+    """Samples of a function's source, which any view of it can read. Collective."""
+
+    def __init__(self, function: RandomFunction, draws: np.ndarray, loads: Loads = None) -> None:
+        source = function.source
+        self._blocks = [
+            source.draw(draws, c * source.streams, loads) for c in range(function.copies)
+        ]
+        self._values: dict[View, np.ndarray] = {}
+
+    def read(self, view: View) -> np.ndarray:
+        """The samples with their mean: (draws, components, owned points)."""
+        if view not in self._values:
+            self._values[view] = view.values(self._blocks)
+        return self._values[view]

@@ -1,0 +1,1 @@
+"""Linear maps on blocks. They check no arguments and know no Function."""

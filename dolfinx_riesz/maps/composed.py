@@ -1,0 +1,135 @@
+"""Maps made of other maps: one after the other, or independent and side by side."""
+
+from collections.abc import Callable, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.lanes import LANES
+from dolfinx_riesz.discretization.philox import standard_normals
+from dolfinx_riesz.discretization.sparse_map import SparseMap
+from dolfinx_riesz.maps.base import Effort, Loads, RandomMap, VarianceEstimate
+
+
+class Product(RandomMap):
+    """R A: a random map, and then a sparse one that scales, interpolates or sums."""
+
+    def __init__(self, outer: SparseMap, inner: RandomMap) -> None:
+        super().__init__(inner.comm, outer.rows, inner.columns, (inner,))
+        self.outer, self.inner = outer, inner
+
+    def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
+        """Those of A."""
+        return self.inner.normals(draws, stream)
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        """R A times a block."""
+        return self.outer.apply(self.inner.apply(block))
+
+    def transpose(self, block: np.ndarray) -> np.ndarray:
+        """Aᵀ Rᵀ times a block."""
+        return self.inner.transpose(self.outer.transpose(block))
+
+    def draw(self, draws: np.ndarray, stream: int, loads: Loads = None) -> np.ndarray:
+        """R times samples of A."""
+        return self.outer.apply(self.inner.draw(draws, stream, loads))
+
+    def covariance(self, block: np.ndarray) -> np.ndarray:
+        """R C Rᵀ times a block."""
+        return self.outer.apply(self.inner.covariance(self.outer.transpose(block)))
+
+    def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
+        """As A can give it."""
+        return self.inner.variance(reading.after(self.outer), effort)
+
+    def expand(self, z: np.ndarray) -> np.ndarray:
+        """R times the expansion of A."""
+        return self.outer.apply(self.inner.expand(z))
+
+
+class Independent(RandomMap):
+    """A block-diagonal map. Each part takes its own streams, even one that is given twice."""
+
+    def __init__(self, parts: Sequence[RandomMap]) -> None:
+        sizes = sum(part.rows for part in parts), sum(part.columns for part in parts)
+        super().__init__(parts[0].comm, *sizes, tuple(parts))
+        self._firsts = np.cumsum([0] + [part.streams for part in parts[:-1]]).tolist()
+
+    def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
+        """Those of each part in turn."""
+        pairs = zip(self.parts, self._firsts, strict=True)
+        return np.vstack([part.normals(draws, stream + first) for part, first in pairs])
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        """Each part, applied to its own rows of the block."""
+        return self._each(block, [p.columns for p in self.parts], lambda p, x: p.apply(x))
+
+    def transpose(self, block: np.ndarray) -> np.ndarray:
+        """Each part's transpose, likewise."""
+        return self._each(block, [p.rows for p in self.parts], lambda p, x: p.transpose(x))
+
+    def draw(self, draws: np.ndarray, stream: int, loads: Loads = None) -> np.ndarray:
+        """Each part's samples."""
+        pairs = zip(self.parts, self._firsts, strict=True)
+        return np.vstack([part.draw(draws, stream + first, loads) for part, first in pairs])
+
+    def covariance(self, block: np.ndarray) -> np.ndarray:
+        """Each part's covariance, for the columns in which it has a load."""
+
+        def apply(part: RandomMap, loads: np.ndarray) -> np.ndarray:
+            used, result = total(self.comm, loads.any(axis=0) + 0) > 0, np.zeros(loads.shape)
+            if used.any():
+                result[:, used] = part.covariance(np.ascontiguousarray(loads[:, used]))
+            return result
+
+        return self._each(block, [part.rows for part in self.parts], apply)
+
+    def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
+        """The sum of the parts' variances."""
+        sums = np.zeros((2, reading.rows))
+        for part, piece in zip(
+            self.parts, reading.split([p.rows for p in self.parts]), strict=True
+        ):
+            rows = np.flatnonzero(np.diff(piece.matrix.indptr))
+            if total(self.comm, len(rows)):
+                if (found := part.variance(piece.take(rows), effort)) is None:
+                    return None
+                sums[:, rows] += found
+        return VarianceEstimate(*sums)
+
+    def expand(self, z: np.ndarray) -> np.ndarray:
+        """Each part takes the next coefficients."""
+        return self._each(z, [p.coefficients or 0 for p in self.parts], lambda p, x: p.expand(x))
+
+    def _each(
+        self,
+        block: np.ndarray,
+        sizes: list[int],
+        act: Callable[[RandomMap, np.ndarray], np.ndarray],
+    ) -> np.ndarray:
+        pieces = np.split(block, np.cumsum(sizes)[:-1])
+        return np.vstack([act(part, x) for part, x in zip(self.parts, pieces, strict=True)])
+
+
+class Normals(RandomMap):
+    """The identity: an independent standard normal for each uint64 key."""
+
+    def __init__(self, comm: MPI.Comm, keys: np.ndarray) -> None:
+        super().__init__(comm, len(keys), len(keys))
+        self._keys, self.block_width = keys, 2 * LANES
+
+    def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
+        """A row for each key."""
+        return standard_normals(self._keys, draws, stream)
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        """The block itself."""
+        return block
+
+    transpose = apply
+
+    def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate:
+        """Exactly."""
+        return VarianceEstimate(reading.matrix.power(2).sum(axis=1), np.zeros(reading.rows))

@@ -1,0 +1,93 @@
+"""A power of an elliptic operator, applied to white noise."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_riesz.discretization.parts import Anchors
+from dolfinx_riesz.discretization.pencil import Pencil
+from dolfinx_riesz.discretization.sparse_map import SparseMap
+from dolfinx_riesz.maps.base import Effort, Loads, RandomMap, VarianceEstimate
+from dolfinx_riesz.maps.variance import exact_if_small
+from dolfinx_riesz.methods.base import Exponent, Method
+from dolfinx_riesz.methods.spectral import SpectralPower
+
+
+class OperatorMap(RandomMap):
+    """X = T b at the owned nodes, where T = Σ λ^(-s) ψ ψᵀ and b is the white-noise load.
+
+    Args:
+        pencil: The eigenproblem.
+        s: A number, or values at the owned nodes.
+        method: How to compute T.
+        anchors: What fixes the floating constants, if not their zero means.
+
+    Attributes:
+        spectral: The power, if it is made of eigenpairs.
+    """
+
+    def __init__(
+        self, pencil: Pencil, s: float | np.ndarray, method: Method, anchors: Anchors | None = None
+    ) -> None:
+        super().__init__(pencil.comm, pencil.nodes, pencil.noise.columns)
+        self.pencil, self.s, self.anchors = pencil, Exponent.of(pencil, s), anchors or pencil.means
+        self.power = method.set_up(pencil, self.s, self.anchors)
+        self.spectral = self.power if isinstance(self.power, SpectralPower) else None
+        self.block_width, self._holders = self.power.block_width, 0
+        self.coefficients = len(self.spectral.values) if self.spectral else None
+
+    def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
+        """One for each node of each cell."""
+        return self.pencil.noise.normals(draws, stream)
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        """T M^(1/2) times a block."""
+        return self._respond(self.pencil.noise.apply(block))
+
+    def transpose(self, block: np.ndarray) -> np.ndarray:
+        """The transpose of `apply`."""
+        u = self.power.transpose(self.pencil.collect(block))
+        return self.pencil.noise.transpose(self.pencil.weighted(self.pencil.extend(u)))
+
+    def draw(self, draws: np.ndarray, stream: int, loads: Loads = None) -> np.ndarray:
+        """Samples, whose normals are summed into the load as they are made."""
+        return self._respond(self.pencil.noise.loads(draws, stream) if not loads else loads[stream])
+
+    def covariance(self, block: np.ndarray) -> np.ndarray:
+        """T M Tᵀ times a block."""
+        u = self.power.transpose(self.pencil.collect(block))
+        return self.pencil.extend(self.power.apply(self.pencil.true_mass(u)))
+
+    def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
+        """From the modes, column by column on a small mesh, or from sparse factors."""
+        if not self.spectral and (exact := exact_if_small(self, reading)):
+            return exact
+        found = self.power.variance(reading.after(self.pencil.extension()), *effort)
+        return None if found is None else VarianceEstimate(*found)
+
+    def expand(self, z: np.ndarray) -> np.ndarray:
+        """Σ λ_k^(-s) ψ_k z_k."""
+        assert self.spectral is not None
+        return self.pencil.extend(self.spectral.amplitudes @ z)
+
+    def white_noises(self) -> list[fem.FunctionSpace | None]:
+        """The pencil's space."""
+        return [self.pencil.space]
+
+    def info(self) -> dict[str, Any]:
+        """The size, and what the method reports."""
+        return {"unknowns": self.pencil.size, **self.power.info()}
+
+    def hold(self) -> None:
+        """Count one more user."""
+        self._holders += 1
+
+    def let_go(self) -> None:
+        """Free the solvers with the last user."""
+        self._holders -= 1
+        if self._holders == 0:
+            self.power.destroy()
+
+    def _respond(self, b: np.ndarray) -> np.ndarray:
+        return self.pencil.extend(self.power.apply(self.pencil.free_loads(b)))
