@@ -15,6 +15,7 @@ from dolfinx_riesz.fields.levels import CoupledLevels
 from dolfinx_riesz.fields.lognormal import lognormal
 from dolfinx_riesz.fields.matern import MaternField
 from dolfinx_riesz.fields.riesz import RieszField
+from dolfinx_riesz.fields.sums import combine, piecewise
 from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.kernel.geodesics import geodesic_distance, shortest_path
 from dolfinx_riesz.methods.spectral import Spectral
@@ -33,8 +34,10 @@ __all__ = [
     "WhiteNoise",
     "__version__",
     "anisotropy",
+    "combine",
     "geodesic_distance",
     "lognormal",
+    "piecewise",
     "shortest_path",
 ]
 

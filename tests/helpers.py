@@ -105,3 +105,13 @@ def dense(form):
 
 def integral(domain, integrand):
     return domain.comm.allreduce(fem.assemble_scalar(fem.form(integrand * ufl.dx(domain)))).real
+
+
+def space_of(domain, name, shape=()):
+    """P2, DG0 and the like, or Q2 for the quadrature rule of degree 2."""
+    family, degree = name[:-1], int(name[-1])
+    if family == "Q":
+        element = basix.ufl.quadrature_element(domain.basix_cell(), shape, degree=degree)
+    else:
+        element = basix.ufl.element(family, domain.basix_cell(), degree, shape=shape or None)
+    return fem.functionspace(domain, element)

@@ -1,8 +1,11 @@
 """The definition of the field, by a dense eigendecomposition that shares no code with it."""
 
+from mpi4py import MPI  # noqa: F401 (before DOLFINx)
+
 import numpy as np
 import ufl
-from helpers import coordinates, dense
+from dolfinx import fem, geometry
+from helpers import coordinates, dense, gather
 from scipy.linalg import eigh
 from scipy.special import gamma, kv
 
@@ -55,3 +58,37 @@ def close(found, expected, tol):
 def matern(r, nu, reach):
     z = np.maximum(np.sqrt(8 * nu) * r / reach, 1e-30)
     return 2 ** (1 - nu) / gamma(nu) * z**nu * kv(nu, z)
+
+
+def covariance_matrix(field):
+    return np.array([gather(field.covariance(x)) for x in coordinates(field.function_space)])
+
+
+def evaluate(source, x):
+    """A serial Function at points by DOLFINx; for a P1 space of triangles, its whole basis."""
+    if isinstance(source, fem.Function):
+        domain = source.function_space.mesh
+        near = geometry.compute_collisions_points(geometry.bb_tree(domain, 2, padding=1e-9), x)
+        cells = geometry.compute_colliding_cells(domain, near, x)
+        return source.eval(x, cells.array[cells.offsets[:-1]])[:, 0].real
+    nodes, comm, owned = coordinates(source), source.mesh.comm, source.mesh.topology.index_map(2)
+    local = source.dofmap.list[: owned.size_local].ravel()
+    cells = np.concatenate(comm.allgather(source.dofmap.index_map.local_to_global(local)))
+    R = np.zeros((len(x), len(nodes)))
+    for cell in cells.reshape(-1, 3):
+        weights = np.c_[x[:, :2], np.ones(len(x))] @ np.linalg.inv(np.c_[nodes[cell, :2], [1] * 3])
+        inside = weights.min(axis=1) > -1e-12
+        R[np.ix_(inside, cell)] = weights[inside]
+    return R
+
+
+def require_law(field, mean, covariance, count=3200):
+    """Samples have the mean and every entry of the covariance, to 5 standard errors."""
+    V = field.function_space
+    owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    X = np.hstack(V.mesh.comm.allgather([x.x.array[:owned].real for x in field.samples(count, 11)]))
+    close(gather(field.mean), mean, 1e-9)
+    X, variances = X - mean, np.diag(covariance)
+    assert np.all(np.abs(X.mean(axis=0)) <= 5 * np.sqrt(variances / count) + 1e-9)
+    errors = np.sqrt((np.outer(variances, variances) + covariance**2) / count)
+    assert np.all(np.abs(X.T @ X / count - covariance) <= 5 * errors + 1e-9)

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
@@ -55,10 +57,9 @@ class Boundary(NamedTuple):
     robin: list[tuple[ufl.core.expr.Expr, ufl.Measure]]
 
 
-def resolve(bcs: Any, V: fem.FunctionSpace, space: fem.FunctionSpace) -> Boundary:
-    """Check the conditions given for `V`, and apply them to its scalar space. Collective."""
-    mesh = space.mesh
-    with collective(mesh.comm):
+def as_conditions(comm: MPI.Comm, bcs: Any) -> list[Any]:
+    """A user's `bcs` as a list whose kinds are known and agree on all ranks. Collective."""
+    with collective(comm):
         conditions = list(bcs) if isinstance(bcs, Iterable) and not isinstance(bcs, str) else [bcs]
         for bc in conditions:
             if not isinstance(bc, Dirichlet | Robin | fem.DirichletBC):
@@ -66,7 +67,13 @@ def resolve(bcs: Any, V: fem.FunctionSpace, space: fem.FunctionSpace) -> Boundar
                     f"bcs holds {bc!r}. Use Dirichlet(), Robin(coefficient) or a homogeneous "
                     "dolfinx DirichletBC, and no entry at all for a Neumann boundary."
                 )
-    require_same(mesh.comm, bcs=[_describe(bc) for bc in conditions])
+    require_same(comm, bcs=[_describe(bc) for bc in conditions])
+    return conditions
+
+
+def resolve(conditions: list[Any], V: fem.FunctionSpace, space: fem.FunctionSpace) -> Boundary:
+    """Check the conditions given for `V`, and apply them to its scalar space. Collective."""
+    mesh = space.mesh
     fixed, held, robin = np.zeros(owned_count(space), bool), np.zeros(owned_count(space), bool), []
     facet_dim = mesh.topology.dim - 1
     for bc in conditions:

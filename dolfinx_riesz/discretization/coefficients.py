@@ -50,36 +50,87 @@ def nodal_components(
     above: float | None = None,
     below: float | None = None,
 ) -> np.ndarray:
-    """Finite values of a parameter at the owned nodes: (components, nodes). Collective.
+    """Finite values of an expression or callable at the owned nodes: (components, nodes).
 
-    The parameter has the value shape `shape`, or is a scalar, which gives one component.
+    Collective. It has the value shape `shape`, or is a scalar, which gives one component.
     """
-    mesh, owned, size = space.mesh, owned_count(space), int(np.prod(shape))
-    kind = check_kind(mesh, name, value)
-    if kind == "an expression":
-        if value.ufl_shape not in ((), shape):
-            raise ValueError(f"{name} must have the shape {shape}, got {value.ufl_shape}.")
-        values = cell_values(mesh, value, space.element.interpolation_points)
-        nodes = space.dofmap.list[: len(values)].ravel()
-        values = values.reshape(len(nodes), values.shape[2]).T
-    else:
-        x = space.tabulate_dof_coordinates()[:owned].T.copy() if kind == "a callable" else None
-        with collective(mesh.comm):
-            values = np.asarray(value if x is None else value(x) if owned else 0.0)
-            values = _as_components(name, values, size, None if x is None else owned)
-        if x is None:
-            require_same(mesh.comm, **{name: values})
-        rows = int(total(mesh.comm, len(values), MPI.MAX))
-        nodes, values = np.arange(owned), np.broadcast_to(values, (rows, owned))
-    with collective(mesh.comm):
-        if np.any(np.imag(values)):
+    if isinstance(value, ufl.core.expr.Expr):
+        check_shape(name, value, shape)
+        values = cell_values(space.mesh, value, space.element.interpolation_points)
+        return at_nodes(space, name, values, above, below)
+    x = space.tabulate_dof_coordinates()[: owned_count(space)]
+    values = call_at(space.mesh.comm, name, value, x, int(np.prod(shape)))
+    return checked_at_nodes(space, name, values, above, below)
+
+
+def check_shape(name: str, expression: Expression, shape: tuple[int, ...]) -> None:
+    """Raise unless an expression is a scalar or has the given value shape."""
+    if expression.ufl_shape not in ((), shape):
+        raise ValueError(f"{name} must have the shape {shape}, got {expression.ufl_shape}.")
+
+
+def is_sequence(value: Any) -> bool:
+    """Whether `value` lists entries. A Function would pass for that, and never end."""
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def as_numbers(comm: MPI.Comm, name: str, value: Any, size: int, above: float | None) -> np.ndarray:
+    """One checked number, or one for each of `size` components, as a column. Collective."""
+    with collective(comm):
+        if is_sequence(value) and any(isinstance(entry, ufl.core.expr.Expr) for entry in value):
+            raise TypeError(f"{name} lists Functions or expressions. Join them with ufl.as_vector.")
+        values = _as_components(name, np.asarray(value), size, None)
+        if np.any(values.imag):
+            raise ValueError(f"{name} must be real, but it has an imaginary part.")
+        values = np.array([[checks.real(name, x, above=above)] for x in values.real[:, 0].tolist()])
+    require_same(comm, **{name: values})
+    return values
+
+
+def call_at(
+    comm: MPI.Comm, name: str, function: Callable[[np.ndarray], Any], x: np.ndarray, size: int
+) -> np.ndarray:
+    """What a user's callable gives at rows of coordinates: (components, points). Collective."""
+    with collective(comm):
+        values = np.asarray(function(x.T.copy()) if len(x) else 0.0)
+        values = _as_components(name, values, size, len(x))
+    return np.broadcast_to(values, (int(total(comm, len(values), MPI.MAX)), len(x)))
+
+
+def checked_at_nodes(
+    space: fem.FunctionSpace,
+    name: str,
+    values: np.ndarray,
+    above: float | None = None,
+    below: float | None = None,
+    nodes: np.ndarray | None = None,
+) -> np.ndarray:
+    """A real copy of values (components, nodes), if all are within the limits. Collective."""
+    with collective(space.mesh.comm):
+        if np.iscomplexobj(values) and np.any(values.imag):
             raise ValueError(f"{name} must be real, but it has an imaginary part.")
         values = np.array(values.real, dtype=np.float64, order="C")
         low, high = -np.inf if above is None else above, np.inf if below is None else below
         for component, k in np.argwhere(~((low < values) & (values < high)))[:1]:
-            place = format_point(mesh, space.tabulate_dof_coordinates()[nodes[k]])
+            x = space.tabulate_dof_coordinates()[k if nodes is None else nodes[k]]
+            place = format_point(space.mesh, x)
             checks.real(f"{name} at {place}", values[component, k], above=above, below=below)
-    return _average_at_nodes(space, nodes, values) if kind == "an expression" else values
+    return values
+
+
+def at_nodes(
+    space: fem.FunctionSpace,
+    name: str,
+    values: np.ndarray,
+    above: float | None = None,
+    below: float | None = None,
+) -> np.ndarray:
+    """Check values (cells, points, components), and average them at the owned nodes. Collective."""
+    nodes = space.dofmap.list[: len(values)].ravel()
+    values = values.reshape(len(nodes), values.shape[2]).T
+    return _average_at_nodes(
+        space, nodes, checked_at_nodes(space, name, values, above, below, nodes)
+    )
 
 
 def as_expression(space: fem.FunctionSpace, name: str, value: Any) -> ufl.core.expr.Expr:

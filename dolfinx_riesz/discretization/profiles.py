@@ -1,16 +1,37 @@
-"""A mean, sigma or scale as it was when the field was built, to be evaluated anywhere later."""
+"""A mean, scale or weight as it was when the field was built, to be evaluated anywhere later."""
 
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz.discretization.coefficients import nodal_components, nodal_values
-from dolfinx_riesz.discretization.sites import Sites
+from dolfinx_riesz._runtime.collective import collective, total, warn
+from dolfinx_riesz.discretization.coefficients import (
+    as_numbers,
+    at_nodes,
+    call_at,
+    check_kind,
+    check_shape,
+    checked_at_nodes,
+)
+from dolfinx_riesz.discretization.sites import Sites, SpaceSites, same_mesh
+from dolfinx_riesz.discretization.snapshot import Snapshot
+from dolfinx_riesz.geometry.points import format_point
 
 
 class Profile:
-    """A checked coefficient. Collective throughout."""
+    """A coefficient that keeps its jumps wherever it is read. Collective throughout.
+
+    Args:
+        space: The scalar space at whose points the coefficient is checked.
+        name: Its name in messages.
+        value: Numbers, a Function, a UFL expression or a callable of x.
+        shape: The value shape that it may have in place of a scalar's.
+        above: A limit that all values must exceed.
+
+    Attributes:
+        components: How many values it has at a point.
+    """
 
     def __init__(
         self,
@@ -20,14 +41,65 @@ class Profile:
         shape: tuple[int, ...] = (),
         above: float | None = None,
     ) -> None:
-        self._space = space
-        if above is None:
-            self._nodal = nodal_components(space, name, value, shape)
+        self._space, self._name, self._size = space, name, int(np.prod(shape))
+        mesh, self._kind = space.mesh, check_kind(space.mesh, name, value)
+        if self._kind == "a number":
+            self._values = as_numbers(mesh.comm, name, value, self._size, above)
+        elif self._kind == "a callable":
+            self._callable, self._x = value, SpaceSites(space).x.copy()
+            values = call_at(mesh.comm, name, value, self._x, self._size)
+            self._values = checked_at_nodes(space, name, values, above=above)
         else:
-            values = nodal_values(space, name, value, above=above)
-            self._nodal = np.full((1, space.dofmap.index_map.size_local), values)
-        self.components = len(self._nodal)
+            check_shape(name, value, shape)
+            self._snapshot = Snapshot(mesh, value)
+            self._values = self._in_space(space, above)
+        self.components = len(self._values)
 
     def at(self, sites: Sites) -> np.ndarray:
-        """The values at the sites: (components, sites)."""
-        return sites.interpolation(self._space).apply(self._nodal.T).T
+        """The values, (components, sites), or one column of constants.
+
+        A node that several cells share takes their average. Beyond the mesh, a Function or
+        expression is 0.
+        """
+        if self._kind == "a number" or sites.space is self._space:
+            return self._values
+        if self._kind == "a callable":
+            return self._called_at(sites)
+        mesh = self._space.mesh
+        if sites.space is not None and same_mesh(sites.space.mesh, mesh):
+            return self._in_space(sites.space)
+        placement, x = sites.placed_in(mesh), sites.x
+        values = placement.bring(self._snapshot.at(placement.cells, placement.reference).real)
+        with collective(mesh.comm):
+            for point in x[~np.isfinite(values).all(axis=1)][:1]:
+                raise ValueError(f"{self._name} at {format_point(mesh, point)} must be finite.")
+        return values.T
+
+    def _in_space(self, space: fem.FunctionSpace, above: float | None = None) -> np.ndarray:
+        values = self._snapshot.in_every_cell(space.element.interpolation_points)
+        return at_nodes(space, self._name, values, above=above)
+
+    def _called_at(self, sites: Sites) -> np.ndarray:
+        """A callable cannot be copied, so first see that it still gives what it gave."""
+        comm, name, x = sites.comm, self._name, sites.x
+        inside = sites.inside(self._space.mesh)
+        if total(comm, int(not np.array_equal(SpaceSites(self._space).x, self._x))):
+            x = sites.interpolation(self._space).apply(self._x)  # It has moved with the mesh.
+        try:
+            with np.errstate(all="ignore"):
+                again, values = (
+                    call_at(comm, name, self._callable, p, self._size) for p in (self._x, x)
+                )
+            with collective(comm):
+                if not np.allclose(again, self._values, rtol=1e-12, atol=0):
+                    raise ValueError("its values have changed since the field was built")
+                if not np.isfinite(values[:, inside]).all():
+                    raise ValueError("it is not finite there")
+        except Exception as error:  # on all ranks
+            warn(
+                comm,
+                f"{name} cannot be evaluated between the field's nodes ({error}), so it is "
+                "interpolated from them, which blurs its jumps. Pass it as a Function instead.",
+            )
+            return sites.interpolation(self._space).apply(self._values.T).T
+        return np.where(np.isfinite(values), values.real, 0.0)

@@ -174,9 +174,10 @@ def same_mesh(a: Mesh, b: Mesh) -> bool:
     return a._cpp_object is b._cpp_object
 
 
-def same_ranks(a: MPI.Comm, b: MPI.Comm) -> bool:
-    """Whether two communicators have the same ranks in the same order."""
-    return MPI.Comm.Compare(a, b) in (MPI.IDENT, MPI.CONGRUENT)
+def require_same_ranks(mesh: Mesh, other: Mesh, name: str) -> None:
+    """Raise unless two meshes are shared among the same ranks. Not collective."""
+    if MPI.Comm.Compare(mesh.comm, other.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError(f"{name} is on another communicator. The meshes must share one.")
 
 
 def is_submesh(mesh: Mesh, parent: Mesh) -> bool:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
-import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz.discretization.coefficients import as_numbers
 from dolfinx_riesz.discretization.philox import check_draw
+from dolfinx_riesz.discretization.sites import require_same_ranks
 from dolfinx_riesz.fields.conditioned import conditioned
+from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.expansion import expanded
 from dolfinx_riesz.fields.normalized import normalized
@@ -30,15 +32,33 @@ class Field:
     This is the type that all laws share. It is not meant to be subclassed outside the package.
     Every method is collective over the mesh's communicator, and numbers and points passed to it
     must agree on all ranks.
+
+    A field prints how it was made, and has its law's arguments as read-only attributes.
     """
 
-    def __init__(self, function: RandomFunction, output: Output) -> None:
-        self._V, self._comm = output.V, output.V.mesh.comm
+    def __init__(self, function: RandomFunction, output: Output, description: Description) -> None:
+        self._V, self._comm, self._description = output.V, output.V.mesh.comm, description
         self._sampler = Sampler(function, output)
+
+    def __repr__(self) -> str:
+        return self._description.text
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self._parameters():
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return self._parameters()[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._parameters():
+            raise AttributeError(f"{name} is read-only. Build a new field to change it.")
+        super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._parameters()]
 
     @property
     def function_space(self) -> fem.FunctionSpace:
-        """The space that the field was built on."""
+        """The space of the field's samples."""
         return self._V
 
     @property
@@ -56,7 +76,8 @@ class Field:
         Args:
             seed: Chooses the ensemble: 0 to 2**64 - 1, equal on all ranks.
             index: Chooses the sample within it, likewise.
-            out: A Function to fill in place of a new one. It may lie in another space on the mesh.
+            out: A Function to fill in place of a new one. It may lie in another space on the
+                mesh, and then gets the sample of `on` that space.
 
         Returns:
             The sample, with its ghosts up to date.
@@ -95,25 +116,34 @@ class Field:
         return (view.output.write(values, out) for values in stream)
 
     def from_coefficients(self, z: Any, *, out: fem.Function | None = None) -> fem.Function:
-        """The field mean + scale · Σ λ_k^(-s) ψ_k z_k. Under `Spectral` only.
+        """The field for your own coefficients in place of random ones. Under `Spectral` only.
+
+        A Riesz field gives mean + scale · Σ λ_k^(-s) ψ_k z_k. A Matérn field gives
+        mean + sigma · τ · Σ λ_k^(-s) ψ_k z_k, with the τ of its equation. A derived field maps
+        those as it maps samples, so that standard normal `z` have its law.
 
         Collective; `z` must agree on all ranks.
 
         Args:
-            z: One number for each eigenpair, standard normal for a sample of the field. For a
-                blocked space, a column for each component.
+            z: `info()["coefficients"]` numbers: one for each eigenpair, of each part in turn. For
+                a law in a blocked space, a column of them for each component.
             out: As in `sample`.
         """
         view = self._sampler.view_for(out)
         return view.output.write(expanded(view, z), out)
 
-    def covariance(self, point: Any) -> fem.Function:
+    def covariance(self, point: Any, *, component: int | None = None) -> fem.Function:
         """The function x ↦ Cov(X(x), X(point)), computed rather than sampled.
 
         Collective; `point` must agree on all ranks and may lie anywhere in the mesh. In a blocked
-        space each component holds its covariance with itself.
+        space each component holds its covariance with itself, or with the `component` given.
         """
-        return covariance_function(self._sampler.view, as_point(self._V.mesh, point))
+        view = self._sampler.view
+        with collective(self._comm):
+            if component is not None:
+                component = checks.integer("component", component, at_most=view.output.count - 1)
+        require_same(self._comm, component=component)
+        return covariance_function(view, as_point(self._V.mesh, point), component)
 
     def variance(self, *, samples: int | None = None, seed: int = 0) -> Variance:
         """The variance at each node.
@@ -132,20 +162,51 @@ class Field:
         require_same(self._comm, samples=samples, seed=seed)
         return variance_function(self._sampler.view, samples, seed)
 
-    def normalized(self, sigma: float = 1.0, *, pointwise: bool = False) -> Field:
+    def on(self, W: fem.FunctionSpace) -> Field:
+        """The same random function, read at the points of another space.
+
+        Collective. The transfer is built once. `mean`, `sigma` and `scale` are evaluated at W's
+        points, so their jumps stay sharp. A rough field has less variance between its nodes than
+        at them; `on(W).normalized(pointwise=True)` restores it.
+
+        Args:
+            W: A Lagrange, DG or quadrature space with the field's value shape. Its mesh may be
+                any that the field's mesh covers, with any partition. It may also be the parent of
+                the field's submesh, beyond which the field does not vary.
+        """
+        view, output = self._sampler.view, Output(W)
+        require_same_ranks(self._V.mesh, W.mesh, "W")
+        if (W.value_shape, output.count) != (self._V.value_shape, view.output.count):
+            raise ValueError(
+                f"W has the value shape {W.value_shape} with {output.count} values at a point, but "
+                f"the field has {self._V.value_shape} with {view.output.count}. Make W to match."
+            )
+        field = Field(view.function, output, self._description.then(f"on({show(W)})"))
+        try:
+            inside = field._sampler.view.reading.inside
+            output.sites.require_inside(inside, view.function.meshes, "the field")
+        except ValueError:
+            field.destroy()
+            raise
+        return field
+
+    def normalized(self, sigma: Any = 1.0, *, pointwise: bool = False) -> Field:
         """This field with its fluctuations rescaled to the standard deviation `sigma`.
 
         Collective; the arguments must agree on all ranks. The mean stays as it is.
 
         Args:
-            sigma: The square root of the new variance's average over the domain.
-            pointwise: Give every node the variance `sigma**2` instead, unless it is pinned.
+            sigma: The square root of the new variance's average over the domain: one number, or
+                one for each component.
+            pointwise: Give every point of the field's space the variance `sigma**2` instead,
+                unless it is pinned.
         """
         view = self._sampler.view
-        with collective(self._comm):
-            sigma = checks.real("sigma", sigma, above=0)
-        require_same(self._comm, sigma=sigma, pointwise=bool(pointwise))
-        return Field(normalized(view, np.array([[sigma]]), pointwise), view.output)
+        deviations = as_numbers(self._comm, "sigma", sigma, view.output.count, above=0)
+        require_same(self._comm, pointwise=bool(pointwise))
+        call = f"normalized({show(sigma)}{', pointwise=True' * bool(pointwise)})"
+        description = self._description.then(call, sigma=sigma)
+        return Field(normalized(view, deviations, pointwise), view.output, description)
 
     def condition(
         self, points: Any, values: Any, *, noise: Any = 0.0, unknown_mean: bool | None = None
@@ -170,11 +231,21 @@ class Field:
                 raise TypeError(f"unknown_mean must be True, False or None, got {unknown_mean!r}.")
         require_same(self._comm, unknown_mean=unknown_mean)
         data = check_observations(self._V.mesh, view.output.count, points, values, noise)
-        return Field(conditioned(view, data, unknown_mean), view.output)
+        call = f"condition(<{len(data.points):,} observation{'s' * (len(data.points) > 1)}>)"
+        return Field(
+            conditioned(view, data, unknown_mean), view.output, self._description.then(call)
+        )
 
     def info(self) -> dict[str, Any]:
-        """What the method chose and reached, such as the solver and the shifts. Collective."""
-        return next(self._sampler.view.map.leaves()).info()
+        """What the method chose and reached, such as the solver and the shifts. Collective.
+
+        A derived field reports the field that it came from, or under "parts" each of several.
+        """
+        A = self._sampler.view.map
+        parts = [info for leaf in dict.fromkeys(A.leaves()) if (info := leaf.info())]
+        several = {"unknowns": sum(part["unknowns"] for part in parts), "parts": parts}
+        counts = {"observations": A.observed, "coefficients": A.coefficients}
+        return (parts[0] if len(parts) == 1 else several) | {k: n for k, n in counts.items() if n}
 
     def destroy(self) -> None:
         """Free the solvers. Collective and idempotent.
@@ -190,6 +261,10 @@ class Field:
 
     def __exit__(self, *_: object) -> None:
         self.destroy()
+
+    def _parameters(self) -> Mapping[str, Any]:
+        description = vars(self).get("_description")  # which a field under construction lacks
+        return description.parameters if description else {}
 
 
 def sampler_of(field: Field) -> Sampler:

@@ -11,12 +11,12 @@ from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
 from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.spaces import blank_vector, owned_count, scalar_space
+from dolfinx_riesz.fields.description import describe
 from dolfinx_riesz.fields.field import Field, sampler_of
-from dolfinx_riesz.fields.law import law
 from dolfinx_riesz.fields.observations import read_points
 from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.fields.random_function import Affine, Nodal
 from dolfinx_riesz.geometry.points import as_point
-from dolfinx_riesz.maps.composed import Product
 from dolfinx_riesz.maps.kernel import MAX_NODES, KernelMap
 from dolfinx_riesz.methods.kernel.potential import riesz_constant
 
@@ -67,10 +67,12 @@ class KernelField(Field):
                     f"hurst must be less than 0.5 in 1D, got {exponent.max():g}: from there on the "
                     "kernel does not decay. Use RieszField for a smoother field."
                 )
-        factor = Profile(space, "scale", scale, above=0)
+        factor = Profile(space, "scale", scale, V.value_shape, above=0)
         with logged("Assemble"):
             source = KernelMap(space, exponent, riesz_constant(exponent, d), metric == "euclidean")
-        super().__init__(law(source, output, factor, centre), output)
+        description = describe("KernelField", V, hurst=hurst, scale=scale, mean=mean, metric=metric)
+        function = Affine(Nodal(source, space, output.count), factor, centre)
+        super().__init__(function, output, description)
         self._per_cell: fem.FunctionSpace | None = None
 
     def variance_contributions(self, point: Any) -> fem.Function:
@@ -81,12 +83,12 @@ class KernelField(Field):
         Returns:
             A scalar Function that is constant on each cell. Its values come from the uncompressed
             sum, and add up to the variance at the point within the error of the compression.
+            In a blocked space they are those of the first component.
         """
         function, mesh = sampler_of(self).view.function, self.function_space.mesh
-        source, kernel = function.source, next(function.source.leaves())
+        kernel = next(function.source.leaves())
         assert isinstance(kernel, KernelMap)
-        assert isinstance(source, Product)
-        P = read_points(function, as_point(mesh, point), "point").matrix.after(source.outer)
+        P = read_points(function, as_point(mesh, point), "point").matrix
         values = kernel.contributions(P.transpose(np.eye(P.rows, 1))[: kernel.rows, 0])
         if self._per_cell is None:
             self._per_cell = fem.functionspace(mesh, ("DG", 0))

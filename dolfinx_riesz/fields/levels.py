@@ -13,7 +13,7 @@ from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.philox import check_draw, consecutive_draws
 from dolfinx_riesz.discretization.restriction import prolongation
-from dolfinx_riesz.discretization.sites import same_ranks
+from dolfinx_riesz.discretization.sites import require_same_ranks
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.field import Field, sampler_of
@@ -40,8 +40,10 @@ class CoupledLevels:
             raise TypeError("fields must be a list of fields, from coarse to fine.")
         self._samplers = [sampler_of(field) for field in fields]
         self._comm = self._samplers[0].comm
-        if not all(same_ranks(self._comm, sampler.comm) for sampler in self._samplers):
-            raise ValueError("The levels' meshes must share one communicator.")
+        for level, field in enumerate(fields):
+            require_same_ranks(
+                fields[0].function_space.mesh, field.function_space.mesh, f"Level {level}"
+            )
         if len({field.function_space.value_shape for field in fields}) > 1:
             raise ValueError("The levels' spaces must have one value shape.")
         functions = [sampler.view.function for sampler in self._samplers]

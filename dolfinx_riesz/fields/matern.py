@@ -12,16 +12,17 @@ from dolfinx import fem
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, extremes, require_same, total, warn
-from dolfinx_riesz.discretization.boundary import Dirichlet, Robin, resolve
+from dolfinx_riesz.discretization.boundary import Dirichlet, Robin, as_conditions, resolve
 from dolfinx_riesz.discretization.coefficients import Coefficient, as_expression, nodal_values
 from dolfinx_riesz.discretization.diffusion import as_diffusion, tangential_determinant
 from dolfinx_riesz.discretization.pencil import Pencil, Screening
 from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.spaces import scalar_space
-from dolfinx_riesz.fields.law import law
+from dolfinx_riesz.fields.description import describe
 from dolfinx_riesz.fields.matern_walls import default_walls, variance_constant
 from dolfinx_riesz.fields.operator_field import OperatorField, check_method
 from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.fields.random_function import Affine, Nodal
 from dolfinx_riesz.geometry.cells import cell_boxes
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method
@@ -74,7 +75,7 @@ class MaternField(OperatorField):
             nu = checks.real("nu", nu, above=0)
         require_same(comm, nu=nu, bcs="None" if bcs is None else "given")
         reach = nodal_values(space, "correlation_range", correlation_range, above=0)
-        deviation = Profile(space, "sigma", sigma, above=0)
+        deviation = Profile(space, "sigma", sigma, V.value_shape, above=0)
         D = as_diffusion(space, diffusion)
         det = 1.0 if D is None else tangential_determinant(V.mesh, D)
         stretch = np.sqrt(nodal_values(space, "diffusion", det))
@@ -86,8 +87,7 @@ class MaternField(OperatorField):
             floor = as_expression(space, "floor", shortest / 2)
             length = ufl.max_value(ufl.real(length), ufl.real(floor))
         kappa = as_expression(space, "nu", math.sqrt(8 * nu)) / length
-        if bcs is None:
-            bcs = default_walls(space, nu, kappa, D)
+        bcs = None if bcs is None else as_conditions(comm, bcs)
 
         # Where the range or det D varies, the equation is posed in the metric κ² D⁻¹, in which the
         # range is the same everywhere. Its volume element, over the largest, weights the mass.
@@ -98,10 +98,20 @@ class MaternField(OperatorField):
             relative = as_expression(space, "longest", longest) / length
             weight = relative ** (d - 2) / ufl.sqrt(det) / as_expression(space, "densest", densest)
             screening = Screening(kappa2, weight, density / densest)
-        pencil = Pencil(space, resolve(bcs, V, space), D, screening)
+        pencil = Pencil(
+            space,
+            resolve(default_walls(space, nu, kappa, D) if bcs is None else bcs, V, space),
+            D,
+            screening,
+        )
         tau = math.sqrt(variance_constant(nu, d) / kappa2 ** (d / 2) / densest)
         source = OperatorMap(pencil, nu / 2 + d / 4, method)
-        super().__init__(law(source, output, deviation, centre, factor=tau), output)
+        function = Affine(Nodal(source, space, output.count, factor=tau), deviation, centre)
+        given = {"nu": nu, "correlation_range": correlation_range, "sigma": sigma, "mean": mean}
+        description = describe(
+            "MaternField", V, **given, bcs=bcs, diffusion=diffusion, method=method
+        )
+        super().__init__(function, output, description)
 
 
 def _warn_if_unresolved(space: fem.FunctionSpace, reach: float | np.ndarray) -> None:

@@ -28,7 +28,10 @@ class OperatorField(Field):
         """The kept eigenvalues, ascending, and their eigenfunctions. Under `Spectral` only.
 
         Collective, and so is taking a Function from the sequence. The eigenfunctions are
-        orthonormal in L², and the same on any number of ranks.
+        the same on any number of ranks, and orthonormal in L², with two exceptions for a Matérn
+        field. Where its range or det D varies, they are orthonormal with a weight proportional to
+        range^(-d) / sqrt(det D), whose largest value is 1. With open walls they are the modes of
+        the padded box, seen through the mesh.
         """
         operator, power = self._spectral("eigenpairs")
         output = sampler_of(self).view.output
@@ -46,11 +49,12 @@ class OperatorField(Field):
         pencil, view = operator.pencil, sampler_of(self).view
         if len(power.values) == pencil.size - pencil.means.count:
             return 1.0
-        reading = view.reading.matrix.after(pencil.extension())
+        reading, M = view.reading.matrix, view.output.sites.mass()
+        count = view.function.components
 
         def energy(block: np.ndarray) -> float:
-            values = pencil.restrict(reading.apply(block))
-            return float(total(pencil.comm, np.vdot(values, pencil.true_mass(values))))
+            values = np.split(reading.apply(np.tile(pencil.extend(block), (count, 1))), count)
+            return float(total(pencil.comm, sum(np.vdot(x, M.apply(x)) for x in values)))
 
         tail, full = 0.0, CIM().set_up(pencil, operator.s, operator.anchors)
         for seed in range(_TAIL_SAMPLES // LANES):

@@ -78,6 +78,7 @@ class Nodal(RandomFunction):
         space: The scalar space.
         copies: The number of components.
         levels: The floating part of each owned node and their number, if every part floats.
+        factor: A number that multiplies the source.
     """
 
     def __init__(
@@ -86,9 +87,10 @@ class Nodal(RandomFunction):
         space: fem.FunctionSpace,
         copies: int,
         levels: tuple[np.ndarray, int] | None = None,
+        factor: float = 1.0,
     ) -> None:
         super().__init__(source, (space.mesh,), 1, copies, levels[1] if levels else 0)
-        self._space, self._levels = space, levels
+        self._space, self._levels, self._factor = space, levels, factor
 
     def read(self, sites: Sites) -> Reading:
         """By interpolation."""
@@ -96,6 +98,7 @@ class Nodal(RandomFunction):
         if self._levels:
             levels += matrix.apply(self._levels[0][:, None] + 1.0)[:, 0].round().astype(int)
         mean = np.broadcast_to(0.0, (self.copies, sites.count))
+        matrix = matrix if self._factor == 1 else matrix.scaled(np.full(sites.count, self._factor))
         return Reading(matrix, mean, sites.inside(self._space.mesh), levels)
 
 

@@ -6,16 +6,17 @@ from typing import Any
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import require_same
-from dolfinx_riesz.discretization.boundary import Dirichlet, Robin, resolve
+from dolfinx_riesz.discretization.boundary import Dirichlet, Robin, as_conditions, resolve
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
 from dolfinx_riesz.discretization.diffusion import as_diffusion
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.sites import point_load
 from dolfinx_riesz.discretization.spaces import scalar_space
-from dolfinx_riesz.fields.law import law
+from dolfinx_riesz.fields.description import describe
 from dolfinx_riesz.fields.operator_field import OperatorField, check_method
 from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.fields.random_function import Affine, Nodal
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method
 from dolfinx_riesz.methods.cim import CIM
@@ -40,7 +41,7 @@ class RieszField(OperatorField):
         V: A continuous Lagrange space. The components of a blocked space are independent.
         hurst: H, above -d/2. For H <= 0 point values have no limit under refinement. If H varies,
             the value at x is that of the constant-H field with H = H(x), from the same noise.
-        scale: A positive factor on the fluctuations.
+        scale: A positive factor on the fluctuations, or one for each component.
         mean: The expected value.
         bcs: `Dirichlet`, `Robin` or homogeneous `DirichletBC` conditions. The rest of the boundary
             is Neumann, and a connected part with no condition has zero spatial mean.
@@ -66,11 +67,11 @@ class RieszField(OperatorField):
         output, centre = Output(V), Profile(space, "mean", mean, V.value_shape)
         check_method(comm, method)
         H = nodal_values(space, "hurst", hurst, above=-d / 2, below=HIGHEST_SMOOTHNESS)
-        factor = Profile(space, "scale", scale, above=0)
+        factor = Profile(space, "scale", scale, V.value_shape, above=0)
         require_same(comm, origin="None" if origin is None else "a point")
         at_origin = None if origin is None else point_load(space, origin, "origin")
-        boundary = resolve(() if bcs is None else bcs, V, space)
-        pencil = Pencil(space, boundary, as_diffusion(space, diffusion))
+        conditions = as_conditions(comm, () if bcs is None else bcs)
+        pencil = Pencil(space, resolve(conditions, V, space), as_diffusion(space, diffusion))
         anchors = pencil.means if at_origin is None else pencil.pinned_at(at_origin)
         if anchors is None:
             raise ValueError(
@@ -80,4 +81,7 @@ class RieszField(OperatorField):
             )
         source = OperatorMap(pencil, d / 4 + H / 2, method, anchors)
         levels = pencil.floating_levels() if origin is None else None
-        super().__init__(law(source, output, factor, centre, levels), output)
+        function = Affine(Nodal(source, space, output.count, levels), factor, centre)
+        given = {"hurst": hurst, "scale": scale, "mean": mean, "bcs": conditions, "origin": origin}
+        description = describe("RieszField", V, **given, diffusion=diffusion, method=method)
+        super().__init__(function, output, description)

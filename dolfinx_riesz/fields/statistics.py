@@ -34,11 +34,15 @@ def variance_function(view: View, samples: int | None, seed: int) -> Variance:
     return result
 
 
-def covariance_function(view: View, point: np.ndarray) -> fem.Function:
+def covariance_function(view: View, point: np.ndarray, component: int | None) -> fem.Function:
     """The result of `Field.covariance`. Collective."""
     function, R = view.function, view.reading.matrix
     P, count = read_points(function, point, "point").matrix, function.components
-    loads = (P.transpose(np.eye(P.rows, count)[:, c]) for c in chunks(count))
+    picks = np.eye(P.rows, count)[:, slice(None) if component is None else [component % count]]
+    loads = (P.transpose(picks[:, c]) for c in chunks(picks.shape[1]))
     images = np.hstack([R.apply(function.source.covariance(block)) for block in loads])
-    images = images.reshape(count, view.output.sites.count, count)
-    return view.output.new(np.einsum("cic->ci", images), "covariance")
+    images = images.reshape(count, view.output.sites.count, picks.shape[1])
+    values = np.einsum("cic->ci", images) if component is None else images[:, :, 0]
+    if component is not None and function.copies > 1:  # which are independent
+        values = np.eye(function.copies)[:, [component]] * values
+    return view.output.new(values, "covariance")

@@ -3,7 +3,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from helpers import COMM, by_position, coordinates, gather, lagrange, node_at, square
-from reference import close
+from reference import close, covariance_matrix
 from shapes import three_parts
 
 import dolfinx_riesz as dr
@@ -22,10 +22,6 @@ LAWS = {
 @pytest.fixture(scope="module")
 def V():
     return lagrange(square(5))
-
-
-def covariance_matrix(field):
-    return np.array([gather(field.covariance(x)) for x in coordinates(field.function_space)])
 
 
 def textbook(field, noise, unknown_mean):

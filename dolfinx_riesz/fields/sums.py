@@ -1,0 +1,114 @@
+"""Fields from independent fields: their weighted sum, or one for each region."""
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import basix.ufl
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz.discretization.coefficients import is_sequence
+from dolfinx_riesz.discretization.profiles import Profile
+from dolfinx_riesz.discretization.regions import Regions
+from dolfinx_riesz.discretization.sites import require_same_ranks
+from dolfinx_riesz.fields.description import Description, show
+from dolfinx_riesz.fields.field import Field, sampler_of
+from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.fields.random_function import RandomFunction
+from dolfinx_riesz.fields.superposition import Superposition, Term
+
+
+def combine(fields: Sequence[Field], weights: Any = None) -> Field:
+    """The field Σ weights[j] · fields[j], whose parts are independent even if one is given twice.
+
+    Means are weighted and summed like the rest. With weights a_j of k components and parts of
+    variance v_j, the components have the covariance matrix Σ v_j a_j a_jᵀ.
+
+    Collective; numbers must agree on all ranks. The parts stay usable, and may be destroyed.
+
+    Args:
+        fields: Any fields. The result lives in the first one's space, which the others must cover.
+        weights: One for each field, by default 1: a number, or k numbers for a result with k
+            components. A weight may also be a Function, a UFL expression or a callable of x.
+    """
+    if not is_sequence(fields) or not len(fields) or not all(isinstance(f, Field) for f in fields):
+        raise TypeError("fields must be a list of fields, such as [coarse, fine].")
+    views = [sampler_of(field).view for field in fields]
+    output, comm = views[0].output, views[0].map.comm
+    with collective(comm):
+        weights = [1.0] * len(fields) if weights is None else weights
+        if not is_sequence(weights) or len(weights) != len(fields):
+            raise ValueError(f"weights must list {len(fields)} entries, one for each field.")
+        shapes = [view.output.V.value_shape for view in views] + [_shape(w) for w in weights]
+        if len(blocked := set(shapes) - {()}) > 1:
+            raise ValueError(
+                f"The fields and weights mix the value shapes {sorted(blocked)}. Each must be a "
+                "scalar or have the shape of the result."
+            )
+    require_same(comm, shapes=shapes)
+    if (shape := max(shapes)) != output.V.value_shape:
+        element = basix.ufl.blocked_element(output.space.ufl_element(), shape=shape)
+        output = Output(fem.functionspace(output.V.mesh, element))
+    terms = []
+    for j, (view, weight) in enumerate(zip(views, weights, strict=True)):
+        require_same_ranks(output.V.mesh, view.output.V.mesh, f"fields[{j}]")
+        profile = Profile(output.space, f"weights[{j}]", weight, shape)
+        terms.append(Term(view.function, profile.at, f"fields[{j}]"))
+    listed = {"fields": tuple(fields), "weights": tuple(weights)}
+    text = f"combine({show(fields)}, weights={show(weights)})"
+    return Field(Superposition(terms, output), output, Description(text, listed))
+
+
+def piecewise(W: fem.FunctionSpace, cell_tags: MeshTags, fields: Mapping[int, Any]) -> Field:
+    """The field that equals `fields[tag]` in the cells with each tag.
+
+    The parts are independent, even if one is given twice. Collective; tags and numbers must agree
+    on all ranks. The parts stay usable, and may be destroyed.
+
+    Args:
+        W: A DG or quadrature space, in which the interfaces are sharp. In a continuous space a
+            node on an interface takes the part of one side.
+        cell_tags: A tag for every cell of W's mesh.
+        fields: For each tag, a field whose mesh covers those cells, or a value without any
+            randomness: a number, a Function, a UFL expression or a callable of x.
+    """
+    output = Output(W)
+    with collective(W.mesh.comm):
+        if not isinstance(fields, Mapping) or not any(
+            isinstance(f, Field) for f in fields.values()
+        ):
+            raise TypeError(
+                "fields must be a dictionary {tag: field or number} that holds a field."
+            )
+    regions = Regions(W.mesh, cell_tags, list(fields))
+    parts = {tag: fields[tag] for tag in regions.tags}
+    require_same(W.mesh.comm, fields=[isinstance(part, Field) for part in parts.values()])
+    terms = []
+    value: RandomFunction | Profile
+    for tag, part in parts.items():
+        name = f"fields[{tag}]"
+        if isinstance(part, Field):
+            require_same_ranks(W.mesh, part.function_space.mesh, name)
+            if part.function_space.value_shape != W.value_shape:
+                raise ValueError(
+                    f"{name} has the value shape {part.function_space.value_shape}, but W has "
+                    f"{W.value_shape}. Give W and every field one shape."
+                )
+            value = sampler_of(part).view.function
+        else:
+            value = Profile(output.space, name, part, W.value_shape)
+        terms.append(Term(value, regions.indicator(tag), name, whole=True))
+    text = ", ".join(f"{tag}: {show(part)}" for tag, part in parts.items())
+    description = Description(
+        f"piecewise({show(W)}, {{{text}}})", {"fields": MappingProxyType(parts)}
+    )
+    return Field(Superposition(terms, output), output, description)
+
+
+def _shape(weight: Any) -> tuple[int, ...]:
+    if isinstance(weight, ufl.core.expr.Expr):
+        return tuple(weight.ufl_shape)
+    return (len(weight), *_shape(weight[0])) if is_sequence(weight) and len(weight) else ()
