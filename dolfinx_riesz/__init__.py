@@ -5,17 +5,17 @@ from types import ModuleType as _ModuleType
 
 from dolfinx_riesz._runtime import stack as _stack  # noqa: F401
 from dolfinx_riesz._runtime.version import __version__
-from dolfinx_riesz.discretization.boundary import Dirichlet, Robin
+from dolfinx_riesz.discretization.boundary import Dirichlet, Periodic, Robin
 from dolfinx_riesz.discretization.diffusion import anisotropy
 from dolfinx_riesz.discretization.noise import WhiteNoise
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.fields.field import Field
-from dolfinx_riesz.fields.kernel import KernelField
 from dolfinx_riesz.fields.levels import CoupledLevels
 from dolfinx_riesz.fields.lognormal import lognormal
-from dolfinx_riesz.fields.matern import MaternField
-from dolfinx_riesz.fields.riesz import RieszField
 from dolfinx_riesz.fields.sums import combine, piecewise
+from dolfinx_riesz.laws.kernel import KernelField
+from dolfinx_riesz.laws.matern import MaternField
+from dolfinx_riesz.laws.riesz import RieszField
 from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.kernel.geodesics import geodesic_distance, shortest_path
 from dolfinx_riesz.methods.spectral import Spectral
@@ -28,6 +28,7 @@ __all__ = [
     "Field",
     "KernelField",
     "MaternField",
+    "Periodic",
     "RieszField",
     "Robin",
     "Spectral",

@@ -9,14 +9,27 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
-from dolfinx.mesh import Mesh, exterior_facet_indices, meshtags
+from dolfinx.mesh import Mesh, meshtags
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, require_same, total
-from dolfinx_riesz.discretization.coefficients import Coefficient, as_expression, nodal_values
+from dolfinx_riesz.discretization.coefficients import (
+    Coefficient,
+    Expression,
+    as_expression,
+    is_sequence,
+    nodal_values,
+)
 from dolfinx_riesz.discretization.components import ComponentMap
-from dolfinx_riesz.discretization.halo import Halo
+from dolfinx_riesz.discretization.facets import (
+    exterior_facets,
+    nodes_on,
+    owned_marks,
+    wholly_marked,
+)
+from dolfinx_riesz.discretization.seams import find_seams
 from dolfinx_riesz.discretization.spaces import owned_count
+from dolfinx_riesz.discretization.sparse_map import SparseMap
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +38,7 @@ class Dirichlet:
 
     Args:
         facets: Local facet indices, exterior or interior. With neither these nor `cells`, the
-            whole exterior boundary.
+            whole exterior boundary that is not periodic.
         cells: Local indices of cells throughout which the condition holds.
     """
 
@@ -42,11 +55,28 @@ class Robin:
 
     Args:
         coefficient: At least 0, in 1/length: a number, Function, UFL expression or callable of x.
-        facets: Local indices of exterior facets. By default the whole exterior boundary.
+        facets: Local indices of exterior facets. By default all that are not periodic.
     """
 
     coefficient: Coefficient
     facets: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Periodic:
+    """x and x + shift are one point. It is checked when a field is built.
+
+    Give one for each periodic direction. The two faces must have matching nodes, and no longer
+    count as boundary. A `mean`, `scale` or `sigma` that is not periodic stays as it is given.
+
+    Args:
+        shift: The vector from one face to the opposite one; in 1D it may be a number.
+    """
+
+    shift: Any
+
+
+type Condition = Dirichlet | Robin | Periodic | fem.DirichletBC
 
 
 class Boundary(NamedTuple):
@@ -55,6 +85,9 @@ class Boundary(NamedTuple):
     fixed: np.ndarray  #: For each owned node, whether it is zero.
     held: np.ndarray  #: For each owned node, whether any condition there rules out a constant.
     robin: list[tuple[ufl.core.expr.Expr, ufl.Measure]]
+    merging: SparseMap | None  #: From distinct points to the owned nodes, if some are one point.
+    walls: np.ndarray  #: The owned exterior facets that are not periodic.
+    bare: np.ndarray  #: Those of them that no condition names.
 
 
 def as_conditions(comm: MPI.Comm, bcs: Any) -> list[Any]:
@@ -62,10 +95,10 @@ def as_conditions(comm: MPI.Comm, bcs: Any) -> list[Any]:
     with collective(comm):
         conditions = list(bcs) if isinstance(bcs, Iterable) and not isinstance(bcs, str) else [bcs]
         for bc in conditions:
-            if not isinstance(bc, Dirichlet | Robin | fem.DirichletBC):
+            if not isinstance(bc, Dirichlet | Robin | Periodic | fem.DirichletBC):
                 raise TypeError(
-                    f"bcs holds {bc!r}. Use Dirichlet(), Robin(coefficient) or a homogeneous "
-                    "dolfinx DirichletBC, and no entry at all for a Neumann boundary."
+                    f"bcs holds {bc!r}. Use Dirichlet(), Robin(coefficient), Periodic(shift) or "
+                    "a homogeneous dolfinx DirichletBC, and no entry at all for a Neumann boundary."
                 )
     require_same(comm, bcs=[_describe(bc) for bc in conditions])
     return conditions
@@ -74,29 +107,59 @@ def as_conditions(comm: MPI.Comm, bcs: Any) -> list[Any]:
 def resolve(conditions: list[Any], V: fem.FunctionSpace, space: fem.FunctionSpace) -> Boundary:
     """Check the conditions given for `V`, and apply them to its scalar space. Collective."""
     mesh = space.mesh
+    walls, merging, facet_dim = exterior_facets(mesh), None, mesh.topology.dim - 1
+    if shifts := [_shift(mesh, bc) for bc in conditions if isinstance(bc, Periodic)]:
+        merging, joined = find_seams(space, shifts)
+        walls = np.setdiff1d(walls, joined)
     fixed, held, robin = np.zeros(owned_count(space), bool), np.zeros(owned_count(space), bool), []
-    facet_dim = mesh.topology.dim - 1
+    bare = walls
     for bc in conditions:
         if isinstance(bc, fem.DirichletBC):
             fixed |= _nodes_of_dolfinx_bc(bc, V, space)
         elif isinstance(bc, Dirichlet):
             if bc.cells is not None:
-                fixed |= _nodes(space, facet_dim + 1, _entities(mesh, bc.cells, "cells"))
+                fixed |= nodes_on(space, facet_dim + 1, _entities(mesh, bc.cells, "cells", walls))
             if bc.cells is None or bc.facets is not None:
-                fixed |= _nodes(space, facet_dim, _entities(mesh, bc.facets, "facets"))
-        else:
-            facets = _entities(mesh, bc.facets, "facets")
+                fixed |= nodes_on(space, facet_dim, _entities(mesh, bc.facets, "facets", walls))
+        elif isinstance(bc, Robin):
+            facets = _entities(mesh, bc.facets, "facets", walls)
             held |= _robin_nodes(bc, space, facets)
-            tags = meshtags(mesh, facet_dim, facets, np.ones(len(facets), np.int32))
-            ds = ufl.Measure("ds", mesh, subdomain_data=tags, subdomain_id=1)
-            robin.append((as_expression(space, "The Robin coefficient", bc.coefficient), ds))
-    return Boundary(fixed, held | fixed, robin)
+            coefficient = as_expression(space, "The Robin coefficient", bc.coefficient)
+            robin.append((coefficient, facet_measure(mesh, facets)))
+            bare = np.setdiff1d(bare, facets)
+    if conditions:
+        bare = bare[~wholly_marked(space, bare, fixed)]
+    return Boundary(fixed, held | fixed, robin, merging, walls, bare)
 
 
-def exterior_facets(mesh: Mesh) -> np.ndarray:
-    """The owned facets on the boundary. Collective."""
-    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-    return exterior_facet_indices(mesh.topology)
+def with_robin(boundary: Boundary, space: fem.FunctionSpace, coefficient: Expression) -> Boundary:
+    """The same, with a law's own Robin condition on the bare facets."""
+    term = coefficient, facet_measure(space.mesh, boundary.bare)
+    return boundary._replace(robin=[*boundary.robin, term], bare=boundary.bare[:0])
+
+
+def facet_measure(mesh: Mesh, facets: np.ndarray) -> ufl.Measure:
+    """The measure of some exterior facets, given in ascending order."""
+    tags = meshtags(mesh, mesh.topology.dim - 1, facets, np.ones(len(facets), np.int32))
+    return ufl.Measure("ds", mesh, subdomain_data=tags, subdomain_id=1)
+
+
+def _shift(mesh: Mesh, bc: Periodic) -> np.ndarray:
+    gdim = mesh.geometry.dim
+    with collective(mesh.comm):
+        given = list(bc.shift) if is_sequence(bc.shift) else [bc.shift]
+        if len(given) not in (gdim, 3) or not all(map(checks.is_number, given)):
+            raise ValueError(
+                f"Periodic takes one vector of {gdim} numbers, got {bc.shift!r}. For several "
+                "directions, list several conditions."
+            )
+        shift = np.array(
+            [checks.real("Periodic's shift", x) for x in given] + [0.0] * (3 - len(given))
+        )
+        if not shift.any():
+            raise ValueError("Periodic's shift is zero. Give the vector to the opposite face.")
+    require_same(mesh.comm, shift=shift)
+    return shift
 
 
 def _describe(bc: Any) -> str:
@@ -104,10 +167,10 @@ def _describe(bc: Any) -> str:
     return f"{type(bc).__name__}({', '.join(given)})"
 
 
-def _entities(mesh: Mesh, given: Any, name: str) -> np.ndarray:
+def _entities(mesh: Mesh, given: Any, name: str, walls: np.ndarray) -> np.ndarray:
     dim = mesh.topology.dim - (name == "facets")
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    indices = exterior_facets(mesh) if given is None else given
+    indices = walls if given is None else given
     with collective(mesh.comm):
         indices = np.asarray(indices).ravel()
         if len(indices) and indices.dtype.kind not in "iu":
@@ -124,41 +187,23 @@ def _entities(mesh: Mesh, given: Any, name: str) -> np.ndarray:
             )
     if total(mesh.comm, len(indices)) == 0:
         raise ValueError(
-            "This mesh is closed and has no boundary. Name the facets, or drop the condition."
+            "This mesh is closed or periodic, and has no boundary. Name the facets, or drop the condition."
             if given is None
             else f"A boundary condition has no {name} on any rank. Check its marker or tag."
         )
     return np.unique(indices).astype(np.int32)
 
 
-def _nodes(space: fem.FunctionSpace, dim: int, entities: np.ndarray) -> np.ndarray:
-    return _owned_marks(space, fem.locate_dofs_topological(space, dim, entities, remote=False))
-
-
-def _owned_marks(space: fem.FunctionSpace, local_nodes: np.ndarray) -> np.ndarray:
-    halo = Halo(space.mesh.comm, owned_count(space), space.dofmap.index_map.ghosts)
-    marks = np.zeros(halo.size, np.int32)
-    marks[local_nodes] = 1
-    halo.accumulate(marks)
-    return marks[: owned_count(space)] > 0
-
-
 def _robin_nodes(bc: Robin, space: fem.FunctionSpace, facets: np.ndarray) -> np.ndarray:
     mesh, dim = space.mesh, space.mesh.topology.dim - 1
-    exterior, nodes = exterior_facets(mesh), _nodes(space, dim, facets)
+    exterior, nodes = exterior_facets(mesh), nodes_on(space, dim, facets)
     with collective(mesh.comm):
         if not np.isin(facets[facets < mesh.topology.index_map(dim).size_local], exterior).all():
             raise ValueError("A Robin condition lists interior facets. It needs exterior ones.")
-    if isinstance(bc, WallRobin):
-        return nodes
     values = np.where(nodes, nodal_values(space, "The Robin coefficient", bc.coefficient), 0)
     with collective(mesh.comm):
         checks.real("The Robin coefficient", values.min(initial=0), at_least=0)
     return values > 0
-
-
-class WallRobin(Robin):
-    """A law's own condition, positive by construction and defined on facets only."""
 
 
 def _nodes_of_dolfinx_bc(
@@ -186,4 +231,4 @@ def _nodes_of_dolfinx_bc(
     nodes = bc.dof_indices()[0] // components.count
     if total(V.mesh.comm, len(nodes)) == 0:
         raise ValueError("A DirichletBC has no dofs on any rank. Check its marker or tag.")
-    return _owned_marks(space, components.scalar_node[nodes])
+    return owned_marks(space, components.scalar_node[nodes])

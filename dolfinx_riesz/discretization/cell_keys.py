@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._runtime.jit import inline, kernel, u64
+from dolfinx_riesz.discretization.halo import Halo
 from dolfinx_riesz.discretization.philox import mix
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element
 
@@ -33,6 +34,18 @@ def cell_keys(space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     )
     _separate_twins(mesh, keys)
     return keys, order
+
+
+def node_keys(space: fem.FunctionSpace) -> np.ndarray:
+    """A distinct uint64 for each owned node, from one of its cells. Collective."""
+    (keys, order), index_map = cell_keys(space), space.dofmap.index_map
+    halo = Halo(space.mesh.comm, index_map.size_local, index_map.ghosts)
+    lowest = np.full(halo.size, np.iinfo(u64).max, u64)
+    for slot, places in enumerate(order.T):
+        nodes = space.dofmap.list[np.arange(len(keys)), places]
+        np.minimum.at(lowest, nodes, keys + u64((slot + 1) * 0xD1B54A32D192ED03 % 2**64))
+    halo.accumulate(lowest, np.minimum)
+    return lowest[: index_map.size_local]
 
 
 @kernel

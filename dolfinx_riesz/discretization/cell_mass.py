@@ -26,6 +26,10 @@ class CellMass(NamedTuple):
     scales: np.ndarray
     floor: float  #: A number with `floor * diag(M) <= M` for the assembled mass matrix.
 
+    def volumes(self) -> np.ndarray:
+        """The measure of each owned cell."""
+        return self.scales**2 * (self.roots.sum(axis=2) ** 2).sum(axis=1)
+
 
 def mass_quadrature_degree(space: fem.FunctionSpace) -> int:
     """The degree that integrates φ_i φ_j |det J| exactly on any cell that is not on a manifold."""

@@ -10,7 +10,7 @@ from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._runtime import checks
-from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz._runtime.collective import collective, extremes, require_same
 from dolfinx_riesz.discretization.cell_mass import mass_quadrature_degree
 from dolfinx_riesz.discretization.coefficients import (
     Expression,
@@ -19,6 +19,7 @@ from dolfinx_riesz.discretization.coefficients import (
     check_kind,
     scalar,
 )
+from dolfinx_riesz.discretization.snapshot import Snapshot
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element
 from dolfinx_riesz.geometry.points import format_point
 
@@ -89,6 +90,20 @@ def as_diffusion(space: fem.FunctionSpace, diffusion: Any) -> Expression | None:
     expression = as_expression(space, "diffusion", diffusion)
     _check_everywhere(mesh, expression, mass_quadrature_degree(space))
     return expression
+
+
+def constant_tensor(mesh: Mesh, diffusion: Expression | None) -> np.ndarray | None:
+    """A checked `diffusion` as one matrix, or None if it varies in space. Collective."""
+    gdim, element = mesh.geometry.dim, coordinate_element(mesh)
+    if diffusion is None:
+        return np.eye(gdim)
+    if isinstance(diffusion, fem.Constant):
+        return np.dot(diffusion.value.real, np.eye(gdim))
+    values = Snapshot(mesh, diffusion * ufl.Identity(gdim)).in_every_cell(element.points).real
+    lowest, highest = extremes(mesh.comm, values.reshape(-1, gdim**2))
+    return (
+        highest.reshape(gdim, gdim) if np.all(highest - lowest <= 1e-12 * highest.max()) else None
+    )
 
 
 def tangential_determinant(mesh: Mesh, diffusion: Expression) -> Expression:

@@ -59,19 +59,25 @@ class WhiteNoise:
 
 
 class ScalarNoise:
-    """White-noise loads of a scalar space, a block at a time. Construction is collective."""
+    """White-noise loads of a scalar space, a block at a time. Construction is collective.
+
+    Attributes:
+        mass: The cells' mass matrices.
+        keys, order: The result of `cell_keys`.
+        columns: How many normals this rank's cells take.
+    """
 
     def __init__(self, space: fem.FunctionSpace) -> None:
         self.mass = cell_mass(space)
         self._owned = owned_count(space)
         self._halo = Halo(space.mesh.comm, self._owned, space.dofmap.index_map.ghosts)
-        self._keys, self._order = cell_keys(space)
-        self._dofs = np.array(space.dofmap.list[: len(self._keys)])
+        self.keys, self.order = cell_keys(space)
+        self._dofs = np.array(space.dofmap.list[: len(self.keys)])
         self.columns = self._dofs.size
 
     def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
         """The standard normals behind `loads`, a row for each node of each owned cell."""
-        return standard_normals(self._keys, draws, stream, self._dofs.shape[1])
+        return standard_normals(self.keys, draws, stream, self._dofs.shape[1])
 
     def apply(self, normals: np.ndarray) -> np.ndarray:
         """The owned rows of b for given normals. Collective."""
@@ -100,7 +106,7 @@ class ScalarNoise:
     def _root(self) -> sparse.csc_array:
         """The cells' M_T^(1/2), side by side."""
         (roots, scales, _), (cells, size) = self.mass, self._dofs.shape
-        columns = roots[np.arange(cells)[:, None] * (len(roots) > 1), self._order]
+        columns = roots[np.arange(cells)[:, None] * (len(roots) > 1), self.order]
         rows, pointers = np.repeat(self._dofs, size, axis=0), size * np.arange(self.columns + 1)
         arrays = (scales[:, None, None] * columns).ravel(), rows.ravel(), pointers
         return sparse.csc_array(arrays, (self._halo.size, self.columns))
@@ -112,7 +118,7 @@ class ScalarNoise:
         block.fill(0)
         for part, columns in enumerate(chunks(len(draws))):
             lanes, places = lanes_of(draws[columns]), parts * rows + part
-            _add_cell_loads(self._keys, self._order, roots, scales, places, lanes, stream, block)
+            _add_cell_loads(self.keys, self.order, roots, scales, places, lanes, stream, block)
         return block.reshape(size, parts * LANES)[:, : len(draws)]
 
 

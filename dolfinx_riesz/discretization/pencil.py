@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.collective import extremes, total
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.boundary import Boundary
 from dolfinx_riesz.discretization.coefficients import Expression
@@ -27,6 +27,7 @@ from dolfinx_riesz.discretization.matrices import (
 from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.parts import Anchors, label_parts
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
+from dolfinx_riesz.discretization.seams import merged
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 
 
@@ -42,8 +43,9 @@ class Screening(NamedTuple):
 
 
 class Pencil:
-    """L and M on the nodes that no Dirichlet condition fixes. Collective throughout.
+    """L and M on the free nodes. Collective throughout.
 
+    Those are the nodes that no Dirichlet condition fixes, and periodic partners count as one.
     Both are scaled to a mean diagonal of 1, so that no solver sees the mesh's units.
 
     Attributes:
@@ -51,6 +53,7 @@ class Pencil:
         L, M: This rank's rows, in one pattern.
         unit: A true eigenvalue is `unit` times an eigenvalue of the scaled pencil.
         mass_unit: The true mass matrix is `mass_unit * M`.
+        mass_floor: A number with `mass_floor * diag(M) <= M`.
         kappa2: The Matérn law's κ², below which no true eigenvalue lies, or 0.
         reference: The power is taken of true eigenvalues divided by this. It is κ², or 1.
         means: Anchors that give each floating part a zero mean.
@@ -68,7 +71,8 @@ class Pencil:
         self.comm = comm = space.mesh.comm
         self.dimension = space.mesh.topology.dim
         self.noise = ScalarNoise(space)
-        self._free = ~boundary.fixed
+        self._merging = merging = boundary.merging
+        self._free = self._merge(1.0 * boundary.fixed) == 0
         self.size = int(total(comm, self._free.sum()))
         if self.size == 0:
             raise ValueError("The Dirichlet conditions fix every node. Refine the mesh.")
@@ -87,7 +91,13 @@ class Pencil:
         L.data += kappa2 * M.data
         self.kappa2, self.reference = kappa2, kappa2 or 1.0
 
-        self.means = self._floating_parts(M, boundary.held | (kappa2 > 0))
+        self.mass_floor = self.noise.mass.floor
+        if merging is not None:
+            apart = self._merge(M.diagonal(first_row(comm, self.nodes)))
+            L, M = merged(merging, L, M)  # which adds to the diagonal if a cell spans a period
+            self.mass_floor *= extremes(comm, apart / M.diagonal(merging.starts[comm.rank]))[0]
+
+        self.means = self._floating_parts(M, (self._merge(1.0 * boundary.held) > 0) | (kappa2 > 0))
         if self.size < M.shape[1]:
             L, M = self._without_fixed_nodes(L, M)
         self._first = first_row(comm, M.shape[0])
@@ -105,13 +115,15 @@ class Pencil:
         """The owned diagonal entries of `L` or `M`. Not collective."""
         return rows.diagonal(self._first)
 
-    def restrict(self, block: np.ndarray) -> np.ndarray:
-        """The free rows of a block over all owned nodes, maybe as a view. Not collective."""
-        return block if self.M.shape[0] == len(block) else np.compress(self._free, block, axis=0)
+    def restrict(self, values: np.ndarray) -> np.ndarray:
+        """A parameter at the free nodes, from its values at all owned ones."""
+        return (self._merge(values) / self._merge(np.ones(len(values))))[self._free]
 
     def collect(self, loads: np.ndarray) -> np.ndarray:
         """The transpose of `extend`, C-ordered and maybe as a view."""
-        return np.ascontiguousarray(self.restrict(loads))
+        loads = self._merge(loads)
+        free = loads if self.M.shape[0] == len(loads) else np.compress(self._free, loads, axis=0)
+        return np.ascontiguousarray(free)
 
     def weighted(self, block: np.ndarray) -> np.ndarray:
         """G times a block over all owned nodes. Not collective."""
@@ -128,12 +140,12 @@ class Pencil:
         return SparseMap.of_rows(self.comm, numbers - 1, 1.0 * (numbers > 0), owned)
 
     def extend(self, block: np.ndarray) -> np.ndarray:
-        """A block over the free nodes, with zeros for the fixed ones. Not collective."""
-        if len(block) == len(self._free):
-            return block
-        full = np.zeros((len(self._free), *block.shape[1:]))
-        full[self._free] = block
-        return full
+        """A block over all owned nodes from one over the free nodes, with zeros for fixed ones."""
+        full = block
+        if len(block) < len(self._free):
+            full = np.zeros((len(self._free), block.shape[1]))
+            full[self._free] = block
+        return full if self._merging is None else self._merging.apply(full)
 
     def apply_mass(self, block: np.ndarray) -> np.ndarray:
         """`M @ block`."""
@@ -157,7 +169,7 @@ class Pencil:
     def upper_bound(self) -> float:
         """Gershgorin's bound on the eigenvalues, with M bounded below by its diagonal."""
         sums = with_data(self.L, np.abs(self.L.data)).sum(axis=1) / self.diagonal(self.M)
-        return float(total(self.comm, sums.max(initial=0), MPI.MAX)) / self.noise.mass.floor
+        return float(total(self.comm, sums.max(initial=0), MPI.MAX)) / self.mass_floor
 
     def grounded(self) -> np.ndarray:
         """1 at one row of each floating part, else 0.
@@ -172,7 +184,7 @@ class Pencil:
 
     def pinned_at(self, weights: np.ndarray) -> Anchors | None:
         """Anchors that zero a point's value, given its load; None if its part does not float."""
-        weights, means = self.restrict(weights), self.means
+        weights, means = self.collect(weights), self.means
         shares = total(self.comm, np.bincount(means.labels, weights, means.count + 1).astype(float))
         part = int(shares.argmax())
         if part == means.count or shares[part] < 0.5:
@@ -189,6 +201,10 @@ class Pencil:
     @cached_property
     def _local_mass(self) -> tuple[sparse.csr_array, Halo]:
         return localised(self.comm, self.M)
+
+    def _merge(self, values: np.ndarray) -> np.ndarray:
+        """The sums over periodic partners of a vector or block."""
+        return values if self._merging is None else self._merging.transpose(values)
 
     def _floating_parts(self, M: sparse.csr_array, held: np.ndarray) -> Anchors:
         parts, count = label_parts(self.comm, M)

@@ -20,9 +20,11 @@ from dolfinx_riesz._runtime.jit import inline, kernel, u64
 from dolfinx_riesz._runtime.lanes import LANES, chunks
 
 # Streams are independent for one seed and index. Component c of a field uses stream c, and its
-# observation errors OBSERVATION_STREAM + c. The library's own random probes stay apart from both.
+# observation errors OBSERVATION_STREAM + c. The library's own random probes stay apart from both,
+# and so does what a coarse level needs beyond the fine one's noise.
 OBSERVATION_STREAM = 1 << 20
 PROBE_STREAM = 2 << 20
+COUPLING_STREAM = 4 << 20
 
 _LOW = u64(0xFFFFFFFF)
 _ONE = u64(0x3FF0000000000000)  # the bits of 1.0

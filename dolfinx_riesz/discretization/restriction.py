@@ -1,22 +1,75 @@
-"""Restrict loads from a fine space to a coarser one nested in it, however each is partitioned."""
+"""Turn the white-noise load of a fine space into that of a coarser one, on any partitions."""
+
+from collections.abc import Callable
 
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz.discretization.box import BoxSpace
+from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.sites import SpaceSites
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 
+#: From a block of fine loads, the draws and their stream, to the coarse loads. Collective.
+type Restriction = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
 
-def prolongation(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> SparseMap | None:
-    """The coarse basis functions in the fine basis, or None if they are not nested. Collective.
+_MASS_STEPS = 80  # Each gains at least a factor 0.68.
 
-    Each is a sum of fine ones, so the transpose turns W(fine φ) into W(coarse φ).
+
+def restriction(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> Restriction | None:
+    """The step between two levels, or None if they are neither nested nor both boxes. Collective.
+
+    A coarse basis function is a sum of fine ones, and its load is the same sum of theirs.
     """
+    if isinstance(coarse, BoxSpace) or isinstance(fine, BoxSpace):
+        boxes = isinstance(coarse, BoxSpace) and isinstance(fine, BoxSpace)
+        return (
+            _between_boxes(coarse, fine) if boxes and len(coarse.lines) == len(fine.lines) else None
+        )
     comm, P = coarse.mesh.comm, SpaceSites(fine).interpolation(coarse)
     # The restricted load has the coarse law exactly if Pᵀ M_fine P = M_coarse.
     v = np.random.default_rng(comm.rank).standard_normal((P.columns, 1))
     expected = SpaceSites(coarse).mass().apply(v)
     found = P.transpose(SpaceSites(fine).mass().apply(P.apply(v)))
     error, size = total(comm, [np.sum((found - expected) ** 2), np.sum(expected**2)])
-    return P if error <= 1e-12 * size else None
+    return (lambda loads, *_: P.transpose(loads)) if error <= 1e-12 * size else None
+
+
+def _between_boxes(coarse: BoxSpace, fine: BoxSpace) -> Restriction:
+    """Both are nested in the grid of all their lines, whose noise is drawn given the fine load.
+
+    The boxes' ends may differ a little, so the coarse one is first stretched onto the fine one.
+    """
+    pairs = list(zip(coarse.lines, fine.lines, strict=True))
+    stretch = np.array([np.ptp(a) / np.ptp(b) for a, b in pairs])
+    origins = np.array([[a[0], b[0]] for a, b in pairs]).T
+    lines = [_union(b, b[0] + (a - a[0]) / s) for (a, b), s in zip(pairs, stretch, strict=True)]
+    both = BoxSpace(fine.mesh.comm, lines)
+    y, noise, mass = both.nodes(), ScalarNoise(both), SpaceSites(both).mass()
+    P_coarse = coarse.interpolation(origins[0] + (y - origins[1]) * stretch)
+    P_fine, fine_mass = fine.interpolation(y), SpaceSites(fine).mass()
+
+    def restrict(loads: np.ndarray, draws: np.ndarray, stream: int) -> np.ndarray:
+        free = noise.loads(draws, stream)
+        misfit = _solve_mass(fine_mass, loads - P_fine.transpose(free), len(lines))
+        return np.sqrt(stretch.prod()) * P_coarse.transpose(free + mass.apply(P_fine.apply(misfit)))
+
+    return restrict
+
+
+def _union(lines: np.ndarray, others: np.ndarray) -> np.ndarray:
+    places = np.interp(others, lines, np.arange(len(lines)))
+    return np.sort(np.r_[lines, others[np.abs(places - places.round()) > 1e-6]])
+
+
+def _solve_mass(M: SparseMap, b: np.ndarray, d: int) -> np.ndarray:
+    """Chebyshev iteration. Over its diagonal, a box's M has its spectrum in [2^-d, 1.5^d]."""
+    diagonal = M.matrix.diagonal(M.starts[M.comm.rank])[:, None]
+    centre, radius = (1.5**d + 0.5**d) / 2, (1.5**d - 0.5**d) / 2
+    x, step, rho = np.zeros(b.shape), b / diagonal / centre, radius / centre
+    for _ in range(_MASS_STEPS):
+        x += step
+        rho, before = 1 / (2 * centre / radius - rho), rho
+        step = rho * (before * step + 2 / radius * (b - M.apply(x)) / diagonal)
+    return x

@@ -38,6 +38,8 @@ _OVERHANG = 0.1
 class Sites:
     """Points shared among the ranks. All methods are collective.
 
+    A point counts as inside a mesh up to `slack` cell diameters from it.
+
     Attributes:
         count: How many this rank has.
         space: The scalar space whose owned degrees of freedom they are, if any.
@@ -45,8 +47,8 @@ class Sites:
 
     space: fem.FunctionSpace | None = None
 
-    def __init__(self, comm: MPI.Comm, x: np.ndarray) -> None:
-        self.comm, self.count, self._x = comm, len(x), x
+    def __init__(self, comm: MPI.Comm, x: np.ndarray, slack: float = 0.0) -> None:
+        self.comm, self.count, self._x, self._slack = comm, len(x), x, slack
         self._placements: list[tuple[Mesh, Placement]] = []
 
     @property
@@ -78,7 +80,7 @@ class Sites:
         return SparseMap.of_rows(self.comm, nodes, weights, owned_count(source))
 
     def _place(self, mesh: Mesh) -> Placement:
-        return place(mesh, self.x)
+        return place(mesh, self.x, slack=self._slack)
 
 
 class SpaceSites(Sites):

@@ -1,1 +1,1 @@
-"""Laws, and what every field can do."""
+"""What every field can do, and fields made from fields."""

@@ -11,10 +11,9 @@ from dolfinx import fem
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.noise import ScalarNoise
-from dolfinx_riesz.discretization.philox import check_draw, consecutive_draws
-from dolfinx_riesz.discretization.restriction import prolongation
+from dolfinx_riesz.discretization.philox import COUPLING_STREAM, check_draw, consecutive_draws
+from dolfinx_riesz.discretization.restriction import Restriction, restriction
 from dolfinx_riesz.discretization.sites import require_same_ranks
-from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.view import Batch, View
@@ -109,9 +108,9 @@ class _Chain:
 
     def __init__(self, spaces: Sequence[fem.FunctionSpace]) -> None:
         self.spaces, self._noise = spaces, ScalarNoise(spaces[-1])
-        self._steps: list[SparseMap] = []
+        self._steps: list[Restriction] = []
         for coarse, fine in pairwise(spaces):
-            if (step := prolongation(coarse, fine)) is None:
+            if (step := restriction(coarse, fine)) is None:
                 raise ValueError(
                     "Each level's space must contain the one before it. List the fields from "
                     "coarse to fine, on meshes refined from each other without moving any node."
@@ -120,8 +119,8 @@ class _Chain:
 
     def loads(self, draws: np.ndarray, stream: int) -> list[np.ndarray]:
         loads = [self._noise.loads(draws, stream)]
-        for step in reversed(self._steps):
-            loads.insert(0, step.transpose(loads[0]))
+        for level, step in enumerate(reversed(self._steps), 1):
+            loads.insert(0, step(loads[0], draws, level * COUPLING_STREAM + stream))
         return loads
 
 

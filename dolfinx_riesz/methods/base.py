@@ -56,6 +56,10 @@ class Power(ABC):
     def transpose(self, v: np.ndarray) -> np.ndarray:
         """Tᵀ v, which differs from T v if the power varies or the field is pinned at a point."""
 
+    def sketch(self, v: np.ndarray) -> np.ndarray:
+        """Tᵀ v to a few per cent, if that is cheaper."""
+        return self.transpose(v)
+
     @abstractmethod
     def variance(
         self, reading: SparseMap, tight: bool, thorough: bool

@@ -23,6 +23,7 @@ from dolfinx_riesz.solvers.systems import ShiftedSystems
 
 _SOLVER_SHARE = 0.1  # of tol; the quadrature gets the rest
 _BOUNDS_RTOL = 1e-7
+_SKETCH_RTOL = 1e-2
 _ROUNDOFF = 5e-17  # what rounding the entries of the scaled pencil does to an eigenvalue
 
 
@@ -138,7 +139,13 @@ class ContourPower(Power):
 
     def transpose(self, v: np.ndarray) -> np.ndarray:
         """Tᵀ v."""
-        rtol = self._rtol(v, self._allowed_residual(v))
+        return self._transpose(v, self._rtol(v, self._allowed_residual(v)))
+
+    def sketch(self, v: np.ndarray) -> np.ndarray:
+        """Tᵀ v, with few iterations."""
+        return self._transpose(v, _SKETCH_RTOL)
+
+    def _transpose(self, v: np.ndarray, rtol: float) -> np.ndarray:
         out, power = np.zeros(v.shape), self._rules[-1].power
         for k in range(power, -1, -1):
             if k < power:
@@ -211,7 +218,7 @@ class ContourPower(Power):
         if self._systems.solver == "batched":
             return np.zeros(b.shape[1])
         diagonal = pencil.diagonal(pencil.M)
-        smallest = extremes(pencil.comm, diagonal)[0] * pencil.noise.mass.floor
+        smallest = extremes(pencil.comm, diagonal)[0] * pencil.mass_floor
         mean_square = total(pencil.comm, (1 / diagonal) @ b**2) / pencil.size
         tol = min(self._error, 1e-3) if self._settings.nodes else self._settings.tol
         solves = max(rule.cancellation + rule.power for rule in self._rules)

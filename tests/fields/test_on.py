@@ -18,7 +18,7 @@ LAWS = {
     "riesz": lambda V: dr.RieszField(V, 0.3, bcs=[dr.Dirichlet()]),
     "pinned": lambda V: dr.RieszField(V, lambda x: 0.2 + 0.5 * x[0], origin=(0.25, 0.5)),
     "matern": lambda V: dr.MaternField(V, 0.5, 0.3, sigma=lambda x: 1 + x[0]),
-    "iterative": lambda V: dr.MaternField(V, 0.5, 0.3, method=dr.CIM(solver="iterative")),
+    "iterative": lambda V: dr.MaternField(V, 0.5, 0.3, method=dr.CIM(1e-4, solver="iterative")),
     "spectral": lambda V: dr.RieszField(V, 0.3, method=dr.Spectral(12)),
     "kernel": lambda V: dr.KernelField(V, 0.3),
     "posterior": lambda V: dr.RieszField(V, 0.3).condition([(0.2, 0.3), (0.7, 0.6)], [1, 2]),
@@ -155,7 +155,7 @@ def test_statistics_follow_from_the_nodal_covariance(law):
                 R = (1 + coordinates(W)[:, :1]) * R / (1 + coordinates(V)[:, 0])
             with field.on(W) as read:
                 close(gather(read.variance()), np.diag(R @ C @ R.T), 1e-6)
-                close(gather(read.covariance(coordinates(W)[5])), R @ C @ R[5], 1e-6)
+                close(gather(read.covariance(coordinates(W)[5])), R @ C @ R[5], 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -26,8 +26,7 @@ class SourceNoise:
         self._size = pieces.corners.shape[1]
         self.cell = lattice.cell[pieces.host]
         straight = np.bincount(self.cell, pieces.measure)
-        roots, scales, _ = self._noise.mass
-        true = scales**2 * (roots.sum(axis=2) ** 2).sum(axis=1)
+        true = self._noise.mass.volumes()
         bulge = gather(self._comm, true) / lattice.extent ** (self._size - 1) / straight
         bulge = snap(bulge, 2.0**-16)  # The clusters must not depend on roundoff.
         self._share = pieces.measure / straight[self.cell]

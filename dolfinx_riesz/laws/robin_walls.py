@@ -8,11 +8,12 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import total
-from dolfinx_riesz.discretization.boundary import WallRobin, exterior_facets
+from dolfinx_riesz.discretization.boundary import Boundary, facet_measure
 from dolfinx_riesz.discretization.coefficients import Expression, as_expression, nodal_values
 from dolfinx_riesz.discretization.diffusion import tangential_determinant
 from dolfinx_riesz.discretization.matrices import integrated
 from dolfinx_riesz.geometry.cells import bounding_box
+from dolfinx_riesz.laws.bessel import correlation, variance_constant
 
 # Between these ranges, in diameters of the domain, opposite walls come to feel each other, and the
 # coefficient moves from the straight wall's to that of a nearly constant field.
@@ -20,11 +21,6 @@ _FAR_RANGES = 0.6, 1.4
 _MEAN_DISTANCE = 0.37  # between two points of a square or cube, in diameters
 _BULGE = 1.097**2 - 1  # the excess variance allowed near a wall
 _STIFFEST = 1e6  # as good as a Dirichlet condition
-
-
-def variance_constant(nu: float, d: int) -> float:
-    """The τ² that gives unit variance at κ = 1."""
-    return (4 * math.pi) ** (d / 2) * math.exp(math.lgamma(nu + d / 2) - math.lgamma(nu))
 
 
 @cache
@@ -58,13 +54,11 @@ def wall_beta(nu: float) -> float:
     return math.exp(log_beta)
 
 
-def default_walls(
-    space: fem.FunctionSpace, nu: float, kappa: Expression, D: Expression | None
-) -> list[WallRobin]:
-    """The condition n·D∇u + βκ sqrt(n·Dn) u = 0, if the mesh has a boundary. Collective."""
+def wall_coefficient(
+    space: fem.FunctionSpace, nu: float, kappa: Expression, D: Expression | None, boundary: Boundary
+) -> Expression:
+    """The c = βκ sqrt(n·Dn) in n·D∇u + c u = 0, for the boundary's bare facets. Collective."""
     mesh = space.mesh
-    if total(mesh.comm, len(exterior_facets(mesh))) == 0:
-        return []
     n = ufl.FacetNormal(mesh)
     wall = kappa if D is None else kappa * ufl.sqrt(ufl.dot(n, D * n))
     lower, upper = bounding_box(mesh)
@@ -75,9 +69,10 @@ def default_walls(
     squares = total(mesh.comm, np.sum(nodal_values(space, "diffusion", diagonal)))
     diameters = math.sqrt(8 * nu * space.dofmap.index_map.size_global / squares)
     far, beta = np.interp(np.log(diameters), np.log(_FAR_RANGES), (0, 1)), wall_beta(nu)
-    if far > 0 and (flat := _flat_beta(space, nu, kappa, D, wall, diameters)) > 0:
-        beta = beta ** (1 - far) * flat**far
-    return [WallRobin(as_expression(space, "beta", float(beta)) * wall)]
+    if far > 0 and not total(mesh.comm, boundary.held.sum()):  # else no mode is nearly constant
+        flat = _flat_beta(space, nu, kappa, D, wall, diameters, boundary.bare)
+        beta = beta ** (1 - far) * flat**far if flat > 0 else beta
+    return as_expression(space, "beta", float(beta)) * wall
 
 
 def _flat_beta(
@@ -87,16 +82,17 @@ def _flat_beta(
     D: Expression | None,
     wall: Expression,
     diameters: float,
+    facets: np.ndarray,
 ) -> float:
     """The β that gives the constant mode the variance of a free-space field's spatial mean."""
-    from scipy.special import kv
-
     mesh, d = space.mesh, space.mesh.topology.dim
     stretch = 1 if D is None else ufl.sqrt(tangential_determinant(mesh, D))
-    terms = (kappa**d / stretch, ufl.dx), (kappa ** (d - 2) / stretch * wall, ufl.ds)
-    forms = (fem.form(integrated(f, measure(mesh), space)) for f, measure in terms)
+    terms = (
+        (kappa**d / stretch, ufl.dx(mesh)),
+        (kappa ** (d - 2) / stretch * wall, facet_measure(mesh, facets)),
+    )
+    forms = (fem.form(integrated(f, measure, space)) for f, measure in terms)
     volume, walls = total(mesh.comm, [fem.assemble_scalar(form).real for form in forms])
     z = math.sqrt(8 * nu) * _MEAN_DISTANCE / diameters
-    correlation = np.fmin(1, np.exp(np.log(2 * kv(nu, z)) + nu * np.log(z / 2) - math.lgamma(nu)))
-    lowest = (variance_constant(nu, d) / volume / correlation) ** (1 / (nu + d / 2))
+    lowest = (variance_constant(nu, d) / volume / correlation(nu, z)) ** (1 / (nu + d / 2))
     return (lowest - 1) * volume / walls

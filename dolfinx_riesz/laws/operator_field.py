@@ -13,6 +13,8 @@ from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.laws.open_walls import OpenMap
+from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method
 from dolfinx_riesz.methods.cim import CIM
@@ -34,9 +36,9 @@ class OperatorField(Field):
         the padded box, seen through the mesh.
         """
         operator, power = self._spectral("eigenpairs")
-        output = sampler_of(self).view.output
-        transfer = output.sites.interpolation(operator.pencil.space)
-        modes = transfer.after(operator.pencil.extension())
+        output, modes = sampler_of(self).view.output, operator.pencil.extension()
+        if isinstance(source := self._source(), OpenMap):
+            modes = source.window.after(modes)
         return power.values.copy(), Modes(output, modes, power.vectors, range(len(power.values)))
 
     def retained_variance(self) -> float:
@@ -50,10 +52,12 @@ class OperatorField(Field):
         if len(power.values) == pencil.size - pencil.means.count:
             return 1.0
         reading, M = view.reading.matrix, view.output.sites.mass()
-        count = view.function.components
+        count, source = view.function.components, self._source()
 
         def energy(block: np.ndarray) -> float:
-            values = np.split(reading.apply(np.tile(pencil.extend(block), (count, 1))), count)
+            nodal = pencil.extend(block)
+            nodal = source.outer.apply(nodal) if isinstance(source, OpenMap) else nodal
+            values = np.split(reading.apply(np.tile(nodal, (count, 1))), count)
             return float(total(pencil.comm, sum(np.vdot(x, M.apply(x)) for x in values)))
 
         tail, full = 0.0, CIM().set_up(pencil, operator.s, operator.anchors)
@@ -64,6 +68,11 @@ class OperatorField(Field):
         full.destroy()
         kept = sum(energy(power.amplitudes[:, modes]) for modes in chunks(len(power.values)))
         return kept / (kept + tail)
+
+    def _source(self) -> RandomMap:
+        """The map of one component."""
+        function = sampler_of(self).view.function
+        return function.source.parts[0] if function.components > 1 else function.source
 
     def _spectral(self, name: str) -> tuple[OperatorMap, SpectralPower]:
         operator = next(sampler_of(self).view.map.leaves())

@@ -6,7 +6,7 @@ from typing import Any
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import require_same
-from dolfinx_riesz.discretization.boundary import Dirichlet, Robin, as_conditions, resolve
+from dolfinx_riesz.discretization.boundary import Condition, as_conditions, resolve
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
 from dolfinx_riesz.discretization.diffusion import as_diffusion
 from dolfinx_riesz.discretization.pencil import Pencil
@@ -14,9 +14,9 @@ from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.sites import point_load
 from dolfinx_riesz.discretization.spaces import scalar_space
 from dolfinx_riesz.fields.description import describe
-from dolfinx_riesz.fields.operator_field import OperatorField, check_method
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import Affine, Nodal
+from dolfinx_riesz.laws.operator_field import OperatorField, check_method
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method
 from dolfinx_riesz.methods.cim import CIM
@@ -43,8 +43,8 @@ class RieszField(OperatorField):
             the value at x is that of the constant-H field with H = H(x), from the same noise.
         scale: A positive factor on the fluctuations, or one for each component.
         mean: The expected value.
-        bcs: `Dirichlet`, `Robin` or homogeneous `DirichletBC` conditions. The rest of the boundary
-            is Neumann, and a connected part with no condition has zero spatial mean.
+        bcs: `Dirichlet`, `Robin`, `Periodic` or homogeneous `DirichletBC` conditions. The rest of
+            the boundary is Neumann, and a connected part that nothing holds has zero spatial mean.
         origin: A point where the field equals its mean. On the part that holds it, this replaces
             the zero spatial mean.
         diffusion: D, a positive scalar or a symmetric positive definite tensor. See `anisotropy`.
@@ -58,7 +58,7 @@ class RieszField(OperatorField):
         *,
         scale: Coefficient = 1.0,
         mean: Coefficient = 0.0,
-        bcs: Iterable[Dirichlet | Robin | fem.DirichletBC] = (),
+        bcs: Iterable[Condition] = (),
         origin: Any = None,
         diffusion: Any = None,
         method: Method = CIM(),  # noqa: B008 (frozen)

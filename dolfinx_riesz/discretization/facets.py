@@ -1,0 +1,45 @@
+"""The boundary's facets, and the nodes that lie on given facets or cells."""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, exterior_facet_indices
+
+from dolfinx_riesz.discretization.halo import Halo
+from dolfinx_riesz.discretization.spaces import owned_count
+
+
+def exterior_facets(mesh: Mesh) -> np.ndarray:
+    """The owned facets on the boundary. Collective."""
+    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+    return exterior_facet_indices(mesh.topology)
+
+
+def nodes_on(space: fem.FunctionSpace, dim: int, entities: np.ndarray) -> np.ndarray:
+    """For each owned node, whether it lies on one of any rank's `entities`. Collective."""
+    return owned_marks(space, fem.locate_dofs_topological(space, dim, entities, remote=False))
+
+
+def owned_marks(space: fem.FunctionSpace, local_nodes: np.ndarray) -> np.ndarray:
+    """For each owned node, whether any rank lists it. Collective."""
+    halo = _halo(space)
+    marks = np.zeros(halo.size, np.int32)
+    marks[local_nodes] = 1
+    halo.accumulate(marks)
+    return marks[: owned_count(space)] > 0
+
+
+def wholly_marked(space: fem.FunctionSpace, facets: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """For some exterior facets, whether all their nodes are marked by their owners. Collective."""
+    topology, dim = space.mesh.topology, space.mesh.topology.dim
+    topology.create_connectivity(dim, dim - 1)
+    up, down = topology.connectivity(dim - 1, dim), topology.connectivity(dim, dim - 1)
+    layout, count = space.dofmap.dof_layout, 2 * dim - (dim - 1) * space.mesh.ufl_cell().is_simplex
+    closures = np.array([layout.entity_closure_dofs(dim - 1, side) for side in range(count)])
+    cells = up.array[up.offsets[facets]]
+    sides = (down.array.reshape(-1, count)[cells] == facets[:, None]).argmax(axis=1)
+    nodes = space.dofmap.list[cells[:, None], closures[sides]]
+    return _halo(space).extended(marks.astype(np.int32))[nodes].all(axis=1)
+
+
+def _halo(space: fem.FunctionSpace) -> Halo:
+    return Halo(space.mesh.comm, owned_count(space), space.dofmap.index_map.ghosts)

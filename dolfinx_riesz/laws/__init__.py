@@ -1,0 +1,1 @@
+"""The laws: each checks its parameters and builds the random function of a Field."""

@@ -1,0 +1,87 @@
+"""The Matérn correlation of free space, and what a uniform grid makes of it. Here κ = 1."""
+
+import math
+
+import numpy as np
+from scipy.special import kve
+
+_ANGLES = np.polynomial.legendre.leggauss(96)
+_LAGS = np.arange(4)
+
+
+def variance_constant(nu: float, d: int) -> float:
+    """The τ² that gives unit variance."""
+    return (4 * math.pi) ** (d / 2) * math.exp(math.lgamma(nu + d / 2) - math.lgamma(nu))
+
+
+def correlation(nu: float, r: np.ndarray | float) -> np.ndarray:
+    """2^(1-ν) / Γ(ν) r^ν K_ν(r)."""
+    with np.errstate(all="ignore"):
+        logarithm = np.log(2 * kve(nu, r)) - r + nu * np.log(np.divide(r, 2)) - math.lgamma(nu)
+    # K_ν overflows only where r is so small that the leading term will do.
+    leading = -np.square(r) / (4 * max(nu - 1, 1))
+    return np.exp(np.where(np.isfinite(logarithm), np.minimum(logarithm, 0), leading))
+
+
+def grid_covariances(nu: float, h: np.ndarray) -> np.ndarray:
+    """The covariance of multilinear elements on an endless grid, 0 to 3 cells along each axis.
+
+    The power (1 + λ)^(-α) is an integral of exp(-tλ) over t, and that is a product over the axes.
+    """
+    d = len(h)
+    alpha = nu + d / 2
+    step = min(0.25, 0.5 / math.sqrt(alpha))
+    log_t = np.arange(
+        2 * math.log(min(h.min(), 1)) - 40 / alpha - 5, math.log(2 * alpha + 50), step
+    )
+    t = np.exp(log_t)[:, None]
+    terms = step * (4 * math.pi) ** (d / 2) * np.exp(alpha * log_t - t[:, 0] - math.lgamma(nu))
+    for size in h:
+        highest = np.minimum(math.pi, 7 * size / np.sqrt(t))  # beyond which exp(-tλ) is nothing
+        angles = highest * (_ANGLES[0] + 1) / 2
+        mass = size * (2 + np.cos(angles)) / 3
+        decay = np.exp(-t * 4 * np.sin(angles / 2) ** 2 / size / mass) / mass
+        weights = decay * highest * _ANGLES[1] / (2 * math.pi)
+        along = np.einsum("ta,tak->tk", weights, np.cos(angles[..., None] * _LAGS))
+        terms = np.einsum("t...,tk->t...k", terms, along)
+    return terms.sum(axis=0)
+
+
+def subgrid(
+    nu: float, h: np.ndarray, fractions: np.ndarray, rough: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """A gain on interpolated values, and the deviation of independent noise, that give variance 1.
+
+    A grid misses the finest scales, and interpolation loses more. The gain mends the covariance
+    two cells away, and the noise supplies the variance that is still missing. For a smooth field
+    that is next to nothing.
+
+    Args:
+        nu: The smoothness.
+        h: The cell size along each axis.
+        fractions: Where in its cell each point lies: (points, axes).
+        rough: Whether to add noise. If not, the gain alone restores the variance.
+    """
+    table = grid_covariances(nu, h)
+    variance = _interpolated(table, fractions)
+    squares = 1 / variance
+    if rough:
+        axes = np.flatnonzero(h > 0.5 * h.max()).tolist()
+        wanted = correlation(nu, 2 * h[axes]).mean()
+        found = np.mean([_interpolated(table, fractions, axis) for axis in axes], axis=0)
+        faint = max(0.0, 0.1 - wanted)  # A covariance near 0 says nothing about the gain.
+        squares = np.minimum(squares, (wanted + faint) / (found + faint))
+    return np.sqrt(squares), np.sqrt(np.maximum(1 - squares * variance, 0))
+
+
+def _interpolated(table: np.ndarray, fractions: np.ndarray, apart: int | None = None) -> np.ndarray:
+    """The variance of interpolated values, or their covariance two cells along an axis."""
+    mixing = 2 * fractions * (1 - fractions)
+    for axis in range(table.ndim):  # Two values take the same corner, or opposite ones.
+        weights = np.array([[0, 0, 2, 0], [0, 1, 0, 1]]) / 2 if axis == apart else np.eye(2, 4)
+        table = np.moveaxis(np.tensordot(weights, table, (1, axis)), 0, axis)
+    terms = (
+        table[corner] * np.where(corner, mixing, 1 - mixing).prod(axis=1)
+        for corner in np.ndindex(table.shape)
+    )
+    return sum(terms, np.zeros(len(fractions)))

@@ -1,0 +1,198 @@
+"""The Matérn field, as the solution of Whittle's stochastic equation."""
+
+import math
+from collections.abc import Iterable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, extremes, require_same, total, warn
+from dolfinx_riesz.discretization.boundary import (
+    Boundary,
+    Condition,
+    as_conditions,
+    resolve,
+    with_robin,
+)
+from dolfinx_riesz.discretization.coefficients import (
+    Coefficient,
+    Expression,
+    as_expression,
+    nodal_values,
+)
+from dolfinx_riesz.discretization.diffusion import (
+    as_diffusion,
+    constant_tensor,
+    tangential_determinant,
+)
+from dolfinx_riesz.discretization.facets import nodes_on
+from dolfinx_riesz.discretization.pencil import Pencil, Screening
+from dolfinx_riesz.discretization.profiles import Profile
+from dolfinx_riesz.discretization.spaces import scalar_space
+from dolfinx_riesz.fields.description import describe
+from dolfinx_riesz.fields.normalized import normalized
+from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.fields.random_function import Affine, Nodal, RandomFunction
+from dolfinx_riesz.fields.view import View
+from dolfinx_riesz.laws.bessel import variance_constant
+from dolfinx_riesz.laws.metric import Metric
+from dolfinx_riesz.laws.open_walls import OpenMap
+from dolfinx_riesz.laws.operator_field import OperatorField, check_method
+from dolfinx_riesz.laws.probes import probe
+from dolfinx_riesz.laws.robin_walls import wall_coefficient
+from dolfinx_riesz.laws.statement import Setting, misstated, unresolved
+from dolfinx_riesz.maps.base import RandomMap
+from dolfinx_riesz.maps.operator import OperatorMap
+from dolfinx_riesz.methods.base import Method
+from dolfinx_riesz.methods.cim import CIM
+
+WALLS = "robin", "reflecting", "open"
+
+
+class MaternField(OperatorField):
+    """The field X = mean + sigma · Y, where (κ² - ∇·(D∇))^(ν/2 + d/4) Y = τ W.
+
+    W is white noise, and τ² = (4π)^(d/2) κ^(2ν) sqrt(det D) Γ(ν + d/2) / Γ(ν) gives Y unit variance
+    in free space. Away from walls the covariance is
+
+        sigma² 2^(1-ν) / Γ(ν) (κr)^ν K_ν(κr),    κ = sqrt(8ν) / correlation_range,
+
+    with r² = (x - y)·D⁻¹(x - y). The correlation is near 0.14 at the range. The source is Lindgren,
+    Rue and Lindström (2011). Where the walls or the mesh put the deviation or the correlation more
+    than about 15% off over a good part of the domain, a warning gives the figure and the remedy.
+
+    Construction is collective, and numbers and settings must agree on all ranks.
+    `correlation_range`, `sigma` and `mean` may each be a number, a Function, a UFL expression or a
+    callable of x.
+
+    Args:
+        V: A continuous Lagrange space. The components of a blocked space are independent.
+        nu: The smoothness ν > 0. At 1/2 the covariance is sigma² exp(-κr).
+        correlation_range: In the mesh's units. It should span 8 cells or more.
+        sigma: The standard deviation, or one for each component.
+        mean: The expected value.
+        walls: What happens at the boundary that `bcs` leaves. "robin" keeps the variance near
+            sigma² at a straight wall. "reflecting" is Neumann, with the variance restored at every
+            node. "open" has no walls: the mesh is a window on the stationary field of free space,
+            which takes a constant range and D, and no `bcs`. None means "robin" without `bcs`, and
+            plain Neumann with them, which doubles the variance at a wall.
+        bcs: As for `RieszField`.
+        diffusion: D, a positive scalar or a symmetric positive definite tensor. It stretches the
+            correlation and leaves the variance alone. See `anisotropy`.
+        method: `CIM` or `Spectral`.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        nu: float,
+        correlation_range: Coefficient,
+        *,
+        sigma: Coefficient = 1.0,
+        mean: Coefficient = 0.0,
+        walls: str | None = None,
+        bcs: Iterable[Condition] | None = None,
+        diffusion: Any = None,
+        method: Method = CIM(),  # noqa: B008 (frozen)
+    ) -> None:
+        space, comm = scalar_space(V), V.mesh.comm
+        output, centre = Output(V), Profile(space, "mean", mean, V.value_shape)
+        check_method(comm, method)
+        with collective(comm):
+            nu = checks.real("nu", nu, above=0)
+            walls = None if walls is None else checks.choice("walls", walls, WALLS)
+        require_same(comm, nu=nu, walls=walls, bcs="None" if bcs is None else "given")
+        bcs = None if bcs is None else as_conditions(comm, bcs)
+        equation = _Equation(space, nu, correlation_range, as_diffusion(space, diffusion))
+        deviation = Profile(space, "sigma", sigma, V.value_shape, above=0)
+
+        with ExitStack() as stack:  # A warning that is turned into an error must leak no solver.
+            source, tau, warning = equation.solve(V, walls, bcs, method)
+            source.hold()
+            stack.callback(source.let_go)
+            if warning:
+                warn(comm, warning)
+            unit: RandomFunction = Nodal(source, space, output.count, factor=tau)
+            if walls == "reflecting":
+                unit = normalized(View(unit, output), np.ones((1, 1)), pointwise=True)
+            given = {"nu": nu, "correlation_range": correlation_range, "sigma": sigma, "mean": mean}
+            given |= {"walls": walls, "bcs": bcs, "diffusion": diffusion, "method": method}
+            super().__init__(
+                Affine(unit, deviation, centre), output, describe("MaternField", V, **given)
+            )
+
+
+class _Equation:
+    """Whittle's equation for a checked range and grain. Collective throughout."""
+
+    def __init__(
+        self, space: fem.FunctionSpace, nu: float, correlation_range: Any, D: Expression | None
+    ) -> None:
+        self._space, self._nu, self._given_range, self._D = space, nu, correlation_range, D
+        self._reach = nodal_values(space, "correlation_range", correlation_range, above=0)
+        self._shortest, self._longest = map(float, extremes(space.mesh.comm, self._reach))
+        self._metric = Metric(space, self._reach, D)
+        uniform = self._shortest >= self._longest * (1 - 1e-12)
+        self._tensor = constant_tensor(space.mesh, D) if uniform else None
+
+    def solve(
+        self, V: fem.FunctionSpace, walls: str | None, bcs: list[Any] | None, method: Method
+    ) -> tuple[RandomMap, float, str | None]:
+        """The map to the nodal values, the factor that it lacks, and a warning if one is due."""
+        space, comm, d = self._space, self._space.mesh.comm, self._space.mesh.topology.dim
+        sizes = self._metric.sizes()
+        warning = unresolved(comm, sizes)
+        if walls == "open":
+            return self._open(bcs, method), 1.0, warning
+        boundary = resolve(bcs or [], V, space)
+        robin = walls == "robin" or (walls is None and bcs is None)
+        pencil, tau = self._pencil(boundary, robin)
+        source = OperatorMap(pencil, self._nu / 2 + d / 4, method)
+        if warning is None:
+            omitted = walls is None and bool(bcs) and bool(total(comm, len(boundary.bare)))
+            truncated = (source.coefficients or pencil.size) < pencil.size
+            setting = Setting(
+                self._nu, walls, omitted, bool(bcs), self._tensor is not None, truncated
+            )
+            on_walls = nodes_on(space, d - 1, boundary.walls) | boundary.fixed
+            warning = misstated(probe(source, tau, self._metric, sizes, on_walls), setting)
+        return source, tau, warning
+
+    def _open(self, bcs: list[Any] | None, method: Method) -> RandomMap:
+        if bcs:
+            raise ValueError('walls="open" has no walls for bcs to act on. Drop one of the two.')
+        if self._tensor is None:
+            raise ValueError(
+                'walls="open" is a window on a stationary field, so correlation_range and '
+                'diffusion must be constant. Use walls="reflecting", or join fields with piecewise.'
+            )
+        return OpenMap(self._space, self._nu, self._longest, self._tensor, method)
+
+    def _pencil(self, boundary: Boundary, robin: bool) -> tuple[Pencil, float]:
+        space, nu, D, longest = self._space, self._nu, self._D, self._longest
+        d = space.mesh.topology.dim
+        length = as_expression(space, "correlation_range", self._given_range)
+        if self._shortest < longest:  # An interpolant can undershoot between its nodes.
+            floor = as_expression(space, "floor", self._shortest / 2)
+            length = ufl.max_value(ufl.real(length), ufl.real(floor))
+        if robin and total(space.mesh.comm, len(boundary.bare)):
+            kappa = as_expression(space, "nu", math.sqrt(8 * nu)) / length
+            boundary = with_robin(boundary, space, wall_coefficient(space, nu, kappa, D, boundary))
+
+        # Where the range or det D varies, the equation is posed in the metric κ² D⁻¹, in which the
+        # range is the same everywhere. Its volume element, over the largest, weights the mass.
+        det = 1.0 if D is None else tangential_determinant(space.mesh, D)
+        stretch = np.sqrt(nodal_values(space, "diffusion", det))
+        kappa2, density = 8 * nu / longest**2, (longest / self._reach) ** d / stretch
+        thinnest, densest = map(float, extremes(space.mesh.comm, density))
+        screening = Screening(kappa2, 1, None)
+        if thinnest < densest * (1 - 1e-9):
+            relative = as_expression(space, "longest", longest) / length
+            weight = relative ** (d - 2) / ufl.sqrt(det) / as_expression(space, "densest", densest)
+            screening = Screening(kappa2, weight, density / densest)
+        tau = math.sqrt(variance_constant(nu, d) / kappa2 ** (d / 2) / densest)
+        return Pencil(space, boundary, D, screening), tau

@@ -1,0 +1,55 @@
+"""A Matérn field without walls: solved on a padded box, and read at the user's nodes."""
+
+import math
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_riesz.discretization.boundary import resolve, with_robin
+from dolfinx_riesz.discretization.box import BoxSpace
+from dolfinx_riesz.discretization.cell_keys import node_keys
+from dolfinx_riesz.discretization.coefficients import as_expression
+from dolfinx_riesz.discretization.pencil import Pencil, Screening
+from dolfinx_riesz.discretization.sites import SpaceSites
+from dolfinx_riesz.discretization.sparse_map import SparseMap, side_by_side
+from dolfinx_riesz.laws.bessel import subgrid, variance_constant
+from dolfinx_riesz.laws.padding import lay_out
+from dolfinx_riesz.maps.base import RandomMap
+from dolfinx_riesz.maps.composed import Independent, Normals, Product
+from dolfinx_riesz.maps.operator import OperatorMap
+from dolfinx_riesz.methods.base import Method
+from dolfinx_riesz.methods.spectral import Spectral
+
+
+class OpenMap(Product):
+    """The stationary field of unit variance at a space's owned nodes. Construction is collective.
+
+    Its restriction to a plane or a line is a Matérn field with the same ν and range, so the box
+    has only as many axes as the mesh spans.
+
+    Attributes:
+        window: From the box's nodes to the space's.
+    """
+
+    def __init__(
+        self, space: fem.FunctionSpace, nu: float, reach: float, D: np.ndarray, method: Method
+    ) -> None:
+        comm, kappa = space.mesh.comm, math.sqrt(8 * nu) / reach
+        frame, lines, h = lay_out(space, nu, reach, D)
+        box, y, d = BoxSpace(comm, lines), SpaceSites(space).x @ frame, len(lines)
+        self.window = box.interpolation(y)
+        # A field made of modes must depend on nothing but their coefficients.
+        rough = not isinstance(method, Spectral)
+        gain, noise = subgrid(nu, kappa * h, box.locate(y)[1], rough)
+        reading = self.window.scaled(gain * math.sqrt(variance_constant(nu, d) / kappa**d))
+
+        # This coefficient reflects least at the padding's depth.
+        wall = as_expression(box, "beta", kappa * (0.7 + 0.3 * min(1, 0.75 / nu)))
+        pencil = Pencil(
+            box, with_robin(resolve([], box, box), box, wall), None, Screening(kappa**2, 1, None)
+        )
+        source: RandomMap = OperatorMap(pencil, nu / 2 + d / 4, method)
+        if rough:
+            source = Independent([source, Normals(comm, node_keys(space))])
+            reading = side_by_side([reading, SparseMap.identity(comm, len(y)).scaled(noise)])
+        super().__init__(reading, source)

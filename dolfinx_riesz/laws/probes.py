@@ -1,0 +1,117 @@
+"""Measure a Matérn field's deviation and correlation at a few nodes that stand for the domain."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz.discretization.matrices import first_row
+from dolfinx_riesz.discretization.sites import SpaceSites
+from dolfinx_riesz.laws.metric import Metric
+from dolfinx_riesz.maps.operator import OperatorMap
+
+_CANDIDATES = 256
+_LAG = 0.5  # ranges
+# Shares of the domain that lie nearer to a wall than each probe. A solver that takes a block at
+# once gets eight pairs of nodes, and one that pays for each column gets two.
+_MANY, _FEW = (np.arange(8) + 0.5) / 8, np.array([0.2, 0.7])
+
+
+class Probes(NamedTuple):
+    """An entry for each probe, equal on all ranks. Lengths are in ranges."""
+
+    deviation: np.ndarray  #: In units of sigma.
+    correlation: np.ndarray  #: With a partner node, or NaN if no stated value applies to the pair.
+    lag: np.ndarray  #: The distance to that partner.
+    wall: np.ndarray  #: The distance to the nearest wall.
+    size: np.ndarray  #: That of its cell.
+
+
+def probe(
+    source: OperatorMap, tau: float, metric: Metric, sizes: np.ndarray, walls: np.ndarray
+) -> Probes:
+    """The statistics of `tau` times the source, for about one block's solves. Collective.
+
+    `sizes` are the owned cells', and `walls` marks the owned nodes on a wall.
+    """
+    pencil, comm = source.pencil, source.comm
+    x = SpaceSites(pencil.space).x
+    nodes, places, frames, size = _candidates(source, metric, sizes)
+    wall = _wall_distances(comm, x[walls], places, frames)
+    shares = _FEW if source.block_width == 1 else _MANY
+    chosen = np.argsort(wall.round(9), kind="stable")[(shares * len(nodes)).astype(int)]
+    found = [_partner(source, metric, x, places[i], frames[i], k) for k, i in enumerate(chosen)]
+    partners, lags = map(np.array, zip(*found, strict=True))
+
+    own = first_row(comm, len(x)) + np.arange(len(x))
+    u = source.power.sketch(pencil.collect(1.0 * (own[:, None] == np.r_[nodes[chosen], partners])))
+    C = tau**2 * total(comm, u.T @ pencil.true_mass(u))
+    first, second = np.split(np.sqrt(np.diag(C)), 2)
+    with np.errstate(all="ignore"):
+        correlation = np.where(np.isfinite(lags), np.diag(C, len(chosen)) / first / second, np.nan)
+    return Probes(first, correlation, lags, wall[chosen], size[chosen])
+
+
+def _candidates(source: OperatorMap, metric: Metric, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Nodes drawn evenly over the volume, by a lottery that no partition changes."""
+    space, noise = source.pencil.space, source.pencil.noise
+    uniform = ((noise.keys >> np.uint64(12)) + 0.5) / 2.0**52
+    tickets = -np.log(uniform) / noise.mass.volumes()
+    cells = (
+        np.argpartition(tickets, _CANDIDATES)[:_CANDIDATES]
+        if len(tickets) > _CANDIDATES
+        else np.arange(len(tickets))
+    )
+    slots = (noise.keys[cells] % np.uint64(noise.order.shape[1])).astype(int)
+    nodes = space.dofmap.list[cells, noise.order[cells, slots]]
+    mine = (
+        tickets[cells],
+        space.dofmap.index_map.local_to_global(nodes),
+        space.tabulate_dof_coordinates()[nodes],
+        metric.frames(cells),
+        sizes[cells],
+    )
+    tickets, *columns = map(np.concatenate, zip(*source.comm.allgather(mine), strict=True))
+    return tuple(column[np.argsort(tickets)[:_CANDIDATES]] for column in columns)
+
+
+def _wall_distances(
+    comm: MPI.Comm, walls: np.ndarray, places: np.ndarray, frames: np.ndarray
+) -> np.ndarray:
+    from scipy.spatial import KDTree
+
+    distances, frame = np.full(len(places), np.inf), frames.mean(axis=0)
+    if len(walls):
+        nearest = KDTree(walls @ frame, balanced_tree=False).query(places @ frame)[1]
+        distances = np.linalg.norm((walls[nearest] - places)[:, None] @ frames, axis=(1, 2))
+    return total(comm, distances, MPI.MIN)
+
+
+def _partner(
+    source: OperatorMap,
+    metric: Metric,
+    x: np.ndarray,
+    place: np.ndarray,
+    frame: np.ndarray,
+    turn: int,
+) -> tuple[int, float]:
+    """A node half a range away, or less in a small domain, in another direction for each turn."""
+    comm, space = source.comm, source.pencil.space
+    y = (x - place) @ frame
+    r = np.sqrt(np.einsum("ij,ij->i", y, y))
+    lag = min(_LAG, 0.6 * float(total(comm, r.max(initial=0), MPI.MAX)))
+    direction = np.array([np.cos(2.4 * turn + 0.3), np.sin(2.4 * turn + 0.3), np.cos(1.7 * turn)])
+    with np.errstate(all="ignore"):
+        misses = np.where(r > 0, np.abs(r / lag - 1) - 0.15 * (y @ direction) / r, np.inf)
+    best = np.inf, 0, np.nan
+    if len(x):
+        i = int(misses.argmin())
+        cell = np.flatnonzero(space.dofmap.list[: len(source.pencil.noise.keys)].ravel() == i)[:1]
+        theirs = np.linalg.norm((x[i] - place) @ metric.frames(cell // space.dofmap.list.shape[1]))
+        # The Bessel form holds only where the range and grain are about the same at both ends.
+        fits = r[i] <= 1 and abs(theirs - r[i]) <= 0.2 * r[i]
+        node = space.dofmap.index_map.local_range[0] + i
+        best = misses[i], node, (r[i] + theirs) / 2 if fits else np.nan
+    return min(comm.allgather(best))[1:]

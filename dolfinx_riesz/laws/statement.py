@@ -1,0 +1,92 @@
+"""Say when a Matérn field does not have the deviation and correlation that were stated."""
+
+import math
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz.laws.bessel import correlation
+from dolfinx_riesz.laws.probes import Probes
+
+_TOLERATED = 0.15
+_GOOD_PART = 0.25  # of the probes
+_FEW_CELLS = 6  # to the range
+_NEAR = 0.75  # ranges, within which a wall is felt
+
+
+class Setting(NamedTuple):
+    """What decides the remedy."""
+
+    nu: float
+    walls: str | None
+    neumann_by_omission: bool  #: Whether `bcs` names some walls and leaves the others Neumann.
+    held: bool  #: Whether `bcs` has a condition that open walls cannot take.
+    stationary: bool  #: Whether the range and grain are constant.
+    truncated: bool  #: Whether `Spectral` drops modes.
+
+
+def unresolved(comm: MPI.Comm, sizes: np.ndarray) -> str | None:
+    """A warning if any cell is wider than the range. `sizes` are in ranges. Collective."""
+    if (largest := float(total(comm, sizes.max(initial=0), MPI.MAX))) <= 1 + 1e-9:
+        return None
+    return (
+        f"correlation_range is below the mesh size: along the grain's axes, cells are up to "
+        f"{largest:.3g} ranges wide. The field is unresolved there and its variance is wrong. "
+        "Refine the mesh to 8 cells a range."
+    )
+
+
+def misstated(probes: Probes, setting: Setting) -> str | None:
+    """A warning if the probes show the statistics to be off over a good part of the domain."""
+    stated = correlation(setting.nu, math.sqrt(8 * setting.nu) * probes.lag)
+    with np.errstate(all="ignore"):
+        variogram = (1 - probes.correlation) / (1 - stated)
+    deviates = np.abs(probes.deviation - 1) > _TOLERATED
+    differs = (np.abs(variogram - 1) > _TOLERATED) & (stated < 1 - 1e-11)
+    if setting.walls == "reflecting":  # The variance is restored, and walls bend the correlation.
+        deviates, differs = deviates & False, differs & (probes.wall > _NEAR + probes.lag)
+    least = 1e-9 if setting.neumann_by_omission else _GOOD_PART
+    findings = []
+    if deviates.mean() >= least:
+        findings.append(f"the standard deviation is {_span(probes.deviation[deviates])} of sigma")
+    if differs.mean() >= _GOOD_PART:
+        i = np.flatnonzero(differs)[np.argsort(variogram[differs])[differs.sum() // 2]]
+        figure = f"correlation is {probes.correlation[i]:.2f}, not {stated[i]:.2f}"
+        if stated[i] > 0.8:
+            figure = f"variogram is {100 * variogram[i]:.3g}% of the stated one"
+        findings.append(f"at a distance of {probes.lag[i]:.2g} ranges the {figure}")
+    if not findings:
+        return None
+    off = deviates | differs
+    return (
+        f"This Matérn field misses its stated statistics at {off.sum()} of {len(off)} points "
+        f"across it: {', and '.join(findings)}. {' '.join(_remedies(probes, off, setting))}"
+    )
+
+
+def _span(values: np.ndarray) -> str:
+    return " to ".join(dict.fromkeys(f"{x:.2f}" for x in (values.min(), values.max())))
+
+
+def _remedies(probes: Probes, off: np.ndarray, setting: Setting) -> list[str]:
+    remedies, size = [], np.median(probes.size[off])
+    restore = "normalized(sigma, pointwise=True) mends the deviation alone"
+    opening = 'walls="open" gives the law of free space' * (setting.stationary and not setting.held)
+    missed = (math.sqrt(8 * setting.nu) * size / math.pi) ** (2 * setting.nu)
+    if setting.truncated:
+        remedies.append("The modes are truncated: keep more of them, or use CIM().")
+    if size > 1 / _FEW_CELLS or missed > _TOLERATED:
+        ways = filter(None, ["refine it or align it with the grain", opening, restore])
+        remedies.append(f"The mesh has {1 / size:.2g} cells to the range: {'; '.join(ways)}.")
+    if setting.walls != "reflecting" and np.any(probes.wall[off] < _NEAR):
+        if setting.neumann_by_omission:
+            remedies.append('The walls that bcs leaves are Neumann: add walls="robin".')
+        else:
+            ways = filter(None, [opening, 'walls="reflecting" restores sigma at every node'])
+            meant = " A Dirichlet condition is meant to lower it." * setting.held
+            remedies.append(f"The walls are within reach: {'; '.join(ways)}.{meant}")
+    cause = "The domain or its period is small beside the range, or the range changes quickly"
+    return remedies or [f"{cause}: {'; '.join(filter(None, [opening, restore]))}."]
