@@ -12,12 +12,12 @@ from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.fields.base import Field
 from dolfinx_riesz.fields.kernel import KernelField
 from dolfinx_riesz.fields.levels import CoupledLevels
-from dolfinx_riesz.fields.lognormal import lognormal
 from dolfinx_riesz.fields.matern import MaternField
 from dolfinx_riesz.fields.riesz import RieszField
 from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.kernel.geodesics import geodesic_distance, shortest_path
 from dolfinx_riesz.methods.spectral import Spectral
+from dolfinx_riesz.transforms.lognormal import lognormal
 
 __all__ = [
     "CIM",

@@ -1,0 +1,1 @@
+"""Coefficients that are functions of a Gaussian sample, point by point."""
