@@ -18,6 +18,8 @@ from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.kernel.geodesics import geodesic_distance, shortest_path
 from dolfinx_riesz.methods.spectral import Spectral
 from dolfinx_riesz.transforms.lognormal import lognormal
+from dolfinx_riesz.transforms.marginal import marginal
+from dolfinx_riesz.transforms.phases import phases
 
 __all__ = [
     "CIM",
@@ -35,6 +37,8 @@ __all__ = [
     "anisotropy",
     "geodesic_distance",
     "lognormal",
+    "marginal",
+    "phases",
     "shortest_path",
 ]
 

@@ -1,0 +1,104 @@
+"""A coefficient with any chosen distribution at each point."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_riesz._runtime.collective import collective
+from dolfinx_riesz.transforms.distributions import Distribution
+from dolfinx_riesz.transforms.pointwise import Pointwise, communicator
+from dolfinx_riesz.transforms.quantiles import FARTHEST, continuous_quantiles, discrete_quantiles
+from dolfinx_riesz.transforms.steps import discrete_steps
+from dolfinx_riesz.transforms.table import Table
+
+_MOST_KEPT = 64
+
+
+class _Prepared(NamedTuple):
+    """What is kept for a distribution. The object itself is not, since its owner may change it."""
+
+    fast: Callable[[np.ndarray], np.ndarray]  #: gives NaN where `exact` is needed
+    exact: Callable[[Distribution, np.ndarray], np.ndarray]
+    probes: np.ndarray  #: some quantiles
+    probabilities: np.ndarray  #: F at those
+
+
+_KEPT: dict[str, _Prepared] = {}  # the least recently used first
+
+
+def marginal(
+    X: fem.Function, distribution: Any, *, sigma: Any = 1.0, out: fem.Function | None = None
+) -> fem.Function:
+    """The coefficient F⁻¹(Φ(X / sigma)), which has the distribution F at each degree of freedom.
+
+    Φ is the standard normal distribution function. The map is increasing, so the coefficient is
+    high where X is. The correlation range belongs to X; the coefficient's is somewhat shorter.
+
+    The first call with a family and its parameters tabulates the map to a relative 1e-10, in both
+    tails, and later calls reuse the table. Values are finite and within the support, and those of a
+    discrete distribution are exact. Beyond 37.5 deviations they stay constant. The far tails are as
+    accurate as the better of SciPy's distribution and quantile functions for the family. A discrete
+    family with no formula for either, such as `zipf`, stops 2²⁰ values from its median.
+
+    If `out` lies in another space, X is read at its points first and transformed afterwards, so
+    bounds hold. Reading between nodes loses variance, which narrows the distribution. To keep it
+    exact in a space W, draw X from `field.on(W).normalized(pointwise=True)`.
+
+    Collective. A call that raises does so on all ranks, and leaves `out` as it was.
+
+    Args:
+        X: A sample with mean 0 and standard deviation `sigma` at every point, in a Lagrange, DG or
+            quadrature space, or a part such as `w.sub(0)`. Each component is transformed.
+        distribution: A frozen `scipy.stats` distribution, such as `stats.beta(2, 5)`, or one of
+            SciPy's newer objects, such as `stats.Uniform(a=1, b=2)`.
+        sigma: The standard deviation of X: a number, or one for each component.
+        out: The Function to fill: X itself, a part such as `w.sub(1)`, or any other of X's shape
+            on its mesh. By default a new one in X's space, collapsed if X is a part.
+
+    Returns:
+        `out` or the new Function, with its ghosts up to date.
+    """
+    with collective(communicator(X, out)):
+        pointwise = Pointwise(X, sigma, out)
+        pointwise.require_equal_shapes()
+        law = Distribution(distribution)
+        prepared = _prepared(law)
+
+    def transform(z: np.ndarray) -> np.ndarray:
+        z = z.clip(-FARTHEST, FARTHEST)
+        values = prepared.fast(z)
+        if (missing := np.isnan(values)).any():
+            values[missing] = prepared.exact(law, z[missing])
+        return values
+
+    quartiles = ", ".join(f"{x:.6g}" for x in prepared.probes[3:12:4])
+    return pointwise.apply(transform, "marginal", distribution=f"{law.name}, quartiles {quartiles}")
+
+
+def _prepared(law: Distribution) -> _Prepared:
+    """The kept table for this distribution, or a new one."""
+    prepared = _KEPT.pop(law.name, None)
+    if prepared is None or not (law.standard or _matches(law, prepared)):
+        prepared = _prepare(law)
+    _KEPT[law.name] = prepared
+    if len(_KEPT) > _MOST_KEPT:
+        del _KEPT[next(iter(_KEPT))]
+    return prepared
+
+
+def _matches(law: Distribution, prepared: _Prepared) -> bool:
+    now = law.tail(prepared.probes, upper=False)
+    return np.array_equal(now, prepared.probabilities, equal_nan=True)
+
+
+def _prepare(law: Distribution) -> _Prepared:
+    law.median()  # It refuses bad parameters.
+    probes = law.quantile(np.arange(1, 16) / 16, upper=False)
+    probabilities = law.tail(probes, upper=False)
+    if law.is_discrete():
+        return _Prepared(discrete_steps(law), discrete_quantiles, probes, probabilities)
+    table = Table(partial(continuous_quantiles, law))
+    return _Prepared(table, continuous_quantiles, probes, probabilities)

@@ -1,0 +1,132 @@
+"""Apply a function of the normal score X / sigma at each degree of freedom of a Function."""
+
+import weakref
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_riesz._runtime.collective import collective, require_same, total
+from dolfinx_riesz.discretization.spaces import blank_vector
+from dolfinx_riesz.transforms.nodes import Nodes, Transfer
+
+# For each mesh, and each kind of part: the collapsed C++ space, and its Python face while in use.
+# A strong reference to the latter would keep the mesh alive.
+_COLLAPSED: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
+
+
+def communicator(X: Any, out: Any) -> MPI.Comm:
+    """The ranks that must hear of an error, as far as the arguments tell."""
+    for function in X, out:
+        if isinstance(function, fem.Function):
+            return function.function_space.mesh.comm
+    return MPI.COMM_SELF
+
+
+def real_array(name: str, value: Any) -> np.ndarray:
+    """Return `value` as an array of floats, or raise unless it holds finite real numbers."""
+    try:
+        array = np.array(_plain(value), float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must hold real numbers, in rows of equal length if any, got {value!r:.80}."
+        ) from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, got {value!r:.80}.")
+    return array
+
+
+def _plain(value: Any) -> Any:
+    """Nested lists of real numbers. Given a Function, NumPy would index it without end."""
+    if isinstance(value, Real):
+        return value
+    if isinstance(value, Sequence) and not isinstance(value, str | bytes):
+        return [_plain(item) for item in value]
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        return array if array.dtype.kind in "biuf" else _plain(array.tolist())
+    raise TypeError
+
+
+class Pointwise:
+    """The checked `X`, `sigma` and `out` of a transform. Only `apply` communicates."""
+
+    def __init__(self, X: Any, sigma: Any, out: Any) -> None:
+        self.source = Nodes(X, "X")
+        self.target = self.source if out is None else Nodes(out, "out")
+        self._transfer = Transfer(self.source, self.target)
+        self._sigma = _checked_sigma(sigma, self.source)
+        self._out = out
+
+    def require_equal_shapes(self) -> None:
+        """Raise unless `out` has a component for each of X."""
+        source, target = self.source, self.target
+        if (source.shape, source.components) != (target.shape, target.components):
+            raise ValueError(
+                f"out has the value shape {target.shape} with {target.components} components, but "
+                f"X has {source.shape} with {source.components}. Pass a matching Function or part, "
+                "as out.sub(0)."
+            )
+
+    def apply(
+        self, transform: Callable[[np.ndarray], np.ndarray], name: str, **arguments: Any
+    ) -> fem.Function:
+        """Fill `out`, or a new Function called `name`. Collective.
+
+        Args:
+            transform: Gives a number or a row for each of a vector of scores.
+            name: The name of a new Function.
+            arguments: What else must be equal on all ranks.
+        """
+        source, target, transfer = self.source, self.target, self._transfer
+        comm = source.space.mesh.comm
+        out = None if self._out is None else f"{target}{' like X' * transfer.is_direct}"
+        require_same(comm, X=str(source), out=out, sigma=self._sigma, **arguments)
+        if self._out is None:
+            V = _collapsed(source) if source.is_part else source.space
+            target = Nodes(fem.Function(V, x=blank_vector(V), name=name), "out")
+            transfer = Transfer(source, target)
+        slots, sample = transfer.read()
+        with collective(comm):
+            values = transform(_scores(sample, self._sigma))
+        target.write(slots, values.ravel())
+        return target.function
+
+
+def _checked_sigma(given: Any, source: Nodes) -> np.ndarray:
+    sigma = real_array("sigma", given)
+    if sigma.shape != () and not source.fits(sigma.shape):
+        raise ValueError(
+            f"sigma has the shape {sigma.shape}. Give one number, or one for each of the "
+            f"{source.components} components of X."
+        )
+    if (sigma <= 0).any():
+        raise ValueError(f"sigma must be greater than 0, got {sigma.min():g}.")
+    return sigma.ravel()
+
+
+def _scores(sample: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    if not np.isfinite(sample).all():
+        raise ValueError("X holds NaN or infinity. Pass a sample with finite values.")
+    if np.iscomplexobj(sample) and sample.imag.any():
+        raise ValueError("X has an imaginary part. Put its real part into a Function.")
+    with np.errstate(over="ignore"):
+        return (sample.real / sigma).ravel()
+
+
+def _collapsed(part: Nodes) -> fem.FunctionSpace:
+    """One space for all results from such parts, since each takes communicators. Collective."""
+    mesh = part.space.mesh
+    kept = _COLLAPSED.setdefault(mesh, {})
+    cpp_space, reference = kept.get(str(part), (None, lambda: None))
+    V = reference()
+    if total(mesh.comm, int(V is None)):  # Ranks may free the last result at different times.
+        if cpp_space is None:
+            cpp_space = part.space.collapse()[0]._cpp_object
+        V = fem.FunctionSpace(mesh, part.space.ufl_element(), cpp_space)
+        kept[str(part)] = cpp_space, weakref.ref(V)
+    return V
