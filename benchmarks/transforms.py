@@ -1,0 +1,48 @@
+"""Print the time of `marginal` and `phases` over that of a sample in an ensemble.
+
+python benchmarks/transforms.py [CELLS_A_SIDE]
+"""
+
+import sys
+
+import numpy as np
+from common import COMM, per_sample, space, timed
+from dolfinx import fem
+from scipy import stats
+
+import dolfinx_riesz as dr
+
+BETA, WEIBULL = stats.beta(2, 5), stats.weibull_min(1.5)
+TRANSFORMS = {
+    "marginal, beta": lambda X, out: dr.marginal(X, BETA, out=out),
+    "marginal, beta made anew": lambda X, out: dr.marginal(X, stats.beta(2, 5), out=out),
+    "marginal, Weibull": lambda X, out: dr.marginal(X, WEIBULL, out=out),
+    "phases, 5": lambda X, out: dr.phases(X, [0.2] * 5, [1, 2, 3, 4, 5], out=out),
+}
+
+
+def per_call(transform, samples, out):
+    """The median time of a call, which leaves out the first one's tabulation."""
+    return np.median([timed(lambda X=X: transform(X, out))[1] for X in samples])
+
+
+def main(cells=256):
+    """Measure and print the ratios."""
+    V = space(f"square:{cells}")
+    with dr.MaternField(V, nu=1, range=0.2) as field:
+        samples = list(field.samples(32, seed=0))
+        sample = per_sample(field, 64)
+    outs = fem.Function(V), fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    lines = [
+        f"A sample on {cells} by {cells} cells takes {1e3 * sample:.3g} ms. Times over that:",
+        f"{'':<26}{'P1':>7}{'DG0':>7}",
+    ]
+    for name, transform in TRANSFORMS.items():
+        ratios = [per_call(transform, samples, out) / sample for out in outs]
+        lines.append(f"{name:<26}" + "".join(f"{ratio:7.2f}" for ratio in ratios))
+    if COMM.rank == 0:
+        print("\n".join(lines))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
