@@ -14,8 +14,8 @@ from dolfinx_riesz.geometry.points import Location
 type Samples = fem.Function | Iterable[fem.Function]
 
 
-def check_scalar(function: Any, name: str) -> None:
-    """Raise unless `function` is a scalar Function with values at points. Not collective."""
+def check_scalar(function: Any, name: str, *, quadrature: bool = False) -> None:
+    """Raise unless `function` is scalar, in a Lagrange, DG or allowed space. Not collective."""
     if not isinstance(function, fem.Function):
         raise TypeError(
             f"{name} must be a dolfinx.fem.Function, not {type(function).__name__}. Draw a sample "
@@ -24,7 +24,9 @@ def check_scalar(function: Any, name: str) -> None:
     element = function.ufl_element()
     if element.is_mixed or function.ufl_shape != ():
         raise ValueError(f"{name} has several components. Pass one of them, such as X.sub(0).")
-    if element.element_family != basix.ElementFamily.P:
+    if element.element_family != basix.ElementFamily.P and not (
+        quadrature and element.is_quadrature
+    ):
         raise ValueError(
             f"{name} lies in the space of {element}. Interpolate it into a Lagrange or DG space."
         )

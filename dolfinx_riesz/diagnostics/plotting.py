@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +10,10 @@ from dolfinx import fem
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective
+from dolfinx_riesz.diagnostics.canvas import canvas
 from dolfinx_riesz.diagnostics.inputs import check_scalar
+from dolfinx_riesz.diagnostics.planes import Plane, checked_plane
+from dolfinx_riesz.diagnostics.slicing import gather_cut
 from dolfinx_riesz.diagnostics.tessellation import Pieces, gather_pieces
 
 if TYPE_CHECKING:
@@ -34,53 +36,59 @@ def plot(
     cmap: str | Colormap = "viridis",
     limits: tuple[float, float] | None = None,
     colorbar: bool = True,
+    slice: str | tuple[Any, Any] | None = None,
 ) -> Artist | None:
-    """Draw a scalar Function into a file, or into an Axes.
+    """Draw a scalar Function in a notebook, a pyplot figure, a file or an Axes.
 
     A Function on an interval becomes a graph. A plane, surface or curve is coloured, and so is a
-    solid's boundary. Cells that hold NaN or infinity are left blank.
+    solid's boundary or a slice through it. Cells that hold NaN or infinity are left blank.
 
-    Collective. Rank 0 gathers everything that is drawn, and only its options count.
+    With neither `path` nor `ax`, a notebook shows the picture inline. Elsewhere it goes on a new
+    pyplot figure, which `plt.show()` shows.
+
+    Collective. Rank 0 gathers everything that is drawn. All ranks must pass the same `slice`, and
+    of the other options only those of rank 0 count.
 
     Args:
-        function: A scalar Function, or one component, in a Lagrange or DG space.
+        function: A scalar Function, or one component, in a Lagrange or DG space. One in a
+            quadrature space is drawn as its mean over each cell.
         path: The file to write, in the format of its suffix. Missing folders are made.
         ax: The Axes to draw into; other ranks may pass None. A mesh that is not parallel to the
-            x-y plane needs one made with `projection="3d"`.
-        title: Text above the picture.
+            x-y plane needs one made with `projection="3d"`, unless it is sliced.
+        title: Text above the picture. For a slice the default names the plane.
         cmap: A Matplotlib colour map or its name.
         limits: The values at the ends of the colour map, or of a graph's vertical axis.
         colorbar: Whether to add a colour bar.
+        slice: A plane through a solid, to draw flat: "x", "y" or "z" for the one across that axis
+            through the middle of the bounding box, a pair such as `("z", 0.3)`, or
+            `(point, normal)` with three coordinates each.
 
     Returns:
         On rank 0 what was drawn, which `Figure.colorbar` accepts unless it is a graph. Elsewhere
         None.
     """
-    check_scalar(function, "function")
+    check_scalar(function, "function", quadrature=True)
     mesh = function.function_space.mesh
-    pieces = gather_pieces(function)
+    plane = checked_plane(mesh, slice)
+    pieces = gather_pieces(function) if plane is None else gather_cut(function, plane)
     with collective(mesh.comm):
         if pieces is None:
             return None
-        if path is None and ax is None:
-            raise ValueError("There is nowhere to draw. Give a path, or an Axes as ax= on rank 0.")
         limits = _checked_limits(limits)
-        pieces = _finite_part(pieces)
+        pieces = _finite_part(pieces if plane is None else pieces._replace(x=plane.flat(pieces.x)))
         extent = np.ptp(pieces.x, axis=0)
-        spatial = bool(extent[2] > _FLAT * extent.max())
-        axes = _axes(ax, spatial)
-        if mesh.geometry.dim == 1:
-            artist = _graph(axes, pieces, limits)
-        else:
-            draw = _in_space if axes.name == "3d" else _in_plane
-            artist = draw(axes, pieces, _colours(pieces, cmap, limits))
-            if colorbar:
-                _add_colorbar(axes, artist)
-        if title is not None:
-            axes.set_title(title)
-        if path is not None:
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
-            axes.figure.figure.savefig(path, dpi=150, bbox_inches="tight")
+        with canvas(ax, path, spatial=bool(extent[2] > _FLAT * extent.max())) as axes:
+            if plane is not None:
+                _label_slice(axes, plane)
+            if mesh.geometry.dim == 1:
+                artist = _graph(axes, pieces, limits)
+            else:
+                draw = _in_space if axes.name == "3d" else _in_plane
+                artist = draw(axes, pieces, _colours(pieces, cmap, limits))
+                if colorbar:
+                    _add_colorbar(axes, artist)
+            if title is not None:
+                axes.set_title(title)
         return artist
 
 
@@ -101,17 +109,13 @@ def _finite_part(pieces: Pieces) -> Pieces:
     return Pieces(pieces.x, np.where(finite, pieces.values, np.nan), simplices)
 
 
-def _axes(ax: Any, spatial: bool) -> Any:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    if ax is None:
-        return Figure(layout="constrained").add_subplot(projection="3d" if spatial else None)
-    if not isinstance(ax, Axes):
-        raise TypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
-    if spatial and ax.name != "3d":
-        raise ValueError('This mesh extends in z. Make ax with add_subplot(projection="3d").')
-    return ax
+def _label_slice(ax: Any, plane: Plane) -> None:
+    if ax.name == "3d":
+        raise ValueError('A slice is drawn flat. Make ax without projection="3d".')
+    across, up = plane.labels()
+    ax.set(xlabel=across, ylabel=up)
+    if not ax.get_title():
+        ax.set_title(str(plane))
 
 
 def _colours(pieces: Pieces, cmap: Any, limits: tuple[float, float] | None) -> dict[str, Any]:

@@ -2,14 +2,21 @@
 
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from dolfinx_riesz._runtime.collective import total
-from dolfinx_riesz.diagnostics.inputs import basis, real_values
-from dolfinx_riesz.geometry.cells import coordinate_element, owned_cell_count
+from dolfinx_riesz.diagnostics.inputs import real_values
+from dolfinx_riesz.geometry.cells import (
+    cell_nodes,
+    coordinate_element,
+    owned_cell_count,
+    volume_factors,
+)
 
 # Coarse meshes are cut until a picture has about this many pieces across. Matplotlib blends
 # colours, not values, within a piece, so large pieces would show colours that the map lacks.
@@ -24,35 +31,87 @@ class Pieces(NamedTuple):
     simplices: np.ndarray  #: (pieces, 2 or 3)
 
 
+class CellValues:
+    """A Function and its mesh's geometry, to be read in the reference cell.
+
+    A Function in a quadrature space counts as its mean over each cell. Construction is collective.
+    """
+
+    def __init__(self, function: fem.Function) -> None:
+        V = function.function_space
+        self.mesh = V.mesh
+        self.geometry = coordinate_element(V.mesh)
+        self.coefficients, self.dofs = real_values(function, "function"), V.dofmap.list
+        if V.ufl_element().is_quadrature:
+            self.coefficients = _cell_means(V, self.coefficients)
+            self.dofs = np.arange(len(self.coefficients))[:, None]
+            self.element = basix.create_element(
+                basix.ElementFamily.P, self.geometry.cell_type, 0, discontinuous=True
+            )
+        else:
+            self.element = V.element.basix_element
+
+    def cuts(self, count: int, dim: int) -> int:
+        """Into how many parts to cut an edge, in a picture of `count` cells of dimension `dim`."""
+        cuts = max(self.element.degree, self.geometry.degree)
+        if self.element.degree > 0 or self.geometry.degree > 1:
+            cuts = max(cuts, int(_PIECES_ACROSS / count ** (1 / dim)))
+        return cuts
+
+    def pieces(self, cells: np.ndarray, reference: np.ndarray, simplices: np.ndarray) -> Pieces:
+        """The `simplices` in each of `cells`, on reference points for all cells or for each."""
+        nodes = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells]]
+        x = tabulate(self.geometry, reference) @ (nodes - nodes[:, :1]) + nodes[:, :1]
+        with np.errstate(invalid="ignore"):
+            values = tabulate(self.element, reference) @ self.coefficients[self.dofs[cells], None]
+        numbered = simplices + reference.shape[-2] * np.arange(len(cells))[:, None, None]
+        return Pieces(x.reshape(-1, 3), values.ravel(), numbered.reshape(-1, simplices.shape[1]))
+
+
+def tabulate(element: basix.finite_element.FiniteElement, reference: np.ndarray) -> np.ndarray:
+    """An element's basis at an array of reference points: (..., functions)."""
+    shape = *reference.shape[:-1], element.dim
+    if reference.size == 0:
+        return np.empty(shape)
+    points = np.ascontiguousarray(reference.reshape(-1, reference.shape[-1]), element.dtype)
+    return element.tabulate(0, points).reshape(shape)
+
+
+def _cell_means(V: fem.FunctionSpace, coefficients: np.ndarray) -> np.ndarray:
+    points, weights = V.ufl_element().custom_quadrature()
+    nodes = cell_nodes(V.mesh)
+    weights = weights * volume_factors(V.mesh, nodes, points)
+    with np.errstate(invalid="ignore"):
+        return (weights * coefficients[V.dofmap.list[: len(nodes)]]).sum(axis=1) / weights.sum(
+            axis=1
+        )
+
+
 def gather_pieces(function: fem.Function) -> Pieces | None:
     """The Function on all cells, or on a solid's boundary, on rank 0. Collective."""
-    V, mesh = function.function_space, function.function_space.mesh
-    coefficients = real_values(function, "function")
-    geometry = coordinate_element(mesh)
-    patches = _patches(mesh)
+    values, mesh = CellValues(function), function.function_space.mesh
+    patches = visible_patches(mesh)
     dim = min(mesh.topology.dim, 2)
-    count = int(total(mesh.comm, sum(len(cells) for cells, _ in patches)))
-    degree = V.element.basix_element.degree
-    cuts = max(degree, geometry.degree)
-    if degree > 0 or geometry.degree > 1:
-        cuts = max(cuts, int(_PIECES_ACROSS / count ** (1 / dim)))
-
+    cuts = values.cuts(int(total(mesh.comm, sum(len(cells) for cells, _ in patches))), dim)
     mine = []
     for cells, corners in patches:
-        lattice, simplices = _lattice(len(corners), cuts)
-        reference = corners[0] + lattice @ (corners[1 : dim + 1] - corners[0])
-        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
-        x = geometry.tabulate(0, reference)[0, :, :, 0] @ (nodes - nodes[:, :1]) + nodes[:, :1]
-        with np.errstate(invalid="ignore"):
-            values = coefficients[V.dofmap.list[cells]] @ basis(V, reference).T
-        simplices = simplices + len(lattice) * np.arange(len(cells))[:, None, None]
-        mine.append(Pieces(x.reshape(-1, 3), values.ravel(), simplices.reshape(-1, dim + 1)))
-    everyone = mesh.comm.gather(_join(mine))
+        points, simplices = lattice(len(corners), cuts)
+        reference = corners[0] + points @ (corners[1 : dim + 1] - corners[0])
+        mine.append(values.pieces(cells, reference, simplices))
+    return gathered(mesh.comm, mine)
+
+
+def gathered(comm: MPI.Comm, mine: list[Pieces]) -> Pieces | None:
+    """All ranks' pieces as one, on rank 0. Collective."""
+    everyone = comm.gather(_join(mine))
     return None if everyone is None else _join(everyone)
 
 
-def _patches(mesh: Mesh) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Groups of cells, each with the reference corners of what is visible of them."""
+def visible_patches(mesh: Mesh) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Groups of cells, each with the reference corners of what is visible of them. Collective.
+
+    A solid has a group for each side of the reference cell, in Basix's order.
+    """
     topology = mesh.topology
     cell = basix.CellType[topology.cell_name()]
     corners = basix.geometry(cell)
@@ -66,7 +125,7 @@ def _patches(mesh: Mesh) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(np.flatnonzero(visible[:, i]), corners[side]) for i, side in enumerate(sides)]
 
 
-def _lattice(corners: int, cuts: int) -> tuple[np.ndarray, np.ndarray]:
+def lattice(corners: int, cuts: int) -> tuple[np.ndarray, np.ndarray]:
     """Points and simplices that divide the reference interval, triangle or square."""
     if corners == 2:
         return np.linspace(0, 1, cuts + 1)[:, None], np.arange(cuts)[:, None] + np.arange(2)

@@ -1,9 +1,11 @@
 """Read the pictures back, and compare their pixels with the Functions drawn."""
 
+import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
 from helpers import COMM, lagrange, mesh_from, sphere, square
+from matplotlib import pyplot
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imread
@@ -102,10 +104,34 @@ def test_files_show_high_above_low(make, axis, shared_path):
     assert min(len(high), len(low)) > 300 and high.mean() < low.mean()
 
 
+def test_a_quadrature_function_shows_its_cell_means():
+    domain = mesh_from([(0, 0), (2, 0), (0, 1), (1, 1)], [range(4)], "quadrilateral")
+    X = fem.Function(
+        fem.functionspace(domain, basix.ufl.quadrature_element("quadrilateral", degree=3))
+    )
+    X.x.array[:] = X.function_space.tabulate_dof_coordinates()[:, 1]
+    artist = plot(X, ax=axes())
+    if artist:
+        np.testing.assert_allclose(artist.get_array(), 4 / 9)  # the trapezium's centroid
+
+
+def test_without_a_target_it_draws_on_a_new_pyplot_figure(shared_path):
+    pyplot.switch_backend("agg")
+    X, before = fem.Function(lagrange(square(2))), len(pyplot.get_fignums())
+    plot(X, shared_path / "a.png")
+    with pytest.raises(ValueError, match="nothing"):
+        plot(X, cmap="nothing")
+    assert len(pyplot.get_fignums()) == before
+    artists = [plot(X), plot(X)]
+    assert len(pyplot.get_fignums()) == before + 2 * (COMM.rank == 0)
+    if COMM.rank == 0:
+        assert artists[0].figure is not artists[1].figure is pyplot.gcf()
+    pyplot.close("all")
+
+
 def test_bad_input_raises_on_all_ranks(shared_path):
     X, ball = fem.Function(lagrange(square(2))), fem.Function(lagrange(sphere(0)))
     cases = [
-        (lambda: plot(X), "nowhere to draw"),
         (lambda: plot(X, shared_path / "a.unknown"), "not supported"),
         (lambda: plot(X, ax=axes(), limits=(1, 0)), "greater than"),
         (lambda: plot(X, ax=axes(), cmap="nothing"), "nothing"),
