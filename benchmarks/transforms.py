@@ -29,7 +29,7 @@ def per_call(transform, samples, out):
 def main(cells=256):
     """Measure and print the ratios."""
     V = space(f"square:{cells}")
-    with dr.MaternField(V, nu=1, range=0.2) as field:
+    with dr.MaternField(V, 1, 0.2) as field:
         samples = list(field.samples(32, seed=0))
         sample = per_sample(field, 64)
     outs = fem.Function(V), fem.Function(fem.functionspace(V.mesh, ("DG", 0)))

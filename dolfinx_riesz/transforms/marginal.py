@@ -10,11 +10,14 @@ from dolfinx import fem
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz.transforms.distributions import Distribution
 from dolfinx_riesz.transforms.pointwise import Pointwise, communicator
-from dolfinx_riesz.transforms.quantiles import FARTHEST, continuous_quantiles, discrete_quantiles
+from dolfinx_riesz.transforms.quantiles import FARTHEST, continuous_quantiles, discrete_quantiles, is_direct
 from dolfinx_riesz.transforms.steps import discrete_steps
 from dolfinx_riesz.transforms.table import Table
 
 _MOST_KEPT = 64
+# How many deviations a table covers. One value in a million lies beyond the shorter reach, which is
+# for a tail whose quantiles must be searched for: tabulating that of skewnorm would take minutes.
+_LONG_REACH, _SHORT_REACH = 8.5, 4.75
 
 
 class _Prepared(NamedTuple):
@@ -100,5 +103,9 @@ def _prepare(law: Distribution) -> _Prepared:
     probabilities = law.tail(probes, upper=False)
     if law.is_discrete():
         return _Prepared(discrete_steps(law), discrete_quantiles, probes, probabilities)
-    table = Table(partial(continuous_quantiles, law))
+    ends = [
+        side * (_LONG_REACH if is_direct(law, side * _LONG_REACH) else _SHORT_REACH)
+        for side in (-1, 1)
+    ]
+    table = Table(partial(continuous_quantiles, law), *ends)
     return _Prepared(table, continuous_quantiles, probes, probabilities)

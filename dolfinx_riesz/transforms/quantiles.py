@@ -32,6 +32,15 @@ def discrete_quantiles(distribution: Distribution, z: np.ndarray) -> np.ndarray:
     return _by_tail(_discrete, distribution.unshifted(), z) + distribution.shift()
 
 
+def is_direct(distribution: Distribution, z: float) -> bool:
+    """Whether SciPy's own quantile holds at z, so that `continuous_quantiles` needs no search."""
+    if distribution.searches:
+        return False
+    q, upper = ndtr(-abs(z)), z > 0
+    with np.errstate(all="ignore"):
+        return bool(_agrees(distribution, distribution.quantile(q, upper), q, upper))
+
+
 def _by_tail(solve: Tail, distribution: Distribution, z: np.ndarray) -> np.ndarray:
     """Work with the smaller tail's probability, since Φ(z) rounds to 1 from z = 8.3."""
     values = np.empty(z.shape)
@@ -49,10 +58,7 @@ def _continuous(distribution: Distribution, q: np.ndarray, upper: bool) -> np.nd
     lost = np.isnan(x)
     if lost.any():
         x[lost] = distribution.median()
-    # A few units in the last place cover the rounding of x, which counts near a support's end.
-    slack = 4 * np.spacing(abs(x))
-    near = distribution.tail(np.stack([x - slack, x + slack]), upper)
-    agree = (near.min(axis=0) <= q * (1 + _AGREEMENT)) & (near.max(axis=0) >= q * (1 - _AGREEMENT))
+    agree = _agrees(distribution, x, q, upper)
     if agree.all():
         return x
     doubtful, q = np.flatnonzero(~agree), q[~agree]
@@ -66,6 +72,13 @@ def _continuous(distribution: Distribution, q: np.ndarray, upper: bool) -> np.nd
     better = lost[doubtful] | _is_resolved(distribution, step, q, upper)
     x[doubtful[better]] = step[1, better]
     return x
+
+
+def _agrees(distribution: Distribution, x: np.ndarray, q: np.ndarray, upper: bool) -> np.ndarray:
+    """Whether the tail at x is q, allowing for x's rounding, which counts near a support's end."""
+    slack = 4 * np.spacing(abs(x))
+    near = distribution.tail(np.stack([x - slack, x + slack]), upper)
+    return (near.min(axis=0) <= q * (1 + _AGREEMENT)) & (near.max(axis=0) >= q * (1 - _AGREEMENT))
 
 
 def _is_resolved(

@@ -13,7 +13,6 @@ from scipy.special import comb, ndtr
 
 from dolfinx_riesz._runtime.jit import kernel, u64
 
-_REACH = 8.5  # deviations; one value in 5e16 lies beyond
 _TOLERANCE = 1e-11
 _DEGREE = 7
 _WIDEST, _NARROWEST = 1 / 4, 1 / 1024
@@ -32,10 +31,13 @@ _NONE, _SUM, _PRODUCT = range(3)
 
 
 class Table:
-    """Stands in for `exact`, a non-decreasing function of an array of normal scores."""
+    """Stands in for `exact`, a non-decreasing function of an array of normal scores.
 
-    def __init__(self, exact: Callable[[np.ndarray], np.ndarray]) -> None:
-        width, starts = _WIDEST, np.arange(-_REACH, _REACH, _WIDEST)
+    It reaches from `lowest` to `highest`, which are multiples of 1/4.
+    """
+
+    def __init__(self, exact: Callable[[np.ndarray], np.ndarray], lowest: float, highest: float) -> None:
+        width, starts = _WIDEST, np.arange(lowest, highest, _WIDEST)
         kept = []
         while len(starts):
             pieces = _fit(starts, width, exact(starts[:, None] + width * _POINTS))
@@ -94,11 +96,13 @@ def _allowed_error(values: np.ndarray, slope: np.ndarray) -> np.ndarray:
 
 @kernel
 def _evaluate(pieces: np.ndarray, piece_at: np.ndarray, z: np.ndarray, out: np.ndarray) -> None:
+    lowest, highest = pieces[0, _START], pieces[-1, _START] + pieces[-1, _WIDTH]
+    origin = round(lowest / _NARROWEST)
     for i in range(len(z)):
         out[i] = np.nan
-        if not -_REACH <= z[i] < _REACH:
+        if not lowest <= z[i] < highest:
             continue
-        k = piece_at[u64(math.floor(z[i] / _NARROWEST) + len(piece_at) // 2)]
+        k = piece_at[u64(math.floor(z[i] / _NARROWEST) - origin)]
         if pieces[k, _FORM] == _NONE:
             continue
         t = (z[i] - pieces[k, _START]) / pieces[k, _WIDTH]
