@@ -155,7 +155,7 @@ def _frozen_name(source: Any, family: Any) -> str:
     listed = ", ".join(f"{name}={_text(value)}" for name, value in parameters)
     # The family's own data: the bins of a histogram, or the parameterization of levy_stable.
     state = [
-        _text(value)
+        _text(value) if isinstance(value, np.ndarray) else value
         for name, value in vars(family).items()
         if name != "__doc__" and isinstance(value, (float, int, str, np.ndarray))
     ]
@@ -164,8 +164,6 @@ def _frozen_name(source: Any, family: Any) -> str:
 
 
 def _text(value: Any) -> str:
-    if isinstance(value, str):
-        return value
     if isinstance(value, Real):
         return repr(float(value))
     array = np.asarray(value)

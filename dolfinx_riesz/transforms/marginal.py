@@ -10,7 +10,12 @@ from dolfinx import fem
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz.transforms.distributions import Distribution
 from dolfinx_riesz.transforms.pointwise import Pointwise, communicator
-from dolfinx_riesz.transforms.quantiles import FARTHEST, continuous_quantiles, discrete_quantiles, is_direct
+from dolfinx_riesz.transforms.quantiles import (
+    FARTHEST,
+    continuous_quantiles,
+    discrete_quantiles,
+    is_direct,
+)
 from dolfinx_riesz.transforms.steps import discrete_steps
 from dolfinx_riesz.transforms.table import Table
 
@@ -71,7 +76,7 @@ def marginal(
         prepared = _prepared(law)
 
     def transform(z: np.ndarray) -> np.ndarray:
-        z = z.clip(-FARTHEST, FARTHEST)
+        z.clip(-FARTHEST, FARTHEST, out=z)
         values = prepared.fast(z)
         if (missing := np.isnan(values)).any():
             values[missing] = prepared.exact(law, z[missing])

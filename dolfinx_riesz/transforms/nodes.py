@@ -10,8 +10,11 @@ import numpy as np
 from dolfinx import fem, la
 
 from dolfinx_riesz._runtime.jit import kernel, u64
+from dolfinx_riesz.geometry.cells import owned_cell_count
 
 type Slots = slice | np.ndarray
+
+_TILE = 256  # cells at a time: the innermost loop is then long, and its data stay in cache
 
 
 class Nodes:
@@ -25,10 +28,11 @@ class Nodes:
         self.dofmap = self.space.dofmap
         self.shape: tuple[int, ...] = function.ufl_shape
         self.components: int = self.element.block_size  # A symmetric tensor stores fewer.
+        self.is_cellwise: bool = self.element.is_quadrature or self.element.discontinuous
         self.is_part = len(self.space.component()) > 0
         self.owned: int = self.dofmap.index_map.size_local * self.dofmap.index_map_bs
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         whole = self.dofmap.index_map.size_global * self.dofmap.index_map_bs
         part = f"part {list(self.space.component())} of " * self.is_part
         return f"{part}a Function of {whole} unknowns in {self.element}"
@@ -36,6 +40,22 @@ class Nodes:
     def fits(self, shape: tuple[int, ...]) -> bool:
         """Whether an array of this shape has one number for each stored component."""
         return shape in (self.shape, (self.components,)) and np.prod(shape) == self.components
+
+    def cell_slots(self) -> np.ndarray:
+        """A row of its components' slots for each point of each cell."""
+        dofs, size = self.dofmap.list, self.dofmap.bs
+        # The dofmap of a part of a mixed space lists each component, and has the block size 1.
+        if size > 1:
+            dofs = np.stack([size * dofs + c for c in range(size)], axis=-1)
+        return dofs.reshape(-1, self.components)
+
+    def cellwise_slots(self, cells: int) -> Slots:
+        """The slots of the first `cells`, as a slice if they are in order, which is quicker."""
+        dofs = self.dofmap.list[:cells].ravel()
+        count = len(dofs) * self.dofmap.bs
+        if count == self.owned and (dofs[1:] > dofs[:-1]).all():
+            return slice(count)
+        return self.cell_slots().ravel()[:count]
 
     def with_fresh_ghosts(self) -> np.ndarray:
         """The whole array with up-to-date ghosts, leaving the Function as it is. Collective."""
@@ -55,8 +75,8 @@ class Nodes:
         if not self.is_part:
             x.scatter_forward()
         elif self.space.mesh.comm.size > 1:
-            dofs, size = self.dofmap.list, self.dofmap.bs
-            ghosts = size * dofs[dofs >= self.owned // size][:, None] + np.arange(size)
+            slots = self.cell_slots()
+            ghosts = slots[slots >= self.owned]
             x.array[ghosts] = self.with_fresh_ghosts()[ghosts]
 
 
@@ -101,36 +121,33 @@ class Transfer:
             slots = slice(source.owned)
             return slots, source.function.x.array[slots].reshape(-1, source.components)
         x = source.with_fresh_ghosts()
-        if _is_ambiguous(source, target):
-            return self._mean_over_cells(x)
-        most = min(target.owned, target.dofmap.list.size * target.dofmap.bs) // target.components
-        slots_by_node = np.empty((most, target.components), np.intp)
-        values = np.empty((most, source.components), x.dtype)
-        count = _read_once(
-            x,
-            (source.dofmap.list, source.dofmap.bs),
-            self._weights,
-            (target.dofmap.list, target.dofmap.bs),
-            np.zeros(target.owned, bool),
-            slots_by_node,
-            values,
-        )
-        return slots_by_node[:count].ravel(), values[:count]
+        owned_cells = owned_cell_count(source.space.mesh)
+        if target.is_cellwise:
+            return target.cellwise_slots(owned_cells), self._in_cells(x, owned_cells)
+        if _may_jump(source, target):
+            return self._mean_over_cells(self._in_cells(x, owned_cells))
+        slots = target.cell_slots()
+        rows = _first_rows(slots, target.owned)
+        values = self._in_cells(x, len(target.dofmap.list))
+        return slots.take(rows, axis=0).ravel(), values.take(rows, axis=0)
 
-    def _mean_over_cells(self, x: np.ndarray) -> tuple[Slots, np.ndarray]:
+    def _in_cells(self, x: np.ndarray, cells: int) -> np.ndarray:
+        """A row of the source's components for each point of the target in the first `cells`."""
+        source, (points, functions) = self._source, self._weights.shape
+        slots = source.cell_slots().reshape(-1, functions * source.components)
+        values = np.empty((cells, points * source.components), x.dtype)
+        _combine(x, slots, self._weights, source.components, values)
+        return values.reshape(-1, source.components)
+
+    def _mean_over_cells(self, terms: np.ndarray) -> tuple[Slots, np.ndarray]:
         """Where the source jumps at a node, its mean there, which no partition changes."""
-        source, target = self._source, self._target
-        slots = _cell_slots(target).reshape(-1, target.components)
-        topology = source.space.mesh.topology
-        cells = topology.index_map(topology.dim).size_local
-        terms = (self._weights @ x[_cell_slots(source)[:cells]]).reshape(-1, source.components)
-        width = source.components + 1  # The last column counts the cells.
-        sums = la.vector(target.dofmap.index_map, target.dofmap.index_map_bs * width, x.dtype)
+        target, slots = self._target, self._target.cell_slots()
+        width = terms.shape[1] + 1  # The last column counts the cells.
+        sums = la.vector(target.dofmap.index_map, target.dofmap.index_map_bs * width, terms.dtype)
         rows = sums.array.reshape(-1, width)
         np.add.at(rows, slots[: len(terms), 0], np.c_[terms, np.ones(len(terms))])
         sums.scatter_reverse(la.InsertMode.add)
-        slots = slots[np.unique(slots[:, 0], return_index=True)[1]]
-        slots = slots[slots[:, 0] < target.owned]
+        slots = slots[_first_rows(slots, target.owned)]
         return slots.ravel(), rows[slots[:, 0], :-1] / rows[slots[:, 0], -1:]
 
 
@@ -138,7 +155,7 @@ def _weights(source: Nodes, target: Nodes) -> np.ndarray:
     """The source's basis functions at the target's points of the reference cell."""
     points = target.space.element.interpolation_points
     own = source.space.element.interpolation_points
-    if own.shape == points.shape and np.allclose(own, points, rtol=0, atol=1e-14):
+    if own.shape == points.shape and abs(own - points).max() < 1e-14:
         return np.eye(len(points))
     if source.element.is_quadrature:
         raise ValueError(
@@ -150,56 +167,37 @@ def _weights(source: Nodes, target: Nodes) -> np.ndarray:
     return np.where(abs(weights - weights.round()) < 1e-14, weights.round(), weights)
 
 
-def _is_ambiguous(source: Nodes, target: Nodes) -> bool:
+def _may_jump(source: Nodes, target: Nodes) -> bool:
     """Whether cells that share a node of the target may see different values there."""
-    if target.element.is_quadrature or target.element.discontinuous:
-        return False
-    family = source.element.element_family
-    if source.element.is_quadrature or source.element.discontinuous:
-        return True
-    return family not in (basix.ElementFamily.P, target.element.element_family)
-
-
-def _cell_slots(nodes: Nodes) -> np.ndarray:
-    """The slots of all cells: (cells, points, components)."""
-    dofs, size = nodes.dofmap.list, nodes.dofmap.bs
-    points = dofs.shape[1] * size // nodes.components
-    return (size * dofs[:, :, None] + np.arange(size)).reshape(-1, points, nodes.components)
+    continuous = basix.ElementFamily.P, target.element.element_family
+    return source.is_cellwise or source.element.element_family not in continuous
 
 
 @kernel
-def _read_once(
-    x: np.ndarray,
-    source: tuple[np.ndarray, int],
-    weights: np.ndarray,
-    target: tuple[np.ndarray, int],
-    seen: np.ndarray,
-    slots: np.ndarray,
-    values: np.ndarray,
-) -> int:
-    """Fill a row of `slots` and `values` for each owned node, from the first cell that has it.
-
-    A dofmap lists either nodes, with a block size, or each of their components, with block size 1.
-    """
-    (source_dofs, source_block), (target_dofs, target_block) = source, target
-    source_listed, target_listed = values.shape[1] // source_block, slots.shape[1] // target_block
-    count = 0
-    for cell in range(len(target_dofs)):
-        for point in range(len(weights)):
-            first = target_dofs[cell, u64(point * target_listed)] * target_block
-            if first >= len(seen) or seen[u64(first)]:
-                continue
+def _first_rows(slots: np.ndarray, owned: int) -> np.ndarray:
+    """For each owned node, the first row of `slots` that lists it."""
+    seen = np.zeros(owned, np.bool_)
+    rows, count = np.empty(min(owned, len(slots)), np.intp), 0
+    for row in range(len(slots)):
+        first = slots[row, 0]
+        if first < owned and not seen[u64(first)]:
             seen[u64(first)] = True
-            for c in range(slots.shape[1]):
-                listed = target_listed > 1
-                slot = target_dofs[cell, u64(point * target_listed + c)] if listed else first + c
-                slots[u64(count), c] = slot
-            for c in range(values.shape[1]):
-                column, offset = (c, 0) if source_listed > 1 else (0, c)
-                value = 0.0
-                for j in range(weights.shape[1]):
-                    dof = source_dofs[cell, u64(j * source_listed + column)]
-                    value += weights[point, j] * x[u64(dof * source_block + offset)]
-                values[u64(count), c] = value
+            rows[count] = row
             count += 1
-    return count
+    return rows[:count]
+
+
+@kernel
+def _combine(
+    x: np.ndarray, slots: np.ndarray, weights: np.ndarray, components: int, out: np.ndarray
+) -> None:
+    """For each cell and component, apply `weights` to the entries of `x` in the cell's slots."""
+    for start in range(0, len(out), _TILE):
+        cells = range(start, min(start + _TILE, len(out)))
+        out[start : start + _TILE] = 0
+        for point, function in np.ndindex(weights.shape):
+            weight = weights[point, function]
+            for c in range(components):
+                column, listed = u64(point * components + c), u64(function * components + c)
+                for cell in cells:
+                    out[u64(cell), column] += weight * x[u64(slots[u64(cell), listed])]

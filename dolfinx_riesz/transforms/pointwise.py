@@ -78,14 +78,14 @@ class Pointwise:
         """Fill `out`, or a new Function called `name`. Collective.
 
         Args:
-            transform: Gives a number or a row for each of a vector of scores.
+            transform: Gives a number or a row for each of a vector of scores, which it may change.
             name: The name of a new Function.
             arguments: What else must be equal on all ranks.
         """
         source, target, transfer = self.source, self.target, self._transfer
         comm = source.space.mesh.comm
-        out = None if self._out is None else f"{target}{' like X' * transfer.is_direct}"
-        require_same(comm, X=str(source), out=out, sigma=self._sigma, **arguments)
+        out = None if self._out is None else (target, "X's space" if transfer.is_direct else "")
+        require_same(comm, X=source, out=out, sigma=self._sigma, **arguments)
         if self._out is None:
             V = _collapsed(source) if source.is_part else source.space
             target = Nodes(fem.Function(V, x=blank_vector(V), name=name), "out")
@@ -122,11 +122,11 @@ def _collapsed(part: Nodes) -> fem.FunctionSpace:
     """One space for all results from such parts, since each takes communicators. Collective."""
     mesh = part.space.mesh
     kept = _COLLAPSED.setdefault(mesh, {})
-    cpp_space, reference = kept.get(str(part), (None, lambda: None))
+    cpp_space, reference = kept.get(repr(part), (None, lambda: None))
     V = reference()
     if total(mesh.comm, int(V is None)):  # Ranks may free the last result at different times.
         if cpp_space is None:
             cpp_space = part.space.collapse()[0]._cpp_object
         V = fem.FunctionSpace(mesh, part.space.ufl_element(), cpp_space)
-        kept[str(part)] = cpp_space, weakref.ref(V)
+        kept[repr(part)] = cpp_space, weakref.ref(V)
     return V

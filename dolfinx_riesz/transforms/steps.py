@@ -3,11 +3,13 @@
 import numpy as np
 from scipy.special import ndtri
 
+from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz.transforms.distributions import Distribution
 
 # The values that are listed on each side of the median: where the rest can be searched, and where
 # a search could exhaust the memory, so that the list is all there is.
 _MOST_STEPS, _MOST_SUMMED_STEPS = 2**16, 2**20
+_FEW_CUTS = 32
 
 
 class Steps:
@@ -26,7 +28,20 @@ class Steps:
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """The values at a vector of scores."""
-        return self._values.take(np.searchsorted(self._cuts, z), axis=0)
+        search = _count_below if len(self._cuts) <= _FEW_CUTS else np.searchsorted
+        return self._values.take(search(self._cuts, z), axis=0)
+
+
+@kernel
+def _count_below(cuts: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """`np.searchsorted` without the branches that a rough sample would make hard to predict."""
+    counts = np.zeros(len(z), np.intp)
+    for start in range(0, len(z), 1024):
+        tile, scores = counts[start : start + 1024], z[start : start + 1024]
+        for cut in cuts:
+            for i in range(len(tile)):
+                tile[i] += cut < scores[i]
+    return counts
 
 
 def discrete_steps(distribution: Distribution) -> Steps:

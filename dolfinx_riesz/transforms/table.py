@@ -36,7 +36,9 @@ class Table:
     It reaches from `lowest` to `highest`, which are multiples of 1/4.
     """
 
-    def __init__(self, exact: Callable[[np.ndarray], np.ndarray], lowest: float, highest: float) -> None:
+    def __init__(
+        self, exact: Callable[[np.ndarray], np.ndarray], lowest: float, highest: float
+    ) -> None:
         width, starts = _WIDEST, np.arange(lowest, highest, _WIDEST)
         kept = []
         while len(starts):

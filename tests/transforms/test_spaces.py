@@ -89,6 +89,16 @@ def test_parts_of_a_mixed_function(domain):
     assert_exp(w.sub(0).collapse())
 
 
+def test_cellwise_parts(domain):
+    vector = basix.ufl.element("DG", "triangle", 1, shape=(2,))
+    w = fem.Function(fem.functionspace(domain, basix.ufl.mixed_element([ELEMENTS["DG0"], vector])))
+    X = sample(domain, ("Lagrange", 1, (2,)))
+    dr.marginal(X, EXP, out=w.sub(1))
+    dr.marginal(X.sub(0), EXP, out=w.sub(0))
+    assert_exp(w.sub(0).collapse())
+    assert_exp(w.sub(1).collapse())
+
+
 def test_one_component_in_place(domain):
     X = sample(domain, ("Lagrange", 2, (3,)))
     before, part = X.x.array.reshape(-1, 3).copy(), X.sub(1)
