@@ -12,6 +12,7 @@ from scipy import stats
 
 import dolfinx_riesz as dr
 
+ROUNDS = 7  # Samples and transforms take turns, so that a busy machine slows both.
 BETA, WEIBULL = stats.beta(2, 5), stats.weibull_min(1.5)
 TRANSFORMS = {
     "marginal, beta": lambda X, out: dr.marginal(X, BETA, out=out),
@@ -29,17 +30,20 @@ def per_call(transform, samples, out):
 def main(cells=256):
     """Measure and print the ratios."""
     V = space(f"square:{cells}")
-    with dr.MaternField(V, 1, 0.2) as field:
-        samples = list(field.samples(32, seed=0))
-        sample = per_sample(field, 64)
     outs = fem.Function(V), fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    seconds, ratios = [], []
+    with dr.MaternField(V, 1, 0.2) as field:
+        samples = list(field.samples(16, seed=0))
+        for _ in range(ROUNDS):
+            seconds.append(per_sample(field, 64, repeats=1))
+            calls = [[per_call(t, samples, out) for out in outs] for t in TRANSFORMS.values()]
+            ratios.append(np.array(calls) / seconds[-1])
     lines = [
-        f"A sample on {cells} by {cells} cells takes {1e3 * sample:.3g} ms. Times over that:",
-        f"{'':<26}{'P1':>7}{'DG0':>7}",
+        f"A sample on {cells} by {cells} cells takes {1e3 * np.median(seconds):.3g} ms.",
+        f"{'Time over that':<26}{'P1':>7}{'DG0':>7}",
     ]
-    for name, transform in TRANSFORMS.items():
-        ratios = [per_call(transform, samples, out) / sample for out in outs]
-        lines.append(f"{name:<26}" + "".join(f"{ratio:7.2f}" for ratio in ratios))
+    for name, row in zip(TRANSFORMS, np.median(ratios, axis=0), strict=True):
+        lines.append(f"{name:<26}" + "".join(f"{ratio:7.2f}" for ratio in row))
     if COMM.rank == 0:
         print("\n".join(lines))
 
