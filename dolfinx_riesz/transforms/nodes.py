@@ -118,8 +118,8 @@ class Transfer:
         """The target's owned slots, and a row of the source's components a node. Collective."""
         source, target = self._source, self._target
         if self.is_direct:
-            slots = slice(source.owned)
-            return slots, source.function.x.array[slots].reshape(-1, source.components)
+            owned = slice(source.owned)
+            return owned, source.function.x.array[owned].reshape(-1, source.components)
         x = source.with_fresh_ghosts()
         owned_cells = owned_cell_count(source.space.mesh)
         if target.is_cellwise:
