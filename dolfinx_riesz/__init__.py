@@ -11,7 +11,6 @@ from dolfinx_riesz.discretization.noise import WhiteNoise
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.fields.field import Field
 from dolfinx_riesz.fields.levels import CoupledLevels
-from dolfinx_riesz.fields.lognormal import lognormal
 from dolfinx_riesz.fields.sums import combine, piecewise
 from dolfinx_riesz.laws.kernel import KernelField
 from dolfinx_riesz.laws.matern import MaternField
@@ -19,6 +18,9 @@ from dolfinx_riesz.laws.riesz import RieszField
 from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.kernel.geodesics import geodesic_distance, shortest_path
 from dolfinx_riesz.methods.spectral import Spectral
+from dolfinx_riesz.transforms.lognormal import lognormal
+from dolfinx_riesz.transforms.marginal import marginal
+from dolfinx_riesz.transforms.phases import phases
 
 __all__ = [
     "CIM",
@@ -39,6 +41,8 @@ __all__ = [
     "geodesic_distance",
     "lognormal",
     "piecewise",
+    "marginal",
+    "phases",
     "shortest_path",
 ]
 

@@ -187,7 +187,7 @@ def _entities(mesh: Mesh, given: Any, name: str, walls: np.ndarray) -> np.ndarra
             )
     if total(mesh.comm, len(indices)) == 0:
         raise ValueError(
-            "This mesh is closed or periodic, and has no boundary. Name the facets, or drop the condition."
+            "This mesh has no boundary, or a periodic one. Name the facets, or drop the condition."
             if given is None
             else f"A boundary condition has no {name} on any rank. Check its marker or tag."
         )
