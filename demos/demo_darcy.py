@@ -1,7 +1,8 @@
-"""Darcy flow through dipping layers, with permeability known at three wells.
+"""Darcy flow through folded layers, with the conductivity known at three wells.
 
-The log-permeability of a 200 m by 50 m section is a Matérn field whose grain follows a fold. One
-sample plays the truth, and wells log it. We estimate the flow under a unit head difference,
+A section of 200 m by 50 m has sand, a thin bed of clay, and gravel. `piecewise` gives each its own
+log-conductivity, and the clay stays sharp though it is only a cell or two thick. One sample plays
+the truth, and wells log it. We estimate the flow under a unit head difference,
 
     -∇·(k ∇p) = 0,   p = 1 on the left,   p = 0 on the right,
 
@@ -17,28 +18,35 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import default_scalar_type, fem, mesh
+from dolfinx import default_scalar_type, fem, geometry, mesh
 from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_riesz as dr
 
 WIDTH, DEPTH = 200.0, 50.0
-WELLS = np.array([(x, y) for x in (40.0, 100.0, 160.0) for y in np.arange(2.5, DEPTH, 2.5)])
+GRAVEL, CLAY, SAND = 1, 2, 3
+WELLS = np.array([(x, y, 0) for x in (41.0, 101.0, 161.0) for y in np.arange(1.3, DEPTH, 2.5)])
 comm = MPI.COMM_WORLD
 
 
 def run(cells, samples, folder):
     """The true flow, and ensembles of the flow before and after the wells are logged."""
     domain = mesh.create_rectangle(comm, [(0, 0), (WIDTH, DEPTH)], (2 * cells, cells))
-    V = fem.functionspace(domain, ("Lagrange", 1))
+    V, W = (fem.functionspace(domain, element) for element in (("Lagrange", 1), ("DG", 0)))
 
-    # Correlation reaches 6 times as far along the layers as across them. The layers follow a fold.
-    dip = 0.2 * ufl.cos(np.pi * ufl.SpatialCoordinate(domain)[0] / WIDTH)
-    prior = dr.MaternField(V, 1, 45, diffusion=dr.anisotropy((6, 1), angle=dip))
+    def rock(conductivity, sigma, reach):
+        """A log-conductivity whose correlation reaches 4 times as far along x as down."""
+        grain = dr.anisotropy((4, 1))
+        with dr.MaternField(
+            V, 1, reach, mean=np.log(conductivity), walls="open", diffusion=grain
+        ) as field:
+            return field.on(W).normalized(sigma, pointwise=True)  # sigma holds in every cell
 
-    # The range belongs to X, the logarithm. The mean and deviation are the conductivity's, in m/s.
-    X = fem.Function(V)
-    flow = darcy_problem(V, dr.lognormal(X, 2e-5, 1.6e-5))
+    # Conductivities are geometric means, in m/s. The clay is known, so it is a number.
+    rocks = {SAND: rock(2e-5, 0.7, 40), CLAY: np.log(1e-7), GRAVEL: rock(1e-4, 1.0, 60)}
+    prior = dr.piecewise(W, layers(domain), rocks)
+    X = fem.Function(W)
+    flow = darcy_problem(V, ufl.exp(X))
 
     truth = prior.sample(seed=1)
     prior.sample(seed=1, out=X)
@@ -56,9 +64,19 @@ def run(cells, samples, folder):
     }
     for name, function in pictures.items():
         dr.diagnostics.plot(function, folder / f"{name}.png", title=f"Log-conductivity: {name}")
-    posterior.destroy()
-    prior.destroy()
+    for field in (posterior, prior, rocks[SAND], rocks[GRAVEL]):
+        field.destroy()
     return results
+
+
+def layers(domain):
+    """Tag each cell by its height above a folded bed."""
+    index_map = domain.topology.index_map(2)
+    cells = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    x, y, _ = mesh.compute_midpoints(domain, 2, cells).T
+    height = y - 18 - 10 * np.sin(np.pi * x / WIDTH)
+    tags = np.select([height < 0, height < 2.5], [GRAVEL, CLAY], SAND)
+    return mesh.meshtags(domain, 2, cells, tags.astype(np.int32))
 
 
 def darcy_problem(V, k):
@@ -87,11 +105,13 @@ def darcy_problem(V, k):
 
 
 def values_at(function, points):
-    """A Function's values at points that are nodes of the mesh."""
-    x = function.function_space.tabulate_dof_coordinates()[:, :2]
-    nodes, rows = np.nonzero(np.abs(x[:, None] - points).max(axis=2) < 1e-9)
+    """A cellwise Function's values at points."""
+    domain = function.function_space.mesh
+    near = geometry.compute_collisions_points(geometry.bb_tree(domain, 2), points)
+    cells = geometry.compute_colliding_cells(domain, near, points)
+    here = np.flatnonzero(np.diff(cells.offsets))
     values = np.full(len(points), -np.inf)
-    values[rows] = function.x.array.real[nodes]
+    values[here] = function.eval(points[here], cells.array[cells.offsets[here]]).ravel().real
     comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
     return values
 

@@ -40,9 +40,9 @@ __all__ = [
     "combine",
     "geodesic_distance",
     "lognormal",
-    "piecewise",
     "marginal",
     "phases",
+    "piecewise",
     "shortest_path",
 ]
 

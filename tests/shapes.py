@@ -77,3 +77,19 @@ def three_parts():
     shifts = np.array([(0, 0), (1, 0), (5, 5)])
     cells = np.vstack([cells + k * len(points) for k in range(3)])
     return mesh_from(np.vstack([points + shift for shift in shifts]), cells)
+
+
+def scattered(n, d=2, comm=COMM):
+    """The unit square or cube, with its inner nodes moved off the grid and joined by Delaunay."""
+    from scipy.spatial import Delaunay
+
+    x = np.indices([n + 1] * d).reshape(d, -1).T / n
+    x += np.random.default_rng(0).uniform(-0.3, 0.3, x.shape) / n * ((x > 0) & (x < 1))
+    cells = Delaunay(x).simplices
+    cells = cells[np.abs(np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]])) > 1e-12]
+    return mesh_from(x, cells, "triangle" if d == 2 else "tetrahedron", comm=comm)
+
+
+def rectangle(sides, counts, comm=COMM):
+    create = mesh.create_rectangle if len(sides) == 2 else mesh.create_box
+    return create(comm, [np.zeros(len(sides)), np.array(sides, float)], counts)

@@ -18,6 +18,7 @@ _STAGES = (
     "Solve",
     "Output",
     "Variance",
+    "Check",
 )
 
 

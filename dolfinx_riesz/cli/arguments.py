@@ -90,12 +90,17 @@ def _law(parser: argparse.ArgumentParser) -> None:
 def _boundary(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "boundary conditions",
-        "A GROUP of facets is a name or a tag; with none, the whole boundary. The rest is Neumann. "
-        "With no condition at all, riesz is Neumann and matern has a Robin condition.",
+        "A GROUP of facets is a name or a tag; with none, the whole boundary. The rest is Neumann, "
+        "unless --walls is given. With no condition at all, matern has --walls robin.",
     ).add_argument
     add("--dirichlet", nargs="*", action="append", metavar="GROUP", help="the field is its mean")
     add("--robin", nargs="+", action="append", metavar=("C", "GROUP"), help="du/dn + C u = 0")
     _switch(add, "--neumann", "du/dn = 0 on the whole boundary")
+    add(
+        "--walls",
+        choices=["robin", "reflecting", "open"],
+        help="matern: open gives the law of free space, and reflecting --sigma at every node",
+    )
 
 
 def _method(parser: argparse.ArgumentParser) -> None:

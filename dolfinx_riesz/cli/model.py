@@ -72,7 +72,7 @@ def build_field(
             field = dr.RieszField(V, origin=origin, **_given(options, "hurst", "scale"), **shared)
         else:
             field = dr.MaternField(
-                V, options.nu, options.range, **_given(options, "sigma"), **shared
+                V, options.nu, options.range, **_given(options, "sigma", "walls"), **shared
             )
     stack.enter_context(field)
     if options.sigma is not None and (options.law != "matern" or options.pointwise):

@@ -42,7 +42,7 @@ def check_flags(options: Namespace) -> None:
         )
 
     for names, applies, where in (
-        ("nu range", law == "matern", "with --law matern"),
+        ("nu range walls", law == "matern", "with --law matern"),
         ("hurst scale", law != "matern", "with --law riesz or kernel"),
         ("origin", law == "riesz", "with --law riesz"),
         ("metric", law == "kernel", "with --law kernel"),
@@ -54,6 +54,8 @@ def check_flags(options: Namespace) -> None:
         ("scale", options.sigma is None, "without --sigma, which sets the scale"),
         ("tol", options.nodes is None, "without --nodes, which sets the accuracy"),
         ("neumann", not given("dirichlet robin"), "alone: what the others leave is Neumann"),
+        ("neumann", options.walls is None, "without --walls"),
+        ("dirichlet robin", options.walls != "open", "without --walls open"),
         ("value coordinates observations_in noise", observed, "with --observations"),
         ("log unknown_mean encoding", observed, "with --observations"),
         ("decimal", observed or options.input.suffix.lower() in TABLE_SUFFIXES, "to tables"),

@@ -49,6 +49,7 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
         field = model.build_field(options, domain, method, origin, data, stack)
         shown = {name: getattr(options, name) for name in ("hurst", "nu", "range", "sigma")}
         law = [options.law, *(f"{k} {v:g}" for k, v in shown.items() if v is not None)]
+        law += [f"{options.walls} walls"] if options.walls else []
         say("field", ", ".join(law + ([f"{len(data.values):,} observations"] if data else [])))
         tally = _Tally(field.function_space)
         samples = tally.watch(

@@ -9,10 +9,11 @@ _NEGLIGIBLE = 1e-13
 
 
 def tabulate(element: Any, reference: np.ndarray) -> np.ndarray:
-    """A scalar element's basis at reference points: (points, functions).
+    """The basis of one component of an element at reference points: (points, functions).
 
     A quadrature element has no basis between its points, so the nearest one stands in.
     """
+    element = (element.sub_elements or [element])[0]
     if element.is_quadrature:
         points = element.custom_quadrature()[0]
         distances = np.linalg.norm(reference[:, None] - points, axis=2)

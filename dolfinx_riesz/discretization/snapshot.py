@@ -152,5 +152,4 @@ def _table(mesh: Mesh, leaf: Expression) -> _Table:
 
 
 def _interpolant(element: Any, coefficients: Callable[[np.ndarray], np.ndarray]) -> _Table:
-    scalar = (element.sub_elements or [element])[0]
-    return lambda cells, points: (tabulate(scalar, points)[:, None] @ coefficients(cells))[:, 0]
+    return lambda cells, points: (tabulate(element, points)[:, None] @ coefficients(cells))[:, 0]

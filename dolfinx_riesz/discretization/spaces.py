@@ -61,7 +61,8 @@ def is_discontinuous(space: fem.FunctionSpace) -> bool:
 def cell_dofs(V: fem.FunctionSpace, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
     """Positions in a Function's array: (cells, nodes, components). `V` may be a view."""
     nodes, size, count = V.dofmap.list[cells], V.dofmap.bs, V.ufl_element().block_size
-    dofs = size * nodes[:, :, None] + np.arange(size, dtype=nodes.dtype)
+    # The dofmap of a part of a mixed space lists each component, and has the block size 1.
+    dofs = nodes if size == 1 else np.stack([size * nodes + c for c in range(size)], axis=-1)
     return dofs.reshape(len(nodes), size * nodes.shape[1] // count, count)
 
 

@@ -81,6 +81,7 @@ def name_rows(rows: np.ndarray) -> str:
 
 def format_point(mesh: Mesh, x: np.ndarray) -> str:
     """A point for a message."""
+    x = np.where(np.abs(x) < 1e-14 * np.abs(mesh.geometry.x).max(initial=0), 0, x)  # roundoff
     shown = 3 if np.any(x[mesh.geometry.dim :]) else mesh.geometry.dim
     return f"({', '.join(f'{value:.10g}' for value in x[:shown])})"
 

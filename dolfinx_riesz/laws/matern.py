@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, extremes, require_same, total, warn
+from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.boundary import (
     Boundary,
     Condition,
@@ -144,8 +145,9 @@ class _Equation:
     ) -> tuple[RandomMap, float, str | None]:
         """The map to the nodal values, the factor that it lacks, and a warning if one is due."""
         space, comm, d = self._space, self._space.mesh.comm, self._space.mesh.topology.dim
-        sizes = self._metric.sizes()
-        warning = unresolved(comm, sizes)
+        with logged("Check"):
+            sizes = self._metric.sizes()
+            warning = unresolved(comm, sizes)
         if walls == "open":
             return self._open(bcs, method), 1.0, warning
         boundary = resolve(bcs or [], V, space)

@@ -22,6 +22,7 @@ _GROWTH, _DEPTH = 1.5, 0.75
 _NOISE_SHARE = 0.02
 # Nodes of the box's core: (any mesh may have, or else for each of the mesh's own).
 _COMFORTABLE, _MOST = (300_000, 4), (1_000_000, 10)
+_CHEAP = {1: 100_000, 2: 100_000, 3: 30_000}
 _FLAT = 1e-3  # of a cell: an axis with less extent is dropped
 # Rounding changes at this fraction of a step, where no regular mesh puts a value.
 _THRESHOLD = 0.3183098861837907
@@ -41,7 +42,8 @@ class _Core(NamedTuple):
     lower: np.ndarray
     extent: np.ndarray
     counts: np.ndarray  # cells along each axis
-    finest: float  # the smallest cell's diameter in the mesh's own coordinates
+    finest: float  # the least diameter of the mesh's cells, in its own coordinates
+    typical: float  # their geometric mean
 
     @property
     def nodes(self) -> float:
@@ -77,33 +79,39 @@ def _core(space: fem.FunctionSpace, frame: np.ndarray) -> _Core:
     mesh, degree = space.mesh, space.ufl_element().degree
     y, nodes = mesh.geometry.x @ frame, cell_nodes(mesh)
     corners = basix.geometry(coordinate_element(mesh).cell_type).shape[0]
-    logs, finest = np.zeros(frame.shape[1]), np.inf
+    logs, finest = np.zeros(frame.shape[1] + 1), np.inf
     for cells in chunks(len(nodes), _CHUNK):
         own = nodes[cells, :corners].T
         edges, lengths = (
             np.array([np.linalg.norm(a - b, axis=1) for a, b in combinations(points[own], 2)])
             for points in (y, mesh.geometry.x)
         )
-        logs += np.log(np.maximum(np.ptp(y[own], axis=0), edges.min(axis=0)[:, None])).sum(axis=0)
+        sides = np.maximum(np.ptp(y[own], axis=0), edges.min(axis=0)[:, None])
+        logs += np.log(np.c_[sides, lengths.max(axis=0)]).sum(axis=0)
         finest = min(finest, lengths.max(axis=0).min())
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    h = np.exp(total(mesh.comm, logs) / cells) / degree
-    lower, upper = extremes(mesh.comm, y)
+    means = np.exp(total(mesh.comm, logs) / cells) / degree
+    h, (lower, upper) = means[:-1], extremes(mesh.comm, y)
     kept = upper - lower > _FLAT * h
     extent = np.where(upper - lower > h / 2, upper - lower, _rounded(h))
     finest = extremes(mesh.comm, finest)[0] / degree
-    return _Core(frame[:, kept], lower[kept], extent[kept], _whole(extent / h)[kept], finest)
+    return _Core(
+        frame[:, kept], lower[kept], extent[kept], _whole(extent / h)[kept], finest, means[-1]
+    )
 
 
 def _resized(core: _Core, space: fem.FunctionSpace, sufficient: float, stretch: float) -> _Core:
     """Finer where the mesh has nodes much closer than the box's cells; coarser if it is vast."""
     nodes, h = space.dofmap.index_map.size_global, core.extent / core.counts
     comfortable, most = (max(least, each * nodes) for least, each in (_COMFORTABLE, _MOST))
-    wanted = max(core.finest / stretch, sufficient)
-    while (finer := core._replace(counts=core.counts * _whole(h / wanted))).nodes > core.nodes:
-        if finer.nodes <= comfortable:
-            return finer
-        wanted *= 1.1
+    cheap = min(comfortable, max(_CHEAP[len(h)], 4 * core.nodes))
+    finer = max(
+        _refined(core, max(core.finest / stretch, sufficient), comfortable),
+        _refined(core, core.typical / stretch, cheap),  # for increments along the grain
+        key=lambda core: core.nodes,
+    )
+    if finer.nodes > core.nodes:
+        return finer
     size, coarser = h.min(), core
     while coarser.nodes > (comfortable if 1.1 * size <= sufficient else most):
         size *= 1.1
@@ -116,6 +124,15 @@ def _resized(core: _Core, space: fem.FunctionSpace, sufficient: float, stretch: 
             'Use a coarser mesh, or walls="reflecting".',
         )
     return coarser
+
+
+def _refined(core: _Core, size: float, most: float) -> _Core:
+    """With each cell cut into pieces of about `size`, or as near as `most` nodes allow."""
+    while True:
+        finer = core._replace(counts=core.counts * _whole(core.extent / core.counts / size))
+        if finer.nodes <= max(most, core.nodes):
+            return finer
+        size *= 1.1
 
 
 def _sufficient_size(nu: float, d: int) -> float:

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.matrices import first_row
 from dolfinx_riesz.discretization.sites import SpaceSites
 from dolfinx_riesz.laws.metric import Metric
@@ -14,14 +15,16 @@ from dolfinx_riesz.maps.operator import OperatorMap
 
 _CANDIDATES = 256
 _LAG = 0.5  # ranges
-# Shares of the domain that lie nearer to a wall than each probe. A solver that takes a block at
-# once gets eight pairs of nodes, and one that pays for each column gets two.
-_MANY, _FEW = (np.arange(8) + 0.5) / 8, np.array([0.2, 0.7])
+# The shares of the domain that lie nearer to a wall than each probe, and that it stands for. A
+# solver that takes a block at once gets eight pairs of nodes; one that pays by the column gets two.
+_MANY = (np.arange(8) + 0.5) / 8, np.full(8, 1 / 8)
+_FEW = np.array([0.15, 0.65]), np.array([0.2, 0.8])
 
 
 class Probes(NamedTuple):
     """An entry for each probe, equal on all ranks. Lengths are in ranges."""
 
+    share: np.ndarray  #: Of the domain, that it stands for.
     deviation: np.ndarray  #: In units of sigma.
     correlation: np.ndarray  #: With a partner node, or NaN if no stated value applies to the pair.
     lag: np.ndarray  #: The distance to that partner.
@@ -29,6 +32,7 @@ class Probes(NamedTuple):
     size: np.ndarray  #: That of its cell.
 
 
+@logged("Check")
 def probe(
     source: OperatorMap, tau: float, metric: Metric, sizes: np.ndarray, walls: np.ndarray
 ) -> Probes:
@@ -40,7 +44,7 @@ def probe(
     x = SpaceSites(pencil.space).x
     nodes, places, frames, size = _candidates(source, metric, sizes)
     wall = _wall_distances(comm, x[walls], places, frames)
-    shares = _FEW if source.block_width == 1 else _MANY
+    shares, weights = _FEW if source.block_width == 1 else _MANY
     chosen = np.argsort(wall.round(9), kind="stable")[(shares * len(nodes)).astype(int)]
     found = [_partner(source, metric, x, places[i], frames[i], k) for k, i in enumerate(chosen)]
     partners, lags = map(np.array, zip(*found, strict=True))
@@ -51,7 +55,7 @@ def probe(
     first, second = np.split(np.sqrt(np.diag(C)), 2)
     with np.errstate(all="ignore"):
         correlation = np.where(np.isfinite(lags), np.diag(C, len(chosen)) / first / second, np.nan)
-    return Probes(first, correlation, lags, wall[chosen], size[chosen])
+    return Probes(weights, first, correlation, lags, wall[chosen], size[chosen])
 
 
 def _candidates(source: OperatorMap, metric: Metric, sizes: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -12,7 +12,7 @@ from dolfinx_riesz.laws.bessel import correlation
 from dolfinx_riesz.laws.probes import Probes
 
 _TOLERATED = 0.15
-_GOOD_PART = 0.25  # of the probes
+_GOOD_PART = 0.2  # of the domain
 _FEW_CELLS = 6  # to the range
 _NEAR = 0.75  # ranges, within which a wall is felt
 
@@ -45,14 +45,18 @@ def misstated(probes: Probes, setting: Setting) -> str | None:
     with np.errstate(all="ignore"):
         variogram = (1 - probes.correlation) / (1 - stated)
     deviates = np.abs(probes.deviation - 1) > _TOLERATED
-    differs = (np.abs(variogram - 1) > _TOLERATED) & (stated < 1 - 1e-11)
+    excess = np.where(stated < 1 - 1e-11, np.abs(variogram - 1), 0) / _TOLERATED
     if setting.walls == "reflecting":  # The variance is restored, and walls bend the correlation.
-        deviates, differs = deviates & False, differs & (probes.wall > _NEAR + probes.lag)
-    least = 1e-9 if setting.neumann_by_omission else _GOOD_PART
+        deviates, excess = deviates & False, excess * (probes.wall > _NEAR + probes.lag)
+    differs = excess > 1
+    # One probe beside a wall that the user holds is no news.
+    widespread = deviates.sum() > setting.held and probes.share @ deviates >= _GOOD_PART
     findings = []
-    if deviates.mean() >= least:
+    if widespread or (setting.neumann_by_omission and deviates.any()):
         findings.append(f"the standard deviation is {_span(probes.deviation[deviates])} of sigma")
-    if differs.mean() >= _GOOD_PART:
+    # Each pair has one direction, and beside any wall some directions are a little off.
+    widespread = differs.sum() > 1 and probes.share @ differs > 2 * _GOOD_PART
+    if widespread or probes.share @ (excess > 2) > _GOOD_PART:
         i = np.flatnonzero(differs)[np.argsort(variogram[differs])[differs.sum() // 2]]
         figure = f"correlation is {probes.correlation[i]:.2f}, not {stated[i]:.2f}"
         if stated[i] > 0.8:

@@ -61,7 +61,8 @@ def marginal(
         X: A sample with mean 0 and standard deviation `sigma` at every point, in a Lagrange, DG or
             quadrature space, or a part such as `w.sub(0)`. Each component is transformed.
         distribution: A frozen `scipy.stats` distribution, such as `stats.beta(2, 5)`, or one of
-            SciPy's newer objects, such as `stats.Uniform(a=1, b=2)`.
+            SciPy's newer objects, such as `stats.Uniform(a=1, b=2)`. A list gives one for each
+            component.
         sigma: The standard deviation of X: a number, or one for each component.
         out: The Function to fill: X itself, a part such as `w.sub(1)`, or any other of X's shape
             on its mesh. By default a new one in X's space, collapsed if X is a part.
@@ -72,18 +73,29 @@ def marginal(
     with collective(communicator(X, out)):
         pointwise = Pointwise(X, sigma, out)
         pointwise.require_equal_shapes()
-        law = Distribution(distribution)
-        prepared = _prepared(law)
+        given, count = distribution, pointwise.source.components
+        laws = [Distribution(x) for x in (given if isinstance(given, list | tuple) else [given])]
+        if len(laws) not in (1, count):
+            raise ValueError(
+                f"distribution lists {len(laws)} entries. Give one distribution, or one for each "
+                f"of the {count} components of X."
+            )
+        pairs = [(law, _prepared(law)) for law in laws]
 
     def transform(z: np.ndarray) -> np.ndarray:
-        z.clip(-FARTHEST, FARTHEST, out=z)
-        values = prepared.fast(z)
-        if (missing := np.isnan(values)).any():
-            values[missing] = prepared.exact(law, z[missing])
-        return values
+        columns = z.clip(-FARTHEST, FARTHEST, out=z).reshape(-1, len(laws)).T
+        values = [_quantiles(*pair, column) for pair, column in zip(pairs, columns, strict=True)]
+        return values[0] if len(values) == 1 else np.stack(values, axis=1)
 
-    quartiles = ", ".join(f"{x:.6g}" for x in prepared.probes[3:12:4])
-    return pointwise.apply(transform, "marginal", distribution=f"{law.name}, quartiles {quartiles}")
+    names = [f"{law.name}, quartiles {[f'{x:.6g}' for x in p.probes[3:12:4]]}" for law, p in pairs]
+    return pointwise.apply(transform, "marginal", distribution=names)
+
+
+def _quantiles(law: Distribution, prepared: _Prepared, z: np.ndarray) -> np.ndarray:
+    values = prepared.fast(np.ascontiguousarray(z))
+    if (missing := np.isnan(values)).any():
+        values[missing] = prepared.exact(law, z[missing])
+    return values
 
 
 def _prepared(law: Distribution) -> _Prepared:

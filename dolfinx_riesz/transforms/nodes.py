@@ -10,6 +10,9 @@ import numpy as np
 from dolfinx import fem, la
 
 from dolfinx_riesz._runtime.jit import kernel, u64
+from dolfinx_riesz.discretization.evaluation import tabulate
+from dolfinx_riesz.discretization.sites import same_mesh
+from dolfinx_riesz.discretization.spaces import cell_dofs
 from dolfinx_riesz.geometry.cells import owned_cell_count
 
 type Slots = slice | np.ndarray
@@ -43,11 +46,7 @@ class Nodes:
 
     def cell_slots(self) -> np.ndarray:
         """A row of its components' slots for each point of each cell."""
-        dofs, size = self.dofmap.list, self.dofmap.bs
-        # The dofmap of a part of a mixed space lists each component, and has the block size 1.
-        if size > 1:
-            dofs = np.stack([size * dofs + c for c in range(size)], axis=-1)
-        return dofs.reshape(-1, self.components)
+        return cell_dofs(self.space).reshape(-1, self.components)
 
     def cellwise_slots(self, cells: int) -> Slots:
         """The slots of the first `cells`, as a slice if they are in order, which is quicker."""
@@ -105,7 +104,7 @@ class Transfer:
     """Reads `source` at the owned nodes of `target`. Construction is not collective."""
 
     def __init__(self, source: Nodes, target: Nodes) -> None:
-        if source.space.mesh._cpp_object is not target.space.mesh._cpp_object:
+        if not same_mesh(source.space.mesh, target.space.mesh):
             raise ValueError("out lives on another mesh than X. Create it in a space on X's mesh.")
         self._source, self._target = source, target
         same_space = source.space._cpp_object is target.space._cpp_object
@@ -162,9 +161,7 @@ def _weights(source: Nodes, target: Nodes) -> np.ndarray:
             "X lies in a quadrature space, so it has no values at the other points of out. Give "
             "out the same quadrature rule, or draw X in the space of out."
         )
-    weights = source.space.element.basix_element.tabulate(0, points)[0, :, :, 0]
-    # A point that both spaces have then keeps its value to the last bit.
-    return np.where(abs(weights - weights.round()) < 1e-14, weights.round(), weights)
+    return tabulate(source.element, points)
 
 
 def _may_jump(source: Nodes, target: Nodes) -> bool:

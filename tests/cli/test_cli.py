@@ -58,6 +58,12 @@ EQUIVALENTS = {
         V, 0.4, diffusion=dr.anisotropy((3, 1), angle=np.pi / 6)
     ),
     "--law matern --nu 1 --range 0.8 --sigma 2": lambda V, _: dr.MaternField(V, 1, 0.8, sigma=2),
+    "--law matern --nu 1 --range 0.8 --walls open": lambda V, _: dr.MaternField(
+        V, 1, 0.8, walls="open"
+    ),
+    "--law matern --nu 1 --range 0.8 --dirichlet left --walls robin": lambda V, left: (
+        dr.MaternField(V, 1, 0.8, bcs=[dr.Dirichlet(left)], walls="robin")
+    ),
     "--law matern --nu 1 --range 0.8 --neumann --observations wells.csv --log --noise sd "
     "--unknown-mean": lambda V, _: dr.MaternField(V, 1, 0.8, bcs=()).condition(
         WELLS[0], np.log(WELLS[1]), noise=[0.1, 0.2], unknown_mean=True
@@ -83,6 +89,8 @@ def test_flags_give_the_librarys_field(flags):
         expected = by_position(field.sample(5, 2))[:, 0]
     np.testing.assert_array_equal(result.points[:, :2], POINTS)
     np.testing.assert_allclose(result.values[0, np.lexsort(POINTS.T)], expected, atol=1e-8)
+    walls = flags.split()[-1] if "--walls" in flags else None
+    assert result.record["parameters"].get("walls") == walls
 
 
 @pytest.mark.serial
@@ -116,6 +124,8 @@ def test_an_outline_with_a_picture_a_summary_and_an_origin_in_degrees(folder, ca
         ("square.msh --hurst 0.4", 2, "Nothing would be saved"),
         ("square.msh --hurs 0.4 -o x.npz", 2, "unrecognized arguments: --hurs"),
         ("square.msh --hurst 0.4 --nu 1 -o x.npz", 2, "--nu applies only with --law matern"),
+        ("square.msh --hurst 0.4 --walls open -o x.npz", 2, "--walls applies only with --law"),
+        ("square.msh --law matern --walls open --dirichlet -o x.npz", 2, "without --walls open"),
         ("square.msh --hurst 0.4 --modes 9 -o x.npz", 2, "only with --method spectral"),
         ("square.msh --hurst 0.4 --law kernel --dirichlet -o x.npz", 2, "--dirichlet applies"),
         ("square.msh --hurst 0.4 --known-mean -o x.npz", 2, "--known-mean applies"),

@@ -37,7 +37,10 @@ def test_wells_narrow_the_flow_around_the_truth(tmp_path):
     assert posterior.std() < 0.6 * prior.std()
     assert abs(posterior.mean() - found["truth"]) < 4 * posterior.std()
     # Wiener's bounds: the effective conductivity lies between the harmonic and arithmetic means.
-    assert 2e-5 / (1 + 0.8**2) < prior.mean() * 200 / 50 < 2e-5 + 4 * 4 * prior.std() / np.sqrt(100)
+    shares, means = np.array([0.487, 0.05, 0.463]), np.array([1e-4, 1e-7, 2e-5])
+    spread = np.exp(np.array([1.0, 0, 0.7]) ** 2 / 2)
+    margin = 4 * 4 * prior.std() / np.sqrt(100)
+    assert 1 / (shares @ (spread / means)) < 4 * prior.mean() < shares @ (means * spread) + margin
 
 
 @pytest.mark.serial
@@ -51,6 +54,28 @@ def test_the_multilevel_estimate_agrees_with_the_plain_one_for_less_work():
     assert max(multilevel["error"], plain["error"]) <= 0.04
     assert multilevel["variances"][-1] < 0.01 * multilevel["variances"][0]
     assert multilevel["work"] < plain["work"] / 2
+
+
+def test_the_beam_keeps_its_bounds_and_its_correlation(shared_path):
+    import demo_elasticity
+
+    count = 48
+    found = demo_elasticity.run(2, count, shared_path)
+    assert 24 < found["lowest"] < found["highest"] < 36
+    assert np.corrcoef(found["pairs"].T)[0, 1] == pytest.approx(-0.6, abs=4 * 0.64 / count**0.5)
+    # Jensen: a modulus that varies makes the beam softer, on average, than its mean does.
+    sags = found["sags"] / found["uniform"]
+    assert sags.mean() == pytest.approx(1.005, abs=4 * sags.std() / count**0.5)
+    assert 0.01 < sags.std() < 0.1
+
+
+def test_the_periodic_cell_has_its_phase_fraction(shared_path):
+    import demo_periodic
+
+    count = 400
+    found = demo_periodic.run(20, count, shared_path)
+    errors = {name: (x.mean() - 0.2) / x.std() * count**0.5 for name, x in found.items()}
+    assert abs(errors["normalized"]) < 4 < -errors["interpolated"]
 
 
 def test_ensemble_groups_draw_the_same_ensemble():

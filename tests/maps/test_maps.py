@@ -13,6 +13,8 @@ FIELDS = {
     "pinned": lambda V: dr.RieszField(V, lambda x: 0.2 + x[0], origin=(0.3, 0.4), method=TIGHT),
     "held": lambda V: dr.RieszField(V, 0.4, bcs=[dr.Dirichlet()], method=dr.Spectral(5)),
     "weighted": lambda V: dr.MaternField(V, 1, lambda x: 0.5 + x[0], sigma=3),
+    "open": lambda V: dr.MaternField(V, 0.5, 1, walls="open"),
+    "periodic": lambda V: dr.MaternField(V, 1, lambda x: 0.5 + x[1], bcs=[dr.Periodic((1, 0))]),
     "kernel": lambda V: dr.KernelField(V, 0.4, scale=2),
     "cellwise": lambda V: dr.RieszField(V, 0.4).on(space_of(square(2), "DG0")).normalized(),
     "posterior": lambda V: dr.RieszField(V, 0.4).condition(POINTS, [1, 2, 3], noise=[0.1, 0, 1]),

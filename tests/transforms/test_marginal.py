@@ -6,7 +6,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from helpers import COMM
+from helpers import COMM, gather, lagrange, space_of, square
 from scipy import special, stats
 
 import dolfinx_riesz as dr
@@ -182,3 +182,13 @@ def test_bad_distributions_raise_on_all_ranks():
     for distribution, message in cases:
         with pytest.raises((TypeError, ValueError), match=message):
             dr.marginal(X, distribution)
+
+
+def test_each_component_takes_its_own_distribution():
+    V, laws = lagrange(square(3), 1, (2,)), [stats.beta(2, 5), stats.weibull_min(8)]
+    X = dr.RieszField(V, 0.4).on(space_of(V.mesh, "Q2", (2,))).sample(1)
+    found, z = (gather(f).reshape(-1, 2).T for f in (dr.marginal(X, laws, sigma=(1, 2)), X))
+    for law, values, scores in zip(laws, found, z / [[1], [2]], strict=True):
+        np.testing.assert_allclose(values, law.ppf(stats.norm.cdf(scores)), rtol=1e-9)
+    with pytest.raises(ValueError, match="one for each of the 2 components"):
+        dr.marginal(X, [*laws, laws[0]])

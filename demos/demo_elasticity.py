@@ -1,0 +1,120 @@
+"""A concrete cantilever with a bounded modulus and a Poisson ratio that is correlated with it.
+
+Three steps lead from stated statistics to the coefficients of a form:
+
+1. The beam is thinner than the range, so its walls would change the correlation. Open walls make
+   it a piece cut from a large block.
+2. `combine` mixes two independent fields into two components with a correlation of -0.6, and
+   `on(Q).normalized` gives both unit variance at the quadrature points, where the form reads them.
+3. `marginal` turns each component into a beta distribution, which never leaves its bounds.
+
+    mpirun -n 2 python demo_elasticity.py
+"""
+
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+from matplotlib.figure import Figure
+from scipy import stats
+
+import dolfinx_riesz as dr
+
+LENGTH, WIDTH, HEIGHT, CORRELATION = 3.0, 0.3, 0.6, -0.6  # m
+MODULUS = stats.beta(3, 3, loc=24, scale=12)  # GPa
+POISSON = stats.beta(2, 2, loc=0.15, scale=0.1)
+comm = MPI.COMM_WORLD
+
+
+def run(cells, samples, folder):
+    """Sags of the beam under its own weight, and what was seen of the coefficients."""
+    counts = 10 * cells, cells, 2 * cells
+    corners = [(0, 0, 0), (LENGTH, WIDTH, HEIGHT)]
+    domain = mesh.create_box(comm, corners, counts, mesh.CellType.hexahedron)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    Q, Q2 = (
+        fem.functionspace(domain, basix.ufl.quadrature_element("hexahedron", shape, degree=2))
+        for shape in ((), (2,))
+    )
+
+    weights = [(1, CORRELATION), (0, np.sqrt(1 - CORRELATION**2))]
+    with (
+        dr.MaternField(V, nu=1.5, correlation_range=1.2, walls="open") as concrete,
+        dr.combine([concrete, concrete], weights) as pair,
+        pair.on(Q2) as at_points,
+    ):
+        field = at_points.normalized(pointwise=True)
+
+    X, material = fem.Function(Q2), fem.Function(Q2)
+    sag, rows = cantilever(domain, material[0], material[1]), material.x.array.reshape(-1, 2)
+    rows[:] = MODULUS.mean(), POISSON.mean()
+    found = {"uniform": sag(), "lowest": np.inf, "highest": -np.inf}
+    sags, pairs = [], []
+    for _ in field.samples(samples, seed=1, out=X):
+        dr.marginal(X, [MODULUS, POISSON], out=material)
+        sags.append(sag())
+        pairs.append(comm.bcast(rows[:1].real.copy()))
+        found["lowest"] = comm.allreduce(rows[:, 0].real.min(initial=found["lowest"]), MPI.MIN)
+        found["highest"] = comm.allreduce(rows[:, 0].real.max(initial=found["highest"]), MPI.MAX)
+    field.destroy()
+
+    E, nu = fem.Function(Q), fem.Function(Q)
+    for function, part in (E, material[0]), (nu, material[1]):
+        function.interpolate(fem.Expression(part, Q.element.interpolation_points))
+    dr.diagnostics.plot(E, folder / "beam.png", title="Modulus (GPa)")
+    figure = Figure((8, 4.4), layout="constrained")
+    for ax, function, title in zip(
+        figure.subplots(2), (E, nu), ("Modulus (GPa)", "Poisson ratio"), strict=True
+    ):
+        dr.diagnostics.plot(function, ax=ax, slice=("y", 0.45 * WIDTH), title=title)
+    if comm.rank == 0:
+        figure.savefig(folder / "section.png", dpi=120)
+    return found | {"sags": np.array(sags), "pairs": np.reshape(pairs, (samples, 2))}
+
+
+def cantilever(domain, E, nu):
+    """A function that solves for the present E and ν and returns the mean sag, in mm."""
+    U = fem.functionspace(domain, ("Lagrange", 1, (3,)))
+    u, v, dx = ufl.TrialFunction(U), ufl.TestFunction(U), ufl.dx(degree=2)
+    strain = ufl.sym(ufl.grad(u))
+    stress = E / (1 + nu) * (strain + nu / (1 - 2 * nu) * ufl.tr(strain) * ufl.Identity(3))
+    weight = fem.Constant(domain, np.array([0, 0, -2.4e-5], default_scalar_type))  # GN/m³
+    clamp = fem.locate_dofs_geometrical(U, lambda x: np.isclose(x[0], 0))
+    direct = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    problem = LinearProblem(
+        ufl.inner(stress, ufl.grad(v)) * dx,
+        ufl.inner(weight, v) * dx,
+        bcs=[fem.dirichletbc(np.zeros(3, default_scalar_type), clamp, U)],
+        petsc_options=direct | {"ksp_error_if_not_converged": True},
+        petsc_options_prefix="beam_",
+    )
+    mean = fem.form(-1e3 / (LENGTH * WIDTH * HEIGHT) * problem.u[2] * dx)
+
+    def sag():
+        problem.solve()
+        return comm.allreduce(fem.assemble_scalar(mean)).real
+
+    return sag
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--cells", type=int, default=4, help="across the beam")
+    parser.add_argument("--samples", type=int, default=100)
+    parser.add_argument("--output", type=Path, default=Path("elasticity_output"), help="folder")
+    args = parser.parse_args()
+    found = run(args.cells, args.samples, args.output)
+    if comm.rank == 0:
+        sags, correlation = found["sags"], np.corrcoef(found["pairs"].T)[0, 1]
+        print(f"modulus: {found['lowest']:.2f} to {found['highest']:.2f} GPa over all samples")
+        print(f"its correlation with the Poisson ratio at one point: {correlation:.2f}")
+        print(f"sag: {sags.mean():.4f} mm with a spread of {sags.std(ddof=1):.4f}")
+        print(f"with uniform concrete: {found['uniform']:.4f} mm; pictures are in {args.output}")

@@ -1,0 +1,98 @@
+"""A Matérn field warns once when it misses its stated statistics, and otherwise says nothing."""
+
+import re
+import warnings
+
+import numpy as np
+import pytest
+from dolfinx import mesh
+from helpers import gather, grid_triangles, lagrange, mesh_from, sphere, square
+from shapes import rectangle, scattered
+
+import dolfinx_riesz as dr
+
+SOLVERS = pytest.mark.parametrize("solver", ["batched", "iterative"])
+ACROSS = dr.anisotropy((10, 1), angle=-np.pi / 4)
+BOTH_WAYS = [dr.Periodic((1, 0)), dr.Periodic((0, 1))]
+
+
+def comb():
+    """A lake with many narrow arms."""
+    points, cells = grid_triangles(30)
+    x, y = points[cells].mean(axis=1).T
+    used, cells = np.unique(cells[(y < 0.1) | (30 * x % 6 < 1)], return_inverse=True)
+    return mesh_from(6 * points[used], cells.reshape(-1, 3))
+
+
+def said(domain, nu, reach, solver="auto", **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        dr.MaternField(
+            lagrange(domain), nu, reach, **{"method": dr.CIM(solver=solver)} | options
+        ).destroy()
+    assert all(warning.filename == __file__ for warning in caught)
+    return [str(warning.message) for warning in caught]
+
+
+@SOLVERS
+@pytest.mark.parametrize(
+    ("build", "nu", "reach", "options", "message"),
+    [
+        (lambda: rectangle((10, 0.2), (100, 2)), 0.5, 4, {}, r'is 0\.0\d, not 0\.37.*walls="open"'),
+        (lambda: rectangle((600, 600, 10), (24, 24, 1)), 0.5, 200, {}, r"is 0\.0\d, not 0\.3"),
+        (lambda: square(16), 2.5, 10, {}, r'variogram is \d\.\d+% of.*walls="open"'),
+        (lambda: square(32), 0.5, 0.3, {"diffusion": ACROSS}, "3 cells to the range: refine"),
+        (lambda: square(32), 1, 0.4, {"bcs": ()}, r"deviation is 1\.\d.*reflecting"),
+        (comb, 1, 4, {}, r"correlation is 0\.[01].*reflecting"),
+        (lambda: sphere(2), 1, 8, {}, "small beside the range"),
+        (lambda: square(16), 1, 2, {"bcs": BOTH_WAYS}, r"deviation is 2\.5.*period"),
+        (lambda: square(8), 1, 0.5, {"diffusion": dr.anisotropy((25, 1))}, "below the mesh size"),
+    ],
+)
+def test_one_warning_gives_the_figure_and_the_remedy(build, nu, reach, options, message, solver):
+    (text,) = said(build(), nu, reach, solver, **options)
+    assert re.search(message, text), text
+
+
+@SOLVERS
+def test_the_figure_is_the_fields_own(solver):
+    domain = square(32)
+    (text,) = said(domain, 0.5, 0.3, solver, diffusion=ACROSS)
+    figures = re.search(r"deviation is ([\d.]+)(?: to ([\d.]+))? of", text).groups()
+    with pytest.warns(UserWarning, match="misses"):
+        variance = gather(dr.MaternField(lagrange(domain), 0.5, 0.3, diffusion=ACROSS).variance())
+    assert float(figures[0]) == pytest.approx(np.sqrt(np.median(variance)), abs=0.05)
+
+
+@SOLVERS
+def test_walls_that_turn_neumann_are_pointed_out(solver):
+    domain = square(40)
+    bcs = [dr.Dirichlet(mesh.locate_entities_boundary(domain, 1, lambda x: x[0] < 1e-9))]
+    (text,) = said(domain, 1, 0.3, solver, bcs=bcs)
+    assert 'add walls="robin"' in text
+    assert said(domain, 1, 0.3, solver, bcs=bcs, walls="robin") == []
+
+
+def test_truncated_modes_are_named():
+    assert "truncated" in said(square(32), 1, 0.3, method=dr.Spectral(10))[0]
+
+
+@SOLVERS
+@pytest.mark.parametrize("nu", [0.5, 1, 2.5])
+def test_a_well_resolved_square_draws_no_warning(nu, solver):
+    for domain in (square(32), square(48), scattered(40)):
+        assert said(domain, nu, 0.3, solver) == []
+
+
+def test_the_remedies_draw_no_warning():
+    beam = rectangle((10, 0.2), (100, 2))
+    assert said(beam, 0.5, 4, walls="open") == said(beam, 0.5, 4, walls="reflecting") == []
+    assert said(square(32), 0.5, 0.3, walls="open", diffusion=ACROSS) == []
+    assert said(square(32), 1, 0.3, bcs=BOTH_WAYS) == []
+    # Its cells are 2.5 wide, but a tenth of the range along the grain and across it.
+    assert said(rectangle((100, 1), (40, 40)), 1, 2.4, diffusion=dr.anisotropy((100, 1))) == []
+
+
+def test_a_warning_may_be_an_error():
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="variogram"):
+        dr.MaternField(lagrange(square(8)), 2.5, 10, method=dr.CIM(solver="direct"))
