@@ -30,6 +30,12 @@ def work_array(*shape: int) -> np.ndarray:
     return lent[start : start + size].reshape(shape)
 
 
+def aligned(size: int, dtype: type) -> np.ndarray:
+    """A vector of zeros that starts on a cache line, to be kept rather than recycled."""
+    raw = np.zeros(size * np.dtype(dtype).itemsize + CACHE_LINE, np.uint8)
+    return raw[-raw.ctypes.data % CACHE_LINE :][: len(raw) - CACHE_LINE].view(dtype)
+
+
 def _spare(length: int) -> np.ndarray:
     for _ in range(len(_SPARE)):
         if len(raw := _SPARE.popleft()) == length:

@@ -12,6 +12,7 @@ _STAGES = (
     "Bounds",
     "Order",
     "Factor",
+    "Coarsen",
     "Eigen",
     "Noise",
     "Exchange",

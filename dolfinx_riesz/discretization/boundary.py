@@ -90,6 +90,12 @@ class Boundary(NamedTuple):
     bare: np.ndarray  #: Those of them that no condition names.
 
 
+def no_conditions(nodes: int) -> Boundary:
+    """A Neumann boundary, without the cost of finding its facets."""
+    free, none = np.zeros(nodes, bool), np.empty(0, np.int32)
+    return Boundary(free, free, [], None, none, none)
+
+
 def as_conditions(comm: MPI.Comm, bcs: Any) -> list[Any]:
     """A user's `bcs` as a list whose kinds are known and agree on all ranks. Collective."""
     with collective(comm):

@@ -1,11 +1,13 @@
 """Distributed matrices: from UFL forms, as PETSc holds them, and as this rank's rows in SciPy."""
 
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
+from dolfinx.fem.petsc import assemble_matrix, create_matrix
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -32,16 +34,19 @@ def integrated(integrand: Expression, measure: ufl.Measure, space: fem.FunctionS
     return integrand * measure
 
 
-def assemble_rows(*forms: ufl.Form) -> sparse.csr_array:
-    """The owned rows of a sum of bilinear forms, in the first one's pattern. Collective."""
-    compiled = [fem.form(form) for form in forms]
-    matrix = assemble_matrix(compiled[0])
-    for form in compiled[1:]:
-        assemble_matrix(matrix, form)
-    matrix.assemble()
-    rows = rows_of(matrix)
+def assemble_rows(*sums: Sequence[ufl.Form]) -> list[sparse.csr_array]:
+    """The owned rows of each sum of bilinear forms, in the first form's pattern. Collective."""
+    compiled = [[fem.form(form) for form in forms] for forms in sums]
+    matrix, results = create_matrix(compiled[0][0]), list[sparse.csr_array]()
+    for forms in compiled:
+        matrix.zeroEntries()
+        for form in forms:
+            assemble_matrix(matrix, form)
+        matrix.assemble()
+        rows = rows_of(matrix)
+        results.append(with_data(results[0], rows.data) if results else rows)
     matrix.destroy()
-    return rows
+    return results
 
 
 def rows_of(matrix: PETSc.Mat) -> sparse.csr_array:
@@ -87,12 +92,22 @@ def localised(
     This rank owns `owned` columns, by default as many as rows.
     """
     owned = rows.shape[0] if owned is None else owned
-    columns = rows.indices - first_row(comm, owned)
+    local, ghosts = local_columns(rows, first_row(comm, owned), owned)
+    return local, Halo(comm, owned, ghosts)
+
+
+def local_columns(
+    rows: sparse.csr_array, first: int, owned: int
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """`rows` with `owned` columns from `first` in front of the others, and those others."""
+    if owned == rows.shape[1]:
+        return rows, np.empty(0, np.int64)
+    columns = rows.indices - int(first)
     foreign = (columns < 0) | (columns >= owned)
     ghosts, numbers = np.unique(rows.indices[foreign], return_inverse=True)
     columns[foreign] = owned + numbers
-    halo = Halo(comm, owned, ghosts)
-    return sparse.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], halo.size)), halo
+    shape = rows.shape[0], owned + len(ghosts)
+    return sparse.csr_array((rows.data, columns, rows.indptr), shape), ghosts
 
 
 @kernel

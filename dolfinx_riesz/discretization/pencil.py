@@ -28,6 +28,7 @@ from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.parts import Anchors, label_parts
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.discretization.seams import merged
+from dolfinx_riesz.discretization.spaces import owned_count
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 
 
@@ -67,12 +68,13 @@ class Pencil:
         diffusion: Expression | None = None,
         screening: Screening | None = None,
     ) -> None:
-        self.space, self.mesh, self.nodes = space, space.mesh, len(boundary.fixed)
+        self.space, self.mesh, self.nodes = space, space.mesh, owned_count(space)
+        fixed, held, robin, merging = boundary[:4]
         self.comm = comm = space.mesh.comm
         self.dimension = space.mesh.topology.dim
         self.noise = ScalarNoise(space)
-        self._merging = merging = boundary.merging
-        self._free = self._merge(1.0 * boundary.fixed) == 0
+        self._merging = merging
+        self._free = self._merge(1.0 * fixed) == 0
         self.size = int(total(comm, self._free.sum()))
         if self.size == 0:
             raise ValueError("The Dirichlet conditions fix every node. Refine the mesh.")
@@ -81,8 +83,8 @@ class Pencil:
         kappa2, weight, density = screening or (0.0, 1, None)
         flux = ufl.grad(u) if diffusion is None else diffusion * ufl.grad(u)
         stiffness = integrated(weight * ufl.inner(flux, ufl.grad(v)), ufl.dx, space)
-        walls = (integrated(weight * c * ufl.inner(u, v), ds, space) for c, ds in boundary.robin)
-        L, M = assemble_rows(stiffness, *walls), assemble_rows(mass_form(space))
+        walls = (integrated(weight * c * ufl.inner(u, v), ds, space) for c, ds in robin)
+        L, M = assemble_rows([stiffness, *walls], [mass_form(space)])
         self._gain = None if density is None else np.sqrt(density)
         if self._gain is not None:
             local, halo = localised(comm, M)
@@ -97,7 +99,7 @@ class Pencil:
             L, M = merged(merging, L, M)  # which adds to the diagonal if a cell spans a period
             self.mass_floor *= extremes(comm, apart / M.diagonal(merging.starts[comm.rank]))[0]
 
-        self.means = self._floating_parts(M, (self._merge(1.0 * boundary.held) > 0) | (kappa2 > 0))
+        self.means = self._floating_parts(M, (self._merge(1.0 * held) > 0) | (kappa2 > 0))
         if self.size < M.shape[1]:
             L, M = self._without_fixed_nodes(L, M)
         self._first = first_row(comm, M.shape[0])
@@ -165,6 +167,11 @@ class Pencil:
         """Loads with covariance `M` for the library's own use, the same on any rank count."""
         loads = self.noise.loads(consecutive_draws(seed, 0, count), PROBE_STREAM)
         return self.free_loads(loads) / np.sqrt(self.mass_unit)
+
+    @cached_property
+    def probe(self) -> np.ndarray:
+        """The first of `probes`. Do not change it."""
+        return self.probes(1)
 
     def upper_bound(self) -> float:
         """Gershgorin's bound on the eigenvalues, with M bounded below by its diagonal."""

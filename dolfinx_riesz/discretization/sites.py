@@ -101,7 +101,7 @@ class SpaceSites(Sites):
         """The mass matrix, which is diagonal in a quadrature space."""
         space, mesh = self.space, self.space.mesh
         if not space.ufl_element().is_quadrature:
-            return SparseMap(self.comm, assemble_rows(mass_form(space)), self.count)
+            return SparseMap(self.comm, assemble_rows([mass_form(space)])[0], self.count)
         points, weights = space.ufl_element().custom_quadrature()
         volumes = np.empty(self.count)
         volumes[self._dofs] = volume_factors(mesh, cell_nodes(mesh), points) * weights

@@ -2,14 +2,19 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.buffers import release_spares
+from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import RandomFunction
 from dolfinx_riesz.fields.read_ahead import Draw, ReadAhead
 from dolfinx_riesz.fields.view import Batch, View
+
+_READ_AHEAD_BYTES = 1e9  # a rank, for blocks beyond the second
 
 
 class Sampler:
@@ -19,7 +24,7 @@ class Sampler:
         self.comm = output.V.mesh.comm
         self._view: View | None = View(function, output)
         self._others: dict[Any, View] = {}  # by element
-        self._read_ahead: ReadAhead[tuple[Batch, int]] = ReadAhead()
+        self._read_ahead: ReadAhead[tuple[Batch, int]] = ReadAhead(_affordable_blocks(self._view))
         function.source.hold()
 
     @property
@@ -59,3 +64,10 @@ class Sampler:
             self._view.map.let_go()
             self._view, self._others, self._read_ahead = None, {}, ReadAhead()
             release_spares()
+
+
+def _affordable_blocks(view: View) -> int:
+    """The same on all ranks, as they must all compute a block or all remember it."""
+    A = view.map
+    rows = total(A.comm, A.rows + A.inner.rows, MPI.MAX) * view.function.copies
+    return max(2, int(_READ_AHEAD_BYTES / (8 * rows * A.block_width)))

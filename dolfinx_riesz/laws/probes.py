@@ -44,7 +44,7 @@ def probe(
     x = SpaceSites(pencil.space).x
     nodes, places, frames, size = _candidates(source, metric, sizes)
     wall = _wall_distances(comm, x[walls], places, frames)
-    shares, weights = _FEW if source.block_width == 1 else _MANY
+    shares, weights = _FEW if source.power.by_column else _MANY
     chosen = np.argsort(wall.round(9), kind="stable")[(shares * len(nodes)).astype(int)]
     found = [_partner(source, metric, x, places[i], frames[i], k) for k, i in enumerate(chosen)]
     partners, lags = map(np.array, zip(*found, strict=True))

@@ -6,13 +6,13 @@ from typing import Any
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import require_same
-from dolfinx_riesz.discretization.boundary import Condition, as_conditions, resolve
+from dolfinx_riesz.discretization.boundary import Condition, as_conditions, no_conditions, resolve
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
 from dolfinx_riesz.discretization.diffusion import as_diffusion
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.sites import point_load
-from dolfinx_riesz.discretization.spaces import scalar_space
+from dolfinx_riesz.discretization.spaces import owned_count, scalar_space
 from dolfinx_riesz.fields.description import describe
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import Affine, Nodal
@@ -71,7 +71,10 @@ class RieszField(OperatorField):
         require_same(comm, origin="None" if origin is None else "a point")
         at_origin = None if origin is None else point_load(space, origin, "origin")
         conditions = as_conditions(comm, () if bcs is None else bcs)
-        pencil = Pencil(space, resolve(conditions, V, space), as_diffusion(space, diffusion))
+        boundary = (
+            resolve(conditions, V, space) if conditions else no_conditions(owned_count(space))
+        )
+        pencil = Pencil(space, boundary, as_diffusion(space, diffusion))
         anchors = pencil.means if at_origin is None else pencil.pinned_at(at_origin)
         if anchors is None:
             raise ValueError(

@@ -1,5 +1,6 @@
 """Maps made of other maps: one after the other, or independent and side by side."""
 
+import sys
 from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
@@ -7,7 +8,6 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import total
-from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.philox import standard_normals
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.maps.base import Effort, Loads, RandomMap, VarianceEstimate
@@ -118,7 +118,7 @@ class Normals(RandomMap):
 
     def __init__(self, comm: MPI.Comm, keys: np.ndarray) -> None:
         super().__init__(comm, len(keys), len(keys))
-        self._keys, self.block_width = keys, 2 * LANES
+        self._keys, self.block_width = keys, sys.maxsize
 
     def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
         """A row for each key."""

@@ -42,11 +42,13 @@ def without_roundoff(variances: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 class Power(ABC):
     """The matrix T = Σ λ^(-s) ψ ψᵀ on the free nodes, in the mesh's units.
 
-    All methods are collective, and blocks have at most `LANES` columns; twice that for `apply`.
+    All methods are collective. Blocks have at most `LANES` columns, or `block_width` in `apply`.
     """
 
     #: How many columns cost little more than one.
     block_width = LANES
+    #: Whether a few columns cost much less than a block.
+    by_column = False
 
     @abstractmethod
     def apply(self, b: np.ndarray) -> np.ndarray:

@@ -9,21 +9,24 @@ import numpy as np
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, extremes, total, warn
+from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.methods.base import Exponent, Method, Power
+from dolfinx_riesz.methods.budget import reductions
 from dolfinx_riesz.methods.diagonal import Pairs, fit_covariance, power_diagonal
 from dolfinx_riesz.methods.quadrature.rational import expected_count
 from dolfinx_riesz.methods.quadrature.rules import MOST_NODES, Rule, choose_rules
+from dolfinx_riesz.solvers.accuracy import Accuracy
 from dolfinx_riesz.solvers.bounds import spectral_bounds
 from dolfinx_riesz.solvers.options import Options, check_options
 from dolfinx_riesz.solvers.sums import ShiftedSum
-from dolfinx_riesz.solvers.systems import ShiftedSystems
+from dolfinx_riesz.solvers.systems import ShiftedSystems, Team
 
 _SOLVER_SHARE = 0.1  # of tol; the quadrature gets the rest
-_BOUNDS_RTOL = 1e-7
-_SKETCH_RTOL = 1e-2
+_INVERTING_SECONDS = 200  # beyond which a variance is sooner estimated
+_SKETCH = Accuracy(1e-2, 1e-2)
 _ROUNDOFF = 5e-17  # what rounding the entries of the scaled pencil does to an eigenvalue
 
 
@@ -39,12 +42,12 @@ class CIM(Method):
         quadrature: "rational" for near-best real shifts, or "conformal" for the paper's complex
             ones, which cost far more.
         nodes: The number of shifted solves. It overrides `tol`.
-        solver: "batched" is a direct solver for blocks of samples, one rank to a shift. "direct"
-            is MUMPS and "iterative" is CG with algebraic multigrid, both through a KSP for each
-            shift. "auto" weighs dimension, size, ranks and free memory.
-        shift_groups: Into how many groups the ranks split. Each group holds the whole problem and
-            solves its share of the shifts. By default as many as are useful and fit in memory.
-        petsc_options: Options for each KSP, such as `{"pc_type": "hypre"}`.
+        solver: "batched" is a direct solver for blocks of samples, one rank to a solve. "direct"
+            is MUMPS, through a KSP for each shift. "iterative" is distributed multigrid on blocks.
+            "auto" weighs dimension, size, ranks and free memory.
+        shift_groups: Into how many groups the ranks split. Each holds the whole problem and solves
+            its share of the shifts and blocks. By default as many as are useful and fit in memory.
+        petsc_options: Options such as `{"pc_type": "hypre"}`. With any, each shift has a KSP.
     """
 
     tol: float = 1e-3
@@ -91,8 +94,6 @@ class ContourPower(Power):
         self._systems = ShiftedSystems(
             pencil, settings.solver, settings.shift_groups, options, guess + (s.high > 1), paired
         )
-        self._sums: list[ShiftedSum] = []
-        self._plain = ShiftedSum(self._systems, np.zeros(1), np.ones((1, 1)), pencil.means)
         try:
             self._set_up()
             options.warn_of_unused(pencil.comm)
@@ -102,7 +103,10 @@ class ContourPower(Power):
 
     def _set_up(self) -> None:
         pencil, settings, s = self._pencil, self._settings, self._s
-        self._lowest, self._ratio = spectral_bounds(pencil, lambda b: self._plain(b, _BOUNDS_RTOL))
+        self._plain = self._plain_solves(self._systems.team(1, most=1), 1)
+        self._lowest, self._ratio = spectral_bounds(
+            pencil, lambda b, e: self._plain(b, Accuracy(e, e))
+        )
         if (lost := _ROUNDOFF / self._lowest) > max(settings.tol, 1e-6):
             warn(
                 pencil.comm,
@@ -115,44 +119,75 @@ class ContourPower(Power):
                 *arguments, (1 - _SOLVER_SHARE) * settings.tol, settings.nodes
             )
         self._error = max(rule.error for rule in self._rules)
-        if self._rules[-1].power == 0:
+        self._solver_error = _SOLVER_SHARE * (
+            min(self._error, 1e-3) if settings.nodes else settings.tol
+        )
+        self._reductions = reductions(self._rules, self._ratio, self._solver_error)
+        self._prepare_sums()
+
+    def _prepare_sums(self) -> None:
+        systems, power = self._systems, self._rules[-1].power
+        count = max(len(rule.shifts) for rule in self._rules)
+        team = systems.team(count)
+        blocks = systems.blocks(team, count)
+        if systems.solver == "batched" and team is not self._plain.team:
+            systems.dismiss([team])
+            if power > 0:  # The groups share the plain solves too, block by block.
+                self._plain = self._plain_solves(team, blocks)
+        elif power == 0 and team is not self._plain.team:
+            systems.dismiss([team])
+        elif power == 0 and self._rules[0].shifts.all():
             self._plain.destroy()
-        for rule in self._rules:
-            shifts, weights = self._lowest * rule.shifts, self._weights(rule)
-            self._sums.append(ShiftedSum(self._systems, shifts, weights, self._anchors, s.varies))
-        iterative = self._systems.solver == "iterative"
-        self.block_width = 1 if iterative else self._sums[0].block_width
+        self._sums = [
+            ShiftedSum(
+                team,
+                self._lowest * rule.shifts,
+                self._weights(rule),
+                self._pencil.means,
+                self._anchors,
+                blocks,
+                self._s.varies,
+            )
+            for rule in self._rules
+        ]
+        self.by_column = systems.solver == "iterative"
+        self.block_width = 1 if self.by_column and not systems.cycles else LANES * blocks
+
+    def _plain_solves(self, team: Team, blocks: int) -> ShiftedSum:
+        means = self._pencil.means
+        return ShiftedSum(team, np.zeros(1), np.ones((1, 1)), means, means, blocks)
 
     def apply(self, b: np.ndarray) -> np.ndarray:
         """T b."""
         b, power, out = self._pencil.means.balance(b), 0, None
-        allowed = self._allowed_residual(b)
-        for rule, shifted_sum in zip(self._rules, self._sums, strict=True):
+        allowed, (plain, shifted) = self._allowed_residual(b), self._reductions
+        for rule, shifted_sum, energy in zip(self._rules, self._sums, shifted, strict=True):
             while power < rule.power:
-                b = self._load_of(self._plain(b, self._rtol(b, allowed)))
+                b = self._load_of(self._plain(b, Accuracy(self._rtol(b, allowed), plain[power])))
                 # The highest mode is now this much fainter beside the lowest.
                 power, allowed = power + 1, allowed / self._ratio
-            term = shifted_sum(b, self._rtol(b, allowed))
+            term = shifted_sum(b, Accuracy(self._rtol(b, allowed), energy))
             out = term if out is None else out + term
         assert out is not None
         return out
 
     def transpose(self, v: np.ndarray) -> np.ndarray:
         """Tᵀ v."""
-        return self._transpose(v, self._rtol(v, self._allowed_residual(v)))
+        rtol, (plain, shifted) = self._rtol(v, self._allowed_residual(v)), self._reductions
+        return self._transpose(v, *([Accuracy(rtol, e) for e in part] for part in (plain, shifted)))
 
     def sketch(self, v: np.ndarray) -> np.ndarray:
         """Tᵀ v, with few iterations."""
-        return self._transpose(v, _SKETCH_RTOL)
+        return self._transpose(v, *([_SKETCH] * len(part) for part in self._reductions))
 
-    def _transpose(self, v: np.ndarray, rtol: float) -> np.ndarray:
-        out, power = np.zeros(v.shape), self._rules[-1].power
+    def _transpose(self, v: np.ndarray, *accuracies: list[Accuracy]) -> np.ndarray:
+        (plain, shifted), out, power = accuracies, np.zeros(v.shape), self._rules[-1].power
         for k in range(power, -1, -1):
             if k < power:
-                out = self._plain(self._load_of(out), rtol)
-            for rule, shifted_sum in zip(self._rules, self._sums, strict=True):
+                out = self._plain(self._load_of(out), plain[k])
+            for rule, shifted_sum, accuracy in zip(self._rules, self._sums, shifted, strict=True):
                 if rule.power == k:
-                    out += shifted_sum.transpose(v, rtol)
+                    out += shifted_sum.transpose(v, accuracy)
         return out
 
     def variance(
@@ -160,7 +195,8 @@ class ContourPower(Power):
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """By selected inversion, which the batched solver offers."""
         pencil, s = self._pencil, self._s
-        if self._systems.solver != "batched" and not thorough:
+        # A user who names another solver may have no room for a whole factor.
+        if self._settings.solver not in ("auto", "batched") and not thorough:
             return None
         pairs = Pairs(reading.matrix)
         # Between two powers the quadrature's ripple is not that of their mean.
@@ -169,7 +205,10 @@ class ContourPower(Power):
             fit := fit_covariance(pencil.comm, s, self._rules, self._ratio, tight and not mixes)
         ):
             return None
-        team = self._systems.inverting_team(self._sums[0].team, pairs.indices, len(fit.rule.shifts))
+        seconds = _INVERTING_SECONDS * (6 if thorough else 1)
+        team = self._systems.inverting_team(
+            self._sums[0].team, pairs.indices, len(fit.rule.shifts), seconds
+        )
         if team is None:
             return None
         unit = pencil.unit / pencil.reference * self._lowest
@@ -183,6 +222,7 @@ class ContourPower(Power):
             "method": "CIM",
             "solver": self._systems.solver,
             "shift_groups": self._sums[0].team.groups.count,
+            "block": self.block_width,
             "bounds": (unit, unit * self._ratio),
             "shifts": [unit * shift for rule in self._rules for shift in rule.shifts.tolist()],
             "quadrature_error": self._error,
@@ -191,8 +231,7 @@ class ContourPower(Power):
 
     def destroy(self) -> None:
         """Free the solvers."""
-        for shifted_sum in (self._plain, *self._sums):
-            shifted_sum.destroy()
+        self._systems.dismiss()
 
     def _lowest_amplitude(self) -> np.ndarray:
         return (self._pencil.unit / self._pencil.reference * self._lowest) ** -self._s.values
@@ -215,14 +254,13 @@ class ContourPower(Power):
         coefficients themselves have the mean square ‖b‖² / n in that norm.
         """
         pencil = self._pencil
-        if self._systems.solver == "batched":
+        if self._systems.solver == "batched" or self._systems.cycles:
             return np.zeros(b.shape[1])
         diagonal = pencil.diagonal(pencil.M)
         smallest = extremes(pencil.comm, diagonal)[0] * pencil.mass_floor
         mean_square = total(pencil.comm, (1 / diagonal) @ b**2) / pencil.size
-        tol = min(self._error, 1e-3) if self._settings.nodes else self._settings.tol
         solves = max(rule.cancellation + rule.power for rule in self._rules)
-        return _SOLVER_SHARE * tol / solves * np.sqrt(smallest * mean_square)
+        return self._solver_error / solves * np.sqrt(smallest * mean_square)
 
     def _rtol(self, b: np.ndarray, allowed: np.ndarray) -> float:
         if not allowed.any():

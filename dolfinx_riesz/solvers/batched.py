@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from dolfinx_riesz._runtime.lanes import LANES, empty_block, take_rows
+from dolfinx_riesz._runtime.lanes import empty_block, take_rows
+from dolfinx_riesz.solvers.accuracy import Accuracy
 from dolfinx_riesz.solvers.cholesky.factor import factorise, selected_inverse
 from dolfinx_riesz.solvers.cholesky.pattern import Pattern, inverse, slots_of
 from dolfinx_riesz.solvers.cholesky.solve import solve_in_place
@@ -27,24 +28,19 @@ class BatchedSolver:
         self.iterations: dict[complex, int] = {}
 
     def enter(self, block: np.ndarray) -> np.ndarray:
-        """A vector or block with its rows in elimination order; a double block's halves stacked."""
-        order = self._pattern.order
-        if block.shape[1:] == (2 * LANES,):
-            return take_rows(block.reshape(-1, LANES), np.r_[2 * order, 2 * order + 1])
-        return take_rows(block, order)
+        """A vector or block with its rows in elimination order."""
+        return take_rows(block, self._pattern.order)
 
     def leave(self, block: np.ndarray) -> np.ndarray:
         """The inverse of `enter`."""
-        rows = self._position
-        if len(block) > len(rows):
-            return take_rows(block, np.c_[rows, rows + len(rows)].ravel()).reshape(-1, 2 * LANES)
-        return take_rows(block, rows)
+        return take_rows(block, self._position)
 
     def prepare(self, shift: complex) -> None:
-        """Factorise L + shift M."""
-        self._factors[shift] = factorise(self._pattern, self._entries(shift))
+        """Factorise L + shift M, unless that has been done."""
+        if shift not in self._factors:
+            self._factors[shift] = factorise(self._pattern, self._entries(shift))
 
-    def solve(self, shift: complex, b: np.ndarray, rtol: float) -> np.ndarray:
+    def solve(self, shift: complex, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         """(L + shift M)⁻¹ b, which is valid until the next solve."""
         x, width = self._work, b.shape[1]
         x[:, :width], x[:, width:] = b, 0
@@ -69,6 +65,10 @@ class BatchedSolver:
     def release(self, shift: complex) -> None:
         """Free a factor."""
         self._factors.pop(shift, None)
+
+    def destroy(self) -> None:
+        """Free all factors."""
+        self._factors.clear()
 
     def _entries(self, shift: complex) -> np.ndarray:
         entries = self._L + shift * self._M

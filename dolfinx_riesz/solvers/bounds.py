@@ -14,17 +14,19 @@ from dolfinx_riesz.discretization.pencil import Pencil
 _STEPS = 20
 # A start nearly orthogonal to the lowest mode can fake convergence, about this rarely.
 _CONVERGED = 1e-6
+_ACCURACY, _ROUGHEST = 1e-7, 1e-3
 # The ratio is rounded up to a power of this, so that roundoff cannot change the shifts.
 _RATIO_STEP = 2**0.25
 
 
 @logged("Bounds")
 def spectral_bounds(
-    pencil: Pencil, solve: Callable[[np.ndarray], np.ndarray]
+    pencil: Pencil, solve: Callable[[np.ndarray, float], np.ndarray]
 ) -> tuple[float, float]:
     """A lower bound on the nonzero eigenvalues, and the ratio of an upper bound to it.
 
-    Collective. `solve` applies L⁻¹ to a balanced load and returns a function with zero means.
+    Collective. `solve` applies L⁻¹ to a balanced load, to a given relative accuracy, and returns a
+    function with zero means.
     """
     upper = pencil.upper_bound()
     steps = math.ceil(math.log(upper / _lowest(pencil, solve), _RATIO_STEP))
@@ -32,16 +34,18 @@ def spectral_bounds(
     return upper / ratio, ratio
 
 
-def _lowest(pencil: Pencil, solve: Callable[[np.ndarray], np.ndarray]) -> float:
+def _lowest(pencil: Pencil, solve: Callable[[np.ndarray, float], np.ndarray]) -> float:
     """Lanczos on L⁻¹ M. It is written out because the batched solver is not a PETSc object."""
-    q = pencil.means.pin(pencil.probes(1) / pencil.diagonal(pencil.M)[:, None])
+    q = pencil.means.pin(pencil.probe / pencil.diagonal(pencil.M)[:, None])
     basis = np.empty((_STEPS, len(q)))
     tridiagonal = np.zeros((_STEPS + 1, _STEPS + 1))
     load = pencil.apply_mass(q)
     norm = math.sqrt(total(pencil.comm, np.vdot(q, load)))
+    gap = 1.0
     for k in range(_STEPS):
         basis[k] = q[:, 0] / norm
-        q = solve(pencil.means.balance(load / norm))
+        # A late step has little weight in the lowest Ritz vector, so its solve may be rougher.
+        q = solve(pencil.means.balance(load / norm), min(_ACCURACY / gap, _ROUGHEST))
         for _ in range(2):
             overlaps = total(pencil.comm, basis[: k + 1] @ pencil.apply_mass(q))
             q -= basis[: k + 1].T @ overlaps
@@ -49,6 +53,7 @@ def _lowest(pencil: Pencil, solve: Callable[[np.ndarray], np.ndarray]) -> float:
         load = pencil.apply_mass(q)
         norm = tridiagonal[k + 1, k] = math.sqrt(abs(total(pencil.comm, np.vdot(q, load))))
         values, vectors = np.linalg.eigh(tridiagonal[: k + 1, : k + 1])
-        if pencil.comm.bcast(norm * abs(vectors[k, -1]) <= _CONVERGED * values[-1]):
+        gap = pencil.comm.bcast(norm * abs(vectors[k, -1]) / values[-1])
+        if gap <= _CONVERGED:
             return pencil.comm.bcast(0.99 / values[-1])
     return pencil.comm.bcast(0.5 / values[-1])

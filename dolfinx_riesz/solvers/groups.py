@@ -57,29 +57,42 @@ class Groups:
         self._group_side = _overlaps(lower[comm.rank], upper[comm.rank], user[:-1], user[1:])
         self._group_of = group_of
 
-    @logged("Exchange")
     def spread(self, block: np.ndarray) -> np.ndarray:
         """Give each group a copy of a vector or block. The result may be `block` itself."""
-        block = np.ascontiguousarray(block)
+        return self.spread_blocks(np.ascontiguousarray(block)[None], np.zeros(self.count, int))
+
+    def collect(self, block: np.ndarray) -> np.ndarray:
+        """The sum over the groups of their C-ordered blocks, on the user's partition."""
+        return self.collect_blocks(block, np.zeros(self.count, int))[0]
+
+    @logged("Exchange")
+    def spread_blocks(self, stack: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Give each group g the block `stack[wanted[g]]`, or no rows where that is -1."""
         if self._unmoved:
-            return block
-        shape = self._rows, *block.shape[1:]
-        out = work_array(*shape) if block.dtype == np.float64 else np.empty(shape, block.dtype)
-        exchange(self._world, block, self._user_side, out, self._group_side)
+            return stack[wanted[0]]
+        (counts, starts), active = self._user_side, wanted[self._group_of] >= 0
+        to = active * np.array([counts, starts + wanted[self._group_of] * self._owned])
+        mine = active[self._world.rank]
+        shape = mine * self._rows, *stack.shape[2:]
+        out = work_array(*shape) if stack.dtype == np.float64 else np.empty(shape, stack.dtype)
+        rows = stack.reshape(len(stack) * self._owned, *stack.shape[2:])
+        exchange(self._world, rows, to, out, mine * self._group_side)
         return out
 
     @logged("Exchange")
-    def collect(self, block: np.ndarray) -> np.ndarray:
-        """The sum over the groups of their C-ordered blocks, on the user's partition."""
+    def collect_blocks(self, block: np.ndarray, wanted: np.ndarray) -> dict[int, np.ndarray]:
+        """The way back: for each number in `wanted`, the sum of its groups' blocks."""
         if self._unmoved:
-            return block
-        parts = work_array(self.count, self._owned, block.shape[1])
-        counts, starts = self._user_side
-        origin = np.array([counts, starts + self._group_of * self._owned])
-        exchange(self._world, block, self._group_side, parts, origin)
-        for part in parts[1:]:
-            parts[0] += part
-        return parts[0]
+            return {int(wanted[0]): block}
+        (counts, starts), active = self._user_side, wanted[self._group_of] >= 0
+        places = np.cumsum(wanted >= 0) - 1
+        parts = work_array(places[-1] + 1, self._owned, block.shape[1])
+        origin = active * np.array([counts, starts + places[self._group_of] * self._owned])
+        exchange(self._world, block, active[self._world.rank] * self._group_side, parts, origin)
+        sums: dict[int, np.ndarray] = {}
+        for number, part in zip(wanted[wanted >= 0].tolist(), parts, strict=True):
+            sums[number] = np.add(sums[number], part, out=sums[number]) if number in sums else part
+        return sums
 
     def spread_rows(self, rows: sparse.csr_array) -> sparse.csr_array:
         """Give each group a copy of a matrix."""

@@ -12,6 +12,7 @@ from scipy import sparse
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.discretization.matrices import first_row, to_petsc, with_data
 from dolfinx_riesz.errors import ConvergenceError
+from dolfinx_riesz.solvers.accuracy import Accuracy
 from dolfinx_riesz.solvers.options import PREFIX, Options, direct_defaults
 
 # Up to this ratio of L's diagonal to that of shift·M, Jacobi's cheap steps beat multigrid's few.
@@ -56,7 +57,9 @@ class KSPSolver:
     leave = enter
 
     def prepare(self, shift: complex) -> None:
-        """Set up the KSP of L + shift M."""
+        """Set up the KSP of L + shift M, unless that has been done."""
+        if shift in self._ksps:
+            return
         ksp = self._ksps[shift] = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(PREFIX)
         matrices = self._matrices(shift)
@@ -73,12 +76,14 @@ class KSPSolver:
                 'If memory ran out use solver="iterative"; otherwise check petsc_options.'
             )
 
-    def solve(self, shift: complex, b: np.ndarray, rtol: float) -> np.ndarray:
-        """(L + shift M)⁻¹ b, with residuals of at most `rtol` times each column's norm."""
+    def solve(self, shift: complex, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        """(L + shift M)⁻¹ b, with residuals of at most `accuracy.residual` of each column."""
         ksp, paired = self._ksps[shift], isinstance(shift, complex)
         if paired:
             b = np.stack([b.real, b.imag], axis=1).reshape(-1, b.shape[1])
-        rtol = max(min(rtol, float(self._options.given.get("ksp_rtol", 1))), _TIGHTEST_RTOL)
+        rtol = max(
+            min(accuracy.residual, float(self._options.given.get("ksp_rtol", 1))), _TIGHTEST_RTOL
+        )
         ksp.setTolerances(rtol=rtol)
         x = self._solve_block(ksp, b) if ksp.getType() == "preonly" else self._solve_each(shift, b)
         if self._options.given:
@@ -89,6 +94,11 @@ class KSPSolver:
         """Free a KSP."""
         if shift in self._ksps:
             self._ksps.pop(shift).destroy()
+
+    def destroy(self) -> None:
+        """Free all KSPs."""
+        for shift in list(self._ksps):
+            self.release(shift)
 
     def _matrices(self, shift: complex) -> list[PETSc.Mat]:
         if isinstance(shift, complex):

@@ -5,15 +5,23 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from dolfinx_riesz._runtime.lanes import LANES
+
 # A choice is judged by the time to set up and draw this many samples.
 _SAMPLES = 64
-_VARIANCE_SAMPLES, _BEARABLE_SECONDS = 500, 60
 # Seconds on one core, fitted to `make bench SECTIONS=choice`. Only their ratios matter.
 _SECONDS_PER_FLOP = 1 / 25e9
 _ORDERING_PER_ENTRY = 7e-7
 _FACTOR_PER_ENTRY = {"batched": 1.5e-8, "direct": 1.2e-7}
 _SOLVE_PER_ENTRY = {"batched": 2.5e-10, "direct": 8e-10}
-_ITERATIVE_PER_ENTRY = 6.5e-8
+_KSP_PER_ENTRY = 6.5e-8
+_HIERARCHY_PER_ENTRY = 1.1e-6
+_CYCLES_PER_UNKNOWN, _CYCLES_PER_ENTRY = 5e-8, 2e-9  # for a sample and a shift
+# A direct solver is exact, and the faster for a long ensemble, so it may take this much longer.
+_DIRECT_BONUS = 1.3
+_DIRECT_ADVANTAGE = 6  # in two dimensions, for a sample on one core
 # With fewer unknowns than this a rank of an iterative solve waits more than it works.
 _SMALLEST_SHARE = 10_000
 # Bytes for each unknown and each matrix entry of a group's copy of the problem and its blocks.
@@ -34,6 +42,7 @@ class Problem:
         flops: The work of computing it.
         free_bytes: Free memory of a node.
         ranks_per_node: How many ranks share it.
+        cycles: Whether "iterative" means multigrid on blocks, rather than a KSP for each shift.
     """
 
     size: int
@@ -43,6 +52,7 @@ class Problem:
     ranks: int
     free_bytes: float
     ranks_per_node: int
+    cycles: bool = True
 
     def needed_bytes(self, solver: str, shifts: int, groups: int) -> float:
         """Memory on the fullest node."""
@@ -51,7 +61,10 @@ class Problem:
         groups_on_node = groups * self.ranks_per_node / self.ranks
         if solver == "batched":
             groups_on_node = math.ceil(groups_on_node)
-        return groups_on_node * copy + min(shifts, groups_on_node * -(-shifts // groups)) * factors
+        owners = deal(shifts, best_blocks(shifts, groups) if solver == "batched" else 1, groups)
+        held = len(np.unique(owners + groups * np.arange(shifts)[:, None]))
+        fullest = max(int((owners == group).any(axis=1).sum()) for group in range(groups))
+        return groups_on_node * copy + min(held, groups_on_node * fullest) * factors
 
     def fits(self, solver: str, shifts: int, groups: int) -> bool:
         """Whether there is room for the factors."""
@@ -59,7 +72,7 @@ class Problem:
 
     def groups(self, solver: str, shifts: int, wanted: int | None = None) -> int | None:
         """The most groups that are useful and fit, or the number wanted; None if none fits."""
-        most = min(self.ranks, shifts, wanted or shifts)
+        most = min(wanted or self.ranks, self.ranks if solver == "batched" else shifts)
         if solver == "iterative":
             return most if wanted else max(1, min(most, self.ranks * _SMALLEST_SHARE // self.size))
         candidates = [most] if wanted else range(most, 0, -1)
@@ -73,26 +86,57 @@ class Problem:
         rounds = -(-shifts // groups)
         if solver == "iterative":
             helpers = min(self.ranks / groups, max(1, self.size / _SMALLEST_SHARE))
-            return (_SAMPLES + 8) * rounds * _ITERATIVE_PER_ENTRY * self.entries / helpers
+            if not self.cycles:
+                return (_SAMPLES + 8) * rounds * _KSP_PER_ENTRY * self.entries / helpers
+            solve = _CYCLES_PER_UNKNOWN * self.size + _CYCLES_PER_ENTRY * self.entries
+            return (_HIERARCHY_PER_ENTRY * self.entries + _SAMPLES * rounds * solve) / helpers
         factor = _FACTOR_PER_ENTRY[solver] * self.fill + _SECONDS_PER_FLOP * self.flops
-        solves = _SAMPLES * _SOLVE_PER_ENTRY[solver] * self.fill
-        return _ORDERING_PER_ENTRY * self.entries + factor + rounds * (factor + solves)
+        share = max(shifts / groups, LANES / _SAMPLES) if solver == "batched" else rounds
+        solves = _SAMPLES * share * _SOLVE_PER_ENTRY[solver] * self.fill
+        return _ORDERING_PER_ENTRY * self.entries + (1 + rounds) * factor + solves
 
-    def worth_inverting(self, shifts: int) -> bool:
-        """Whether inverting this many factors takes a bearable time beside sampling a variance."""
-        inverting = 3 * shifts * _SECONDS_PER_FLOP * self.flops / min(self.ranks, shifts)
-        sampling = _VARIANCE_SAMPLES / _SAMPLES * self.seconds("iterative", shifts // 2 + 1)
-        return inverting <= max(_BEARABLE_SECONDS, sampling)
+    def inverting_seconds(self, shifts: int) -> float:
+        """The time to compute this many factors and entries of their inverses."""
+        return 3 * shifts * _SECONDS_PER_FLOP * self.flops / min(self.ranks, shifts)
 
     def best_solver(self, direct: str, dimension: int, shifts: int, wanted: int | None) -> str:
         """The better of a direct solver and the iterative one."""
         # Below 3D a factor is cheap. Very many ranks could set up multigrid sooner, but each
-        # sample would cost more and would depend on the rank count by more than roundoff.
+        # sample would cost more, unless memory leaves most of them without a factor.
         cheap = dimension < 3 or self.size <= _SMALLEST_SHARE // 2
-        if cheap and self.groups(direct, shifts, wanted):
+        groups = self.groups(direct, shifts, wanted) or 0
+        idle = direct == "batched" and groups * _DIRECT_ADVANTAGE < self.ranks
+        if cheap and groups and not idle:
             return direct
-        candidates = dict.fromkeys((direct, "direct", "iterative"))
-        return min(candidates, key=lambda solver: self.seconds(solver, shifts, wanted))
+        times = {
+            name: self.seconds(name, shifts, wanted) for name in (direct, "direct", "iterative")
+        }
+        times["iterative"] *= _DIRECT_BONUS
+        return min(times, key=times.__getitem__)
+
+
+def best_blocks(shifts: int, groups: int) -> int:
+    """How many blocks at a time share this many shifts evenly among the groups.
+
+    Each block costs memory, and samples that may not be wanted, so more must be clearly better.
+    """
+
+    def busiest(blocks: int) -> float:
+        return math.ceil(shifts * blocks / groups) / blocks
+
+    candidates = range(1, max(2, 2 * groups // shifts) + 1)
+    least = min(map(busiest, candidates))
+    return next(blocks for blocks in candidates if busiest(blocks) <= 1.05 * least)
+
+
+def deal(shifts: int, blocks: int, groups: int) -> np.ndarray:
+    """The group that solves each shift (row) for each block (column).
+
+    A group's pairs are consecutive, so it needs few factors. With one block the shifts go round
+    instead, which evens out iterative solves, whose cost falls with the shift.
+    """
+    pairs = np.arange(shifts * blocks).reshape(shifts, blocks)
+    return pairs % groups if blocks == 1 else pairs * min(groups, pairs.size) // pairs.size
 
 
 def typical_factor(size: int, entries: int, dimension: int) -> tuple[float, float]:

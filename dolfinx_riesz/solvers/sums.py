@@ -1,109 +1,90 @@
 """The sum at the heart of the contour integral method."""
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_riesz._runtime.buffers import work_array
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.events import logged
-from dolfinx_riesz._runtime.lanes import LANES, padded
+from dolfinx_riesz._runtime.lanes import LANES, chunks, padded
 from dolfinx_riesz.discretization.matrices import add_scaled
 from dolfinx_riesz.discretization.parts import Anchors
-from dolfinx_riesz.solvers.batched import BatchedSolver
-from dolfinx_riesz.solvers.ksp import KSPSolver
-from dolfinx_riesz.solvers.systems import ShiftedSystems
+from dolfinx_riesz.solvers.accuracy import Accuracy
+from dolfinx_riesz.solvers.planning import deal
+from dolfinx_riesz.solvers.systems import Solver, Team
+
+
+class _Term(NamedTuple):
+    number: int
+    shift: complex
+    weights: np.ndarray
+    blocks: list[int]  #: Those for which this rank's group solves it.
 
 
 class ShiftedSum:
     """The map b ↦ Re Σ_j w_j (L + σ_j M)⁻¹ b, for balanced loads. Collective throughout.
 
+    A call may hold several blocks of `LANES` columns side by side. Each pair of a shift and a block
+    goes to one group, so that more groups than shifts all have work.
+
     Args:
-        systems: The solvers.
+        team: The groups and their solvers.
         shifts: The σ_j.
         weights: A row for each shift: one weight, or one for each owned row if `varying`.
+        means: The anchors that give zero means.
         anchors: Pins the constants of the result; of each term, if the weights vary.
-        varying: Whether they do.
+        blocks: The most blocks in a call.
+        varying: Whether the weights vary.
     """
 
     @logged("Factor")
     def __init__(
         self,
-        systems: ShiftedSystems,
+        team: Team,
         shifts: np.ndarray,
         weights: np.ndarray,
+        means: Anchors,
         anchors: Anchors,
+        blocks: int = 1,
         varying: bool = False,
     ) -> None:
-        self._comm, self._means = systems.pencil.comm, systems.pencil.means
-        self.team = team = systems.team(len(shifts))
-        self._varying = varying
+        self.team, self._comm, self._means, self._varying = team, means.comm, means, varying
         self._anchors = team.spread_anchors(anchors) if varying else anchors
-        # With shifts that do not divide among the groups, two groups may share one, each taking
-        # half of a double block. Only the batched solver's blocks have halves.
-        count, groups = len(shifts), team.groups.count
-        self._batched = systems.solver == "batched"
-        evener = math.ceil(2 * count / groups) < 2 * math.ceil(count / groups)
-        halved = self._batched and evener
-        self.block_width = 2 * LANES if halved else LANES
-        self._terms: list[tuple[complex, np.ndarray, list[int]]] = []
+        self._owners = owners = deal(len(shifts), blocks, team.groups.count)
+        self._terms: list[_Term] = []
         for j, (shift, row) in enumerate(zip(shifts.tolist(), weights, strict=True)):
             row = team.spread(row) if varying else row
-            owners = [(2 * j + h) * groups // (2 * count) if halved else j % groups for h in (0, 1)]
-            if halves := [h for h in (0, 1) if owners[h] == team.groups.index]:
-                self._terms.append((shift, np.array(row), halves))
+            if mine := np.flatnonzero(owners[j] == team.groups.index).tolist():
+                self._terms.append(_Term(j, shift, np.array(row), mine))
         try:
             with collective(self._comm):
-                for shift, *_ in self._terms:
-                    self._solver.prepare(shift)
+                for term in self._terms:
+                    self._solver.prepare(term.shift)
         except Exception:
             self.destroy()
             raise
 
-    def __call__(self, b: np.ndarray, rtol: float) -> np.ndarray:
+    def __call__(self, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         """Apply the sum to a block."""
-        out = self._sum(b, rtol)
+        out = self._sum(b, accuracy)
         return out if self._varying else self._anchors.pin(out)
 
-    def transpose(self, v: np.ndarray, rtol: float) -> np.ndarray:
-        """Apply the transposed sum to any block. The result has zero means."""
+    def transpose(self, v: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        """Apply the transposed sum to any one block. The result has zero means."""
         if not self._varying:  # The bare sum is symmetric.
-            return self._means.pin(self._sum(self._anchors.balance(v.copy()), rtol))
+            return self._means.pin(self._sum(self._anchors.balance(v.copy()), accuracy))
         v = self.team.spread(v)
         out = np.zeros(v.shape)
         with collective(self._comm), logged("Solve"):
-            for shift, weights, _ in (term for term in self._terms if 0 in term[2]):
-                b = self._anchors.balance(weights[:, None] * v)
-                out += self._solver.solve(shift, b, rtol).real
+            for term in (term for term in self._terms if 0 in term.blocks):
+                b = self._anchors.balance(term.weights[:, None] * v)
+                out += self._solve(term, b, accuracy).real
         return self._means.pin(self.team.collect(out))
-
-    def _sum(self, b: np.ndarray, rtol: float) -> np.ndarray:
-        width = b.shape[1]
-        double = self._batched and width > LANES
-        b = self.team.spread(padded(b, 2 * LANES) if double else b)
-        out = work_array(*b.shape)
-        out.fill(0)
-        loads, sums = (np.split(block, 1 + double) for block in (b, out))
-        with collective(self._comm), logged("Solve"):
-            for shift, weights, halves in self._terms:
-                for half in (half for half in halves if half < len(loads)):
-                    self._add_term(shift, weights, loads[half], rtol, sums[half])
-        return np.ascontiguousarray(self.team.collect(out)[:, :width])
-
-    def _add_term(
-        self, shift: complex, weights: np.ndarray, b: np.ndarray, rtol: float, out: np.ndarray
-    ) -> None:
-        u = self._solver.solve(shift, b, rtol)
-        if self._varying:
-            self._anchors.pin(u)
-        if isinstance(shift, complex):
-            out += (weights[:, None] * u).real
-        else:
-            add_scaled(weights, u, out)
 
     def iterations(self) -> list[int]:
         """The iterations of the latest solve for each shift, smallest first; 0 if direct."""
-        mine = {shift: self._solver.iterations.get(shift, 0) for shift, *_ in self._terms}
+        mine = {t.shift: self._solver.iterations.get(t.shift, 0) for t in self._terms}
         merged = {
             shift: count for part in self._comm.allgather(mine) for shift, count in part.items()
         }
@@ -111,10 +92,60 @@ class ShiftedSum:
 
     def destroy(self) -> None:
         """Free the factors and preconditioners."""
-        for shift, *_ in self._terms:
-            self._solver.release(shift)
+        for term in self._terms:
+            self._solver.release(term.shift)
+
+    def _sum(self, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        width, count, team = b.shape[1], -(-b.shape[1] // LANES), self.team
+        if count == 1:
+            stack = np.ascontiguousarray(b)[None]
+        else:
+            stack = work_array(count, len(b), LANES)
+            for block, columns in zip(stack, chunks(width), strict=True):
+                block[:] = b[:, columns] if columns.stop % LANES == 0 else padded(b[:, columns])
+        turns = self._turns(count)
+        loads = [team.spread_blocks(stack, turn) for turn in turns]
+        sums = [work_array(*block.shape) for block in loads]
+        with collective(self._comm), logged("Solve"):
+            for turn, block, out in zip(turns, loads, sums, strict=True):
+                out.fill(0)
+                for term in (t for t in self._terms if turn[team.groups.index] in t.blocks):
+                    self._add_term(term, block, accuracy, out)
+        del stack, loads
+        if count == 1:
+            return team.collect_blocks(sums[0], turns[0])[0]
+        result = work_array(len(b), count * LANES)
+        filled: set[int] = set()
+        for turn, out in zip(turns, sums, strict=True):
+            for number, block in team.collect_blocks(out, turn).items():
+                target = result[:, LANES * number : LANES * (number + 1)]
+                np.add(target, block, out=target) if number in filled else np.copyto(target, block)
+                filled.add(number)
+        return np.ascontiguousarray(result[:, :width])
+
+    def _turns(self, count: int) -> np.ndarray:
+        """In each turn, the block that each group takes, or -1."""
+        owners = self._owners[:, :count]
+        wanted = [np.flatnonzero((owners == g).any(axis=0)) for g in range(self.team.groups.count)]
+        turns = np.full((max(map(len, wanted)), len(wanted)), -1)
+        for group, blocks in enumerate(wanted):
+            turns[: len(blocks), group] = blocks
+        return turns
+
+    def _add_term(self, term: _Term, b: np.ndarray, accuracy: Accuracy, out: np.ndarray) -> None:
+        u = self._solve(term, b, accuracy)
+        if self._varying:
+            self._anchors.pin(u)
+        if isinstance(term.shift, complex):
+            out += (term.weights[:, None] * u).real
+        else:
+            add_scaled(term.weights, u, out)
+
+    def _solve(self, term: _Term, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        energy = np.broadcast_to(accuracy.energy, len(self._owners))[term.number]
+        return self._solver.solve(term.shift, b, accuracy._replace(energy=float(energy)))
 
     @property
-    def _solver(self) -> BatchedSolver | KSPSolver:
+    def _solver(self) -> Solver:
         assert self.team.solver is not None  # A rank with terms has one.
         return self.team.solver

@@ -1,5 +1,6 @@
 """All the shifted systems of one pencil: which solver takes them, and on which ranks."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,18 +18,21 @@ from dolfinx_riesz.solvers.batched import BatchedSolver
 from dolfinx_riesz.solvers.cholesky.pattern import Pattern, analyse, analyse_with
 from dolfinx_riesz.solvers.groups import Groups
 from dolfinx_riesz.solvers.ksp import KSPSolver
+from dolfinx_riesz.solvers.multigrid.solver import MultigridSolver
 from dolfinx_riesz.solvers.options import Options
-from dolfinx_riesz.solvers.planning import Problem, solver_implied_by, typical_factor
+from dolfinx_riesz.solvers.planning import Problem, best_blocks, solver_implied_by, typical_factor
 
 # A complex shift doubles the rows and needs an LU factor.
 _COMPLEX_FILL = 8
+
+type Solver = BatchedSolver | MultigridSolver | KSPSolver
 
 
 class Team(NamedTuple):
     """Shift groups, and this rank's solver if it works in one. Its methods are collective."""
 
     groups: Groups
-    solver: BatchedSolver | KSPSolver | None
+    solver: Solver | None
 
     def spread(self, block: np.ndarray) -> np.ndarray:
         """From the user's partition to the solver's rows in every group."""
@@ -38,6 +42,16 @@ class Team(NamedTuple):
     def collect(self, block: np.ndarray) -> np.ndarray:
         """The sum of the groups' blocks, back on the user's partition."""
         return self.groups.collect(block if self.solver is None else self.solver.leave(block))
+
+    def spread_blocks(self, stack: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Like `spread`, with a block of its own for each group."""
+        block = self.groups.spread_blocks(stack, wanted)
+        return self.solver.enter(block) if self.solver and len(block) else block
+
+    def collect_blocks(self, block: np.ndarray, wanted: np.ndarray) -> dict[int, np.ndarray]:
+        """Like `collect`, with a sum for each number in `wanted`."""
+        block = self.solver.leave(block) if self.solver and len(block) else block
+        return self.groups.collect_blocks(block, wanted)
 
     def spread_anchors(self, anchors: Anchors) -> Anchors:
         """The same anchors for the solver's rows."""
@@ -62,6 +76,10 @@ class ShiftedSystems:
         shifts: About how many shifts there will be.
         paired: Whether they are complex.
         pairs: Entries (i, j) for which the batched solver's factor must have a place.
+
+    Attributes:
+        solver: "batched", "direct" or "iterative".
+        cycles: Whether that is multigrid on blocks, rather than a KSP for each shift.
     """
 
     def __init__(
@@ -89,29 +107,46 @@ class ShiftedSystems:
             self._fill_factor * x for x in typical_factor(pencil.size, entries, pencil.dimension)
         )
         fill, flops = work
-        self._problem = Problem(
-            pencil.size, entries, fill, flops, comm.size, *memory_per_node(comm)
-        )
+        cycles, memory = not paired and not options.given, memory_per_node(comm)
+        self._problem = Problem(pencil.size, entries, fill, flops, comm.size, *memory, cycles)
         self.solver = self._choose(shifts, paired) if solver == "auto" else solver
         if self.solver == "direct" and not self._has_direct_solver():
             raise ValueError('This PETSc has no MUMPS. Use solver="batched" or "iterative".')
         if self.solver == "batched" or not self._problem.groups(self.solver, shifts, groups):
             self._analyse(pairs)
         if solver == "auto" and not self._problem.groups(self.solver, shifts, groups):
-            self.solver = "iterative"
-        self._group_count(shifts)
-
-    def team(self, shifts: int) -> Team:
-        """The team for a sum of this many shifted solves."""
+            self.solver, self._pattern = "iterative", None
+        self.cycles = self.solver == "iterative" and cycles
+        # All shifts share the hierarchy, so the guess at their number settles the groups.
         count = self._group_count(shifts)
+        self._settled = count if self.cycles else None
+
+    def team(self, shifts: int, most: int | None = None) -> Team:
+        """The team for a sum of this many shifted solves, with at `most` so many groups."""
+        count = self._settled or min(self._group_count(shifts), most or self.pencil.comm.size)
         if count not in self._teams:
             self._teams[count] = self._new_team(count)
         return self._teams[count]
 
-    def inverting_team(self, team: Team, pairs: np.ndarray, shifts: int) -> Team | None:
-        """A batched team that reaches each rank's entries (i, j) of an inverse, if affordable.
+    def blocks(self, team: Team, shifts: int) -> int:
+        """How many blocks at a time keep the team's groups busy. Not collective."""
+        return best_blocks(shifts, team.groups.count) if self.solver == "batched" else 1
 
-        It is `team` if that will do, and otherwise one that is set up for the purpose.
+    def dismiss(self, kept: Collection[Team] = ()) -> None:
+        """Free the teams, other than those `kept`."""
+        for count, team in list(self._teams.items()):
+            if not any(team is other for other in kept):
+                del self._teams[count]
+                if team.solver is not None:
+                    team.solver.destroy()
+
+    def inverting_team(
+        self, team: Team, pairs: np.ndarray, shifts: int, seconds: float
+    ) -> Team | None:
+        """A batched team that reaches each rank's entries (i, j) of an inverse.
+
+        It is `team` if that will do, and otherwise one that is set up for the purpose, if it fits
+        and would take at most about `seconds`.
         """
         comm = self.pencil.comm
         if self.solver == "batched":
@@ -119,7 +154,7 @@ class ShiftedSystems:
             solver = team.solver if comm.rank == 0 else None
             if comm.bcast(isinstance(solver, BatchedSolver) and solver.can_invert(every)):
                 return team
-        if not self._problem.worth_inverting(shifts):
+        if self._problem.inverting_seconds(shifts) > seconds:
             return None
         try:
             own = ShiftedSystems(self.pencil, "batched", None, Options({}), 1, False, pairs)
@@ -128,7 +163,7 @@ class ShiftedSystems:
         # A group holds one factor at a time.
         counts = range(min(comm.size, shifts), 0, -1)
         count = next(n for n in counts if own._problem.fits("batched", n, n))
-        return own.team(count) if own._problem.worth_inverting(shifts) else None
+        return own.team(count, count) if own._problem.inverting_seconds(shifts) <= seconds else None
 
     def _choose(self, shifts: int, paired: bool) -> str:
         # Groups of several ranks, complex shifts and PETSc's options all need a KSP.
@@ -177,6 +212,18 @@ class ShiftedSystems:
         pencil, batched = self.pencil, self.solver == "batched"
         groups = Groups(pencil.comm, pencil.M.shape[0], count, single=batched)
         L, M = groups.spread_rows(pencil.L), groups.spread_rows(pencil.M)
+        if self.cycles:
+            probe, highest = (
+                groups.spread(pencil.means.balance(pencil.probe.copy()))[:, 0],
+                pencil.upper_bound(),
+            )
+            with collective(pencil.comm):
+                multigrid = MultigridSolver(groups.comm, L, M, pencil.mesh)
+                stalls = not multigrid.calibrate(highest, probe)
+            self.cycles = not total(pencil.comm, int(stalls))
+            if self.cycles:
+                return Team(groups, multigrid)
+            multigrid.destroy()
         grounded = groups.spread(pencil.grounded())
         if not batched:
             direct = self.solver == "direct"

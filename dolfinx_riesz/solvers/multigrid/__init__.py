@@ -1,0 +1,1 @@
+"""One multigrid hierarchy for all shifts, cycled on blocks of loads."""

@@ -1,0 +1,145 @@
+"""A symmetric V-cycle for L + σ M on a block, with one Gauss-Seidel sweep each way."""
+
+from collections.abc import Iterable
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_riesz._runtime.buffers import aligned
+from dolfinx_riesz._runtime.collective import collective, total
+from dolfinx_riesz.discretization.matrices import with_data
+from dolfinx_riesz.solvers.groups import Groups
+from dolfinx_riesz.solvers.multigrid import kernels
+from dolfinx_riesz.solvers.multigrid.ghosts import Ghosts
+from dolfinx_riesz.solvers.multigrid.hierarchy import COARSEST, Grid
+from dolfinx_riesz.solvers.multigrid.kernels import Smoother
+from dolfinx_riesz.solvers.multigrid.rows import lay_out
+
+# Once the diagonal of L is at most this many times that of σ M, sweeps alone do well.
+_MASS_DOMINATES = 2.0
+# An energy this small beside the terms that it is made of is that of a floating constant.
+_NULL = 1e-13
+
+
+class _Level:
+    """A level's smoother, and its transfers from and to the next finer level."""
+
+    def __init__(self, comm: MPI.Comm, grid: Grid, finer: int, dtype: type) -> None:
+        self.owned = owned = grid.L.shape[0]
+        self.ghosts = Ghosts(comm, grid.L, owned)
+        self.smoother = _smoother(self.ghosts.matrix, grid, dtype)
+        del self.ghosts.matrix
+        L, M = self.smoother.diagonal[:, :2].T
+        self.stiffest = float(total(comm, np.float64((L / M).max(initial=0)), MPI.MAX))
+        self.routes = [self.ghosts]
+        if grid.P is not None and grid.R is not None:
+            self.routes += [Ghosts(comm, grid.P, owned), Ghosts(comm, grid.R, finer)]
+            self.P, self.R = (lay_out(route.matrix, None, dtype) for route in self.routes[1:])
+            del self.routes[1].matrix, self.routes[2].matrix
+
+
+class Cycle:
+    """An approximate inverse B, with the spectrum of B A in (0, 1]. Collective throughout.
+
+    Args:
+        comm: The ranks that share the rows.
+        grids: The levels, from the finest.
+        dtype: The precision of the sweeps. The coarsest level is solved in double precision.
+    """
+
+    def __init__(self, comm: MPI.Comm, grids: Iterable[Grid], dtype: type) -> None:
+        self._levels: list[_Level] = []
+        self._dtype, self._work = dtype, dict[int, list[np.ndarray]]()
+        for grid in grids:
+            finer = self._levels[-1].owned if self._levels else 0
+            self._levels.append(_Level(comm, grid, finer, dtype))
+        self._coarsest = _Coarsest(comm, grid) if grid.L.shape[1] <= 2 * COARSEST else None
+
+    def depths(self, shifts: np.ndarray) -> np.ndarray:
+        """For each shift, the level at which the cycle turns. Not collective."""
+        stiffest = np.array([level.stiffest for level in self._levels[:-1]] + [-1])
+        return (stiffest <= _MASS_DOMINATES * shifts[:, None]).argmax(axis=1)
+
+    def apply(self, shifts: np.ndarray, depths: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+        """Set `out` to B b, for a shift and a depth in each column."""
+        self._descend(0, tuple(shifts.astype(self._dtype)), depths, b, out)
+
+    def destroy(self) -> None:
+        """Free the scatters and the work blocks."""
+        self._work = {}
+        for level in self._levels:
+            for route in level.routes:
+                route.destroy()
+
+    def _descend(
+        self, k: int, s: tuple, depths: np.ndarray, b: np.ndarray, out: np.ndarray
+    ) -> None:
+        level, (x, r, _) = self._levels[k], self._blocks(k, len(s))
+        if self._coarsest and k == len(self._levels) - 1:
+            out[: level.owned] = self._coarsest.solve(np.array(s, float), b)
+            return
+        kernels.sweep_down(level.smoother, s, b, x)
+        if depths.max() > k:
+            coarse, (coarse_x, _, coarse_b) = self._levels[k + 1], self._blocks(k + 1, len(s))
+            deeper = tuple((depths > k).astype(self._dtype))
+            level.ghosts.fetch(x)
+            kernels.residual(level.smoother, s, x, r)
+            coarse.routes[2].fetch(r)
+            kernels.transfer(coarse.R, deeper, False, r, coarse_b)
+            self._descend(k + 1, s, depths, coarse_b, coarse_x)
+            coarse.routes[1].fetch(coarse_x)
+            kernels.transfer(coarse.P, deeper, True, coarse_x, x)
+        level.ghosts.fetch(x)
+        kernels.sweep_up(level.smoother, s, b, x, out)
+
+    def _blocks(self, k: int, width: int) -> list[np.ndarray]:
+        """A level's solution, residual and load, with room for ghosts. All widths share them."""
+        level = self._levels[k]
+        routes = [*level.routes[:2], *(c.routes[2] for c in self._levels[k + 1 : k + 2])]
+        rows = [level.owned + max(route.count for route in routes)] * 2 + [level.owned * (k > 0)]
+        if k not in self._work or len(self._work[k][0]) < rows[0] * width:
+            self._work[k] = [aligned(count * width, self._dtype) for count in rows]
+        pairs = zip(self._work[k], rows, strict=True)
+        return [flat[: count * width].reshape(count, width) for flat, count in pairs]
+
+
+class _Coarsest:
+    """The eigenvectors of the last level, on one rank, which solve it for any shift."""
+
+    def __init__(self, comm: MPI.Comm, grid: Grid) -> None:
+        from scipy.linalg import eigh
+
+        self._root = root = Groups(comm, grid.L.shape[0], 1, single=True)
+        L, M, sizes = root.spread_rows(grid.L), root.spread_rows(grid.M), root.spread(grid.sizes)
+        self._values, self._vectors = np.empty(0), np.empty((0, 0))
+        with collective(comm):
+            if comm.rank == 0:
+                # Low modes matter most, and keep their digits at the top of an inverted pencil.
+                shift = 1e-6 * np.min(sizes / M.diagonal())
+                vectors = eigh(M.toarray(), (L + shift * M).toarray())[1]
+                vectors /= np.sqrt(np.abs(np.einsum("ik,ik->k", vectors, M @ vectors)))
+                values = np.einsum("ik,ik->k", vectors, L @ vectors)
+                self._values = np.where(values > _NULL * sizes @ vectors**2, values, 0)
+                self._vectors = vectors
+
+    def solve(self, shifts: np.ndarray, b: np.ndarray) -> np.ndarray:
+        values = self._values[:, None] + shifts
+        modes = self._vectors.T @ self._root.spread(b.astype(float))
+        return self._root.collect(self._vectors @ (modes / np.where(values > 0, values, np.inf)))
+
+
+def _smoother(local: sparse.csr_array, grid: Grid, dtype: type) -> Smoother:
+    """Sweeps see other ranks' rows late, and stay convergent if the divisor outweighs those."""
+    owned = local.shape[0]
+    each, M = np.arange(owned), grid.M.data
+    foreign = np.flatnonzero(local.indices >= owned)
+    rows, diagonal = local.indptr.searchsorted(foreign, "right") - 1, np.zeros((owned, 4), dtype)
+    for column, values in enumerate((local.data, M)):
+        own = diagonal[:, column] = with_data(local, values).diagonal()
+        late = np.bincount(rows, np.abs(values[foreign]), owned)
+        diagonal[:, 2 + column] = np.maximum(own, 0.75 * own + late / 2)
+    diagonal[diagonal[:, 0] <= _NULL * grid.sizes, ::2] = 0
+    lower, upper = lay_out(local, M, dtype, beyond=each), lay_out(local, M, dtype, each + 1)
+    return Smoother(lower, upper, lay_out(local, M, dtype, backwards=True), diagonal)

@@ -1,0 +1,109 @@
+"""Let PETSc's GAMG coarsen L, and carry M down the same levels."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz.discretization.matrices import first_row, rows_of, to_petsc, with_data
+from dolfinx_riesz.discretization.sparse_map import SparseMap
+from dolfinx_riesz.solvers.options import PREFIX, Options
+
+#: A level of up to this many unknowns is solved exactly.
+COARSEST = 500
+_ROUNDOFF = 1e-14  # An entry this small beside its row's diagonal is a zero of the stencil.
+
+
+class Grid(NamedTuple):
+    """This rank's rows of one level, with global column numbers."""
+
+    L: sparse.csr_array
+    M: sparse.csr_array  #: In the pattern of L.
+    sizes: np.ndarray  #: What the diagonal of L would be if no terms had cancelled.
+    P: sparse.csr_array | None  #: The interpolation from this level to the next finer one...
+    R: sparse.csr_array | None  #: ... and its transpose.
+
+
+def coarsen(
+    comm: MPI.Comm, L: sparse.csr_array, M: sparse.csr_array, dimension: int
+) -> Iterator[Grid]:
+    """The levels, from the given one down. Collective."""
+    sizes = L.diagonal(first_row(comm, L.shape[0]))
+    yield Grid(L, M, sizes, None, None)
+    if L.shape[1] <= COARSEST:
+        return
+    with ExitStack() as stack:
+
+        def keep(item: Any) -> Any:
+            stack.callback(item.destroy)
+            return item
+
+        pc = keep(_gamg(comm, _without_zeros(L, sizes), dimension))
+        mass = keep(to_petsc(comm, _lumped(comm, M)))
+        for level in range(pc.getMGLevels() - 1, 0, -1):
+            P, smoother = keep(pc.getMGInterpolation(level)), keep(pc.getMGSmoother(level - 1))
+            stiffness, *_ = map(keep, smoother.getOperators())
+            finer, mass = mass, keep(mass.ptap(P))
+            finer.destroy()
+            R = keep(P.transpose(PETSc.Mat()))
+            both = rows_of(stiffness) + 1j * rows_of(mass)
+            sizes = _inherited(R, sizes)
+            parts = (with_data(both, part.copy()) for part in (both.data.real, both.data.imag))
+            yield Grid(next(parts), next(parts), sizes, rows_of(P), rows_of(R))
+
+
+def _lumped(comm: MPI.Comm, M: sparse.csr_array) -> sparse.csr_array:
+    """Row sums bound a nonnegative M from above, so coarse corrections cannot overshoot."""
+    if total(comm, int(np.any(M.data < 0))):
+        return M
+    return SparseMap.identity(comm, M.shape[0]).scaled(M.sum(axis=1)).matrix
+
+
+def _without_zeros(L: sparse.csr_array, diagonal: np.ndarray) -> sparse.csr_array:
+    """On a regular mesh half the entries are zero. They would only thicken the interpolation."""
+    kept = np.abs(L.data) > _ROUNDOFF * diagonal.min(initial=np.inf)
+    pointers = np.r_[0, np.cumsum(kept, dtype=L.indptr.dtype)][L.indptr]
+    return sparse.csr_array((L.data[kept], L.indices[kept], pointers), L.shape)
+
+
+def _gamg(comm: MPI.Comm, L: sparse.csr_array, dimension: int) -> PETSc.PC:
+    options = {
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0.02,
+        "pc_gamg_threshold_scale": 0.5,
+        "pc_gamg_coarse_eq_limit": COARSEST,
+        "pc_gamg_aggressive_coarsening": int(dimension == 3),
+        "pc_gamg_esteig_ksp_type": "cg",
+        # Only the interpolations are used, so PETSc need prepare no smoothers.
+        **{f"mg_{part}_ksp_type": "preonly" for part in ("levels", "coarse")},
+        **{f"mg_{part}_pc_type": "none" for part in ("levels", "coarse")},
+    }
+    matrix, pc = to_petsc(comm, L), PETSc.PC().create(comm)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    pc.setOptionsPrefix(PREFIX)
+    pc.setOperators(matrix)
+    matrix.destroy()
+    try:
+        with Options({}).applied(options):
+            pc.setFromOptions()
+            pc.setUp()
+    except Exception:
+        pc.destroy()
+        raise
+    return pc
+
+
+def _inherited(R: PETSc.Mat, sizes: np.ndarray) -> np.ndarray:
+    fine, coarse = R.createVecs()
+    fine.array[:] = sizes
+    R.mult(fine, coarse)
+    result = np.abs(coarse.array_r)
+    fine.destroy()
+    coarse.destroy()
+    return result

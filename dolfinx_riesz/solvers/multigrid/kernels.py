@@ -1,0 +1,167 @@
+"""The local work on blocks. The matrix is L + σ M, with a shift σ for each column.
+
+The shifts come as a tuple, whose length and precision are those of the arithmetic. L and M are
+stored once, so no shift has a matrix of its own.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_riesz._runtime.jit import borrowing, kernel, u64
+from dolfinx_riesz._runtime.lanes import prefetch
+from dolfinx_riesz._runtime.packs import fma, inverse, minus, pack, plus, read, splat, write
+from dolfinx_riesz.solvers.multigrid.rows import RUN, Rows
+
+_AHEAD = 24  # rows
+
+
+class Smoother(NamedTuple):
+    """A level's matrix, cut up for Gauss-Seidel sweeps."""
+
+    lower: Rows
+    upper: Rows  #: With the columns of other ranks, which follow this rank's.
+    backwards: Rows  #: All entries, from the last row to the first.
+    diagonal: np.ndarray  #: For each row: L and M, and the larger L and M that a sweep divides by.
+
+
+@borrowing
+def _term(rows: Rows, k: Any, x: np.ndarray, s: Any, total: Any) -> Any:
+    entry = fma(splat(rows.M[k], s), s, splat(rows.L[k], s))
+    return fma(entry, read(x, rows.columns[k], s), total)
+
+
+@borrowing
+def _row_sum(rows: Rows, i: int, x: np.ndarray, s: Any) -> Any:
+    even = odd = splat(0, s)
+    for k in range(u64(rows.pointers[u64(i)]), u64(rows.pointers[u64(i + 1)]), u64(RUN)):
+        _fetch_entries(rows, k)
+        even, odd = _term(rows, k, x, s, even), _term(rows, k + u64(1), x, s, odd)
+        even, odd = _term(rows, k + u64(2), x, s, even), _term(rows, k + u64(3), x, s, odd)
+    return plus(even, odd)
+
+
+@borrowing
+def _fetch_entries(rows: Rows, k: Any) -> None:
+    prefetch(rows.columns, k + u64(256))
+    prefetch(rows.L, k + u64(256))
+    prefetch(rows.M, k + u64(256))
+
+
+@borrowing
+def _fetch(block: np.ndarray, row: int) -> None:
+    """Start to load a row, which may lie outside the block."""
+    prefetch(block, row * block.shape[1])
+    if block.itemsize == 8:
+        prefetch(block, row * block.shape[1] + 8)
+
+
+@borrowing
+def _fetch_farthest(rows: Rows, i: int, x: np.ndarray, last: bool) -> None:
+    """Start to load what a later row will be the first to need: its last column, or its first."""
+    later = min(i + _AHEAD, len(rows.pointers) - 2)
+    if rows.pointers[u64(later)] < rows.pointers[u64(later + 1)]:
+        _fetch(x, rows.columns[u64(rows.pointers[u64(later + last)] - last)])
+
+
+@borrowing
+def _shifted(diagonal: np.ndarray, i: int, column: int, s: Any) -> Any:
+    return fma(splat(diagonal[u64(i), column + 1], s), s, splat(diagonal[u64(i), column], s))
+
+
+@kernel
+def product(rows: Rows, shifts: tuple, x: np.ndarray, out: np.ndarray) -> None:
+    """`out = A x`."""
+    s = pack(shifts)
+    for i in range(len(out)):
+        _fetch_farthest(rows, i, x, True)
+        _fetch(out, i + _AHEAD)
+        write(out, i, _row_sum(rows, i, x, s))
+
+
+@kernel
+def add_product(
+    rows: Rows, targets: np.ndarray, shifts: tuple, x: np.ndarray, out: np.ndarray
+) -> None:
+    """`out[targets] += A x`."""
+    s = pack(shifts)
+    for i in range(len(targets)):
+        write(out, targets[i], plus(read(out, targets[i], s), _row_sum(rows, i, x, s)))
+
+
+@kernel
+def sweep_down(A: Smoother, shifts: tuple, b: np.ndarray, x: np.ndarray) -> None:
+    """A forward sweep from zero, which needs only the lower triangle."""
+    s = pack(shifts)
+    zero = splat(0, s)
+    for i in range(len(b)):
+        _fetch(b, i + _AHEAD)
+        _fetch(x, i + _AHEAD)
+        rest = minus(read(b, i, s), _row_sum(A.lower, i, x, s))
+        write(x, i, fma(rest, inverse(_shifted(A.diagonal, i, 2, s)), zero))
+
+
+@kernel
+def residual(A: Smoother, shifts: tuple, x: np.ndarray, out: np.ndarray) -> None:
+    """The residual after `sweep_down`, which needs only the upper triangle."""
+    s = pack(shifts)
+    zero = splat(0, s)
+    for i in range(len(A.diagonal)):
+        _fetch_farthest(A.upper, i, x, True)
+        _fetch(out, i + _AHEAD)
+        extra = minus(_shifted(A.diagonal, i, 2, s), _shifted(A.diagonal, i, 0, s))
+        write(out, i, minus(fma(extra, read(x, i, s), zero), _row_sum(A.upper, i, x, s)))
+
+
+@kernel
+def sweep_up(A: Smoother, shifts: tuple, b: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """A backward sweep on x. The result also goes to `out`, in that block's precision."""
+    s = pack(shifts)
+    for row in range(len(b)):
+        i = len(b) - 1 - row
+        _fetch_farthest(A.backwards, row, x, False)
+        _fetch(b, i - _AHEAD)
+        _fetch(out, i - _AHEAD)
+        prefetch(A.diagonal, 4 * (i - 2 * _AHEAD))
+        rest = minus(read(b, i, s), _row_sum(A.backwards, row, x, s))
+        own = fma(rest, inverse(_shifted(A.diagonal, i, 2, s)), read(x, i, s))
+        write(x, i, own)
+        write(out, i, own)
+
+
+@kernel
+def transfer(rows: Rows, factors: tuple, keep: bool, x: np.ndarray, out: np.ndarray) -> None:
+    """`out = factors * (rows x)`, or with `keep` `out +=`."""
+    f, columns, values = pack(factors), rows.columns, rows.L
+    zero, last = splat(0, f), len(columns) - RUN
+    for i in range(len(rows.pointers) - 1):
+        _fetch(out, i + _AHEAD)
+        total = zero
+        for k in range(rows.pointers[u64(i)], rows.pointers[u64(i + 1)], RUN):
+            prefetch(columns, k + 256)
+            prefetch(values, k + 256)
+            part, later = zero, min(k + 64, last)
+            for j in range(RUN):
+                if not keep:  # The fine block is far larger than any cache.
+                    _fetch(x, columns[u64(later + j)])
+                part = fma(splat(values[u64(k + j)], f), read(x, columns[u64(k + j)], f), part)
+            total = plus(total, part)
+        write(out, i, fma(f, total, read(out, i, f) if keep else zero))
+
+
+@kernel
+def dots(zeros: tuple, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The inner product of each pair of columns."""
+    total, out = pack(zeros), np.empty((1, len(zeros)))
+    for i in range(len(a)):
+        total = fma(read(a, i, total), read(b, i, total), total)
+    write(out, 0, total)
+    return out[0]
+
+
+@kernel
+def add_columns(factors: tuple, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    """`out = factors * a + b`."""
+    f = pack(factors)
+    for i in range(len(a)):
+        write(out, i, fma(f, read(a, i, f), read(b, i, f)))

@@ -1,0 +1,235 @@
+"""Shifted solves on distributed blocks: PETSc's Chebyshev iteration round one multigrid cycle.
+
+Unlike conjugate gradients, the iteration needs no inner products, and its steps are counted
+beforehand from the cycle's spectrum. A solve is therefore a fixed, symmetric, linear map: a sample
+owes nothing to its block's other members, and `covariance` is that of the samples.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+from scipy import sparse
+
+from dolfinx_riesz._runtime.buffers import work_array
+from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.events import logged
+from dolfinx_riesz._runtime.lanes import LANES, padded
+from dolfinx_riesz.errors import ConvergenceError
+from dolfinx_riesz.solvers.accuracy import Accuracy
+from dolfinx_riesz.solvers.multigrid import kernels
+from dolfinx_riesz.solvers.multigrid.cycle import Cycle
+from dolfinx_riesz.solvers.multigrid.ghosts import Ghosts
+from dolfinx_riesz.solvers.multigrid.hierarchy import coarsen
+from dolfinx_riesz.solvers.multigrid.rows import lay_out
+from dolfinx_riesz.solvers.multigrid.spectrum import measure
+from dolfinx_riesz.solvers.options import PREFIX, Options
+
+_NARROW = 4  # columns, which cost about half of a whole block
+# Past this ratio of the cycle's spectrum, one KSP of conjugate gradients for each load is better.
+_WORST_CONDITION = 2500
+_TIGHTEST = 1e-15
+# Progress is checked while it is still well above roundoff.
+_CHECKED_REDUCTION = 1e-6
+
+
+class MultigridSolver:
+    """Every method is collective over `comm`, and no rank holds more than its own rows.
+
+    Args:
+        comm: The ranks that share the rows.
+        L, M: This rank's rows, in one pattern.
+        mesh: The mesh, whose communicator must outlive the scatters.
+
+    Attributes:
+        iterations: Those of the latest solve for each shift.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, L: sparse.csr_array, M: sparse.csr_array, mesh: Mesh
+    ) -> None:
+        self._comm, self._L, self._M, self._mesh = comm, L, M, mesh
+        PETSc.garbage_cleanup(comm)
+        self._ghosts = Ghosts(comm, L, L.shape[0])
+        local, self._owned = self._ghosts.matrix, L.shape[0]
+        del self._ghosts.matrix
+        self._inner = lay_out(local, M.data, np.float64, beyond=self._owned)
+        outer = lay_out(local, M.data, np.float64, self._owned)
+        self._targets = np.flatnonzero(np.diff(outer.pointers))
+        pointers = np.r_[outer.pointers[self._targets], len(outer.columns)]
+        self._outer = outer._replace(
+            pointers=pointers, columns=outer.columns - np.int32(self._owned)
+        )
+        self._cycle: Cycle | None = None
+        self._iteration: _Iteration | None = None
+        self.iterations: dict[complex, int] = {}
+
+    def calibrate(self, highest: float, probe: np.ndarray) -> bool:
+        """Build the cycle and measure it. False if it is no good, in either precision.
+
+        Args:
+            highest: A bound on the eigenvalues of the pencil.
+            probe: A balanced white-noise load.
+        """
+        self._ladder = np.r_[0, highest * 4.0 ** np.arange(3 - LANES, 2)]
+        for dtype in (np.float32, np.float64):
+            try:
+                with logged("Coarsen"):
+                    grids = coarsen(self._comm, self._L, self._M, self._mesh.topology.dim)
+                    self._cycle = cycle = Cycle(self._comm, grids, dtype)
+            except (ConvergenceError, np.linalg.LinAlgError):
+                return False
+            self._depths, loads = cycle.depths(self._ladder), work_array(len(probe), LANES)
+            loads[:] = probe[:, None]
+            with logged("Bounds"):
+                interval = measure(
+                    self._comm,
+                    partial(self._multiply, self._ladder),
+                    partial(cycle.apply, self._ladder, self._depths),
+                    loads,
+                )
+            # An exact cycle has no eigenvalue above 1, so one there is a sign of roundoff.
+            if interval and (interval.highest.max() < 1.05 or dtype is np.float64):
+                self._interval = interval
+                return bool(np.max(interval.highest / interval.lowest) <= _WORST_CONDITION)
+            cycle.destroy()
+        return False
+
+    def enter(self, block: np.ndarray) -> np.ndarray:
+        """Rows keep their order here."""
+        return block
+
+    leave = enter
+
+    def prepare(self, shift: complex) -> None:
+        """A shift needs nothing of its own."""
+
+    release = prepare
+
+    def solve(self, shift: complex, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        """(L + shift M)⁻¹ b, with the error cut by `accuracy.energy` whatever b is."""
+        count, zeros = b.shape[1], (0.0,) * (width := _NARROW if b.shape[1] <= _NARROW else LANES)
+        loads, x = work_array(len(b), width), work_array(len(b), width)
+        b = padded(b, width)
+        # Single precision has a short range, and the loads are in the mesh's units.
+        norms = np.sqrt(total(self._comm, kernels.dots(zeros, b, b)))
+        scales = 2.0 ** np.frexp(norms)[1]
+        np.divide(b, scales, out=loads)
+        rung = int(self._ladder.searchsorted(shift.real, "right")) - 1
+        for _ in range(3):
+            if self._iterate(shift.real, rung, max(accuracy.energy, _TIGHTEST), loads, x):
+                x *= scales
+                return np.ascontiguousarray(x[:, :count])
+            self._interval.lowest[rung] /= 2
+        raise ConvergenceError(
+            "A shifted solve did not converge: multigrid makes less progress than it did at "
+            'set-up. Use solver="batched" or "direct", or petsc_options={"ksp_type": "cg"}.'
+        )
+
+    def destroy(self) -> None:
+        """Free PETSc's objects."""
+        for item in (self._cycle, self._iteration, self._ghosts):
+            if item is not None:
+                item.destroy()
+        self._cycle = self._iteration = None
+
+    def _iterate(
+        self, shift: float, rung: int, reduction: float, b: np.ndarray, x: np.ndarray
+    ) -> bool:
+        """Solve, and say whether the residual fell as fast as the spectrum promises."""
+        cycle, width = self._cycle, b.shape[1]
+        assert cycle is not None
+        low, high = (
+            self._interval.lowest[rung : rung + 2].min(),
+            self._interval.highest[rung : rung + 2].max(),
+        )
+        rate = math.acosh((high + low) / (high - low))
+        steps = self.iterations[shift] = max(2, math.ceil(math.acosh(1 / min(reduction, 1)) / rate))
+        checked = min(steps - 1, math.ceil(math.acosh(1 / _CHECKED_REDUCTION) / rate))
+        shifts, depths = np.full(width, shift), np.full(width, self._depths[rung])
+        energies: list[np.ndarray | None] = []
+
+        def precondition(r: np.ndarray, z: np.ndarray) -> None:
+            cycle.apply(shifts, depths, r, z)
+            energies.append(
+                kernels.dots((0.0,) * width, r, z) if len(energies) in (0, checked) else None
+            )
+
+        if self._iteration is None or self._iteration.shape != b.shape:
+            if self._iteration is not None:
+                self._iteration.destroy()
+            self._iteration = _Iteration(self._comm, b.shape)
+        self._iteration.run(partial(self._multiply, shifts), precondition, low, high, steps, b, x)
+        first, last = total(self._comm, [energies[0], energies[checked]])
+        promised = max(2 / math.cosh(checked * rate), _CHECKED_REDUCTION)
+        return bool(np.all(np.abs(last) <= promised**2 * first))
+
+    def _multiply(self, shifts: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+        ghosts = np.empty((self._ghosts.count, x.shape[1]))
+        self._ghosts.fetch(x, ghosts)
+        kernels.product(self._inner, tuple(shifts), x, out)
+        kernels.add_product(self._outer, self._targets, tuple(shifts), ghosts, out)
+
+
+class _Shell:
+    """What PETSc calls for a matrix or a preconditioner. A vector holds a whole block."""
+
+    act: Callable[[np.ndarray, np.ndarray], None] | None = None
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._shape = shape
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        assert self.act is not None
+        source, target = (a.view(np.float64).reshape(self._shape) for a in (x.array_r, y.array_w))
+        self.act(source, target)
+
+    apply = mult
+
+
+class _Iteration:
+    """A Chebyshev KSP for blocks of one shape. Its coefficients are real in a complex build too."""
+
+    def __init__(self, comm: MPI.Comm, shape: tuple[int, ...]) -> None:
+        self.shape, self._comm, self._shells = shape, comm, (_Shell(shape), _Shell(shape))
+        size = 8 * math.prod(shape) // np.dtype(PETSc.ScalarType).itemsize, None
+        matrix = PETSc.Mat().createPython((size, size), self._shells[0], comm=comm).setUp()
+        self._ksp = ksp = PETSc.KSP().create(comm)
+        ksp.setOptionsPrefix(PREFIX)
+        ksp.setOperators(matrix)
+        matrix.destroy()
+        ksp.setType("chebyshev")
+        ksp.setNormType(PETSc.KSP.NormType.NONE)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self._shells[1])
+
+    def run(
+        self, A: Any, B: Any, low: float, high: float, steps: int, b: np.ndarray, x: np.ndarray
+    ) -> None:
+        ksp, (self._shells[0].act, self._shells[1].act) = self._ksp, (A, B)
+        with Options({}).applied({"ksp_chebyshev_eigenvalues": f"{low:.17g},{high:.17g}"}):
+            ksp.setFromOptions()
+        ksp.setTolerances(max_it=steps)
+        load, solution = (
+            PETSc.Vec().createWithArray(a.reshape(-1).view(PETSc.ScalarType), comm=self._comm)
+            for a in (b, x)
+        )
+        try:
+            ksp.solve(load, solution)
+        finally:
+            self._shells[0].act = self._shells[1].act = None  # which would keep the solver alive
+            load.destroy()
+            solution.destroy()
+        if ksp.getConvergedReason() <= 0:
+            raise ConvergenceError(
+                f"A shifted solve failed with PETSc's reason {ksp.getConvergedReason()}."
+            )
+
+    def destroy(self) -> None:
+        self._ksp.destroy()

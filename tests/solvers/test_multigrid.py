@@ -1,0 +1,142 @@
+"""Multigrid on blocks keeps `tol` in every mode, against a dense eigendecomposition."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from helpers import coordinates, gather, grid_triangles, lagrange, mesh_from, space_of, square
+from reference import Reference, close, on_boundary
+from shapes import rectangle, scattered
+
+import dolfinx_riesz as dr
+from dolfinx_riesz.fields.field import sampler_of
+from dolfinx_riesz.solvers.multigrid import solver as multigrid
+
+SHORE = Path(__file__).parents[2] / "demos" / "data" / "upper_great_lakes.geojson"
+
+
+def iterative(tol=1e-3, groups=1):
+    return dr.CIM(tol, solver="iterative", shift_groups=groups)
+
+
+def solver_of(field):
+    return next(sampler_of(field).view.map.leaves()).power._sums[0].team.solver
+
+
+def ponds():
+    """A square, and beside it twenty parts so small that each coarsens to one unknown."""
+    (points, cells), (few, small) = grid_triangles(30), grid_triangles(1)
+    parts = [few / 50 + (1.1, k / 20) for k in range(20)]
+    numbers = [small + len(points) + 4 * k for k in range(20)]
+    return mesh_from(np.vstack([points, *parts]), np.vstack([cells, *numbers]))
+
+
+def patches(domain):
+    D = fem.Function(space_of(domain, "DG0"))
+    D.interpolate(lambda x: np.where(np.sin(17 * x[0]) * np.sin(13 * x[1]) > 0.3, 1e6, 1))
+    return D
+
+
+# The space, the options of the field, and those of the reference.
+CASES = {
+    "shore": lambda: (
+        lagrange(dr.io.mesh_outline(SHORE, cell_size=25, simplify=True).mesh),
+        {},
+        {"constants": 1},
+    ),
+    "solid": lambda: (lagrange(scattered(10, 3)), {}, {"constants": 1}),
+    "quadratic": lambda: (
+        lagrange(square(17), 2),
+        {"bcs": [dr.Dirichlet()]},
+        {"fixed": on_boundary},
+    ),
+    "stretched": lambda: (lagrange(rectangle((100, 1), (32, 32))), {}, {"constants": 1}),
+    "contrast": lambda: (
+        V := lagrange(square(34)),
+        D := {"diffusion": patches(V.mesh)},
+        D | {"constants": 1},
+    ),
+    "ponds": lambda: (lagrange(ponds()), {}, {"constants": 21}),
+}
+
+
+@pytest.fixture(scope="module", params=CASES)
+def case(request):
+    V, options, arguments = CASES[request.param]()
+    return V, options, Reference(V, **arguments)
+
+
+@pytest.mark.parametrize(("hurst", "tol"), [(0.25, 1e-3), (0.9, 1e-2), (1.4, 1e-3), (0.25, 1e-10)])
+def test_the_solver_takes_at_most_its_share_of_tol_in_every_mode(case, hurst, tol):
+    V, options, reference = case
+    methods = iterative(tol), dr.CIM(tol, solver="batched")
+    with dr.RieszField(V, hurst, method=methods[0], **options) as field:
+        assert isinstance(solver_of(field), multigrid.MultigridSolver)
+        found = np.array([gather(X) for X in field.samples(16, 1)]).T
+    with dr.RieszField(V, hurst, method=methods[1], **options) as field:
+        direct = np.array([gather(X) for X in field.samples(16, 1)]).T
+    modes, deviations = (
+        reference.vectors.T @ reference.M,
+        reference.values ** -(reference.d / 4 + hurst / 2),
+    )
+    # Rounding the matrix moves the lowest modes, and rounding the sample hides the faintest.
+    roundoff = 1e-15 * (reference.values[-1] / reference.values[0] + deviations[0] / deviations)
+
+    def errors(differences):
+        return np.sqrt(np.mean((modes @ differences) ** 2, axis=1)) / deviations
+
+    assert np.all(errors(found - direct) <= 0.1 * tol + roundoff)
+    if tol > 1e-6:  # beyond which the dense decomposition is the less accurate
+        exact = np.array([reference.sample(hurst, 1, index) for index in range(16)]).T
+        assert np.all(errors(found - exact) <= 2 * tol + roundoff)  # 2: the rms of 16 normals
+
+
+def test_a_varying_hurst_and_its_covariance():
+    V = lagrange(scattered(30))
+    reference, hurst = Reference(V, constants=1), 0.1 + 1.3 * coordinates(V)[:, 0]
+    with dr.RieszField(V, lambda x: 0.1 + 1.3 * x[0], method=iterative(1e-6)) as field:
+        deviations = np.sqrt(np.diag(reference.covariance(hurst)))
+        close(gather(field.sample(1)) / deviations, reference.sample(hurst, 1) / deviations, 2e-6)
+        close(gather(field.covariance(coordinates(V)[9])), reference.covariance(hurst)[9], 4e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_units_do_not_leave_the_range_of_single_precision(unit):
+    domain = square(30)
+    domain.geometry.x[:] *= unit
+    fields = [dr.RieszField(lagrange(domain), 3, method=m) for m in (iterative(), dr.CIM())]
+    close(*(gather(field.covariance((unit / 2, 0))) for field in fields), 2e-4)
+    fields[0].destroy()
+
+
+def test_a_sample_owes_nothing_to_the_rest_of_its_block():
+    with dr.RieszField(lagrange(square(40)), 0.25, method=iterative(groups=None)) as field:
+        alone, together = next(field.samples(1, 3, start=5)), list(field.samples(16, 3))[5]
+        close(gather(alone), gather(together), 1e-9)
+
+
+def test_a_cycle_that_stalls_gives_way_to_a_ksp_for_each_shift(monkeypatch):
+    monkeypatch.setattr(multigrid, "_WORST_CONDITION", 1.2)
+    V = lagrange(square(40))
+    with dr.RieszField(V, 0.25, method=iterative()) as field:
+        assert not isinstance(solver_of(field), multigrid.MultigridSolver)
+        close(gather(field.sample(1)), gather(dr.RieszField(V, 0.25).sample(1)), 1e-4)
+
+
+def test_a_spectrum_that_was_misjudged_is_noticed():
+    V = lagrange(square(40))
+    expected = gather(dr.RieszField(V, 0.25).sample(1))
+    with dr.RieszField(V, 0.25, method=iterative()) as field:
+        interval = solver_of(field)._interval
+        interval.lowest[:] = 0.95
+        close(gather(field.sample(1)), expected, 1e-4)
+        interval.lowest[:], interval.highest[:] = 0.3, 0.4
+        with pytest.raises(dr.ConvergenceError, match="less progress"):
+            field.sample(2)
+
+
+def test_a_rank_holds_only_its_own_rows():
+    V = lagrange(square(60))
+    with dr.RieszField(V, 0.25, method=iterative()) as field:
+        assert solver_of(field)._owned == V.dofmap.index_map.size_local
