@@ -10,18 +10,22 @@ import ufl
 from common import COMM, HURST, peak_bytes, per_sample, save_lake, space, timed, warm_up
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
-from petsc4py import PETSc
 
 import dolfinx_riesz as dr
 
 
-def sampling(mesh, folder, count=64, repeats=3, solver="auto", varying=False, loop=False):
+def sampling(
+    mesh, folder, count=64, repeats=3, solver="auto", varying=False, loop=False, ksp=False
+):
     """Set-up, the first sample, and a sample within an ensemble."""
     warm_up(3 if mesh.startswith("cube") else 2, solver)
-    V = space(mesh, folder)
+    V, method = (
+        space(mesh, folder),
+        dr.CIM(solver=solver, petsc_options={"ksp_type": "cg"} if ksp else None),
+    )
     hurst = (lambda x: 0.5 + 0.45 * np.sin(x[0] / 200)) if varying else HURST
-    field, setup = timed(lambda: dr.RieszField(V, hurst, method=dr.CIM(solver=solver)))
-    X, first = timed(lambda: field.sample(99))
+    field, setup = timed(lambda: dr.RieszField(V, hurst, method=method))
+    X, first = timed(lambda: next(field.samples(1, 99)))
     result = {"setup": setup, "first": first, "sample": per_sample(field, count, repeats)}
     if loop:
 
@@ -29,14 +33,23 @@ def sampling(mesh, folder, count=64, repeats=3, solver="auto", varying=False, lo
             return timed(lambda: [field.sample(seed, i, out=X) for i in range(count)])[1] / count
 
         result["loop"] = float(np.median([one_by_one(seed) for seed in range(repeats)]))
+        pairs = [(seed, i) for i in range(count) for seed in (11, 12)]
+        result["turns"] = timed(lambda: [field.sample(*d, out=X) for d in pairs])[1] / len(pairs)
     return result | field.info() | {"peak": peak_bytes()}
 
 
-def speed_up(mesh, folder, count=64, pairs=9):
+def speed_up(mesh, folder, count=64, pairs=9, groups=None, matern=False):
     """One rank against all, in alternation so that a change in the machine's pace hits both."""
-    warm_up(2)
-    shared = dr.RieszField(space(mesh, folder), HURST)
-    alone = dr.RieszField(space(mesh, folder, MPI.COMM_SELF), HURST) if COMM.rank == 0 else None
+
+    def build(comm):
+        V, method = space(mesh, folder, comm), dr.CIM(shift_groups=groups)
+        return (
+            dr.MaternField(V, 1, 0.3, method=method)
+            if matern
+            else dr.RieszField(V, HURST, method=method)
+        )
+
+    shared, alone = build(COMM), build(MPI.COMM_SELF) if COMM.rank == 0 else None
 
     def seconds(field, seed):
         X = field and fem.Function(field.function_space)
@@ -57,27 +70,26 @@ def matrices(V):
     return L, M
 
 
-def plain_multigrid(mesh, folder, shifts):
-    """One CG and GAMG solve for each shift, at PETSc's default tolerance, with kept set-ups."""
+def solvers(mesh, folder, pairs=5):
+    """The iterative solver against the batched one, in alternation."""
     V = space(mesh, folder)
-    (L, M), b, ksps = matrices(V), dr.WhiteNoise(V).load(1), []
-    x = b.duplicate()
-    for shift in shifts:
-        ksps.append(PETSc.KSP().create(COMM))
-        ksps[-1].setOperators(L + shift * M)
-        ksps[-1].setType("cg")
-        ksps[-1].getPC().setType("gamg")
-        ksps[-1].setErrorIfNotConverged(True)
-    times = [timed(lambda: [ksp.solve(b, x) for ksp in ksps])[1] for _ in range(4)]
-    return {"sample": float(np.median(times[1:]))}
+    fields = [dr.RieszField(V, HURST, method=dr.CIM(solver=s)) for s in ("iterative", "batched")]
+    times = [(per_sample(fields[0], 16, 1), per_sample(fields[1], 64, 1)) for _ in range(pairs)]
+    return sorted(times, key=lambda pair: pair[0] / pair[1])[pairs // 2]
+
+
+def matern(mesh, folder):
+    """The exponential covariance."""
+    return {"sample": per_sample(dr.MaternField(space(mesh, folder), 0.5, 0.2), 64)}
 
 
 def spectral(mesh, folder, modes):
     """`Spectral`, from assembly to the checked modes."""
-    warm_up(2)
+    warm_up(3 if mesh.startswith("cube") else 2)
     V = space(mesh, folder)
     field, seconds = timed(lambda: dr.RieszField(V, HURST, method=dr.Spectral(modes)))
-    return {"seconds": seconds, "values": field.eigenpairs()[0].tolist()}
+    found = {"seconds": seconds, "values": field.eigenpairs()[0].tolist(), "peak": peak_bytes()}
+    return field.info() | found
 
 
 def default_slepc(mesh, folder, modes, lowest):

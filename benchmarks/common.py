@@ -64,9 +64,10 @@ def per_sample(field, count, repeats=3):
 
 def warm_up(dimension, solver="auto"):
     """Load the compiled kernels and forms, which a first run would build."""
-    V = space("square:8" if dimension == 2 else "cube:3")
-    with dr.RieszField(V, HURST, method=dr.CIM(solver=solver)) as field:
-        field.sample(0)
+    V = space("square:30" if dimension == 2 else "cube:9")
+    for name in ("batched", "iterative") if solver == "auto" and dimension == 3 else (solver,):
+        with dr.RieszField(V, HURST, method=dr.CIM(solver=name)) as field:
+            field.sample(0)
 
 
 def peak_bytes():

@@ -17,17 +17,34 @@ def median_seconds(task, repeats):
     return float(np.median(times))
 
 
-def gstools(points):
-    """The randomisation method at the mesh's vertices, under each back end."""
+def gstools(points, repeats=3, back_ends=("cython", "rust")):
+    """The randomisation method under each back end, at a saved mesh's vertices or a cube's."""
     import gstools as gs
 
-    x = np.load(points)["x"].T.copy()
-    field = gs.SRF(gs.TPLExponential(dim=2, hurst=0.25, len_scale=np.ptp(x)), mode_no=1000)
+    cube = isinstance(points, int)
+    x = (
+        np.indices([points + 1] * 3).reshape(3, -1) / points
+        if cube
+        else np.load(points)["x"].T.copy()
+    )
+    field = gs.SRF(gs.TPLExponential(dim=len(x), hurst=0.25, len_scale=np.ptp(x)), mode_no=1000)
     gs.config.NUM_THREADS, result = 1, {}
-    for name in ("cython", "rust"):
+    for name in back_ends:
         gs.config.USE_GSTOOLS_CORE = name == "rust"
-        result[name] = median_seconds(lambda seed: field(x, seed=seed), 3)
+        result[name] = median_seconds(lambda seed: field(x, seed=seed), repeats)
     return result
+
+
+def gstlearn(cells):
+    """The SPDE sampler at ν = 1/2, on a mesh of the unit square with no padding."""
+    import gstlearn as gl
+
+    grid = gl.DbGrid.create([cells + 1] * 2, [1 / cells] * 2)
+    model = gl.Model.createFromParam(gl.ECov.MATERN, range=0.1, param=0.5, flagRange=False)
+    precision = gl.PrecisionOp(gl.MeshETurbo(grid), model.getCovAniso(0))
+    if len(precision.simulateOne()) != (cells + 1) ** 2:
+        raise RuntimeError("gstlearn did not sample the whole mesh.")
+    return {"sample": median_seconds(lambda _: precision.simulateOne(), 3)}
 
 
 def parafields(cells):

@@ -29,13 +29,23 @@ def prepare(lake):
 
 
 @cache
-def case(name, mesh, ranks=1, **arguments):
-    """Measure this library, once for each set of arguments."""
+def released():
+    """A folder with the source of the release that `--release` names."""
+    command = "git", "-C", HERE.parent, "archive", ARGS.release, "dolfinx_riesz"
+    archive = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+    subprocess.run(("tar", "-x", "-C", FOLDER), input=archive, check=True)
+    return FOLDER
+
+
+@cache
+def case(name, mesh, ranks=1, release=False, turn=0, **arguments):
+    """Measure this library or its release, once for each `turn` and set of arguments."""
     if mesh.startswith("lake"):
         prepare(mesh.split(":")[1])
     launcher = [ARGS.mpirun, "-n", str(ranks)] if ranks > 1 else []
     arguments = json.dumps({"mesh": mesh, "folder": FOLDER, **arguments})
-    return call(*launcher, sys.executable, HERE / "cases.py", name, arguments)
+    path = {"PYTHONPATH": released()} if release else {}
+    return call(*launcher, sys.executable, HERE / "cases.py", name, arguments, environment=path)
 
 
 def peer(name, **arguments):
@@ -65,91 +75,105 @@ def growth(small, big):
 def lake():
     """The headline case: 200,000 unknowns."""
     ours = case("sampling", "lake:200k", loop=True)
-    two = case("speed_up", "lake:200k", ranks=2)
-    varying = case("sampling", "lake:200k", varying=True)
     back_end, gstools = min(
         peer("gstools", points=f"{FOLDER}/200k.npz").items(), key=lambda x: x[1]
     )
-    multigrid = case("plain_multigrid", "lake:200k", shifts=tuple(ours["shifts"]))
-    mumps = case("sampling", "lake:200k", solver="direct", count=32)
     yield ratio(f"GSTools ({back_end}) / ours", gstools, ours["sample"])
-    yield ratio(
-        f"CG and GAMG on the same {len(ours['shifts'])} shifts / ours",
-        multigrid["sample"],
-        ours["sample"],
-    )
-    yield ratio("MUMPS block solves / ours", mumps["sample"], ours["sample"])
     yield ratio(
         "Set-up and first sample / a GSTools sample", ours["setup"] + ours["first"], gstools
     )
+    yield ratio('`solver="iterative"` / ours', *case("solvers", "lake:200k"))
+    ksp = case("sampling", "lake:200k", solver="iterative", ksp=True, count=2, repeats=1)
+    yield ratio(
+        "A KSP for each shift, CG with GAMG or Jacobi / ours", ksp["sample"], ours["sample"]
+    )
+    mumps = case("sampling", "lake:200k", solver="direct", count=16)
+    yield ratio("MUMPS block solves / ours", mumps["sample"], ours["sample"])
     yield ratio("Loop over `sample` / `samples`", ours["loop"], ours["sample"])
+    yield ratio("Two such loops in turn / `samples`", ours["turns"], ours["sample"])
+    two = case("speed_up", "lake:200k", ranks=2, pairs=7)
     yield ratio("One rank / two ranks", two["one"], two["many"])
+    varying = case("sampling", "lake:200k", varying=True)
     yield ratio("H from 0.05 to 0.95 / constant H", varying["sample"], ours["sample"])
     yield memory("Peak kB an unknown", ours)
     yield growth(case("sampling", "lake:20k", count=256), ours)
 
 
+def release():
+    """The lake beside the release. Each side counts with its best of two turns."""
+    runs = [
+        [case("sampling", "lake:200k", release=old, turn=turn) for old in (False, True)]
+        for turn in (1, 2)
+    ]
+    for key, label in (("sample", "A sample"), ("setup", "Set-up")):
+        best = (min(run[side][key] for run in runs) for side in (0, 1))
+        yield ratio(f"{label} on the lake / in release {ARGS.release}", *best)
+    now, then = (run["peak"] / 1e9 for run in runs[1])
+    yield "Peak memory, likewise", f"{now / then:.2f}", f"{now:.2f} / {then:.2f} GB"
+
+
 def square():
-    """An FFT sampler on its home ground."""
+    """Other samplers on their home ground."""
     ours = case("sampling", "square:512")
     yield ratio(
         "Ours / parafields, 512² square", ours["sample"], peer("parafields", cells=512)["sample"]
     )
+    exponential, gstlearn = case("matern", "square:446"), peer("gstlearn", cells=446)
+    yield ratio(
+        "gstlearn / ours, ν = 0.5 on 199,809 nodes", gstlearn["sample"], exponential["sample"]
+    )
+    two = case("speed_up", "square:446", ranks=2, pairs=7, matern=True)
+    yield ratio("One rank / two ranks, ν = 1 (one shift), likewise", two["one"], two["many"])
 
 
-def large():
-    """Millions of unknowns."""
-    big = case("sampling", "lake:2m", count=32)
-    yield growth(case("sampling", "lake:200k", loop=True), big)
-    yield memory(
-        f"Peak kB an unknown, large lake ({big['solver']}, set-up {big['setup']:.0f} s)", big
-    )
-    cubes = [
-        case("sampling", f"cube:{n}", solver="iterative", count=2, repeats=1) for n in (24, 49)
-    ]
-    cubes.append(case("sampling", "cube:99", count=2, repeats=1))
-    times = f"set-up {cubes[2]['setup']:.0f} s, {cubes[2]['sample']:.1f} s a sample"
-    yield memory(f"Peak kB an unknown, cube ({cubes[2]['solver']}, {times})", cubes[2])
-    counts = [cube["iterations"][0] for cube in cubes]
-    detail = ", ".join(
-        f"{n} at {cube['unknowns']:,}" for n, cube in zip(counts, cubes, strict=True)
-    )
+def solid():
+    """A cube of a million unknowns."""
+    ours = case("sampling", "cube:99", count=16, repeats=2)
+    gstools = peer("gstools", points=99, repeats=1, back_ends=["rust"])["rust"]
+    yield ratio(f"GSTools (rust) / ours ({ours['solver']}), cube", gstools, ours["sample"])
+    yield ratio("Set-up / a GSTools sample, cube", ours["setup"], gstools)
+    yield memory("Peak kB an unknown, cube", ours)
+    two = case("speed_up", "cube:99", ranks=2, count=16, pairs=3, groups=1)
+    yield ratio("One rank / two ranks in one group, cube", two["one"], two["many"])
+    small = case("sampling", "cube:24", 1, solver="iterative", count=64, repeats=1)
+    counts = [run["iterations"][0] for run in (ours, small)]
+    detail = f"{counts[0]} at {ours['unknowns']:,}, {counts[1]} at {small['unknowns']:,}"
     yield (
-        "CG iterations for the smallest shift, largest / smallest cube",
-        f"{counts[2] / counts[0]:.2f}",
+        "Cycles for the smallest shift, large / small cube",
+        f"{counts[0] / counts[1]:.2f}",
         detail,
     )
 
 
+def large():
+    """Two million unknowns."""
+    big = case("sampling", "lake:2m", count=16)
+    yield growth(case("sampling", "lake:200k", loop=True), big)
+    yield memory(
+        f"Peak kB an unknown, large lake ({big['solver']}, set-up {big['setup']:.0f} s)", big
+    )
+
+
 def choice():
-    """The automatic solver against the best forced one, on set-up plus 64 samples."""
-    for mesh, ranks in [
-        ("lake:20k", 1),
-        ("lake:200k", 1),
-        ("lake:200k", 2),
-        ("cube:24", 1),
-        ("cube:36", 2),
-        ("cube:49", 1),
-    ]:
-        runs = {
-            solver: case("sampling", mesh, ranks, solver=solver, count=count, repeats=1)
-            for solver, count in (("auto", 16), ("batched", 16), ("iterative", 3))
-        }
-        seconds = {solver: run["setup"] + 64 * run["sample"] for solver, run in runs.items()}
-        auto = seconds.pop("auto")
-        best = min(seconds, key=seconds.get)
-        where = f"{mesh.split(':')[0]} of {runs['auto']['unknowns']:,}, {ranks} rank(s)"
-        label = f"`auto` ({runs['auto']['solver']}) / best ({best}), {where}"
-        yield ratio(label, auto, seconds[best])
+    """The solver that `auto` takes against the other one, on set-up plus 64 samples."""
+    for mesh, ranks in [("lake:20k", 1), ("cube:16", 1), ("cube:24", 1), ("cube:32", 2)]:
+        auto = case("sampling", mesh, ranks, count=64, repeats=1)
+        name = "batched" if auto["solver"] == "iterative" else "iterative"
+        other = case("sampling", mesh, ranks, solver=name, count=64, repeats=1)
+        where = f"{mesh.split(':')[0]} of {auto['unknowns']:,}, {ranks} rank(s)"
+        seconds = (run["setup"] + 64 * run["sample"] for run in (auto, other))
+        yield ratio(f"`auto` ({auto['solver']}) / {name}, {where}", *seconds)
 
 
 def spectral():
-    """200 modes."""
+    """200 modes on the lake, and 50 on a solid."""
     ours = case("spectral", "lake:200k", modes=200)
     default = case("default_slepc", "lake:200k", modes=200, lowest=ours["values"][0])
     if max(abs(a / b - 1) for a, b in zip(ours["values"], default["values"], strict=False)) > 1e-6:
         raise RuntimeError("The two eigensolvers disagree.")
     yield ratio("SLEPc's defaults / `Spectral(200)`", default["seconds"], ours["seconds"])
+    cube = case("spectral", "cube:79", modes=50)
+    yield memory(f"Peak kB an unknown, `Spectral(50)` on a cube ({cube['seconds']:.0f} s)", cube)
 
 
 def variance():
@@ -173,17 +197,19 @@ def conditioning():
     yield "Sample given 2,000 observations / prior sample", f"{found['cost']:.2f}", detail
 
 
-SECTIONS = {f.__name__: f for f in (lake, square, large, choice, spectral, variance, conditioning)}
+ORDER = lake, release, square, solid, large, choice, spectral, variance, conditioning
+SECTIONS = {section.__name__: section for section in ORDER}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
     parser.add_argument("--peers", required=True, help="a Python with benchmarks/peers.txt")
     parser.add_argument("--mpirun", default="mpirun")
+    parser.add_argument("--release", default="784eca7", help="a commit to compare with")
     ARGS = parser.parse_args()
     if unknown := set(ARGS.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as FOLDER:
-        rows = [row for name in ARGS.sections or SECTIONS for row in SECTIONS[name]()]
-    for row in [("Measure", "Ratio", "From"), ("---",) * 3, *rows]:
-        print("|", " | ".join(row), "|")
+        print("| Measure | Ratio | From |\n| --- | --- | --- |")
+        for row in (row for name in ARGS.sections or SECTIONS for row in SECTIONS[name]()):
+            print("|", " | ".join(row), "|", flush=True)

@@ -4,7 +4,8 @@
     python benchmarks/scaling.py --ranks 1 8 64 --weak --dimension 3 --cells 40 --launcher srun
 
 It starts one job for each rank count and prints a row for it. For each sample it gives the messages
-and bytes that the busiest rank sends, and the iterations of PETSc's solvers.
+and bytes that the busiest rank sends, the iterations of PETSc's solvers, and that rank's share of
+all the solving, counted in rows times columns.
 """
 
 import argparse
@@ -13,6 +14,8 @@ import os
 import shlex
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 
 def measure(args):
@@ -24,22 +27,29 @@ def measure(args):
 
     import dolfinx_riesz as dr
     from dolfinx_riesz._runtime.collective import TRAFFIC
+    from dolfinx_riesz.solvers.sums import SOLVED
 
     PETSc.Log.begin()
-    warm_up(args.dimension, args.solver)
+    if args.warm_up:
+        warm_up(args.dimension, args.solver)
     cells = round(args.cells * (COMM.size ** (1 / args.dimension) if args.weak else 1))
-    V = space(f"{'square' if args.dimension == 2 else 'cube'}:{cells}")
+    shape = "square" if args.dimension == 2 else "cube"
+    V = space(f"lake:{args.lake}" if args.lake else f"{shape}:{cells}", args.folder)
     method = dr.CIM(solver=args.solver, shift_groups=args.shift_groups)
     field, setup = timed(lambda: dr.RieszField(V, HURST, method=method))
     event = PETSc.Log.Event("Ensemble")
     TRAFFIC.clear()
+    SOLVED.clear()
+    samples = args.samples or max(32, field.info()["block"])
     with event:
-        seconds = per_sample(field, args.samples, repeats=1)
+        seconds = per_sample(field, samples, repeats=1)
     log, info = event.getPerfInfo(), field.info()
     counts = {
-        name: COMM.allreduce(log[key] + TRAFFIC[name], MPI.MAX) / args.samples
+        name: COMM.allreduce(log[key] + TRAFFIC[name], MPI.MAX) / samples
         for name, key in (("messages", "numMessages"), ("bytes", "messageLength"))
     }
+    work = COMM.allgather(SOLVED["values"])
+    counts |= {"solving": sum(map(bool, work)), "share": max(work) / sum(work)}
     result = info | counts | {"setup": setup, "sample": seconds, "peak": peak_bytes()}
     field.destroy()
     if COMM.rank == 0:
@@ -50,8 +60,17 @@ def main(args):
     """Launch the jobs."""
     print(
         "| Ranks | Unknowns | Solver | Groups | Set-up s | ms a sample | Efficiency "
-        "| Peak MB a rank | Iterations | Messages | kB |\n" + "|---" * 11 + "|"
+        "| Peak MB a rank | Iterations | Messages | kB | Ranks that solve | Busiest share |\n"
+        + "|---" * 13
+        + "|"
     )
+    if args.lake and not Path(args.folder, f"{args.lake}.npz").exists():
+        case = json.dumps({"name": args.lake, "folder": args.folder})
+        subprocess.run(
+            [sys.executable, Path(__file__).with_name("cases.py"), "lake", case],
+            check=True,
+            stdout=subprocess.PIPE,
+        )
     first = None
     for ranks in args.ranks:
         command = [
@@ -71,7 +90,7 @@ def main(args):
             f"| {ranks} | {found['unknowns']:,} | {found['solver']} | {found['shift_groups']} "
             f"| {found['setup']:.1f} | {1e3 * found['sample']:.1f} | {rate / first:.2f} "
             f"| {found['peak'] / 1e6:.0f} | {sum(found['iterations'])} | {found['messages']:.1f} "
-            f"| {found['bytes'] / 1e3:.0f} |",
+            f"| {found['bytes'] / 1e3:.0f} | {found['solving']} | 1/{1 / found['share']:.1f} |",
             flush=True,
         )
 
@@ -85,7 +104,10 @@ if __name__ == "__main__":
     add("--cells", type=int, default=512, help="a side; with --weak, for one rank")
     add("--weak", action="store_true", help="grow the mesh with the ranks")
     add("--dimension", type=int, choices=(2, 3), default=2)
-    add("--samples", type=int, default=32)
+    add("--lake", choices=("20k", "100k", "200k", "2m"), help="in place of a square or cube")
+    add("--folder", default=tempfile.gettempdir(), help="where the lake's mesh is kept")
+    add("--samples", type=int, help="by default one block, and at least 32")
+    add("--no-warm-up", dest="warm_up", action="store_false", help="if only the counts matter")
     add("--solver", default="auto")
     add("--shift-groups", type=int)
     add("--launcher", default="mpirun", help="a command that takes -n")

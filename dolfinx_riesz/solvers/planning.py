@@ -17,7 +17,7 @@ _ORDERING_PER_ENTRY = 7e-7
 _FACTOR_PER_ENTRY = {"batched": 1.5e-8, "direct": 1.2e-7}
 _SOLVE_PER_ENTRY = {"batched": 2.5e-10, "direct": 8e-10}
 _KSP_PER_ENTRY = 6.5e-8
-_HIERARCHY_PER_ENTRY = 1.1e-6
+_HIERARCHY, _HIERARCHY_PER_ENTRY = 0.3, 1.1e-6
 _CYCLES_PER_UNKNOWN, _CYCLES_PER_ENTRY = 5e-8, 2e-9  # for a sample and a shift
 # A direct solver is exact, and the faster for a long ensemble, so it may take this much longer.
 _DIRECT_BONUS = 1.3
@@ -62,9 +62,8 @@ class Problem:
         if solver == "batched":
             groups_on_node = math.ceil(groups_on_node)
         owners = deal(shifts, best_blocks(shifts, groups) if solver == "batched" else 1, groups)
-        held = len(np.unique(owners + groups * np.arange(shifts)[:, None]))
-        fullest = max(int((owners == group).any(axis=1).sum()) for group in range(groups))
-        return groups_on_node * copy + min(held, groups_on_node * fullest) * factors
+        held = np.bincount(np.unique(owners + groups * np.arange(shifts)[:, None]) % groups)
+        return groups_on_node * copy + min(held.sum(), groups_on_node * held.max()) * factors
 
     def fits(self, solver: str, shifts: int, groups: int) -> bool:
         """Whether there is room for the factors."""
@@ -89,7 +88,8 @@ class Problem:
             if not self.cycles:
                 return (_SAMPLES + 8) * rounds * _KSP_PER_ENTRY * self.entries / helpers
             solve = _CYCLES_PER_UNKNOWN * self.size + _CYCLES_PER_ENTRY * self.entries
-            return (_HIERARCHY_PER_ENTRY * self.entries + _SAMPLES * rounds * solve) / helpers
+            work = _HIERARCHY_PER_ENTRY * self.entries + _SAMPLES * rounds * solve
+            return _HIERARCHY + work / helpers
         factor = _FACTOR_PER_ENTRY[solver] * self.fill + _SECONDS_PER_FLOP * self.flops
         share = max(shifts / groups, LANES / _SAMPLES) if solver == "batched" else rounds
         solves = _SAMPLES * share * _SOLVE_PER_ENTRY[solver] * self.fill

@@ -1,5 +1,6 @@
 """The sum at the heart of the contour integral method."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,9 @@ from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.solvers.accuracy import Accuracy
 from dolfinx_riesz.solvers.planning import deal
 from dolfinx_riesz.solvers.systems import Solver, Team
+
+#: How many values this rank has solved for, as a count of its work.
+SOLVED: Counter[str] = Counter()
 
 
 class _Term(NamedTuple):
@@ -142,6 +146,7 @@ class ShiftedSum:
             add_scaled(term.weights, u, out)
 
     def _solve(self, term: _Term, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        SOLVED["values"] += b.size
         energy = np.broadcast_to(accuracy.energy, len(self._owners))[term.number]
         return self._solver.solve(term.shift, b, accuracy._replace(energy=float(energy)))
 

@@ -41,7 +41,7 @@ def lay_out(
     pointers, places = _places(*pattern, next(limits), next(limits), backwards)
 
     def entries(data: np.ndarray) -> np.ndarray:
-        result = np.empty(len(places), dtype)
+        result: np.ndarray = np.empty(len(places), dtype)
         _take(data, places, result)
         return result
 

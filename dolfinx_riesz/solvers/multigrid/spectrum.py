@@ -41,7 +41,7 @@ def measure(comm: MPI.Comm, A: Operator, B: Operator, r: np.ndarray) -> Interval
     B(r, p)
     energy = total(comm, kernels.dots(zeros, r, p))
     target, active = _REDUCTION**2 / total(comm, len(r)) * energy, np.ones(width, bool)
-    alphas, betas, counts = [], [], np.zeros(width, int)
+    alphas, betas, counts = list[np.ndarray](), list[np.ndarray](), np.zeros(width, int)
     while active.any():
         A(p, z)
         curvature = total(comm, kernels.dots(zeros, p, z))
