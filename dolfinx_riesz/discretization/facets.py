@@ -10,8 +10,18 @@ from dolfinx_riesz.discretization.spaces import owned_count
 
 def exterior_facets(mesh: Mesh) -> np.ndarray:
     """The owned facets on the boundary. Collective."""
-    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-    return exterior_facet_indices(mesh.topology)
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    facets = exterior_facet_indices(topology)
+    if topology.dim > 1:
+        return facets
+    # Where a curve has no ghost cells, DOLFINx takes the vertices between ranks for its ends.
+    vertices = topology.index_map(0)
+    halo = Halo(mesh.comm, vertices.size_local, vertices.ghosts)
+    ends = topology.connectivity(1, 0).array[: 2 * topology.index_map(1).size_local]
+    cells = np.bincount(ends, minlength=halo.size)
+    halo.accumulate(cells)
+    return facets[cells[facets] == 1]
 
 
 def nodes_on(space: fem.FunctionSpace, dim: int, entities: np.ndarray) -> np.ndarray:

@@ -115,3 +115,20 @@ def test_a_zero_robin_coefficient_is_neumann():
     for zero in (0.0, ufl.max_value(ufl.SpatialCoordinate(V.mesh)[0] - 2, 0)):
         field = dr.RieszField(V, 0.4, bcs=[dr.Robin(zero)], method=TIGHT)
         close(gather(field.sample(1)), Reference(V, constants=1).sample(0.4, 1), 1e-9)
+
+
+@pytest.mark.parametrize("ghosts", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
+def test_a_curve_has_no_ends_between_its_ranks(ghosts):
+    V = lagrange(mesh.create_unit_interval(COMM, 12, ghost_mode=ghosts))
+    x = coordinates(V)[:, 0]
+    bridge = dr.RieszField(V, 0.5, bcs=[dr.Dirichlet()], method=TIGHT)
+    close(gather(bridge.variance()), x * (1 - x), 1e-8)
+    ring = dr.RieszField(V, 0.5, bcs=[dr.Periodic(1)], method=TIGHT)
+    close(gather(ring.variance()), np.full(13, (1 - 1 / 12**2) / 12), 1e-8)
+
+
+def test_the_boundary_of_a_square_has_no_walls():
+    domain = square(8)
+    domain.topology.create_connectivity(1, 2)
+    loop = mesh.create_submesh(domain, 1, mesh.exterior_facet_indices(domain.topology))[0]
+    assert np.ptp(gather(dr.MaternField(lagrange(loop), 0.5, 1).variance())) < 1e-8
