@@ -181,6 +181,12 @@ def cell_values(mesh: Mesh, expression: ufl.core.expr.Expr, points: np.ndarray) 
     Collective. The ghosts of the Functions in it are brought up to date first.
     """
     for function in ufl.algorithms.extract_coefficients(expression):
+        element = function.ufl_element()
+        if element.is_quadrature and not np.array_equal(element.custom_quadrature()[0], points):
+            raise ValueError(
+                f"The Function {function.name} lies in a quadrature space, so it has no values at "
+                "the points where they are needed. Project it into a DG space first."
+            )
         function.x.scatter_forward()
     if not ufl.domain.extract_domains(expression):
         expression = fem.Constant(mesh, default_scalar_type(1)) * expression

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
@@ -18,6 +20,8 @@ from dolfinx_riesz.discretization.sites import Sites, SpaceSites, same_mesh
 from dolfinx_riesz.discretization.snapshot import Snapshot
 from dolfinx_riesz.geometry.points import format_point
 
+_ASYMMETRY = 1e-10  # of a tensor's largest entry, that passes for roundoff
+
 
 class Profile:
     """A coefficient that keeps its jumps wherever it is read. Collective throughout.
@@ -26,11 +30,11 @@ class Profile:
         space: The scalar space at whose points the coefficient is checked.
         name: Its name in messages.
         value: Numbers, a Function, a UFL expression or a callable of x.
-        shape: The value shape that it may have in place of a scalar's.
+        V: The space whose value shape it may have in place of a scalar's.
         above: A limit that all values must exceed.
 
     Attributes:
-        components: How many values it has at a point.
+        components: How many values it has at a point. A symmetric tensor has those that `V` stores.
     """
 
     def __init__(
@@ -38,9 +42,10 @@ class Profile:
         space: fem.FunctionSpace,
         name: str,
         value: Any,
-        shape: tuple[int, ...] = (),
+        V: fem.FunctionSpace,
         above: float | None = None,
     ) -> None:
+        shape = V.value_shape
         self._space, self._name, self._size = space, name, int(np.prod(shape))
         mesh, self._kind = space.mesh, check_kind(space.mesh, name, value)
         if self._kind == "a number":
@@ -53,7 +58,10 @@ class Profile:
             check_shape(name, value, shape)
             self._snapshot = Snapshot(mesh, value)
             self._values = self._in_space(space, above)
-        self.components = len(self._values)
+        self._stored: slice | np.ndarray = slice(None)
+        if len(self._values) > V.dofmap.index_map_bs:
+            self._stored = _lower_triangle(mesh.comm, name, self._values, shape)
+        self.components = len(self._values[self._stored])
 
     def at(self, sites: Sites) -> np.ndarray:
         """The values, (components, sites), or one column of constants.
@@ -61,6 +69,9 @@ class Profile:
         A node that several cells share takes their average. Beyond the mesh, a Function or
         expression is 0.
         """
+        return self._every_entry(sites)[self._stored]
+
+    def _every_entry(self, sites: Sites) -> np.ndarray:
         if self._kind == "a number" or sites.space is self._space:
             return self._values
         if self._kind == "a callable":
@@ -103,3 +114,14 @@ class Profile:
             )
             return sites.interpolation(self._space).apply(self._values.T).T
         return np.where(np.isfinite(values), values.real, 0.0)
+
+
+def _lower_triangle(
+    comm: MPI.Comm, name: str, values: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    """The rows of `values` that a space of symmetric tensors stores, in its order. Collective."""
+    rows = np.arange(len(values)).reshape(shape)
+    with collective(comm):
+        if np.any(np.abs(values[rows] - values[rows.T]) > _ASYMMETRY * np.abs(values).max(axis=0)):
+            raise ValueError(f"{name} is not symmetric, but its space is. Pass its symmetric part.")
+    return rows[np.tril_indices(shape[0])]

@@ -70,6 +70,12 @@ class Sites:
             return np.ones(self.count, bool)
         return self.placed_in(mesh).found
 
+    def whereabouts(self, inside: np.ndarray, mesh: Mesh, name: str = "the mesh") -> str:
+        """For a message: where the sites lie at which a field on `mesh` is not defined."""
+        if total(self.comm, np.sum(~inside & ~self.inside(mesh))):
+            return outside_message(mesh, name)
+        return "outside the mesh of a part that the field is made from"
+
     def interpolation(self, source: fem.FunctionSpace) -> SparseMap:
         """From a scalar space's owned nodes to values at the sites; 0 outside its mesh."""
         if source is self.space:
@@ -109,7 +115,7 @@ class SpaceSites(Sites):
 
     def volumes(self) -> np.ndarray:
         """The diagonal of the mass matrix: a positive measure of what each site stands for."""
-        mass = self.mass()
+        mass = self.mass().absolute()  # A quadrature rule may have negative weights.
         return mass.matrix.diagonal(mass.starts[self.comm.rank])
 
     def require_inside(
@@ -120,7 +126,7 @@ class SpaceSites(Sites):
             return
         if parents and any(is_submesh(mesh, self.space.mesh) for mesh in meshes):
             return
-        where = outside_message(meshes[0], f"the mesh of {name}")
+        where = self.whereabouts(inside, meshes[0], f"the mesh of {name}")
         with collective(self.comm):
             for x in self.x[~inside][:1]:
                 raise ValueError(
@@ -155,7 +161,7 @@ class SpaceSites(Sites):
         if not is_submesh(mesh, own):
             return place(mesh, self.x, hints, _OVERHANG)
         whole = is_discontinuous(self.space) and mesh.topology.dim == own.topology.dim
-        return place(mesh, self.x, hints, whole=whole)
+        return place(mesh, self.x, hints, exact=True, whole=whole)
 
 
 def sites_on_root(comm: MPI.Comm, x: np.ndarray) -> Sites:

@@ -22,7 +22,8 @@ def normalized(view: View, sigma: np.ndarray, pointwise: bool) -> RandomFunction
     comm, M = view.map.comm, view.output.sites.mass()
     values, errors = variance = view.variance(thorough=pointwise)
     magnitudes, ones = M.absolute(), np.ones((M.rows, 1))
-    nearby = (magnitudes.apply(values.T) / magnitudes.apply(ones)).T
+    weights = magnitudes.apply(ones)  # 0 at a quadrature point that has no weight
+    nearby = (magnitudes.apply(values.T) / np.where(weights > 0, weights, 1)).T
     varies = values > np.maximum(errors, _PINNED * nearby)
     if not total(comm, varies.sum()):
         raise ValueError("The field has no variance anywhere, so it cannot be normalised.")

@@ -58,8 +58,10 @@ def check_observations(
 def read_points(function: RandomFunction, x: np.ndarray, name: str = "points") -> Reading:
     """The function at points that all ranks share, as rows of rank 0. Collective."""
     comm = function.source.comm
-    reading = function.read(sites_on_root(comm, x))
-    require_found(function.meshes[0], x, comm.bcast(reading.inside), name)
+    reading = function.read(sites := sites_on_root(comm, x))
+    if not (found := comm.bcast(reading.inside)).all():
+        mesh = function.meshes[0]
+        require_found(mesh, x, found, name, sites.whereabouts(reading.inside, mesh))
     return reading
 
 

@@ -95,5 +95,10 @@ class Output:
                 f"out has the value shape {out.ufl_shape}, but the field has "
                 f"{self.V.value_shape}. Pass a matching Function or part, as out.sub(0)."
             )
+        if out.ufl_element().block_size not in (1, self.count):
+            raise ValueError(
+                f"out stores {out.ufl_element().block_size} values at a point, but the field has "
+                f"{self.count}. Give both tensor spaces the same symmetry."
+            )
         if out.dtype != default_scalar_type:
             raise ValueError(f"out holds {out.dtype} values. Create it with the default dtype.")

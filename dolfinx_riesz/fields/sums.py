@@ -1,5 +1,6 @@
 """Fields from independent fields: their weighted sum, or one for each region."""
 
+import math
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -48,14 +49,18 @@ def combine(fields: Sequence[Field], weights: Any = None) -> Field:
                 f"The fields and weights mix the value shapes {sorted(blocked)}. Each must be a "
                 "scalar or have the shape of the result."
             )
+        counts = {view.output.count for view in views if view.output.V.value_shape}
+        if len(counts) > 1:
+            raise ValueError("Some fields are symmetric tensors and some are not. Use one kind.")
     require_same(comm, shapes=shapes)
     if (shape := max(shapes)) != output.V.value_shape:
-        element = basix.ufl.blocked_element(output.space.ufl_element(), shape=shape)
+        symmetry = any(count < math.prod(shape) for count in counts) or None
+        element = basix.ufl.blocked_element(output.space.ufl_element(), shape, symmetry)
         output = Output(fem.functionspace(output.V.mesh, element))
     terms = []
     for j, (view, weight) in enumerate(zip(views, weights, strict=True)):
         require_same_ranks(output.V.mesh, view.output.V.mesh, f"fields[{j}]")
-        profile = Profile(output.space, f"weights[{j}]", weight, shape)
+        profile = Profile(output.space, f"weights[{j}]", weight, output.V)
         terms.append(Term(view.function, profile.at, f"fields[{j}]"))
     listed = {"fields": tuple(fields), "weights": tuple(weights)}
     text = f"combine({show(fields)}, weights={show(weights)})"
@@ -92,14 +97,16 @@ def piecewise(W: fem.FunctionSpace, cell_tags: MeshTags, fields: Mapping[int, An
         name = f"fields[{tag}]"
         if isinstance(part, Field):
             require_same_ranks(W.mesh, part.function_space.mesh, name)
-            if part.function_space.value_shape != W.value_shape:
+            view = sampler_of(part).view
+            if (view.output.V.value_shape, view.output.count) != (W.value_shape, output.count):
                 raise ValueError(
-                    f"{name} has the value shape {part.function_space.value_shape}, but W has "
-                    f"{W.value_shape}. Give W and every field one shape."
+                    f"{name} has the value shape {view.output.V.value_shape} with "
+                    f"{view.output.count} values at a point, but W has {W.value_shape} with "
+                    f"{output.count}. Give W and every field one shape."
                 )
-            value = sampler_of(part).view.function
+            value = view.function
         else:
-            value = Profile(output.space, name, part, W.value_shape)
+            value = Profile(output.space, name, part, W)
         terms.append(Term(value, regions.indicator(tag), name, whole=True))
     text = ", ".join(f"{tag}: {show(part)}" for tag, part in parts.items())
     description = Description(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riesz.discretization.profiles import Profile
-from dolfinx_riesz.discretization.sites import Sites
+from dolfinx_riesz.discretization.sites import Sites, is_submesh
 from dolfinx_riesz.discretization.sparse_map import side_by_side
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import RandomFunction, Reading
@@ -31,6 +31,11 @@ class Superposition(RandomFunction):
         self._random = [(t.value.joint(), t) for t in terms if isinstance(t.value, RandomFunction)]
         parts, self._own = [part for part, _ in self._random], output.sites
         source = Independent([part.source for part in parts])
+        # A part on a submesh is 0 beyond it. Any other leaves the sum undefined beyond its mesh.
+        self._partial = [
+            not term.whole and any(is_submesh(mesh, output.V.mesh) for mesh in part.meshes)
+            for part, term in self._random
+        ]
         levels = output.count * sum(part.level_count for part in parts)
         super().__init__(source, (output.V.mesh,), output.count, 1, levels)
 
@@ -41,11 +46,12 @@ class Superposition(RandomFunction):
         for profile, term in self._fixed:
             mean += term.weight(sites) * profile.at(sites)
         matrices, variances, first = [], [], 0
-        for part, term in self._random:
+        for (part, term), partial in zip(self._random, self._partial, strict=True):
             reading, weight = part.read(sites), np.broadcast_to(term.weight(sites), shape)
+            covered = reading.inside | ~weight.any(axis=0) | partial
             if sites is self._own:
-                covered = reading.inside | ~weight.any(axis=0)
-                self._own.require_inside(covered, part.meshes, term.name, parents=not term.whole)
+                self._own.require_inside(covered, part.meshes, term.name, parents=False)
+            inside = inside & covered
             mean += weight * reading.mean
             rows = np.arange(mean.size) % max(reading.matrix.rows, 1)  # A scalar serves them all.
             matrices.append(reading.matrix.take(rows).scaled(weight.ravel()))

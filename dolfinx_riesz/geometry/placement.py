@@ -64,6 +64,7 @@ def place(
     x: np.ndarray,
     hints: np.ndarray | None = None,
     slack: float = 0.0,
+    exact: bool = False,
     whole: bool = False,
 ) -> Placement:
     """Find this rank's points in the mesh. Collective.
@@ -73,12 +74,13 @@ def place(
         x: The points, as rows of three coordinates.
         hints: For each, a point that tells to which side of a facet or crack it belongs.
         slack: In cell diameters, how far outside the mesh a point may lie.
+        exact: Whether a point must lie on a surface or curve itself, and not just near it.
         whole: Whether the side that the hint names must lie in the mesh too.
     """
     every = np.arange(len(x))
     offers = _offers(mesh, x, hints, every, 0.0)
-    if whole:
-        offers = Offers(*(part[offers.scores[:, 1] == 0] for part in offers))
+    refused = (offers.scores[:, :2] * [exact, whole]).any(axis=1)
+    offers = Offers(*(part[~refused] for part in offers))
     placement = settle(mesh.comm, len(x), offers)
     if slack == 0 or total(mesh.comm, np.sum(~placement.found)) == 0:
         return placement

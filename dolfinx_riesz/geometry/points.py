@@ -149,16 +149,15 @@ def locate_inside(mesh: Mesh, x: np.ndarray, name: str = "points") -> Location:
     return location
 
 
-def require_found(mesh: Mesh, x: np.ndarray, found: np.ndarray, name: str) -> None:
+def require_found(mesh: Mesh, x: np.ndarray, found: np.ndarray, name: str, where: str = "") -> None:
     """Raise ValueError unless all points, which are equal on all ranks, were found. Collective."""
     if len(outside := np.flatnonzero(~found)):
         first = format_point(mesh, x[outside[0]])
         which = f"{name} {first} lies"
         if len(x) > 1:
             which = f"{name} in {name_rows(outside)} (the first at {first}) lie"
-        raise ValueError(
-            f"{which} {outside_message(mesh)}. Check the units, and that no point is in a hole."
-        )
+        where = where or outside_message(mesh)
+        raise ValueError(f"{which} {where}. Check the units, and that no point is in a hole.")
 
 
 def outside_message(mesh: Mesh, name: str = "the mesh") -> str:

@@ -54,7 +54,7 @@ class KernelField(Field):
     ) -> None:
         _check_size(V)
         space, d, comm = scalar_space(V), V.mesh.topology.dim, V.mesh.comm
-        output, centre = Output(V), Profile(space, "mean", mean, V.value_shape)
+        output, centre = Output(V), Profile(space, "mean", mean, V)
         with collective(comm):
             checks.choice("metric", metric, ("geodesic", "euclidean"))
         require_same(comm, metric=metric)
@@ -67,7 +67,7 @@ class KernelField(Field):
                     f"hurst must be less than 0.5 in 1D, got {exponent.max():g}: from there on the "
                     "kernel does not decay. Use RieszField for a smoother field."
                 )
-        factor = Profile(space, "scale", scale, V.value_shape, above=0)
+        factor = Profile(space, "scale", scale, V, above=0)
         with logged("Assemble"):
             source = KernelMap(space, exponent, riesz_constant(exponent, d), metric == "euclidean")
         description = describe("KernelField", V, hurst=hurst, scale=scale, mean=mean, metric=metric)

@@ -15,6 +15,7 @@ from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.boundary import (
     Boundary,
     Condition,
+    Periodic,
     as_conditions,
     resolve,
     with_robin,
@@ -101,7 +102,7 @@ class MaternField(OperatorField):
         method: Method = CIM(),  # noqa: B008 (frozen)
     ) -> None:
         space, comm = scalar_space(V), V.mesh.comm
-        output, centre = Output(V), Profile(space, "mean", mean, V.value_shape)
+        output, centre = Output(V), Profile(space, "mean", mean, V)
         check_method(comm, method)
         with collective(comm):
             nu = checks.real("nu", nu, above=0)
@@ -109,7 +110,7 @@ class MaternField(OperatorField):
         require_same(comm, nu=nu, walls=walls, bcs="None" if bcs is None else "given")
         bcs = None if bcs is None else as_conditions(comm, bcs)
         equation = _Equation(space, nu, correlation_range, as_diffusion(space, diffusion))
-        deviation = Profile(space, "sigma", sigma, V.value_shape, above=0)
+        deviation = Profile(space, "sigma", sigma, V, above=0)
 
         with ExitStack() as stack:  # A warning that is turned into an error must leak no solver.
             source, tau, warning = equation.solve(V, walls, bcs, method)
@@ -149,16 +150,26 @@ class _Equation:
             sizes = self._metric.sizes()
             warning = unresolved(comm, sizes)
         if walls == "open":
-            return self._open(bcs, method), 1.0, warning
+            window = self._open(bcs, method)
+            if warning is None and window.coefficients:  # Modes alone miss the finest scales.
+                probes = probe(window, 1.0, self._metric, sizes, np.zeros(window.rows, bool))
+                warning = misstated(probes, Setting(self._nu, walls, _is_truncated(window)))
+            return window, 1.0, warning
         boundary = resolve(bcs or [], V, space)
         robin = walls == "robin" or (walls is None and bcs is None)
         pencil, tau = self._pencil(boundary, robin)
         source = OperatorMap(pencil, self._nu / 2 + d / 4, method)
         if warning is None:
-            omitted = walls is None and bool(bcs) and bool(total(comm, len(boundary.bare)))
-            truncated = (source.coefficients or pencil.size) < pencil.size
+            bare, pinned = total(comm, [len(boundary.bare), boundary.fixed.sum()]) > 0
             setting = Setting(
-                self._nu, walls, omitted, bool(bcs), self._tensor is not None, truncated
+                self._nu,
+                walls,
+                _is_truncated(source),
+                neumann_by_omission=walls is None and bool(bcs) and bool(bare),
+                held=any(not isinstance(bc, Periodic) for bc in bcs or []),
+                pinned=bool(pinned),
+                periodic=boundary.merging is not None,
+                stationary=self._tensor is not None,
             )
             on_walls = nodes_on(space, d - 1, boundary.walls) | boundary.fixed
             warning = misstated(probe(source, tau, self._metric, sizes, on_walls), setting)
@@ -198,3 +209,9 @@ class _Equation:
             screening = Screening(kappa2, weight, density / densest)
         tau = math.sqrt(variance_constant(nu, d) / kappa2 ** (d / 2) / densest)
         return Pencil(space, boundary, D, screening), tau
+
+
+def _is_truncated(source: RandomMap) -> bool:
+    """Whether `Spectral` keeps fewer modes than there are unknowns."""
+    unknowns = next(source.leaves()).info()["unknowns"]
+    return bool((source.coefficients or unknowns) < unknowns)

@@ -21,6 +21,7 @@ class Metric:
     def __init__(
         self, space: fem.FunctionSpace, reach: float | np.ndarray, D: Expression | None
     ) -> None:
+        self.space = space
         self._mesh = mesh = space.mesh
         self._reach, self._gdim = np.array([reach]), mesh.geometry.dim
         if isinstance(reach, np.ndarray):

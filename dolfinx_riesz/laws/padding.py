@@ -13,13 +13,14 @@ from dolfinx_riesz._runtime.collective import extremes, total, warn
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element, volume_factors
 from dolfinx_riesz.geometry.points import GENERIC_DIRECTION
-from dolfinx_riesz.laws.bessel import subgrid
+from dolfinx_riesz.laws.bessel import correlation, subgrid
 
 # Cells grow by about this factor a layer, out to this many ranges. With the Robin condition of
 # `open_walls.py`, that moves the variance by 1% at most.
 _GROWTH, _DEPTH = 1.5, 0.75
 # The share of the variance that may be left to independent noise among nodes that share a cell.
 _NOISE_SHARE = 0.02
+_PROMISED = 0.03  # the error of a correlation beyond two of the mesh's cells
 # Nodes of the box's core: (any mesh may have, or else for each of the mesh's own).
 _COMFORTABLE, _MOST = (300_000, 4), (1_000_000, 10)
 _CHEAP = {1: 100_000, 2: 100_000, 3: 30_000}
@@ -59,10 +60,17 @@ def lay_out(space: fem.FunctionSpace, nu: float, reach: float, D: np.ndarray) ->
     if _volume(mesh) < 0.5 * np.prod(core.extent) * np.sqrt(values.prod()) or _is_thin(mesh):
         turned = _core(space, whitening @ _axes(_rounded(whitening.T @ _moments(mesh) @ whitening)))
         core = turned if turned.nodes < 0.5 * core.nodes else core
-    core = _resized(
-        core, space, _sufficient_size(nu, len(core.counts)) * reach, math.sqrt(values[-1])
-    )
-    h = core.extent / core.counts
+    stretch, wanted = math.sqrt(values[-1]), core.nodes
+    core = _resized(core, space, _sufficient_size(nu, len(core.counts)) * reach, stretch)
+    h, kappa = core.extent / core.counts, math.sqrt(8 * nu) / reach
+    lost = _lost_correlation(nu, kappa * h, 2 * kappa * core.finest / stretch)
+    if lost > _PROMISED and core.nodes >= wanted:  # A coarsened box has had its warning.
+        warn(
+            mesh.comm,
+            f'The box of walls="open" cannot follow the finest cells of this mesh, so correlations '
+            f"among them are up to {lost:.2f} too low. Use a more even mesh, a larger nu, or "
+            'walls="reflecting".',
+        )
     lines = []
     for lower, size, count in zip(core.lower, h, core.counts, strict=True):
         inner, layers = lower + size * np.arange(count + 1), _layers(size, _DEPTH * reach)
@@ -144,6 +152,14 @@ def _sufficient_size(nu: float, d: int) -> float:
             break
         size /= math.sqrt(2)
     return size
+
+
+def _lost_correlation(nu: float, h: np.ndarray, lag: float) -> float:
+    """What independent noise takes from two nodes `lag` apart, amid a cell `h`. Here κ = 1."""
+    if lag >= h.max():
+        return 0.0
+    noise = subgrid(nu, h, np.full((1, len(h)), 0.5), rough=True)[1][0]
+    return float(correlation(nu, lag) - (1 - noise**2))
 
 
 def _layers(h: float, depth: float) -> np.ndarray:

@@ -9,8 +9,11 @@ import numpy as np
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.matrices import first_row
+from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.sites import SpaceSites
+from dolfinx_riesz.geometry.cells import owned_cell_count
 from dolfinx_riesz.laws.metric import Metric
+from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.operator import OperatorMap
 
 _CANDIDATES = 256
@@ -34,33 +37,41 @@ class Probes(NamedTuple):
 
 @logged("Check")
 def probe(
-    source: OperatorMap, tau: float, metric: Metric, sizes: np.ndarray, walls: np.ndarray
+    source: RandomMap, tau: float, metric: Metric, sizes: np.ndarray, walls: np.ndarray
 ) -> Probes:
     """The statistics of `tau` times the source, for about one block's solves. Collective.
 
-    `sizes` are the owned cells', and `walls` marks the owned nodes on a wall.
+    Its rows are the owned nodes of the metric's space. `sizes` are the owned cells', and
+    `walls` marks the owned nodes on a wall.
     """
-    pencil, comm = source.pencil, source.comm
-    x = SpaceSites(pencil.space).x
-    nodes, places, frames, size = _candidates(source, metric, sizes)
+    comm, x = source.comm, SpaceSites(metric.space).x
+    noise = source.pencil.noise if isinstance(source, OperatorMap) else ScalarNoise(metric.space)
+    nodes, places, frames, size = _candidates(noise, metric, sizes)
     wall = _wall_distances(comm, x[walls], places, frames)
     shares, weights = _FEW if source.block_width == 1 else _MANY
     chosen = np.argsort(wall.round(9), kind="stable")[(shares * len(nodes)).astype(int)]
-    found = [_partner(source, metric, x, places[i], frames[i], k) for k, i in enumerate(chosen)]
+    found = [_partner(metric, x, places[i], frames[i], k) for k, i in enumerate(chosen)]
     partners, lags = map(np.array, zip(*found, strict=True))
 
     own = first_row(comm, len(x)) + np.arange(len(x))
-    u = source.power.sketch(pencil.collect(1.0 * (own[:, None] == np.r_[nodes[chosen], partners])))
-    C = tau**2 * total(comm, u.T @ pencil.true_mass(u))
+    C = tau**2 * _covariances(source, 1.0 * (own[:, None] == np.r_[nodes[chosen], partners]))
     first, second = np.split(np.sqrt(np.diag(C)), 2)
     with np.errstate(all="ignore"):
         correlation = np.where(np.isfinite(lags), np.diag(C, len(chosen)) / first / second, np.nan)
     return Probes(weights, first, correlation, lags, wall[chosen], size[chosen])
 
 
-def _candidates(source: OperatorMap, metric: Metric, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+def _covariances(source: RandomMap, picks: np.ndarray) -> np.ndarray:
+    """Pᵀ C P for a block P. An operator's power gives it roughly, for half the solves."""
+    if not isinstance(source, OperatorMap):
+        return total(source.comm, picks.T @ source.covariance(picks))
+    u = source.power.sketch(source.pencil.collect(picks))
+    return total(source.comm, u.T @ source.pencil.true_mass(u))
+
+
+def _candidates(noise: ScalarNoise, metric: Metric, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
     """Nodes drawn evenly over the volume, by a lottery that no partition changes."""
-    space, noise = source.pencil.space, source.pencil.noise
+    space = metric.space
     uniform = ((noise.keys >> np.uint64(12)) + 0.5) / 2.0**52
     tickets = -np.log(uniform) / noise.mass.volumes()
     cells = (
@@ -77,7 +88,7 @@ def _candidates(source: OperatorMap, metric: Metric, sizes: np.ndarray) -> tuple
         metric.frames(cells),
         sizes[cells],
     )
-    tickets, *columns = map(np.concatenate, zip(*source.comm.allgather(mine), strict=True))
+    tickets, *columns = map(np.concatenate, zip(*space.mesh.comm.allgather(mine), strict=True))
     return tuple(column[np.argsort(tickets)[:_CANDIDATES]] for column in columns)
 
 
@@ -94,7 +105,6 @@ def _wall_distances(
 
 
 def _partner(
-    source: OperatorMap,
     metric: Metric,
     x: np.ndarray,
     place: np.ndarray,
@@ -102,7 +112,7 @@ def _partner(
     turn: int,
 ) -> tuple[int, float]:
     """A node half a range away, or less in a small domain, in another direction for each turn."""
-    comm, space = source.comm, source.pencil.space
+    comm, space = metric.space.mesh.comm, metric.space
     y = (x - place) @ frame
     r = np.sqrt(np.einsum("ij,ij->i", y, y))
     lag = min(_LAG, 0.6 * float(total(comm, r.max(initial=0), MPI.MAX)))
@@ -112,7 +122,7 @@ def _partner(
     best = np.inf, 0, np.nan
     if len(x):
         i = int(misses.argmin())
-        cell = np.flatnonzero(space.dofmap.list[: len(source.pencil.noise.keys)].ravel() == i)[:1]
+        cell = np.flatnonzero(space.dofmap.list[: owned_cell_count(space.mesh)].ravel() == i)[:1]
         theirs = np.linalg.norm((x[i] - place) @ metric.frames(cell // space.dofmap.list.shape[1]))
         # The Bessel form holds only where the range and grain are about the same at both ends.
         fits = r[i] <= 1 and abs(theirs - r[i]) <= 0.2 * r[i]

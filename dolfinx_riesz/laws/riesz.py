@@ -64,10 +64,10 @@ class RieszField(OperatorField):
         method: Method = CIM(),  # noqa: B008 (frozen)
     ) -> None:
         space, d, comm = scalar_space(V), V.mesh.topology.dim, V.mesh.comm
-        output, centre = Output(V), Profile(space, "mean", mean, V.value_shape)
+        output, centre = Output(V), Profile(space, "mean", mean, V)
         check_method(comm, method)
         H = nodal_values(space, "hurst", hurst, above=-d / 2, below=HIGHEST_SMOOTHNESS)
-        factor = Profile(space, "scale", scale, V.value_shape, above=0)
+        factor = Profile(space, "scale", scale, V, above=0)
         require_same(comm, origin="None" if origin is None else "a point")
         at_origin = None if origin is None else point_load(space, origin, "origin")
         conditions = as_conditions(comm, () if bcs is None else bcs)

@@ -22,10 +22,12 @@ class Setting(NamedTuple):
 
     nu: float
     walls: str | None
-    neumann_by_omission: bool  #: Whether `bcs` names some walls and leaves the others Neumann.
-    held: bool  #: Whether `bcs` has a condition that open walls cannot take.
-    stationary: bool  #: Whether the range and grain are constant.
     truncated: bool  #: Whether `Spectral` drops modes.
+    neumann_by_omission: bool = False  #: Whether `bcs` names some walls and leaves others Neumann.
+    held: bool = False  #: Whether `bcs` has a Dirichlet or Robin condition.
+    pinned: bool = False  #: Whether it has a Dirichlet condition.
+    periodic: bool = False
+    stationary: bool = True  #: Whether the range and grain are constant.
 
 
 def unresolved(comm: MPI.Comm, sizes: np.ndarray) -> str | None:
@@ -34,8 +36,8 @@ def unresolved(comm: MPI.Comm, sizes: np.ndarray) -> str | None:
         return None
     return (
         f"correlation_range is below the mesh size: along the grain's axes, cells are up to "
-        f"{largest:.3g} ranges wide. The field is unresolved there and its variance is wrong. "
-        "Refine the mesh to 8 cells a range."
+        f"{largest:.3g} ranges wide. The field is unresolved there and its statistics are "
+        "wrong. Refine the mesh to 8 cells a range."
     )
 
 
@@ -47,7 +49,9 @@ def misstated(probes: Probes, setting: Setting) -> str | None:
     deviates = np.abs(probes.deviation - 1) > _TOLERATED
     excess = np.where(stated < 1 - 1e-11, np.abs(variogram - 1), 0) / _TOLERATED
     if setting.walls == "reflecting":  # The variance is restored, and walls bend the correlation.
-        deviates, excess = deviates & False, excess * (probes.wall > _NEAR + probes.lag)
+        # They only add variance, so a lack of it shows that the mesh or the modes bend it too.
+        starved = (probes.deviation < 1 - _TOLERATED) & (not setting.held)
+        deviates, excess = deviates & False, excess * (starved | (probes.wall > _NEAR + probes.lag))
     differs = excess > 1
     # One probe beside a wall that the user holds is no news.
     widespread = deviates.sum() > setting.held and probes.share @ deviates >= _GOOD_PART
@@ -77,12 +81,15 @@ def _span(values: np.ndarray) -> str:
 
 def _remedies(probes: Probes, off: np.ndarray, setting: Setting) -> list[str]:
     remedies, size = [], np.median(probes.size[off])
+    can_open = setting.stationary and not (setting.held or setting.periodic)
+    opening = 'walls="open" gives the law of free space' * (can_open and setting.walls != "open")
     restore = "normalized(sigma, pointwise=True) mends the deviation alone"
-    opening = 'walls="open" gives the law of free space' * (setting.stationary and not setting.held)
+    restore *= setting.walls != "reflecting"
+    raised = probes.deviation[off] > 1 + _TOLERATED  # which no coarse mesh explains
     missed = (math.sqrt(8 * setting.nu) * size / math.pi) ** (2 * setting.nu)
     if setting.truncated:
         remedies.append("The modes are truncated: keep more of them, or use CIM().")
-    if size > 1 / _FEW_CELLS or missed > _TOLERATED:
+    if (size > 1 / _FEW_CELLS or missed > _TOLERATED) and not raised.all():
         ways = filter(None, ["refine it or align it with the grain", opening, restore])
         remedies.append(f"The mesh has {1 / size:.2g} cells to the range: {'; '.join(ways)}.")
     if setting.walls != "reflecting" and np.any(probes.wall[off] < _NEAR):
@@ -90,7 +97,11 @@ def _remedies(probes: Probes, off: np.ndarray, setting: Setting) -> list[str]:
             remedies.append('The walls that bcs leaves are Neumann: add walls="robin".')
         else:
             ways = filter(None, [opening, 'walls="reflecting" restores sigma at every node'])
-            meant = " A Dirichlet condition is meant to lower it." * setting.held
+            meant = " A Dirichlet condition is meant to lower it." * setting.pinned
             remedies.append(f"The walls are within reach: {'; '.join(ways)}.{meant}")
-    cause = "The domain or its period is small beside the range, or the range changes quickly"
-    return remedies or [f"{cause}: {'; '.join(filter(None, [opening, restore]))}."]
+    if setting.periodic and (not remedies or (raised.any() and not setting.neumann_by_omission)):
+        ways = filter(None, ["make it two ranges or more", restore])
+        remedies.append(f"The period may be short beside the range: {'; '.join(ways)}.")
+    cause = "The domain is small beside the range, or the range changes quickly"
+    ways = filter(None, ["shorten or smooth the range", opening, restore])
+    return remedies or [f"{cause}: {'; '.join(ways)}."]

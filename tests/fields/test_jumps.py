@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem
-from helpers import coordinates, gather, lagrange, space_of, square
+from helpers import coordinates, gather, integral, lagrange, space_of, square
 from reference import close
 from shapes import box, curved_triangles
 
@@ -152,3 +152,44 @@ def test_snapshots_agree_with_compiled_expressions(build):
     expected = fem.Expression(expression, points, comm=domain.comm).eval(domain, cells)
     found = Snapshot(domain, expression).in_every_cell(points)
     np.testing.assert_allclose(found, expected.reshape(found.shape), rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["numbers", "expression", "callable"])
+def test_symmetric_tensors_take_a_mean_and_scale_for_each_entry(kind):
+    domain, entries = box(1, "tetrahedron"), np.array([[1.0, 2, 3], [2, 4, 5], [3, 5, 6]])
+    V, W, full = (
+        fem.functionspace(
+            domain, basix.ufl.element(family, "tetrahedron", k, shape=(3, 3), symmetry=symmetry)
+        )
+        for family, k, symmetry in (("P", 1, True), ("DG", 0, True), ("P", 1, None))
+    )
+    given = {
+        "numbers": entries,
+        "expression": ufl.as_matrix(entries.tolist()),
+        "callable": lambda x: entries.reshape(9, 1) + 0 * x[0],
+    }[kind]
+    unit = dr.RieszField(lagrange(domain), 0.5).normalized(pointwise=True)
+    field = dr.RieszField(V, 0.5, mean=given, scale=given)
+    variance, squares = dr.RieszField(lagrange(domain), 0.5).variance(), entries**2
+    for found, expected in (
+        (field.on(W).mean, ufl.as_matrix(entries.tolist())),
+        (field.variance(), variance * ufl.as_matrix(squares.tolist())),
+        (
+            dr.combine([unit, field]).variance(),
+            ufl.as_matrix([[1 + variance * float(s) for s in row] for row in squares]),
+        ),
+    ):
+        assert integral(domain, ufl.inner(found - expected, found - expected)) < 1e-16
+    with pytest.raises(ValueError, match="mean is not symmetric"):
+        dr.RieszField(V, 0.5, mean=np.triu(entries))
+    with pytest.raises(ValueError, match="same symmetry"):
+        field.sample(1, out=fem.Function(full))
+
+
+def test_a_quadrature_function_cannot_be_read_at_the_nodes():
+    domain = square(3)
+    values = fem.Function(space_of(domain, "Q2"), name="k")
+    values.x.array[:] = 0.5
+    for options in {"hurst": values}, {"hurst": 0.5, "diffusion": values}:
+        with pytest.raises(ValueError, match=r"k lies in a quadrature space.*DG space"):
+            dr.RieszField(lagrange(domain), **options)

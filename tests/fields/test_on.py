@@ -237,3 +237,22 @@ def test_unfit_spaces():
     for W, message in cases:
         with pytest.raises((TypeError, ValueError), match=message):
             field.on(W)
+
+
+@pytest.mark.parametrize("name", ["P1", "P2", "DG0", "Q6"])
+def test_a_field_on_facets_does_not_reach_the_thin_cells_beside_them(name):
+    domain = mesh.create_unit_square(COMM, 4, 60)
+    bottom = mesh.locate_entities_boundary(domain, 1, lambda x: x[1] < 1e-9)
+    edge, W = mesh.create_submesh(domain, 1, bottom)[0], space_of(domain, name)
+    variance = gather(dr.RieszField(lagrange(edge), 0.5).on(W).variance())
+    assert np.array_equal(variance > 0, coordinates(W)[:, 1] < 1e-9)
+
+
+def test_quadrature_weights_may_be_negative_or_zero():
+    domain, points = square(4), np.array([[0.2, 0.2], [0.6, 0.2], [0.2, 0.6]])
+    element = basix.ufl.quadrature_element("triangle", points=points, weights=np.r_[0.7, -0.2, 0])
+    field = dr.RieszField(lagrange(domain), 0.5).on(fem.functionspace(domain, element))
+    exact, estimate = gather(field.variance()), field.variance(samples=96)
+    assert np.all(np.abs(gather(estimate) - exact) <= 5 * gather(estimate.error))
+    unit = field.normalized(pointwise=True)
+    close(gather(unit.sample(1)), gather(field.sample(1)) / np.sqrt(exact), 1e-10)

@@ -201,3 +201,17 @@ def test_bad_arguments(V, parts):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+def test_a_sum_is_not_read_where_a_part_is_missing():
+    domain, short = square(4), square(4)
+    short.geometry.x[:, 0] *= 0.93  # It covers the centres of the other's cells, but not its edge.
+    W, part = space_of(domain, "DG0"), dr.RieszField(lagrange(short), 0.5)
+    whole = dr.RieszField(lagrange(domain), 0.5).on(W)
+    tags = tags_of(domain, lambda x: 1 + (x[1] > 0.5))
+    for field in dr.combine([whole, part]), dr.piecewise(W, tags, {1: part, 2: whole}):
+        field.condition([(0.9, 0.2)], [1.0])
+        with pytest.raises(ValueError, match=r"\(0.99, 0.2\) lies outside the mesh of a part"):
+            field.condition([(0.99, 0.2)], [1.0], noise=0.1)
+        with pytest.raises(ValueError, match="outside the mesh of a part"):
+            field.on(lagrange(domain))

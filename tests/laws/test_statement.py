@@ -73,8 +73,24 @@ def test_walls_that_turn_neumann_are_pointed_out(solver):
     assert said(domain, 1, 0.3, solver, bcs=bcs, walls="robin") == []
 
 
-def test_truncated_modes_are_named():
-    assert "truncated" in said(square(32), 1, 0.3, method=dr.Spectral(10))[0]
+@pytest.mark.parametrize("walls", [None, "reflecting", "open"])
+def test_truncated_modes_are_named(walls):
+    (text,) = said(square(32), 1, 0.3, method=dr.Spectral(10), walls=walls)
+    assert "truncated" in text and f'walls="{walls}"' not in text
+    assert said(square(12), 2.5, 0.8, method=dr.Spectral(80), walls=walls or "open") == []
+
+
+def test_the_figure_of_truncated_open_walls_is_the_fields_own():
+    with pytest.warns(UserWarning, match="truncated") as caught:
+        field = dr.MaternField(lagrange(square(32)), 1, 0.25, walls="open", method=dr.Spectral(20))
+    figure = float(re.search(r"deviation is ([\d.]+)", str(caught[0].message)).group(1))
+    assert figure == pytest.approx(np.sqrt(np.median(gather(field.variance()))), abs=0.04)
+
+
+def test_a_short_period_is_not_blamed_on_the_mesh_or_a_dirichlet_condition():
+    strip = rectangle((1, 0.1), (16, 1))
+    (text,) = said(strip, 1, 0.5, bcs=[dr.Periodic((0, 0.1))], walls="robin")
+    assert "period" in text and "Dirichlet" not in text and "refine" not in text
 
 
 @SOLVERS

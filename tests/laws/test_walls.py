@@ -1,5 +1,7 @@
 """Open, reflecting and Robin walls, against the Bessel covariance."""
 
+import re
+
 from mpi4py import MPI
 
 import numpy as np
@@ -23,6 +25,7 @@ from shapes import box, ell, rectangle, scattered, slit_square
 
 import dolfinx_riesz as dr
 from dolfinx_riesz.fields.field import sampler_of
+from dolfinx_riesz.laws import padding
 
 
 def curve(rise, tilt=0.0, comm=COMM):
@@ -145,6 +148,18 @@ def test_open_walls_take_every_solver(method):
     fields = [dr.MaternField(V, 0.7, 5, walls="open", method=m) for m in (dr.CIM(1e-6), method)]
     close(*(gather(field.sample(1)) for field in fields), 1e-5)
     fields[1].destroy()
+
+
+def test_a_box_that_cannot_follow_the_finest_cells_says_so(monkeypatch):
+    monkeypatch.setattr(padding, "_COMFORTABLE", (400, 1))
+    domain = square(12)
+    domain.geometry.x[:, :2] = 0.5 + 16 * (domain.geometry.x[:, :2] - 0.5) ** 5
+    with pytest.warns(UserWarning, match="cannot follow the finest cells") as caught:
+        field = dr.MaternField(lagrange(domain), 0.25, 4, walls="open")
+    figure = float(re.search(r"up to ([\d.]+)", str(caught[0].message)).group(1))
+    r = np.linalg.norm(coordinates(field.function_space)[:, :2] - 0.5, axis=1)
+    lost = (matern(r, 0.25, 4) - gather(field.covariance((0.5, 0.5))))[r > 0].max()
+    assert 0.5 * figure < lost < 1.2 * figure
 
 
 def test_open_walls_under_spectral():
