@@ -1,6 +1,8 @@
 """A Matérn field without walls: solved on a padded box, and read at the user's nodes."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
@@ -18,7 +20,12 @@ from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.composed import Independent, Normals, Product
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method
+from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.spectral import Spectral
+from dolfinx_riesz.solvers.options import Options
+
+# Multigrid takes more steps on the box than on a mesh, so a factor pays off up to a larger size.
+_DIRECT_UNKNOWNS = 70_000
 
 
 class OpenMap(Product):
@@ -48,8 +55,17 @@ class OpenMap(Product):
         pencil = Pencil(
             box, with_robin(resolve([], box, box), box, wall), None, Screening(kappa**2, 1, None)
         )
-        source: RandomMap = OperatorMap(pencil, nu / 2 + d / 4, method)
+        source: RandomMap = _operator(pencil, nu / 2 + d / 4, method)
         if rough:
             source = Independent([source, Normals(comm, node_keys(space))])
             reading = side_by_side([reading, SparseMap.identity(comm, len(y)).scaled(noise)])
         super().__init__(reading, source)
+
+
+def _operator(pencil: Pencil, s: float, method: Method) -> OperatorMap:
+    # Only where neither the settings nor PETSc's options have a say in the solver.
+    small = pencil.size <= _DIRECT_UNKNOWNS and not Options({}).given
+    if small and isinstance(method, CIM) and method == CIM(method.tol, nodes=method.nodes):
+        with suppress(MemoryError):
+            return OperatorMap(pencil, s, replace(method, solver="batched"))
+    return OperatorMap(pencil, s, method)

@@ -48,7 +48,8 @@ def probe(
     noise = source.pencil.noise if isinstance(source, OperatorMap) else ScalarNoise(metric.space)
     nodes, places, frames, size = _candidates(noise, metric, sizes)
     wall = _wall_distances(comm, x[walls], places, frames)
-    shares, weights = _FEW if source.power.by_column else _MANY
+    by_column = isinstance(source, OperatorMap) and source.power.by_column
+    shares, weights = _FEW if by_column else _MANY
     chosen = np.argsort(wall.round(9), kind="stable")[(shares * len(nodes)).astype(int)]
     found = [_partner(metric, x, places[i], frames[i], k) for k, i in enumerate(chosen)]
     partners, lags = map(np.array, zip(*found, strict=True))
