@@ -25,6 +25,10 @@ def scalar_space(V: Any) -> fem.FunctionSpace:
             f"A field needs a continuous Lagrange space, got {element}. Build it on "
             'fem.functionspace(mesh, ("Lagrange", 1)) and read it in your space W with field.on(W).'
         )
+    if not has_point_values(V):
+        raise ValueError(
+            "The degrees of freedom of V are not values at points. Use plain Lagrange elements."
+        )
     return _one_component(V, "V")
 
 

@@ -37,11 +37,6 @@ class Lattice:
     """
 
     def __init__(self, space: fem.FunctionSpace, *, straight: bool = False) -> None:
-        if not space.element.interpolation_ident:
-            raise ValueError(
-                "The degrees of freedom of this space are not values at points. Use the default "
-                "Lagrange variant."
-            )
         self._domain = domain = space.mesh
         comm, index_map = domain.comm, space.dofmap.index_map
         self.origin, upper = bounding_box(domain)
