@@ -14,7 +14,7 @@ from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.methods.base import Exponent, Method, Power, without_roundoff
-from dolfinx_riesz.solvers.eigen import lowest_modes
+from dolfinx_riesz.solvers.eigen.modes import lowest_modes
 from dolfinx_riesz.solvers.options import Options, check_options
 
 
@@ -28,7 +28,9 @@ class Spectral(Method):
         modes: How many modes to keep, not counting constants. It is raised to the end of a cluster
             of equal eigenvalues. "all" is the full decomposition, which rank 0 computes with dense
             matrices, for at most 10,000 unknowns.
-        petsc_options: Options for SLEPc's eigensolver, such as `{"eps_tol": 1e-12}`.
+        petsc_options: Options for SLEPc's eigensolver, such as `{"eps_tol": 1e-12}`. It is
+            shift-and-invert, or LOBPCG with multigrid where a factor would be too large or too
+            slow. `{"eps_type": "krylovschur"}` or `{"eps_type": "lobpcg"}` forces the choice.
     """
 
     modes: int | Literal["all"]

@@ -1,15 +1,18 @@
 """The lowest eigenpairs of a pencil, in whole clusters and in a basis that no partition changes."""
 
+from contextlib import ExitStack
 from itertools import pairwise
 
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import collective, total
 from dolfinx_riesz._runtime.events import logged
-from dolfinx_riesz._runtime.memory import gigabytes, memory_per_node
 from dolfinx_riesz.discretization.pencil import Pencil
+from dolfinx_riesz.solvers.eigen.choice import choose_search
+from dolfinx_riesz.solvers.eigen.pairs import CLUSTER_GAP, cluster_ends
+from dolfinx_riesz.solvers.eigen.problem import Eigenproblem
+from dolfinx_riesz.solvers.eigen.search import complete_modes
 from dolfinx_riesz.solvers.groups import Groups
-from dolfinx_riesz.solvers.krylov import CLUSTER_GAP, cluster_ends, krylov_modes
 from dolfinx_riesz.solvers.options import Options
 
 # The dense solver takes about 4 n² numbers and several minutes at this size.
@@ -31,13 +34,20 @@ def lowest_modes(
     if count is None or available < _KRYLOV_SMALLEST or count > _KRYLOV_SHARE * available:
         values, vectors = _all_modes(pencil)
     else:
-        _require_room(pencil, count)
-        values, vectors = krylov_modes(pencil, count, options)
+        values, vectors = _some_modes(pencil, count, options)
     ends = cluster_ends(values)
     kept = ends[np.searchsorted(ends, count or available)]
     values, vectors = values[:kept], pencil.means.pin(np.ascontiguousarray(vectors[:, :kept]))
     _fix_bases(pencil, values, vectors)
     return values, vectors
+
+
+def _some_modes(pencil: Pencil, count: int, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    with ExitStack() as stack:
+        search = choose_search(Eigenproblem(pencil, options, stack), count)
+        modes = complete_modes(pencil, count, search)
+    options.warn_of_unused(pencil.comm)
+    return modes.values, modes.columns()
 
 
 def _all_modes(pencil: Pencil) -> tuple[np.ndarray, np.ndarray]:
@@ -63,16 +73,6 @@ def _all_modes(pencil: Pencil) -> tuple[np.ndarray, np.ndarray]:
             values = np.sort(np.einsum("ik,ik->k", vectors, L @ vectors))
     constants = pencil.means.count
     return comm.bcast(values)[constants:], root.collect(vectors)[:, constants:]
-
-
-def _require_room(pencil: Pencil, count: int) -> None:
-    free, ranks = memory_per_node(pencil.comm)
-    needed = 4 * 8 * count * pencil.size * ranks / pencil.comm.size
-    if needed > free:
-        raise MemoryError(
-            f"{count} modes of {pencil.size:,} unknowns need about {gigabytes(needed)} on a node, "
-            f"and {gigabytes(free)} is free. Use CIM(), or fewer modes."
-        )
 
 
 def _fix_bases(pencil: Pencil, values: np.ndarray, vectors: np.ndarray) -> None:

@@ -1,0 +1,83 @@
+"""Choose how to search for the modes, from the user's options or from estimates of the cost."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.memory import gigabytes, memory_per_node
+from dolfinx_riesz.discretization.pencil import Pencil
+from dolfinx_riesz.solvers.eigen.inverted import InvertedSearch
+from dolfinx_riesz.solvers.eigen.preconditioned import PreconditionedSearch
+from dolfinx_riesz.solvers.eigen.problem import COMPLEX, Eigenproblem
+from dolfinx_riesz.solvers.eigen.search import Search
+from dolfinx_riesz.solvers.eigen.windows import WINDOW, WindowedSearch
+from dolfinx_riesz.solvers.planning import typical_factor
+
+_PRECONDITIONED_TYPES = ("lobpcg", "gd", "jd", "rqcg")
+# Options that describe one Krylov run and its factor, which the windows would not honour.
+_SINGLE_SHIFT_OPTIONS = ("st_", "mat_", "eps_target", "eps_nev", "eps_ncv", "eps_mpd")
+
+# Seconds on one core, fitted to 50 modes of the unit cube. Only their ratios matter.
+_SECONDS_PER_FLOP = 1 / 25e9
+_FACTOR_PER_ENTRY, _SOLVE_PER_ENTRY = 1.2e-7, 2.5e-9
+_LOBPCG_PER_MODE_AND_ENTRY = 7e-7
+# However few modes are wanted, a search costs about this many more.
+_OVERHEAD_MODES = 12
+_SOLVES_PER_MODE = 2.5
+
+_BYTES_PER_FACTOR_ENTRY = 16
+_VECTORS_PER_MODE = 4
+_USABLE_SHARE = 0.85  # The user's own problem needs memory too.
+
+
+def choose_search(problem: Eigenproblem, count: int) -> Search:
+    """The search for `count` modes. Collective."""
+    pencil, given = problem.pencil, problem.options.given
+    spare_bytes = _spare_bytes(pencil, count)
+    factorised = _factor_implied_by(given)
+    if factorised is None:
+        entries, shape = int(total(pencil.comm, pencil.M.nnz)), (pencil.size, pencil.dimension)
+        factorised = factor_pays(*shape, entries, count, spare_bytes)
+    if not factorised:
+        return PreconditionedSearch(problem)
+    # In a solid a factor for each window would cost more than the short bases save.
+    windows = pencil.dimension < 3 and count >= 2 * WINDOW and not COMPLEX
+    if windows and not any(key.startswith((*_SINGLE_SHIFT_OPTIONS, "eps_type")) for key in given):
+        return WindowedSearch(problem)
+    return InvertedSearch(problem)
+
+
+def factor_pays(size: int, dimension: int, entries: int, count: int, spare_bytes: float) -> bool:
+    """Whether a factor fits in `spare_bytes`, and shift-and-invert should be ahead of LOBPCG."""
+    fill, flops = typical_factor(size, entries, dimension)
+    if _BYTES_PER_FACTOR_ENTRY * fill > spare_bytes:
+        return False
+    modes = count + _OVERHEAD_MODES
+    # One factor is to solve with, and one to count the eigenvalues.
+    factors = 2 * (_FACTOR_PER_ENTRY * fill + _SECONDS_PER_FLOP * flops)
+    solves = _SOLVES_PER_MODE * modes * _SOLVE_PER_ENTRY * fill
+    return dimension < 3 or factors + solves <= _LOBPCG_PER_MODE_AND_ENTRY * modes * entries
+
+
+def _factor_implied_by(options: Mapping[str, Any]) -> bool | None:
+    """Whether a user's options describe a search with a factor, if they settle it."""
+    if "eps_type" in options:
+        return options["eps_type"] not in _PRECONDITIONED_TYPES
+    if any(key.startswith("eps_lobpcg") for key in options):
+        return False
+    factor = ("st_type", "st_pc_factor", "st_mat_mumps", "eps_target", "eps_ncv", "eps_mpd")
+    return True if any(key.startswith(factor) for key in options) else None
+
+
+def _spare_bytes(pencil: Pencil, count: int) -> float:
+    """The memory of all nodes that the modes leave free. Raises MemoryError if they do not fit."""
+    free, ranks = memory_per_node(pencil.comm)
+    share = ranks / pencil.comm.size
+    needed = _VECTORS_PER_MODE * 8 * count * pencil.size * share
+    if needed > free:
+        raise MemoryError(
+            f"{count} modes of {pencil.size:,} unknowns need about {gigabytes(needed)} on a node, "
+            f"and {gigabytes(free)} is free. Use CIM(), or fewer modes."
+        )
+    # While a factor lives there are only half of those vectors.
+    return (_USABLE_SHARE * free - needed / 2) / share

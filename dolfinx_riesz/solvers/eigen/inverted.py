@@ -1,0 +1,60 @@
+"""SLEPc's shift-and-invert iteration from below the spectrum, checked by a count of eigenvalues."""
+
+from typing import Any
+
+from dolfinx_riesz.errors import ConvergenceError
+from dolfinx_riesz.solvers.eigen.inertia import ORDERING, ShiftedFactor, has_thin_factor
+from dolfinx_riesz.solvers.eigen.pairs import Modes, ritz_pairs
+from dolfinx_riesz.solvers.eigen.problem import COMPLEX, Eigenproblem
+from dolfinx_riesz.solvers.eigen.search import SPARE_MODES
+from dolfinx_riesz.solvers.options import direct_defaults
+
+KRYLOV_DEFAULTS = {
+    "st_type": "sinvert",
+    "eps_tol": 1e-11,
+    "eps_purify": False,  # M is definite.
+}
+
+
+class InvertedSearch:
+    """A `Search` by Krylov-Schur with one shift. Collective throughout."""
+
+    def __init__(self, problem: Eigenproblem) -> None:
+        self._problem = problem
+
+    def lowest(self, count: int, known: Modes) -> Modes:
+        """The lowest `count` modes that are orthogonal to the known ones."""
+        problem = self._problem
+        found = problem.solve(count, known.vectors, problem.random_starts(1), self._defaults(count))
+        return ritz_pairs(problem.pencil, found.vectors[:count])
+
+    def missed(self, level: float, known: Modes) -> int:
+        """How many eigenvalues below `level` are not known."""
+        if COMPLEX:
+            # Complex MUMPS gives no inertia. An overlooked mode would lead a fresh search instead.
+            spare = min(SPARE_MODES, self._problem.pencil.size - len(known.values))
+            return self.lowest(spare, known).count_below(level)
+        factor = ShiftedFactor(self._problem, pivoting=True)
+        if not factor.move_to(level):
+            raise ConvergenceError(
+                "MUMPS could not factorise the matrix that counts the modes. If memory ran out, "
+                'use petsc_options={"eps_type": "lobpcg"}.'
+            )
+        below = factor.count_below()
+        factor.release()
+        return below - known.count_below(level)
+
+    def _defaults(self, count: int) -> dict[str, Any]:
+        problem, pencil = self._problem, self._problem.pencil
+        solver = {f"st_{key}": value for key, value in direct_defaults().items()}
+        if has_thin_factor(pencil):
+            solver["st_pc_factor_mat_solver_type"] = "petsc"
+            solver["st_pc_factor_mat_ordering_type"] = ORDERING
+        return {
+            **KRYLOV_DEFAULTS,
+            **solver,
+            "st_matstructure": "same",
+            "eps_target": problem.floor - problem.spacing,
+            # Orthogonalising costs most, and a shorter basis costs less than the restarts it adds.
+            "eps_mpd": min(max(count // 2, 20), pencil.size - count),
+        }

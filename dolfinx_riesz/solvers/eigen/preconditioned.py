@@ -1,0 +1,100 @@
+"""SLEPc's LOBPCG with algebraic multigrid, for problems whose factor is too large or too slow.
+
+Without a factor there is no count of the eigenvalues. A fresh search stands in for it: it begins
+from independent white noise, away from the known modes, and so descends to the lowest mode that
+is not known. This is strong evidence rather than proof, since noise is almost never orthogonal to a
+mode.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+from petsc4py import PETSc
+from scipy import sparse
+
+from dolfinx_riesz._runtime.lanes import LANES
+from dolfinx_riesz.discretization.matrices import first_row
+from dolfinx_riesz.errors import ConvergenceError
+from dolfinx_riesz.solvers.eigen.pairs import Modes, ritz_pairs
+from dolfinx_riesz.solvers.eigen.problem import COMPLEX, SAME_PATTERN, Eigenproblem
+
+_TOLERANCE = 1e-9
+# The check needs only an eigenvalue. Its vector holds at most this share of any missed mode.
+_CHECK_SHARE, _LOOSEST_CHECK = 1e-3, 1e-4
+# Columns beyond the wanted ones, which keep a cluster at the end of a block from slowing it down.
+_GUARDS = 7
+# L has a mean diagonal of 1, so roundoff keeps a residual from going far below this.
+_SMALLEST_RESIDUAL = 1e-13
+_ITERATIONS_PER_BLOCK = 300
+_ROOM_PER_COLUMN = 5  # SLEPc refuses a block of more than a fifth of the unknowns.
+
+
+class PreconditionedSearch:
+    """A `Search` that factorises nothing and gathers nothing. Collective throughout."""
+
+    def __init__(self, problem: Eigenproblem) -> None:
+        self._problem, pencil = problem, problem.pencil
+        # M's diagonal makes L definite as well as M would, and adds no entries to it.
+        diagonal = sparse.diags_array(
+            problem.spacing * pencil.diagonal(pencil.M),
+            offsets=first_row(pencil.comm, pencil.M.shape[0]),
+            shape=pencil.M.shape,
+        )
+        self._definite = problem.matrix((pencil.L + diagonal).tocsr())
+        if not COMPLEX:  # where it would mean Hermitian
+            self._definite.setOption(PETSc.Mat.Option.SPD, True)
+        self._lifted = problem.matrix(pencil.L)
+
+    def lowest(self, count: int, known: Modes) -> Modes:
+        """At least `count` of the lowest modes that are orthogonal to the known ones."""
+        found = self._solve(count, known, _TOLERANCE)
+        return ritz_pairs(self._problem.pencil, found.vectors)
+
+    def missed(self, level: float, known: Modes) -> int:
+        """How many modes below `level` a fresh search finds."""
+        gap = 1 - level / known.values[-1]
+        return self._solve(1, known, min(_CHECK_SHARE * gap, _LOOSEST_CHECK)).count_below(level)
+
+    def _solve(self, count: int, known: Modes, tolerance: float) -> Modes:
+        """Iterate with one width of block, and after a failure with others.
+
+        A block stalls inside a tight cluster that is wider than itself, and breaks down if its
+        directions become dependent.
+        """
+        room = (self._problem.pencil.size - len(known.values)) // _ROOM_PER_COLUMN
+        usual = min(LANES, count + _GUARDS)
+        widths = [max(1, min(room, width)) for width in (usual, 3 * LANES, usual // 2)]
+        *first, last = dict.fromkeys(widths)
+        if not {"eps_max_it", "eps_lobpcg_blocksize"}.isdisjoint(self._problem.options.given):
+            first, last = [], widths[0]
+        for block in first:
+            with suppress(ConvergenceError):
+                return self._iterate(count, known, tolerance, block)
+        return self._iterate(count, known, tolerance, last)
+
+    def _iterate(self, count: int, known: Modes, tolerance: float, block: int) -> Modes:
+        problem = self._problem
+        # SLEPc divides a residual by its eigenvalue, which may be tiny. Raising all of them by
+        # `lift` changes no vector, and keeps the residual that it asks for within reach.
+        lift = _SMALLEST_RESIDUAL / float(problem.options.given.get("eps_tol", tolerance))
+        problem.L.copy(self._lifted, SAME_PATTERN)
+        self._lifted.axpy(lift, problem.M, SAME_PATTERN)
+
+        def adapt(eps: Any) -> None:
+            eps.getST().setPreconditionerMat(self._definite)
+
+        defaults = {
+            "eps_type": "lobpcg",
+            "eps_smallest_real": True,
+            "eps_tol": tolerance,
+            "eps_max_it": _ITERATIONS_PER_BLOCK * (1 + count // block),
+            "eps_lobpcg_blocksize": block,
+            "eps_lobpcg_restart": 1 - _GUARDS / LANES,  # It moves on once this share converges.
+            "st_ksp_type": "preonly",
+            "st_pc_type": "gamg",
+            "st_pc_gamg_threshold": 0.01,
+            "st_pc_gamg_aggressive_coarsening": 0,
+        }
+        starts = problem.random_starts(block)
+        found = problem.solve(count, known.vectors, starts, defaults, adapt, self._lifted)
+        return Modes(found.values - lift, found.vectors)
