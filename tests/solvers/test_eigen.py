@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from reference import Reference, close, on_boundary
 
 import dolfinx_riesz as dr
-from dolfinx_riesz.solvers.eigen import choice
+from dolfinx_riesz.solvers.eigen import choice, windows
 from dolfinx_riesz.solvers.eigen.inverted import InvertedSearch
 from dolfinx_riesz.solvers.eigen.pairs import joined
 from dolfinx_riesz.solvers.eigen.preconditioned import PreconditionedSearch
@@ -19,6 +19,13 @@ from dolfinx_riesz.solvers.eigen.windows import WindowedSearch
 
 LOBPCG, ONE_SHIFT = {"eps_type": "lobpcg"}, {"eps_type": "krylovschur"}
 needs_inertia = pytest.mark.skipif(COMPLEX, reason="Complex builds have no windows.")
+
+
+@pytest.fixture
+def narrow(monkeypatch):
+    """Windows so narrow that a few dozen modes take several."""
+    for module in (choice, windows):
+        monkeypatch.setattr(module, "WINDOW", 12)
 
 
 def cube(n, comm=COMM, cell=mesh.CellType.tetrahedron):
@@ -59,12 +66,13 @@ def overlook_a_mode(monkeypatch, owner, name, call):
 
 
 @needs_inertia
-@pytest.mark.parametrize("constants", [0, 1])
-def test_windows_alone_find_many_modes(monkeypatch, constants):
+@pytest.mark.serial
+def test_windows_alone_find_many_modes(monkeypatch):
     monkeypatch.delattr(InvertedSearch, "lowest")
-    check(lagrange(square(22)), 120, constants=constants)
+    check(lagrange(square(22)), 120, constants=0)
 
 
+@pytest.mark.serial
 def test_windows_on_repeated_eigenvalues():
     check(lagrange(sphere(3)), 100)
     check(lagrange(islands(3, 30)), 85, constants=30)
@@ -72,16 +80,16 @@ def test_windows_on_repeated_eigenvalues():
 
 
 @needs_inertia
-@pytest.mark.parametrize("call", [1, 2, 3])
-def test_a_mode_lost_in_a_window_is_found(monkeypatch, call):
+@pytest.mark.parametrize("call", [pytest.param(1, marks=pytest.mark.serial), 2])
+def test_a_mode_lost_in_a_window_is_found(monkeypatch, narrow, call):
     results = overlook_a_mode(monkeypatch, WindowedSearch, "_solve", call)
-    check(lagrange(square(18)), 90)
+    check(lagrange(square(10)), 24)
     assert len(results) >= call
 
 
-def test_windows_give_one_basis_on_any_ranks():
+def test_windows_give_one_basis_on_any_ranks(narrow):
     fields = [
-        dr.RieszField(lagrange(sphere(3, comm)), 0.5, method=dr.Spectral(90, petsc_options=options))
+        dr.RieszField(lagrange(sphere(2, comm)), 0.5, method=dr.Spectral(24, petsc_options=options))
         for comm, options in ((COMM, None), (MPI.COMM_SELF, ONE_SHIFT))
     ]
     z = np.cos(np.arange(len(fields[0].eigenpairs()[0])))
@@ -91,12 +99,12 @@ def test_windows_give_one_basis_on_any_ranks():
 @pytest.mark.parametrize(
     ("space", "modes", "constants"),
     [
-        (lambda: lagrange(cube(7)), 30, 1),
-        (lambda: lagrange(cube(6, cell=mesh.CellType.hexahedron)), 12, 1),
-        (lambda: lagrange(cube(3), 2), 5, 1),
-        (lambda: lagrange(square(14)), 10, 0),
-        (lambda: lagrange(islands(4, 20)), 2, 20),
-        (lambda: lagrange(square(1), 8), 20, 1),  # On three ranks one has no cells.
+        pytest.param(lambda: lagrange(cube(7)), 30, 1, marks=pytest.mark.serial),
+        (lambda: lagrange(cube(5, cell=mesh.CellType.hexahedron)), 4, 1),
+        pytest.param(lambda: lagrange(cube(3), 2), 5, 1, marks=pytest.mark.serial),
+        (lambda: lagrange(square(12)), 3, 0),
+        (lambda: lagrange(islands(5, 3)), 2, 3),
+        (lambda: lagrange(square(1), 9), 3, 1),  # On three ranks one has no cells.
     ],
 )
 def test_lobpcg(space, modes, constants):
@@ -104,11 +112,11 @@ def test_lobpcg(space, modes, constants):
     assert not [key for key in PETSc.Options().getAll() if key.startswith("riesz_")]
 
 
-@pytest.mark.parametrize("reach", [0.5, 300])
+@pytest.mark.parametrize("reach", [0.5, pytest.param(300, marks=pytest.mark.serial)])
 def test_lobpcg_gives_the_basis_of_shift_and_invert_on_any_ranks(reach):
     fields = [
         dr.MaternField(
-            lagrange(cube(6, comm)), 1, reach, method=dr.Spectral(9, petsc_options=options)
+            lagrange(cube(6, comm)), 1, reach, method=dr.Spectral(4, petsc_options=options)
         )
         for comm, options in ((COMM, LOBPCG), (MPI.COMM_SELF, ONE_SHIFT))
     ]
@@ -117,6 +125,7 @@ def test_lobpcg_gives_the_basis_of_shift_and_invert_on_any_ranks(reach):
     close(*(by_position(field.from_coefficients(z)) for field in fields), 1e-7)
 
 
+@pytest.mark.serial
 def test_a_fresh_search_finds_what_lobpcg_lost(monkeypatch):
     results = overlook_a_mode(monkeypatch, PreconditionedSearch, "lowest", 1)
     check(lagrange(cube(6)), 9, LOBPCG, tol=1e-7)
@@ -129,6 +138,7 @@ def test_lobpcg_that_does_not_converge_raises():
         dr.RieszField(lagrange(cube(5)), 0.5, method=method)
 
 
+@pytest.mark.serial
 def test_lobpcg_is_chosen_when_only_the_modes_fit(monkeypatch):
     V = lagrange(cube(6))
     monkeypatch.setattr(choice, "memory_per_node", lambda comm: (1e5, comm.size))

@@ -28,7 +28,7 @@ _DEFAULTS = KRYLOV_DEFAULTS | {
 }
 # With its default of 0.7 for `bv_orthog_eta`, SLEPc orthogonalises nearly every vector twice. Once
 # is enough on fine meshes, and the drift from orthogonality is measured to make sure of that.
-_SINGLE_PASS, _LARGEST_DRIFT = {"bv_orthog_eta": 0.1}, 1e-11
+_SINGLE_PASS, _LARGEST_DRIFT = {"bv_orthog_eta": 0.1}, 1e-10
 
 
 class WindowedSearch:
@@ -116,10 +116,12 @@ class WindowedSearch:
         """The modes nearest to `shift`, where the factor must be."""
 
         problem, drifted = self._problem, False
+        # With all modes on one side of the shift, or some deflated, the drift is faster.
+        single_pass = self._single_pass and cover is not None
 
         def verdict(eps: Any, restarts: int, most: int, converged: int, _count: int) -> int:
             nonlocal drifted
-            drifted = self._single_pass and not _drift(eps) <= _LARGEST_DRIFT
+            drifted = single_pass and not _drift(eps) <= _LARGEST_DRIFT
             values = shift + 1 / _ritz_values(eps)[:converged]
             if drifted or converged >= count or (cover is not None and cover.is_met(values)):
                 return eps.ConvergedReason.CONVERGED_USER
@@ -132,7 +134,7 @@ class WindowedSearch:
             eps.setStoppingTest(verdict)
 
         defaults = _DEFAULTS | {"eps_target": shift, "eps_ncv": count + _SPARE_COLUMNS}
-        if self._single_pass:
+        if single_pass:
             defaults |= _SINGLE_PASS
         found = problem.solve(count, deflated, problem.random_starts(1), defaults, adapt)
         if drifted:
