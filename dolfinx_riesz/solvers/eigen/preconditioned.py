@@ -17,6 +17,7 @@ from dolfinx_riesz.discretization.matrices import first_row
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.solvers.eigen.pairs import Modes, ritz_pairs
 from dolfinx_riesz.solvers.eigen.problem import COMPLEX, SAME_PATTERN, Eigenproblem
+from dolfinx_riesz.solvers.options import PREFIX
 
 _TOLERANCE = 1e-9
 # The check needs only an eigenvalue. Its vector holds at most this share of any missed mode.
@@ -27,6 +28,31 @@ _GUARDS = 7
 _SMALLEST_RESIDUAL = 1e-13
 _ITERATIONS_PER_BLOCK = 300
 _ROOM_PER_COLUMN = 5  # SLEPc refuses a block of more than a fifth of the unknowns.
+_MULTIGRID = {
+    "st_pc_type": "gamg",
+    "st_pc_gamg_threshold": 0.01,
+    "st_pc_gamg_aggressive_coarsening": 0,  # A better cycle saves more of LOBPCG's costly steps.
+}
+
+
+class _Preconditioner:
+    """One multigrid hierarchy for all searches, as the context of a PC of type "python".
+
+    It takes one vector at a time: on several ranks, PETSc 3.25's GAMG crashes on LOBPCG's blocks.
+    """
+
+    def __init__(self, problem: Eigenproblem, matrix: PETSc.Mat) -> None:
+        self._pc = pc = problem.keep(PETSc.PC().create(problem.pencil.comm))
+        pc.setOptionsPrefix(f"{PREFIX}st_")
+        pc.setOperators(matrix)
+        with problem.options.applied(_MULTIGRID):
+            pc.setFromOptions()
+            pc.setUp()
+            pc.setUpOnBlocks()
+
+    def apply(self, _pc: Any, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        """One cycle. Collective."""
+        self._pc.apply(residual, correction)
 
 
 class PreconditionedSearch:
@@ -44,6 +70,7 @@ class PreconditionedSearch:
         if not COMPLEX:  # where it would mean Hermitian
             self._definite.setOption(PETSc.Mat.Option.SPD, True)
         self._lifted = problem.matrix(pencil.L)
+        self._preconditioner = _Preconditioner(problem, self._definite)
 
     def lowest(self, count: int, known: Modes) -> Modes:
         """At least `count` of the lowest modes that are orthogonal to the known ones."""
@@ -82,6 +109,9 @@ class PreconditionedSearch:
 
         def adapt(eps: Any) -> None:
             eps.getST().setPreconditionerMat(self._definite)
+            pc = eps.getST().getKSP().getPC()
+            pc.setType("python")
+            pc.setPythonContext(self._preconditioner)
 
         defaults = {
             "eps_type": "lobpcg",
@@ -91,9 +121,7 @@ class PreconditionedSearch:
             "eps_lobpcg_blocksize": block,
             "eps_lobpcg_restart": 1 - _GUARDS / LANES,  # It moves on once this share converges.
             "st_ksp_type": "preonly",
-            "st_pc_type": "gamg",
-            "st_pc_gamg_threshold": 0.01,
-            "st_pc_gamg_aggressive_coarsening": 0,
+            "st_pc_type": "none",
         }
         starts = problem.random_starts(block)
         found = problem.solve(count, known.vectors, starts, defaults, adapt, self._lifted)

@@ -114,7 +114,6 @@ class WindowedSearch:
         self, shift: float, count: int, deflated: list[np.ndarray], cover: "_Cover | None" = None
     ) -> Modes:
         """The modes nearest to `shift`, where the factor must be."""
-
         problem, drifted = self._problem, False
         # With all modes on one side of the shift, or some deflated, the drift is faster.
         single_pass = self._single_pass and cover is not None
