@@ -17,7 +17,7 @@ _PRECONDITIONED_TYPES = ("lobpcg", "gd", "jd", "rqcg")
 # Options that describe one Krylov run and its factor, which the windows would not honour.
 _SINGLE_SHIFT_OPTIONS = ("st_", "mat_", "eps_target", "eps_nev", "eps_ncv", "eps_mpd")
 
-# Seconds on one core, fitted to 50 modes of the unit cube. Only their ratios matter.
+# Rough seconds on one core. Only their ratios matter.
 _SECONDS_PER_FLOP = 1 / 25e9
 _FACTOR_PER_ENTRY, _SOLVE_PER_ENTRY = 1.2e-7, 2.5e-9
 _LOBPCG_PER_MODE_AND_ENTRY = 7e-7
@@ -65,6 +65,8 @@ def _factor_implied_by(options: Mapping[str, Any]) -> bool | None:
         return options["eps_type"] not in _PRECONDITIONED_TYPES
     if any(key.startswith("eps_lobpcg") for key in options):
         return False
+    if options.get("st_pc_type") in ("lu", "cholesky"):
+        return True
     factor = ("st_type", "st_pc_factor", "st_mat_mumps", "eps_target", "eps_ncv", "eps_mpd")
     return True if any(key.startswith(factor) for key in options) else None
 

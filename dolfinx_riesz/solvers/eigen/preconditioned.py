@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_riesz._runtime.lanes import LANES
-from dolfinx_riesz.discretization.matrices import first_row
+from dolfinx_riesz.discretization.matrices import first_row, with_data
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.solvers.eigen.pairs import Modes, ritz_pairs
 from dolfinx_riesz.solvers.eigen.problem import COMPLEX, SAME_PATTERN, Eigenproblem
@@ -56,17 +56,19 @@ class _Preconditioner:
 
 
 class PreconditionedSearch:
-    """A `Search` that factorises nothing and gathers nothing. Collective throughout."""
+    """A `Search` that needs no factor of the whole matrix. Collective throughout."""
 
     def __init__(self, problem: Eigenproblem) -> None:
         self._problem, pencil = problem, problem.pencil
+        # The Matérn law's κ² M changes no vector, and would only slow the iteration down.
+        bare = with_data(pencil.M, pencil.L.data - problem.floor * pencil.M.data)
         # M's diagonal makes L definite as well as M would, and adds no entries to it.
         diagonal = sparse.diags_array(
             problem.spacing * pencil.diagonal(pencil.M),
             offsets=first_row(pencil.comm, pencil.M.shape[0]),
             shape=pencil.M.shape,
         )
-        self._definite = problem.matrix((pencil.L + diagonal).tocsr())
+        self._definite = problem.matrix((bare + diagonal).tocsr())
         if not COMPLEX:  # where it would mean Hermitian
             self._definite.setOption(PETSc.Mat.Option.SPD, True)
         self._lifted = problem.matrix(pencil.L)
@@ -79,7 +81,7 @@ class PreconditionedSearch:
 
     def missed(self, level: float, known: Modes) -> int:
         """How many modes below `level` a fresh search finds."""
-        gap = 1 - level / known.values[-1]
+        gap = (known.values[-1] - level) / (known.values[-1] - self._problem.floor)
         return self._solve(1, known, min(_CHECK_SHARE * gap, _LOOSEST_CHECK)).count_below(level)
 
     def _solve(self, count: int, known: Modes, tolerance: float) -> Modes:
@@ -101,9 +103,10 @@ class PreconditionedSearch:
 
     def _iterate(self, count: int, known: Modes, tolerance: float, block: int) -> Modes:
         problem = self._problem
-        # SLEPc divides a residual by its eigenvalue, which may be tiny. Raising all of them by
-        # `lift` changes no vector, and keeps the residual that it asks for within reach.
-        lift = _SMALLEST_RESIDUAL / float(problem.options.given.get("eps_tol", tolerance))
+        # SLEPc divides a residual by its eigenvalue. Moving them all by `lift` changes no vector,
+        # takes κ² out, and keeps the residual that a tiny eigenvalue asks for within reach.
+        asked = float(problem.options.given.get("eps_tol", tolerance))
+        lift = _SMALLEST_RESIDUAL / asked - problem.floor
         problem.L.copy(self._lifted, SAME_PATTERN)
         self._lifted.axpy(lift, problem.M, SAME_PATTERN)
 

@@ -120,11 +120,12 @@ class WindowedSearch:
 
         def verdict(eps: Any, restarts: int, most: int, converged: int, _count: int) -> int:
             nonlocal drifted
+            reasons = eps.ConvergedReason
             drifted = single_pass and not _drift(eps) <= _LARGEST_DRIFT
             values = shift + 1 / _ritz_values(eps)[:converged]
             if drifted or converged >= count or (cover is not None and cover.is_met(values)):
-                return eps.ConvergedReason.CONVERGED_USER
-            return eps.ConvergedReason.DIVERGED_ITS if restarts >= most else 0
+                return reasons.CONVERGED_USER
+            return reasons.DIVERGED_ITS if restarts >= most else reasons.CONVERGED_ITERATING
 
         def adapt(eps: Any) -> None:
             pc = eps.getST().getKSP().getPC()
