@@ -166,12 +166,16 @@ def choice():
 
 
 def spectral():
-    """200 modes on the lake, and 50 on a solid."""
+    """200 modes."""
     ours = case("spectral", "lake:200k", modes=200)
     default = case("default_slepc", "lake:200k", modes=200, lowest=ours["values"][0])
     if max(abs(a / b - 1) for a, b in zip(ours["values"], default["values"], strict=False)) > 1e-6:
         raise RuntimeError("The two eigensolvers disagree.")
     yield ratio("SLEPc's defaults / `Spectral(200)`", default["seconds"], ours["seconds"])
+
+
+def solid_modes():
+    """50 modes of a solid, without a factor. It takes as long as all the rest."""
     cube = case("spectral", "cube:79", modes=50)
     yield memory(f"Peak kB an unknown, `Spectral(50)` on a cube ({cube['seconds']:.0f} s)", cube)
 
@@ -198,11 +202,13 @@ def conditioning():
 
 
 ORDER = lake, release, square, solid, large, choice, spectral, variance, conditioning
-SECTIONS = {section.__name__: section for section in ORDER}
+SECTIONS = {section.__name__: section for section in (*ORDER, solid_modes)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
+    parser.add_argument(
+        "sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all but the last"
+    )
     parser.add_argument("--peers", required=True, help="a Python with benchmarks/peers.txt")
     parser.add_argument("--mpirun", default="mpirun")
     parser.add_argument("--release", default="784eca7", help="a commit to compare with")
@@ -211,5 +217,7 @@ if __name__ == "__main__":
         parser.error(f"unknown sections: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as FOLDER:
         print("| Measure | Ratio | From |\n| --- | --- | --- |")
-        for row in (row for name in ARGS.sections or SECTIONS for row in SECTIONS[name]()):
+        for row in (
+            row for name in ARGS.sections or list(SECTIONS)[:-1] for row in SECTIONS[name]()
+        ):
             print("|", " | ".join(row), "|", flush=True)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.buffers import release_spares
 from dolfinx_riesz._runtime.collective import collective, extremes, total, warn
 from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.parts import Anchors
@@ -124,6 +125,7 @@ class ContourPower(Power):
         )
         self._reductions = reductions(self._rules, self._ratio, self._solver_error)
         self._prepare_sums()
+        release_spares()  # Those of the set-up have other sizes than a sample's.
 
     def _prepare_sums(self) -> None:
         systems, power = self._systems, self._rules[-1].power

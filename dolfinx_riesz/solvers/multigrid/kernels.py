@@ -70,23 +70,23 @@ def _shifted(diagonal: np.ndarray, i: int, column: int, s: Any) -> Any:
 
 
 @kernel
-def product(rows: Rows, shifts: tuple, x: np.ndarray, out: np.ndarray) -> None:
-    """`out = A x`."""
-    s = pack(shifts)
-    for i in range(len(out)):
+def product(rows: Rows, shifts: tuple, x: np.ndarray, ghosts: np.ndarray, out: np.ndarray) -> None:
+    """`out = A x`, where the columns beyond those of x are `ghosts`.
+
+    These rows are not padded: they are the pencil's own, whose copy would cost a tenth more memory.
+    """
+    s, owned = pack(shifts), len(x)
+    for i in range(owned):
         _fetch_farthest(rows, i, x, True)
         _fetch(out, i + _AHEAD)
-        write(out, i, _row_sum(rows, i, x, s))
-
-
-@kernel
-def add_product(
-    rows: Rows, targets: np.ndarray, shifts: tuple, x: np.ndarray, out: np.ndarray
-) -> None:
-    """`out[targets] += A x`."""
-    s = pack(shifts)
-    for i in range(len(targets)):
-        write(out, targets[i], plus(read(out, targets[i], s), _row_sum(rows, i, x, s)))
+        first, total = u64(rows.pointers[u64(i)]), splat(0, s)
+        _fetch_entries(rows, first)
+        _fetch_entries(rows, first + u64(8))
+        for k in range(first, u64(rows.pointers[u64(i + 1)])):
+            j = rows.columns[k]
+            value = read(x, j, s) if j < owned else read(ghosts, j - owned, s)
+            total = fma(fma(splat(rows.M[k], s), s, splat(rows.L[k], s)), value, total)
+        write(out, i, total)
 
 
 @kernel

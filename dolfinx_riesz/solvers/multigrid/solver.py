@@ -27,7 +27,7 @@ from dolfinx_riesz.solvers.multigrid import kernels
 from dolfinx_riesz.solvers.multigrid.cycle import Cycle
 from dolfinx_riesz.solvers.multigrid.ghosts import Ghosts
 from dolfinx_riesz.solvers.multigrid.hierarchy import coarsen
-from dolfinx_riesz.solvers.multigrid.rows import lay_out
+from dolfinx_riesz.solvers.multigrid.rows import Rows
 from dolfinx_riesz.solvers.multigrid.spectrum import measure
 from dolfinx_riesz.solvers.options import PREFIX, Options
 
@@ -35,6 +35,7 @@ _NARROW = 4  # columns, which cost about half of a whole block
 # Past this ratio of the cycle's spectrum, one KSP of conjugate gradients for each load is better.
 _WORST_CONDITION = 2500
 _TIGHTEST = 1e-15
+_SAFE_POWER = 24  # of 2, up to which a load needs no scaling
 # Progress is checked while it is still well above roundoff.
 _CHECKED_REDUCTION = 1e-6
 
@@ -59,13 +60,8 @@ class MultigridSolver:
         self._ghosts = Ghosts(comm, L, L.shape[0])
         local, self._owned = self._ghosts.matrix, L.shape[0]
         del self._ghosts.matrix
-        self._inner = lay_out(local, M.data, np.float64, beyond=self._owned)
-        outer = lay_out(local, M.data, np.float64, self._owned)
-        self._targets = np.flatnonzero(np.diff(outer.pointers))
-        pointers = np.r_[outer.pointers[self._targets], len(outer.columns)]
-        self._outer = outer._replace(
-            pointers=pointers, columns=outer.columns - np.int32(self._owned)
-        )
+        pattern = local.indptr.astype(np.int64), local.indices.astype(np.int32, copy=False)
+        self._rows = Rows(*pattern, L.data, M.data)
         self._cycle: Cycle | None = None
         self._iteration: _Iteration | None = None
         self.iterations: dict[complex, int] = {}
@@ -115,17 +111,15 @@ class MultigridSolver:
     def solve(self, shift: complex, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         """(L + shift M)⁻¹ b, with the error cut by `accuracy.energy` whatever b is."""
         count, zeros = b.shape[1], (0.0,) * (width := _NARROW if b.shape[1] <= _NARROW else LANES)
-        loads, x = work_array(len(b), width), work_array(len(b), width)
-        b = padded(b, width)
+        loads, x = padded(b, width), work_array(len(b), width)
         # Single precision has a short range, and the loads are in the mesh's units.
-        norms = np.sqrt(total(self._comm, kernels.dots(zeros, b, b)))
-        scales = 2.0 ** np.frexp(norms)[1]
-        np.divide(b, scales, out=loads)
+        powers = np.frexp(np.sqrt(total(self._comm, kernels.dots(zeros, loads, loads))))[1]
+        powers[np.abs(powers) < _SAFE_POWER] = 0
+        loads = np.ldexp(loads, -powers) if powers.any() else loads
         rung = int(self._ladder.searchsorted(shift.real, "right")) - 1
         for _ in range(3):
             if self._iterate(shift.real, rung, max(accuracy.energy, _TIGHTEST), loads, x):
-                x *= scales
-                return np.ascontiguousarray(x[:, :count])
+                return np.ascontiguousarray((np.ldexp(x, powers) if powers.any() else x)[:, :count])
             self._interval.lowest[rung] /= 2
         raise ConvergenceError(
             "A shifted solve did not converge: multigrid makes less progress than it did at "
@@ -173,8 +167,7 @@ class MultigridSolver:
     def _multiply(self, shifts: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
         ghosts = np.empty((self._ghosts.count, x.shape[1]))
         self._ghosts.fetch(x, ghosts)
-        kernels.product(self._inner, tuple(shifts), x, out)
-        kernels.add_product(self._outer, self._targets, tuple(shifts), ghosts, out)
+        kernels.product(self._rows, tuple(shifts), x, ghosts, out)
 
 
 class _Shell:
