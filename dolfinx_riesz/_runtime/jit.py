@@ -15,15 +15,20 @@ u64 = np.uint64  # As an index it spares numba's test for a negative one.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` at its first call, and keep the machine code on disk if we can."""
     # The name goes into the cache's file names. Numba alone would miss that an upgrade changed a
     # function or type in another module.
     function.__qualname__ += "_v" + __version__.replace(".", "_")
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_OPTIONS | options)(function)
     except RuntimeError:  # No writable cache folder: compile in each process instead.
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**_OPTIONS | options)(function)
+
+
+def strict_kernel(function: Callable[..., Any]) -> Any:
+    """Like `kernel` without fused multiply-add, so that equal products cancel exactly."""
+    return kernel(function, fastmath=False)
 
 
 def borrowing(function: Callable[..., Any]) -> Any:

@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._runtime.collective import extremes
+from dolfinx_riesz._runtime.jit import strict_kernel
 
 
 def owned_cell_count(mesh: Mesh) -> int:
@@ -32,6 +33,9 @@ def is_affine(mesh: Mesh) -> bool:
 
 def volume_factors(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """|det J| at reference `points` of the cells with the given `nodes`: (cells, points)."""
+    if is_affine(mesh):
+        sizes = _simplex_factors(mesh.geometry.x, np.ascontiguousarray(nodes))
+        return np.repeat(sizes[:, None], len(points), axis=1)
     gradients = coordinate_element(mesh).tabulate(1, points)[1:, :, :, 0]
     x = mesh.geometry.x[nodes]
     tangents = np.tensordot(gradients, x - x[:, :1], axes=(2, 1))  # (tdim, points, cells, 3)
@@ -41,6 +45,22 @@ def volume_factors(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndar
     if len(tangents) == 2:
         return np.linalg.norm(normal, axis=-1).T
     return np.abs(np.sum(normal * tangents[2], axis=-1)).T
+
+
+@strict_kernel
+def _simplex_factors(x: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The same for straight simplices. A solid has too many of them for NumPy's temporaries."""
+    sizes, e = np.empty(len(nodes)), np.empty((3, 3))
+    for cell in range(len(nodes)):
+        for edge in range(nodes.shape[1] - 1):
+            for axis in range(3):
+                e[edge, axis] = x[nodes[cell, edge + 1], axis] - x[nodes[cell, 0], axis]
+        total = 0.0
+        for a, b, c in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+            term = e[0, a] if nodes.shape[1] == 2 else e[0, b] * e[1, c] - e[0, c] * e[1, b]
+            total += term * (e[2, a] if nodes.shape[1] == 4 else term)
+        sizes[cell] = abs(total) if nodes.shape[1] == 4 else np.sqrt(total)
+    return sizes
 
 
 def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:

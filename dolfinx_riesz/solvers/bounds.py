@@ -14,7 +14,7 @@ from dolfinx_riesz.discretization.pencil import Pencil
 _STEPS = 20
 # A start nearly orthogonal to the lowest mode can fake convergence, about this rarely.
 _CONVERGED = 1e-6
-_ACCURACY, _ROUGHEST = 1e-7, 1e-3
+_ACCURACY, _ROUGHEST = 1e-6, 3e-2
 # The ratio is rounded up to a power of this, so that roundoff cannot change the shifts.
 _RATIO_STEP = 2**0.25
 

@@ -31,7 +31,7 @@ from dolfinx_riesz.solvers.multigrid.rows import Rows
 from dolfinx_riesz.solvers.multigrid.spectrum import measure
 from dolfinx_riesz.solvers.options import PREFIX, Options
 
-_NARROW = 4  # columns, which cost about half of a whole block
+_WIDTHS = 2, 4, LANES  # A few columns cost about half of a whole block.
 # Past this ratio of the cycle's spectrum, one KSP of conjugate gradients for each load is better.
 _WORST_CONDITION = 2500
 _TIGHTEST = 1e-15
@@ -110,7 +110,7 @@ class MultigridSolver:
 
     def solve(self, shift: complex, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         """(L + shift M)⁻¹ b, with the error cut by `accuracy.energy` whatever b is."""
-        count, zeros = b.shape[1], (0.0,) * (width := _NARROW if b.shape[1] <= _NARROW else LANES)
+        count, zeros = b.shape[1], (0.0,) * (width := min(w for w in _WIDTHS if w >= b.shape[1]))
         loads, x = padded(b, width), work_array(len(b), width)
         # Single precision has a short range, and the loads are in the mesh's units.
         powers = np.frexp(np.sqrt(total(self._comm, kernels.dots(zeros, loads, loads))))[1]
