@@ -132,14 +132,11 @@ class ContourPower(Power):
         count = max(len(rule.shifts) for rule in self._rules)
         team = systems.team(count)
         blocks = systems.blocks(team, count)
-        if systems.solver == "batched" and team is not self._plain.team:
-            systems.dismiss([team])
-            if power > 0:  # The groups share the plain solves too, block by block.
-                self._plain = self._plain_solves(team, blocks)
-        elif power == 0 and team is not self._plain.team:
-            systems.dismiss([team])
+        if power > 0 and (blocks > 1 or systems.solver == "batched"):
+            self._plain = self._plain_solves(team, blocks)  # The groups share these too.
         elif power == 0 and self._rules[0].shifts.all():
             self._plain.destroy()
+        systems.dismiss([team, self._plain.team] if power else [team])
         self._sums = [
             ShiftedSum(
                 team,

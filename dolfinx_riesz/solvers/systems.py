@@ -130,7 +130,8 @@ class ShiftedSystems:
 
     def blocks(self, team: Team, shifts: int) -> int:
         """How many blocks at a time keep the team's groups busy. Not collective."""
-        return best_blocks(shifts, team.groups.count) if self.solver == "batched" else 1
+        spare = self.cycles and team.groups.count > shifts
+        return best_blocks(shifts, team.groups.count) if self.solver == "batched" or spare else 1
 
     def dismiss(self, kept: Collection[Team] = ()) -> None:
         """Free the teams, other than those `kept`."""

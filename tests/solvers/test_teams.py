@@ -10,6 +10,7 @@ from reference import close
 import dolfinx_riesz as dr
 from dolfinx_riesz.solvers.batched import BatchedSolver
 from dolfinx_riesz.solvers.planning import Problem, best_blocks, deal, typical_factor
+from dolfinx_riesz.solvers.sums import SOLVED
 
 
 @pytest.fixture
@@ -63,6 +64,20 @@ def test_more_ranks_than_shifts_all_solve(build, solves):
             counts.append(solves[0])
     close(*map(np.array, samples), 1e-9)
     assert COMM.allreduce(counts[1], MPI.MAX) == counts[0] / COMM.size
+
+
+@pytest.mark.parametrize("nu", [1, 3])
+def test_multigrid_groups_share_a_single_shift(nu):
+    V = lagrange(square(24))
+    with dr.MaternField(V, nu, 0.4, method=dr.CIM(solver="iterative")) as field:
+        SOLVED.clear()
+        found = [by_position(X) for X in field.samples(16 * COMM.size, 1)]
+        assert len(set(COMM.allgather(SOLVED["values"]))) == 1
+    close(
+        np.array(found),
+        np.array([by_position(X) for X in dr.MaternField(V, nu, 0.4).samples(len(found), 1)]),
+        1e-4,
+    )
 
 
 @pytest.mark.parametrize(
