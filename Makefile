@@ -11,7 +11,7 @@ export OPENBLAS_NUM_THREADS = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 
-.PHONY: env demo test lint bench check-install check-complex
+.PHONY: env demo test lint bench check-install check-complex check-floors check-sweep
 
 env: $(VENV)/.ready
 
@@ -46,3 +46,12 @@ check-install: env
 
 check-complex: env
 	bash scripts/check_complex.sh
+
+check-floors: env
+	bash scripts/check_floors.sh
+
+# The tests run the first few of these random combinations.
+SWEEP_CASES ?= 1500
+check-sweep: env
+	SWEEP_CASES=$(SWEEP_CASES) $(PY) -m pytest -q tests/laws/test_sweep.py
+	SWEEP_CASES=$$(($(SWEEP_CASES) / 5)) $(MPIRUN) -n 2 $(PY) -m pytest -q tests/laws/test_sweep.py

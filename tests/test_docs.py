@@ -3,7 +3,11 @@
 import re
 from pathlib import Path
 
+from mpi4py import MPI  # noqa: F401 (before DOLFINx)
+
+import numpy as np
 import pytest
+from dolfinx import fem
 
 import dolfinx_riesz as dr
 
@@ -22,7 +26,13 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     namespace = {}
     for number, block in enumerate(code_of(page), 1):
         exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
-    assert len(namespace) > 2  # More than the imports has run.
+    # Each page computes something, all of it is finite, and the pictures that it names exist.
+    arrays = [v.x.array if isinstance(v, fem.Function) else v for v in namespace.values()]
+    arrays = [array for array in arrays if isinstance(array, np.ndarray) and array.size > 1]
+    assert any(np.ptp(array) > 0 for array in arrays)
+    assert all(np.isfinite(array).all() for array in arrays)
+    for picture in re.findall(r'"(\w+\.png)"', "".join(code_of(page))):
+        assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
 
 
 def test_links_lead_to_files_and_headings():

@@ -11,7 +11,7 @@ import numpy as np
 
 def is_number(value: Any) -> bool:
     """Whether `value` is one real number, which `True` is not."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if isinstance(value, np.ndarray) and value.ndim == 0 and not np.ma.is_masked(value):
         value = value.item()
     return isinstance(value, Real) and not isinstance(value, bool)
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 
@@ -22,6 +23,7 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raised on any, the lowest rank's error first.
 
     Collective. The block itself must not communicate: a rank that has failed would not take part.
+    Where it does so within groups of ranks, put each group's part in `failure.together`.
     """
     failure: Exception | None = None
     try:
@@ -49,7 +51,12 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run `task` on rank 0 and give its result, or its error, to every rank. Collective."""
     with collective(comm):
         result = task() if comm.rank == 0 else None
-    return comm.bcast(result)
+    return bulky(comm).bcast(result)
+
+
+def bulky(comm: MPI.Comm) -> MPI.Comm:
+    """`comm` for pickled messages that may pass 2 GiB, where a count of bytes would overflow."""
+    return comm if comm.size == 1 else pkl5.Intracomm(comm)
 
 
 def require_same(comm: MPI.Comm, remedy: str = "", /, **values: Any) -> None:

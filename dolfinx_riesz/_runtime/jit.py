@@ -1,6 +1,8 @@
 """Compile numerical loops with numba."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numba
@@ -21,9 +23,21 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     # function or type in another module.
     function.__qualname__ += "_v" + __version__.replace(".", "_")
     try:
-        return numba.njit(cache=True, **_OPTIONS | options)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS | options)(function)
     except RuntimeError:  # No writable cache folder: compile in each process instead.
         return numba.njit(**_OPTIONS | options)(function)
+    if (cache := getattr(compiled, "_cache", None)) is not None:
+        cache.save_overload = partial(_save_if_possible, cache, cache.save_overload)
+    return compiled
+
+
+def _save_if_possible(cache: Any, save: Callable[..., None], *arguments: Any) -> None:
+    """A full disk or quota costs the next run its compilation, and this run nothing."""
+    try:
+        save(*arguments)
+    except OSError:
+        with suppress(OSError):
+            cache.flush()  # The index may already name a file that holds older code.
 
 
 def strict_kernel(function: Callable[..., Any]) -> Any:

@@ -1,4 +1,8 @@
-"""Load MPI and then DOLFINx, the order that the binary wheel needs."""
+"""Load the native libraries in an order that works: MPI, DOLFINx, SLEPc and h5py."""
+
+from contextlib import suppress
+
+from dolfinx_riesz._runtime.hdf5 import import_h5py
 
 try:
     from mpi4py import MPI  # noqa: F401
@@ -17,3 +21,11 @@ if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
         f"dolfinx_riesz needs DOLFINx 0.11, but {dolfinx.__version__} is installed. Upgrade it, "
         "or install the [binary] extra in a new virtual environment."
     )
+
+# SLEPc starts on all ranks of the job at once, but a field may live on only some of them.
+with suppress(ImportError):
+    from slepc4py import SLEPc  # noqa: F401
+
+# DOLFINx's HDF5 can become global later, and the user's own `import h5py` would then fail.
+with suppress(ImportError):
+    import_h5py()

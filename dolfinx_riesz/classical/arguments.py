@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.arrays import as_array
 
 
 def brownian_hurst(hurst: Any) -> float:
@@ -14,9 +15,9 @@ def brownian_hurst(hurst: Any) -> float:
 
 def per_axis(name: str, value: Any, dim: int) -> list[Any]:
     """One entry for each axis, from as many or from one that serves all."""
-    if np.ndim(value) == 0:
+    if (shape := as_array(name, value).shape) == ():
         return [value] * dim
-    if np.shape(value) != (dim,):
+    if shape != (dim,):
         raise ValueError(f"{name} must be one number or {dim}, one for each axis, got {value!r}.")
     return list(value)
 
@@ -28,7 +29,7 @@ def lengths(extent: Any, dim: int) -> np.ndarray:
 
 def grid_shape(shape: Any, dim: int | None = None) -> tuple[int, ...]:
     """The number of points along each axis, both ends included."""
-    if np.ndim(shape) != 1 or len(shape) == 0 or dim not in (None, len(shape)):
+    if as_array("shape", shape).ndim != 1 or len(shape) == 0 or dim not in (None, len(shape)):
         raise ValueError(
             f"shape must give the number of points along each{f' of {dim}' if dim else ''} "
             f"{'axes' if dim else 'axis'}, such as (129, 65), got {shape!r}."

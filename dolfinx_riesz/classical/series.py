@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.arrays import as_floats
 from dolfinx_riesz.classical.arguments import lengths, per_axis
 from dolfinx_riesz.classical.sampling import Model, Stream, require_room
 from dolfinx_riesz.classical.waves import Waves, sum_waves
@@ -81,16 +82,13 @@ def series_model(
 
 def _unit_points(points: Any, extent: Any) -> tuple[np.ndarray, np.ndarray]:
     """The points in units of the box's sides, and those sides."""
-    try:
-        x = np.array(points, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        raise TypeError("points must be an array of coordinates.") from None
+    x = np.atleast_1d(as_floats("points", points, "an array of coordinates"))
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim != 2 or not 1 <= x.shape[1] <= 3:
         raise ValueError(
             f"points has shape {x.shape}. Give one row of 1, 2 or 3 coordinates for each point."
         )
-    if x.shape[1] > 1 and len(x) > 1 and np.ndim(extent) == 0 and not x[:, -1].any():
+    if x.shape[1] > 1 and len(x) > 1 and checks.is_number(extent) and not x[:, -1].any():
         # DOLFINx pads coordinates to three columns, and the dimension changes the law.
         raise ValueError(
             "The last column of points is all zero. Drop it if it is padding, or give all "

@@ -7,7 +7,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.arrays import as_array
 from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.classical.arguments import lengths, per_axis
 from dolfinx_riesz.classical.sheets import sector_angle
 from dolfinx_riesz.geometry.points import format_point
@@ -16,6 +18,7 @@ from dolfinx_riesz.geometry.points import format_point
 _SLACK = 1e-9
 
 
+@guarded
 def to_function(
     V: fem.FunctionSpace | fem.Function,
     values: Any,
@@ -86,7 +89,7 @@ def _check_space(space: fem.FunctionSpace) -> None:
 
 
 def _checked_grid(values: Any, dim: int, polar: bool) -> np.ndarray:
-    grid = np.asarray(values)
+    grid = as_array("values", values)
     if grid.dtype.kind not in "iuf":
         raise TypeError("values must be an array of real numbers.")
     if polar and dim != 2:

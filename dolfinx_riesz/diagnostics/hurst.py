@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import warn
+from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.diagnostics.estimate import Estimate
 from dolfinx_riesz.diagnostics.grid import Grid
 from dolfinx_riesz.diagnostics.inputs import Ensemble, Samples
@@ -23,6 +24,7 @@ _TILE = 2
 _FEWEST_TILES = 4
 
 
+@guarded
 def estimate_hurst(samples: Samples, *, box: Any = None) -> Estimate:
     """The Hurst exponent of samples on a domain of any shape in 1D, 2D or 3D.
 

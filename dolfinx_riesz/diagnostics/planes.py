@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.arrays import as_array
 from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz.geometry.cells import bounding_box
 
@@ -89,7 +90,9 @@ def _unit_vector(axis: str) -> np.ndarray:
 
 
 def _vector(name: str, given: Any) -> np.ndarray:
-    if not isinstance(given, tuple | list | np.ndarray) or np.shape(given) != (3,):
+    if not isinstance(given, tuple | list | np.ndarray) or as_array(f"The {name}", given).shape != (
+        3,
+    ):
         raise ValueError(f"{_FORMS}. The {name} needs three coordinates, got {given!r}.")
     return np.array([checks.real(f"A coordinate of the {name}", number) for number in given])
 

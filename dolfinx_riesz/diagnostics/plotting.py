@@ -9,7 +9,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.arrays import as_array
 from dolfinx_riesz._runtime.collective import collective
+from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.diagnostics.canvas import canvas
 from dolfinx_riesz.diagnostics.inputs import check_scalar
 from dolfinx_riesz.diagnostics.planes import Plane, checked_plane
@@ -27,6 +29,7 @@ _FLAT = 1e-9
 _AMBIENT = 0.6
 
 
+@guarded
 def plot(
     function: fem.Function,
     path: str | os.PathLike[str] | None = None,
@@ -95,7 +98,7 @@ def plot(
 def _checked_limits(limits: Any) -> tuple[float, float] | None:
     if limits is None:
         return None
-    if np.shape(limits) != (2,):
+    if as_array("limits", limits).shape != (2,):
         raise ValueError(f"limits must be a pair (lowest, highest), got {limits!r}.")
     lowest = checks.real("limits[0]", limits[0])
     return lowest, checks.real("limits[1]", limits[1], above=lowest)

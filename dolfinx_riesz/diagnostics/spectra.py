@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.arrays import as_array
+from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.diagnostics.estimate import Estimate
 from dolfinx_riesz.diagnostics.grid import Grid
 from dolfinx_riesz.diagnostics.inputs import Ensemble, Samples
@@ -62,7 +64,7 @@ class Periodogram:
         """
         from scipy.special import polygamma
 
-        if band is not None and np.shape(band) != (2,):
+        if band is not None and as_array("band", band).shape != (2,):
             raise ValueError(f"band must be a pair (lowest, highest) of frequencies, got {band!r}.")
         low, high = self.resolved if band is None else band
         low, high = checks.real("band[0]", low, above=0), checks.real("band[1]", high, above=0)
@@ -105,6 +107,7 @@ class Periodogram:
         return np.sqrt(reduce(np.add.outer, [axis**2 for axis in self.frequencies]))
 
 
+@guarded
 def periodogram(samples: Samples, *, box: Any = None) -> Periodogram:
     """The periodogram of samples on a box in 1D, 2D or 3D, averaged over them.
 

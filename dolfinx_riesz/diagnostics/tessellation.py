@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.collective import bulky, total
 from dolfinx_riesz.diagnostics.inputs import real_values
 from dolfinx_riesz.geometry.cells import (
     cell_nodes,
@@ -103,7 +103,7 @@ def gather_pieces(function: fem.Function) -> Pieces | None:
 
 def gathered(comm: MPI.Comm, mine: list[Pieces]) -> Pieces | None:
     """All ranks' pieces as one, on rank 0. Collective."""
-    everyone = comm.gather(_join(mine))
+    everyone = bulky(comm).gather(_join(mine))
     return None if everyone is None else _join(everyone)
 
 

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.arrays import as_array, as_floats, as_observed
 from dolfinx_riesz._runtime.collective import collective, on_root, require_same
+from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.diagnostics.inputs import Ensemble, Samples
 from dolfinx_riesz.diagnostics.sites import spread_vertices
 from dolfinx_riesz.geometry.points import as_points, locate_inside, name_rows
@@ -25,6 +27,7 @@ class Variogram(NamedTuple):
     pairs: np.ndarray  #: Their number, in one sample.
 
 
+@guarded
 def variogram(
     samples: Samples, *, points: Any = None, bins: Any = 15, cutoff: float | None = None
 ) -> Variogram:
@@ -59,13 +62,14 @@ def scattered_variogram(
 
     Args:
         points: Coordinates, one row for each point.
-        values: One value for each point, or a row of them for each of several samples.
+        values: One value for each point, or a row of them for each of several samples. A point
+            with a masked value is left out.
         bins: The number of equal bins, or their ascending edges. A bin includes its upper edge,
             and the first its lower edge too.
         cutoff: Where equal bins end. By default a third of the diagonal of the points' bounding
             box.
     """
-    x, z = _numbers("points", points), np.atleast_2d(_numbers("values", values))
+    x, (z, seen) = as_floats("points", points), np.atleast_2d(*as_observed("values", values))
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim != 2 or z.ndim != 2 or z.shape[1] != len(x) or len(z) == 0:
         raise ValueError(
@@ -74,26 +78,20 @@ def scattered_variogram(
         )
     if len(bad := np.flatnonzero(~np.isfinite(np.hstack([x, z.T])).all(axis=1))):
         raise ValueError(f"The data hold NaN or infinity in {name_rows(bad)}. Leave those out.")
+    x, z = x[seen.all(axis=0)], z[:, seen.all(axis=0)]
     return _matheron(x, z, _edges(x, bins, cutoff))
-
-
-def _numbers(name: str, array: Any) -> np.ndarray:
-    try:
-        return np.ma.asarray(array, dtype=float).filled(np.nan)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be an array of numbers.") from None
 
 
 def _edges(x: np.ndarray, bins: Any, cutoff: float | None) -> np.ndarray:
     if len(x) < 2 or not np.ptp(x, axis=0).any():
         raise ValueError("A variogram needs pairs. Give at least two distinct points.")
-    if np.ndim(bins) == 0:
+    if as_array("bins", bins).ndim == 0:
         reach = np.linalg.norm(np.ptp(x, axis=0)) / 3 if cutoff is None else cutoff
         count = checks.integer("bins", bins, at_least=1)
         return np.linspace(0, checks.real("cutoff", reach, above=0), count + 1)
     if cutoff is not None:
         raise ValueError("The edges in bins already set the cutoff. Leave cutoff out.")
-    edges = _numbers("bins", bins)
+    edges = as_floats("bins", bins)
     if edges.ndim != 1 or len(edges) < 2 or edges[0] < 0 or not np.all(np.diff(edges) > 0):
         raise ValueError(f"bins must be a count, or ascending edges from 0 up, got {bins!r}.")
     return edges

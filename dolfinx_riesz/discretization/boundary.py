@@ -12,6 +12,7 @@ from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh, meshtags
 
 from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.arrays import as_array
 from dolfinx_riesz._runtime.collective import collective, require_same, total
 from dolfinx_riesz.discretization.coefficients import (
     Coefficient,
@@ -178,7 +179,13 @@ def _entities(mesh: Mesh, given: Any, name: str, walls: np.ndarray) -> np.ndarra
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
     indices = walls if given is None else given
     with collective(mesh.comm):
-        indices = np.asarray(indices).ravel()
+        if checks.is_number(given):
+            raise TypeError(
+                f"{name} is the single number {given}, but must list local indices. For a tag pass "
+                f"tags.find({given}), and for one index a list. The condition itself is "
+                "homogeneous: give boundary values through mean=."
+            )
+        indices = as_array(name, indices).ravel()
         if len(indices) and indices.dtype.kind not in "iu":
             raise TypeError(
                 f"{name} must be an array of local indices, such as tags.find(value) or the "

@@ -11,6 +11,7 @@ from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.arrays import as_array
 from dolfinx_riesz._runtime.collective import collective, require_same, total
 from dolfinx_riesz.discretization.halo import Halo
 from dolfinx_riesz.discretization.spaces import owned_count
@@ -79,7 +80,7 @@ def as_numbers(comm: MPI.Comm, name: str, value: Any, size: int, above: float | 
     with collective(comm):
         if is_sequence(value) and any(isinstance(entry, ufl.core.expr.Expr) for entry in value):
             raise TypeError(f"{name} lists Functions or expressions. Join them with ufl.as_vector.")
-        values = _as_components(name, np.asarray(value), size, None)
+        values = _as_components(name, as_array(name, value), size, None)
         if np.any(values.imag):
             raise ValueError(f"{name} must be real, but it has an imaginary part.")
         values = np.array([[checks.real(name, x, above=above)] for x in values.real[:, 0].tolist()])
@@ -92,7 +93,7 @@ def call_at(
 ) -> np.ndarray:
     """What a user's callable gives at rows of coordinates: (components, points). Collective."""
     with collective(comm):
-        values = np.asarray(function(x.T.copy()) if len(x) else 0.0)
+        values = as_array(f"The result of {name}", function(x.T.copy()) if len(x) else 0.0)
         values = _as_components(name, values, size, len(x))
     return np.broadcast_to(values, (int(total(comm, len(values), MPI.MAX)), len(x)))
 

@@ -10,6 +10,7 @@ from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.arrays import as_array
 from dolfinx_riesz._runtime.collective import collective, extremes, require_same
 from dolfinx_riesz.discretization.cell_mass import mass_quadrature_degree
 from dolfinx_riesz.discretization.coefficients import (
@@ -17,6 +18,7 @@ from dolfinx_riesz.discretization.coefficients import (
     as_expression,
     cell_values,
     check_kind,
+    is_sequence,
     scalar,
 )
 from dolfinx_riesz.discretization.snapshot import Snapshot
@@ -73,7 +75,7 @@ def as_diffusion(space: fem.FunctionSpace, diffusion: Any) -> Expression | None:
     numbers = check_kind(mesh, "diffusion", diffusion) == "a number"
     with collective(mesh.comm):
         if numbers:
-            diffusion = np.array(diffusion)
+            diffusion = as_array("diffusion", diffusion)
             if diffusion.dtype.kind not in "iuf":
                 raise TypeError("diffusion must be real numbers, a Function or a UFL expression.")
         shape = diffusion.shape if numbers else getattr(diffusion, "ufl_shape", ())
@@ -118,7 +120,7 @@ def tangential_determinant(mesh: Mesh, diffusion: Expression) -> Expression:
 
 def _entries(value: Any) -> np.ndarray:
     """Nested sequences, or UFL vectors, as an array of scalars."""
-    if getattr(value, "ufl_shape", ()) or isinstance(value, list | tuple | np.ndarray):
+    if getattr(value, "ufl_shape", ()) or is_sequence(value):
         return np.array([_entries(entry).tolist() for entry in value] or [], dtype=object)
     box = np.empty((), object)
     box[()] = value

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-_NEGLIGIBLE = 1e-13
+# Rounded coordinates put a point this far from the node or facet that it is meant to lie on.
+_NEGLIGIBLE = 1e-7
 
 
 def tabulate(element: Any, reference: np.ndarray) -> np.ndarray:
@@ -21,8 +22,10 @@ def tabulate(element: Any, reference: np.ndarray) -> np.ndarray:
     if len(reference) == 0:
         return np.empty((0, element.dim))
     values = element.basix_element.tabulate(0, np.ascontiguousarray(reference))[0, :, :, 0]
-    whole = values.round()
-    return np.where(np.abs(values - whole) < _NEGLIGIBLE, whole, values)  # exact at the nodes
+    if not element.basix_element.interpolation_is_identity:
+        return values
+    sharp = np.where(np.abs(values) < _NEGLIGIBLE, 0, values)
+    return sharp / sharp.sum(axis=1, keepdims=True)  # so that a pinned point stays pinned
 
 
 def basis_values(

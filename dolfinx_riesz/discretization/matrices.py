@@ -11,6 +11,7 @@ from dolfinx.fem.petsc import assemble_matrix, create_matrix
 from petsc4py import PETSc
 from scipy import sparse
 
+from dolfinx_riesz._runtime.database import foreign_options_hidden
 from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz.discretization.cell_mass import mass_quadrature_degree
 from dolfinx_riesz.discretization.coefficients import Expression
@@ -34,6 +35,7 @@ def integrated(integrand: Expression, measure: ufl.Measure, space: fem.FunctionS
     return integrand * measure
 
 
+@foreign_options_hidden()
 def assemble_rows(*sums: Sequence[ufl.Form]) -> list[sparse.csr_array]:
     """The owned rows of each sum of bilinear forms, in the first form's pattern. Collective."""
     compiled = [[fem.form(form) for form in forms] for forms in sums]
@@ -61,6 +63,7 @@ def with_data(rows: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((data, rows.indices, rows.indptr), rows.shape)
 
 
+@foreign_options_hidden()
 def to_petsc(comm: MPI.Comm, rows: sparse.csr_array, block_size: int = 1) -> PETSc.Mat:
     """The square matrix made of each rank's `rows`. Collective."""
     pointers, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_riesz._runtime.events import logged
+from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz._runtime.lanes import LANES, axpy, chunks, empty_block, load, prefetch_row, store
 from dolfinx_riesz.discretization.cell_keys import cell_keys
@@ -32,12 +33,14 @@ class WhiteNoise:
         V: A continuous Lagrange space. The components of a blocked space are independent.
     """
 
+    @guarded
     def __init__(self, V: fem.FunctionSpace) -> None:
         space = scalar_space(V)
-        self._V = V
+        self._V, self._comm = V, V.mesh.comm
         self._components = ComponentMap(V, space)
         self._noise = ScalarNoise(space)
 
+    @guarded
     def load(self, seed: int, index: int = 0) -> PETSc.Vec:
         """The load that drives `field.sample(seed, index)`, before any boundary condition.
 
@@ -46,13 +49,12 @@ class WhiteNoise:
         Returns:
             A new vector in the layout of the space's matrices, without ghosts.
         """
-        comm = self._V.mesh.comm
-        draws = consecutive_draws(*check_draw(comm, seed, index), 1)
+        draws = consecutive_draws(*check_draw(self._comm, seed, index), 1)
         loads = [self._noise.loads(draws, c)[:, 0] for c in range(self._components.count)]
         values = np.empty((self._components.local_size, len(loads)))
         self._components.scatter(np.array(loads), values)
         owned = values[: owned_count(self._V)].ravel()
-        b = PETSc.Vec().createMPI((len(owned), None), bsize=len(loads), comm=comm)
+        b = PETSc.Vec().createMPI((len(owned), None), bsize=len(loads), comm=self._comm)
         b.array[:] = owned
         b.setAttr("mesh", self._V.mesh)  # whose communicator the vector needs
         return b

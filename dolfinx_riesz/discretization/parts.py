@@ -33,6 +33,23 @@ def label_parts(comm: MPI.Comm, rows: sparse.csr_array) -> tuple[np.ndarray, int
 
 
 @dataclass(frozen=True)
+class Parts:
+    """The connected part of each of this rank's rows."""
+
+    comm: MPI.Comm
+    labels: np.ndarray
+    count: int
+
+    def sums(self, weights: np.ndarray, block: np.ndarray) -> np.ndarray:
+        """The weighted sum of each column over each part. Collective."""
+        return total(self.comm, _sum_by_part(self.labels, weights, block, self.count)[:-1])
+
+    def exponents(self, block: np.ndarray) -> np.ndarray:
+        """For each entry, the power of 2 of its column's size on its part. Collective."""
+        return np.frexp(self.sums(np.ones(1), np.abs(block, order="C")))[1][self.labels]
+
+
+@dataclass(frozen=True)
 class Anchors:
     """Fixes the constant on each floating part, by making a weighted average there vanish.
 

@@ -25,7 +25,7 @@ from dolfinx_riesz.discretization.matrices import (
     with_data,
 )
 from dolfinx_riesz.discretization.noise import ScalarNoise
-from dolfinx_riesz.discretization.parts import Anchors, label_parts
+from dolfinx_riesz.discretization.parts import Anchors, Parts, label_parts
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.discretization.seams import merged
 from dolfinx_riesz.discretization.spaces import owned_count
@@ -57,6 +57,7 @@ class Pencil:
         mass_floor: A number with `mass_floor * diag(M) <= M`.
         kappa2: The Matérn law's κ², below which no true eigenvalue lies, or 0.
         reference: The power is taken of true eigenvalues divided by this. It is κ², or 1.
+        parts: The connected parts of the mesh.
         means: Anchors that give each floating part a zero mean.
     """
 
@@ -99,7 +100,9 @@ class Pencil:
             L, M = merged(merging, L, M)  # which adds to the diagonal if a cell spans a period
             self.mass_floor *= extremes(comm, apart / M.diagonal(merging.starts[comm.rank]))[0]
 
-        self.means = self._floating_parts(M, (self._merge(1.0 * held) > 0) | (kappa2 > 0))
+        parts = Parts(comm, *label_parts(comm, M))
+        self.parts = replace(parts, labels=parts.labels[self._free].astype(np.int64))
+        self.means = self._floating_parts(parts, M, (self._merge(1.0 * held) > 0) | (kappa2 > 0))
         if self.size < M.shape[1]:
             L, M = self._without_fixed_nodes(L, M)
         self._first = first_row(comm, M.shape[0])
@@ -213,8 +216,8 @@ class Pencil:
         """The sums over periodic partners of a vector or block."""
         return values if self._merging is None else self._merging.transpose(values)
 
-    def _floating_parts(self, M: sparse.csr_array, held: np.ndarray) -> Anchors:
-        parts, count = label_parts(self.comm, M)
+    def _floating_parts(self, every: Parts, M: sparse.csr_array, held: np.ndarray) -> Anchors:
+        parts, count = every.labels, every.count
         floats = total(self.comm, np.bincount(parts[held], minlength=count)) == 0
         labels = np.where(floats, np.cumsum(floats) - 1, floats.sum())[parts].astype(np.int64)
         masses = M.sum(axis=1)

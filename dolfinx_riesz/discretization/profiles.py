@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz._runtime.collective import collective, total, warn
+from dolfinx_riesz._runtime.collective import collective, warn
 from dolfinx_riesz.discretization.coefficients import (
     as_numbers,
     at_nodes,
@@ -94,8 +94,6 @@ class Profile:
         """A callable cannot be copied, so first see that it still gives what it gave."""
         comm, name, x = sites.comm, self._name, sites.x
         inside = sites.inside(self._space.mesh)
-        if total(comm, int(not np.array_equal(SpaceSites(self._space).x, self._x))):
-            x = sites.interpolation(self._space).apply(self._x)  # It has moved with the mesh.
         try:
             with np.errstate(all="ignore"):
                 again, values = (

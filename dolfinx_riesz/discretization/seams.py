@@ -7,7 +7,7 @@ from dolfinx import fem
 from dolfinx.mesh import compute_midpoints
 from scipy import sparse
 
-from dolfinx_riesz._runtime.collective import collective, total
+from dolfinx_riesz._runtime.collective import bulky, collective, total
 from dolfinx_riesz.discretization.facets import exterior_facets, nodes_on, wholly_marked
 from dolfinx_riesz.discretization.matrices import first_row, localised, with_data
 from dolfinx_riesz.discretization.sites import Sites, SpaceSites
@@ -60,7 +60,7 @@ def merged(merging: SparseMap, *matrices: sparse.csr_array) -> list[sparse.csr_a
     owner, data = np.searchsorted(starts, rows, "right") - 1, a.data + 1j * b.data
     order = np.argsort(owner, kind="stable")
     pieces = np.split(order, owner[order].searchsorted(np.arange(1, comm.size)))
-    arrived = comm.alltoall([(data[p], rows[p], columns[p]) for p in pieces])
+    arrived = bulky(comm).alltoall([(data[p], rows[p], columns[p]) for p in pieces])
     data, rows, columns = map(np.concatenate, zip(*arrived, strict=True))
     both = sparse.csr_array(
         (data, (rows - starts[comm.rank], columns)), (merging.columns, starts[-1])

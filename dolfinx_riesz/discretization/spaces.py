@@ -7,6 +7,7 @@ from typing import Any
 import basix
 import numpy as np
 from dolfinx import fem, la
+from petsc4py import PETSc
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 _KEPT: dict[tuple[int, str], Any] = {}
@@ -85,6 +86,12 @@ def _one_component(V: fem.FunctionSpace, name: str) -> fem.FunctionSpace:
         )
     if V.mesh.topology.cell_name() not in _CELLS:
         raise ValueError(f"The mesh's cells must be one of {', '.join(_CELLS)}. Remesh with these.")
+    if np.dtype(PETSc.RealType) != np.float64:
+        raise ValueError(
+            f"This PETSc computes in {np.dtype(PETSc.RealType)}, and fields need float64: a mesh's "
+            "eigenvalues span more digits than single precision has. Use a DOLFINx that is built "
+            "on a double-precision PETSc."
+        )
     if V.mesh.geometry.x.dtype != np.float64:
         raise ValueError("The mesh is in single precision. Create it with dtype=np.float64.")
     if V.dofmap.index_map.size_global == 0:

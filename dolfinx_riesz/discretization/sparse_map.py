@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.collective import bulky, total
 from dolfinx_riesz.discretization.halo import Halo
 from dolfinx_riesz.discretization.matrices import compressed, localised, row_starts, with_data
 
@@ -147,8 +147,8 @@ def fetch_rows(
     extract: Callable[[np.ndarray], sparse.csr_array],
 ) -> sparse.csr_array:
     """The rows with the ascending global numbers `wanted`, which their owners `extract`."""
-    asked = comm.alltoall(np.split(wanted, wanted.searchsorted(starts[1:-1])))
+    asked = bulky(comm).alltoall(np.split(wanted, wanted.searchsorted(starts[1:-1])))
     rows = extract(np.concatenate(asked) - starts[comm.rank])
     ends = np.cumsum([len(numbers) for numbers in asked])
     pieces = [rows[end - len(numbers) : end] for numbers, end in zip(asked, ends, strict=True)]
-    return sparse.vstack(comm.alltoall(pieces), format="csr")
+    return sparse.vstack(bulky(comm).alltoall(pieces), format="csr")

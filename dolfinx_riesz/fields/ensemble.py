@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz._runtime.failure import together
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.philox import check_draw, consecutive_draws
 
@@ -45,9 +46,11 @@ def iterate[T](
     with tqdm(total=size, unit="sample", disable=not progress or comm.rank != 0) as bar:
         for block in chunks(size, width):
             require_alive()
-            for item in compute(
-                consecutive_draws(seed, start + block.start, block.stop - block.start)
-            ):
+            with together(comm):
+                draws = consecutive_draws(seed, start + block.start, block.stop - block.start)
+                items = iter(compute(draws))
+            for item in items:
                 require_alive()
                 bar.update()
                 yield item
+            del items

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_riesz._runtime.arrays import as_floats
 from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz.fields.view import View
 
@@ -19,7 +20,7 @@ def expanded(view: View, z: Any) -> np.ndarray:
     count = source.coefficients
     shape = (count, function.copies)[: 1 + (function.copies > 1)]
     with collective(source.comm):
-        z = np.array(z, dtype=np.float64)
+        z = as_floats("z", z)
         by_component = z.shape[1:] == (function.components,) and z.size == count
         if z.shape != shape and not (by_component and function.components > 1):
             raise ValueError(

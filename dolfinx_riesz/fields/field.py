@@ -9,9 +9,10 @@ from dolfinx import fem
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz._runtime.failure import all_succeeded, guarded, prepare_exit
 from dolfinx_riesz.discretization.coefficients import as_numbers
 from dolfinx_riesz.discretization.philox import check_draw
-from dolfinx_riesz.discretization.sites import require_same_ranks
+from dolfinx_riesz.discretization.sites import require_same_ranks, same_mesh
 from dolfinx_riesz.fields.conditioned import conditioned
 from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
@@ -34,6 +35,9 @@ class Field:
     must agree on all ranks.
 
     A field prints how it was made, and has its law's arguments as read-only attributes.
+
+    If the mesh's coordinates change afterwards, values move with their nodes: every method works as
+    if the mesh had stayed, except that those that look for a point or another mesh in it raise.
     """
 
     def __init__(self, function: RandomFunction, output: Output, description: Description) -> None:
@@ -67,6 +71,7 @@ class Field:
         view = self._sampler.view
         return view.output.new(view.reading.mean, "mean")
 
+    @guarded
     def sample(self, seed: int, index: int = 0, *, out: fem.Function | None = None) -> fem.Function:
         """Draw one sample, the same on any number of ranks.
 
@@ -84,6 +89,7 @@ class Field:
         """
         return self._sampler.sample(check_draw(self._comm, seed, index), out)
 
+    @guarded
     def samples(
         self,
         count: int,
@@ -115,6 +121,7 @@ class Field:
         )
         return (view.output.write(values, out) for values in stream)
 
+    @guarded
     def from_coefficients(self, z: Any, *, out: fem.Function | None = None) -> fem.Function:
         """The field for your own coefficients in place of random ones. Under `Spectral` only.
 
@@ -132,6 +139,7 @@ class Field:
         view = self._sampler.view_for(out)
         return view.output.write(expanded(view, z), out)
 
+    @guarded
     def covariance(self, point: Any, *, component: int | None = None) -> fem.Function:
         """The function x ↦ Cov(X(x), X(point)), computed rather than sampled.
 
@@ -143,8 +151,10 @@ class Field:
             if component is not None:
                 component = checks.integer("component", component, at_most=view.output.count - 1)
         require_same(self._comm, component=component)
+        self._sampler.shapes.require_unmoved("covariance")
         return covariance_function(view, as_point(self._V.mesh, point), component)
 
+    @guarded
     def variance(self, *, samples: int | None = None, seed: int = 0) -> Variance:
         """The variance at each node.
 
@@ -160,8 +170,10 @@ class Field:
             samples = None if samples is None else checks.integer("samples", samples, at_least=16)
             seed = checks.integer("seed", seed)
         require_same(self._comm, samples=samples, seed=seed)
-        return variance_function(self._sampler.view, samples, seed)
+        with self._sampler.shapes.as_built():
+            return variance_function(self._sampler.view, samples, seed)
 
+    @guarded
     def on(self, W: fem.FunctionSpace) -> Field:
         """The same random function, read at the points of another space.
 
@@ -181,15 +193,19 @@ class Field:
                 f"W has the value shape {W.value_shape} with {output.count} values at a point, but "
                 f"the field has {self._V.value_shape} with {view.output.count}. Make W to match."
             )
-        field = Field(view.function, output, self._description.then(f"on({show(W)})"))
-        try:
-            inside = field._sampler.view.reading.inside
-            output.sites.require_inside(inside, view.function.meshes, "the field")
-        except ValueError:
-            field.destroy()
-            raise
+        if not same_mesh(W.mesh, self._V.mesh):
+            self._sampler.shapes.require_unmoved("on")
+        with self._sampler.shapes.as_built():
+            field = Field(view.function, output, self._description.then(f"on({show(W)})"))
+            try:
+                inside = field._sampler.view.reading.inside
+                output.sites.require_inside(inside, view.function.meshes, "the field")
+            except ValueError:
+                field.destroy()
+                raise
         return field
 
+    @guarded
     def normalized(self, sigma: Any = 1.0, *, pointwise: bool = False) -> Field:
         """This field with its fluctuations rescaled to the standard deviation `sigma`.
 
@@ -206,8 +222,10 @@ class Field:
         require_same(self._comm, pointwise=bool(pointwise))
         call = f"normalized({show(sigma)}{', pointwise=True' * bool(pointwise)})"
         description = self._description.then(call, sigma=sigma)
-        return Field(normalized(view, deviations, pointwise), view.output, description)
+        with self._sampler.shapes.as_built():
+            return Field(normalized(view, deviations, pointwise), view.output, description)
 
+    @guarded
     def condition(
         self, points: Any, values: Any, *, noise: Any = 0.0, unknown_mean: bool | None = None
     ) -> Field:
@@ -218,7 +236,8 @@ class Field:
 
         Args:
             points: A row of coordinates for each observation, anywhere in the mesh.
-            values: What was observed; for a blocked space, a row of components.
+            values: What was observed; for a blocked space, a row of components. A masked entry was
+                not observed.
             noise: The standard deviation of the observations' independent errors: one number, or
                 one for each. With 0, every sample passes through the data.
             unknown_mean: Add to the mean a constant that is estimated from the data (ordinary
@@ -230,6 +249,7 @@ class Field:
             if unknown_mean not in (None, True, False):
                 raise TypeError(f"unknown_mean must be True, False or None, got {unknown_mean!r}.")
         require_same(self._comm, unknown_mean=unknown_mean)
+        self._sampler.shapes.require_unmoved("condition")
         data = check_observations(self._V.mesh, view.output.count, points, values, noise)
         call = f"condition(<{len(data.points):,} observation{'s' * (len(data.points) > 1)}>)"
         return Field(
@@ -257,10 +277,11 @@ class Field:
 
     def __enter__(self) -> Self:
         _ = self._sampler.view
+        prepare_exit(self._comm)
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.destroy()
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        self._sampler.destroy(jointly=all_succeeded(self._comm, error))
 
     def _parameters(self) -> Mapping[str, Any]:
         description = vars(self).get("_description")  # which a field under construction lacks

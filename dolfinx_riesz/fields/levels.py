@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import collective
+from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.philox import COUPLING_STREAM, check_draw, consecutive_draws
@@ -33,6 +34,7 @@ class CoupledLevels:
             space must contain the one before it; the partitions may differ.
     """
 
+    @guarded
     def __init__(self, fields: Sequence[Field]) -> None:
         fields = list(fields)
         if not fields or not all(isinstance(field, Field) for field in fields):
@@ -43,6 +45,7 @@ class CoupledLevels:
             require_same_ranks(
                 fields[0].function_space.mesh, field.function_space.mesh, f"Level {level}"
             )
+            sampler_of(field).shapes.require_unmoved("CoupledLevels")
         if len({field.function_space.value_shape for field in fields}) > 1:
             raise ValueError("The levels' spaces must have one value shape.")
         functions = [sampler.view.function for sampler in self._samplers]
@@ -55,6 +58,7 @@ class CoupledLevels:
                 known = (c for c in self._chains.values() if all(map(is_, c.spaces, chain)))
                 self._chains[stream] = next(known, None) or _Chain(chain)
 
+    @guarded
     def sample(
         self, seed: int, index: int = 0, *, out: Sequence[fem.Function] | None = None
     ) -> list[fem.Function]:
@@ -63,6 +67,7 @@ class CoupledLevels:
         views, outs = self._views(out)
         return _write(views, next(self._values(views, draws)), outs)
 
+    @guarded
     def samples(
         self,
         count: int,

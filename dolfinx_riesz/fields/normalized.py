@@ -11,20 +11,15 @@ from dolfinx_riesz.fields.random_function import Derived, RandomFunction, Readin
 from dolfinx_riesz.fields.view import View
 from dolfinx_riesz.maps.base import VarianceEstimate
 
-# A variance this far below its neighbours' is roundoff at a pinned node.
-_PINNED = 1e-13
 # Past this error in the variance that we divide by, the result is not what was asked for.
 _TOLERATED_ERROR = 0.01
 
 
 def normalized(view: View, sigma: np.ndarray, pointwise: bool) -> RandomFunction:
     """The view's function with the deviation `sigma`, of shape (1 or components, 1). Collective."""
-    comm, M = view.map.comm, view.output.sites.mass()
+    comm = view.map.comm
     values, errors = variance = view.variance(thorough=pointwise)
-    magnitudes, ones = M.absolute(), np.ones((M.rows, 1))
-    weights = magnitudes.apply(ones)  # 0 at a quadrature point that has no weight
-    nearby = (magnitudes.apply(values.T) / np.where(weights > 0, weights, 1)).T
-    varies = values > np.maximum(errors, _PINNED * nearby)
+    varies = values > 0
     if not total(comm, varies.sum()):
         raise ValueError("The field has no variance anywhere, so it cannot be normalised.")
     if pointwise:
@@ -37,7 +32,8 @@ def normalized(view: View, sigma: np.ndarray, pointwise: bool) -> RandomFunction
                 "tol, or use a mesh whose factor fits in one node's memory.",
             )
     else:
-        volumes = M.apply(ones)[:, 0] * view.reading.inside
+        M = view.output.sites.mass()
+        volumes = M.apply(np.ones((M.rows, 1)))[:, 0] * view.reading.inside
         volume, integrals = total(comm, volumes.sum()), total(comm, values @ volumes)[:, None]
         squares = np.divide(volume, integrals, out=np.zeros_like(integrals), where=integrals > 0)
     if len(sigma) > view.function.components:

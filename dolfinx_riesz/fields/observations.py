@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dolfinx_riesz._runtime.arrays import as_floats, as_observed
 from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz.discretization.sites import sites_on_root
 from dolfinx_riesz.fields.random_function import RandomFunction, Reading
@@ -17,6 +18,7 @@ class Observations(NamedTuple):
     points: np.ndarray  #: (m, 3)
     values: np.ndarray  #: (m, components)
     noise: np.ndarray  #: (m,) standard deviations
+    seen: np.ndarray  #: (m, components), False where a value was masked
 
     def joined(self, other: "Observations") -> "Observations":
         """These followed by the others."""
@@ -31,16 +33,18 @@ def check_observations(
     with collective(mesh.comm):
         if len(x) == 0:
             raise ValueError("points is empty. Give at least one observation.")
-        y, noise = _floats("values", values), _floats("noise", noise)
+        (y, seen), noise = as_observed("values", values), as_floats("noise", noise)
         if y.size != len(x) * components or (y.ndim == 2 and len(y) != len(x)) or y.ndim > 2:
             each = "one value" if components == 1 else f"a row of {components} values"
             raise ValueError(
                 f"values has shape {y.shape}. Give {each} for each of {len(x)} points."
             )
-        y = y.reshape(len(x), components)
+        y, seen = y.reshape(len(x), components), seen.reshape(len(x), components)
+        if not seen.any():
+            raise ValueError("Every entry of values is masked. Give at least one observation.")
         if len(bad := np.flatnonzero(~np.isfinite(y).all(axis=1))):
             raise ValueError(
-                f"values holds NaN or infinity in {name_rows(bad)}. Drop those points."
+                f"values holds NaN or infinity in {name_rows(bad)}. Drop or mask those points."
             )
         if noise.shape not in ((), (len(x),)):
             raise ValueError(
@@ -51,8 +55,10 @@ def check_observations(
             raise ValueError(
                 f"noise is a standard deviation: it must be finite and at least 0{where}."
             )
-    require_same(mesh.comm, values=y, noise=noise)
-    return Observations(x, y, np.broadcast_to(noise, len(x)))
+    require_same(mesh.comm, values=y, noise=noise, **{"The mask of values": seen})
+    used = seen.any(axis=1)
+    x[~used] = x[used][0]  # A row keeps its number, but its point need not lie in the mesh.
+    return Observations(x, y, np.broadcast_to(noise, len(x)), seen)
 
 
 def read_points(function: RandomFunction, x: np.ndarray, name: str = "points") -> Reading:
@@ -63,10 +69,3 @@ def read_points(function: RandomFunction, x: np.ndarray, name: str = "points") -
         mesh = function.meshes[0]
         require_found(mesh, x, found, name, sites.whereabouts(reading.inside, mesh))
     return reading
-
-
-def _floats(name: str, value: Any) -> np.ndarray:
-    try:
-        return np.array(value, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be real numbers.") from None

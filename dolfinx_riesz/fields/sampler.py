@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from dolfinx_riesz._runtime.buffers import release_spares
 from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz.discretization.shape import Shapes
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import RandomFunction
 from dolfinx_riesz.fields.read_ahead import Draw, ReadAhead
@@ -25,6 +26,7 @@ class Sampler:
         self._view: View | None = View(function, output)
         self._others: dict[Any, View] = {}  # by element
         self._read_ahead: ReadAhead[tuple[Batch, int]] = ReadAhead(_affordable_blocks(self._view))
+        self.shapes = Shapes((*function.meshes, output.V.mesh))
         function.source.hold()
 
     @property
@@ -44,7 +46,8 @@ class Sampler:
         if view.output.writes(out):
             return view
         if (element := out.ufl_element()) not in self._others:
-            self._others[element] = View(view.function, view.output.serving(out))
+            with self.shapes.as_built():
+                self._others[element] = View(view.function, view.output.serving(out))
         return self._others[element]
 
     def sample(self, draw: Draw, out: Any) -> fem.Function:
@@ -58,11 +61,16 @@ class Sampler:
         batch, column = self._read_ahead.get(draw, view.map.block_width, compute)
         return view.output.write(batch.read(view)[column], out)
 
-    def destroy(self) -> None:
-        """Let go of everything. Idempotent."""
+    def destroy(self, jointly: bool = True) -> None:
+        """Let go of everything. Idempotent.
+
+        Unless `jointly` it does not communicate, and the solvers go as those of a dropped field do.
+        """
         if self._view is not None:
-            self._view.map.let_go()
+            if jointly:
+                self._view.map.let_go()
             self._view, self._others, self._read_ahead = None, {}, ReadAhead()
+            self.shapes = Shapes(())
             release_spares()
 
 

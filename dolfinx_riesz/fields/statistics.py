@@ -14,8 +14,9 @@ class Variance(fem.Function):
 
     Attributes:
         error: A Function: the standard error at each node if the variance was estimated, and
-            otherwise a bound on the error, which is zero for an exact result.
-        relative_error: The root mean square of `error / variance` over the nodes that vary.
+            otherwise a bound on its distance from the law on this mesh, `tol` included.
+        relative_error: The root mean square of `error / variance` over the nodes that are not
+            pinned.
     """
 
     error: fem.Function
@@ -25,9 +26,11 @@ class Variance(fem.Function):
 def variance_function(view: View, samples: int | None, seed: int) -> Variance:
     """The result of `Field.variance`. Collective."""
     values, errors = view.variance(samples, seed)
+    if not samples:
+        errors = errors + view.map.error * values
     result = view.output.new(values, "variance", Variance)
     result.error = view.output.new(errors, "variance_error")
-    varies = values > errors
+    varies = values > 0
     sums = [np.sum((errors[varies] / values[varies]) ** 2), varies.sum()]
     squares, count = total(view.map.comm, sums)
     result.relative_error = float(np.sqrt(squares / max(count, 1)))

@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
 from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.discretization.coefficients import is_sequence
 from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.regions import Regions
@@ -22,6 +23,7 @@ from dolfinx_riesz.fields.random_function import RandomFunction
 from dolfinx_riesz.fields.superposition import Superposition, Term
 
 
+@guarded
 def combine(fields: Sequence[Field], weights: Any = None) -> Field:
     """The field Σ weights[j] · fields[j], whose parts are independent even if one is given twice.
 
@@ -60,6 +62,7 @@ def combine(fields: Sequence[Field], weights: Any = None) -> Field:
     terms = []
     for j, (view, weight) in enumerate(zip(views, weights, strict=True)):
         require_same_ranks(output.V.mesh, view.output.V.mesh, f"fields[{j}]")
+        sampler_of(fields[j]).shapes.require_unmoved("combine")
         profile = Profile(output.space, f"weights[{j}]", weight, output.V)
         terms.append(Term(view.function, profile.at, f"fields[{j}]"))
     listed = {"fields": tuple(fields), "weights": tuple(weights)}
@@ -67,6 +70,7 @@ def combine(fields: Sequence[Field], weights: Any = None) -> Field:
     return Field(Superposition(terms, output), output, Description(text, listed))
 
 
+@guarded
 def piecewise(W: fem.FunctionSpace, cell_tags: MeshTags, fields: Mapping[int, Any]) -> Field:
     """The field that equals `fields[tag]` in the cells with each tag.
 
@@ -98,6 +102,7 @@ def piecewise(W: fem.FunctionSpace, cell_tags: MeshTags, fields: Mapping[int, An
         if isinstance(part, Field):
             require_same_ranks(W.mesh, part.function_space.mesh, name)
             view = sampler_of(part).view
+            sampler_of(part).shapes.require_unmoved("piecewise")
             if (view.output.V.value_shape, view.output.count) != (W.value_shape, output.count):
                 raise ValueError(
                     f"{name} has the value shape {view.output.V.value_shape} with "

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_riesz._runtime.collective import exchange, total
+from dolfinx_riesz._runtime.collective import bulky, exchange, total
 from dolfinx_riesz.geometry.cells import cell_boxes
 from dolfinx_riesz.geometry.points import best_of_each, nearby_cells
 
@@ -47,12 +47,12 @@ def settle(comm: MPI.Comm, count: int, offers: Offers) -> Placement:
     ends = np.cumsum(comm.allgather(count))
     best = best_of_each(offers.points, offers.scores)
     pieces = np.split(best, offers.points[best].searchsorted(ends[:-1]))
-    arrived = comm.alltoall([(offers.points[p], offers.scores[p]) for p in pieces])
+    arrived = bulky(comm).alltoall([(offers.points[p], offers.scores[p]) for p in pieces])
     points, scores = map(np.concatenate, zip(*arrived, strict=True))
     won = np.zeros(len(points), bool)
     won[best_of_each(points, scores)] = True
     verdicts = np.split(won, np.cumsum([len(numbers) for numbers, _ in arrived])[:-1])
-    kept = [p[verdict] for p, verdict in zip(pieces, comm.alltoall(verdicts), strict=True)]
+    kept = [p[verdict] for p, verdict in zip(pieces, bulky(comm).alltoall(verdicts), strict=True)]
     held, rows = np.concatenate(kept), points[won] - (ends[comm.rank] - count)
     counts = np.array([len(p) for p in kept]), np.array([verdict.sum() for verdict in verdicts])
     found = np.bincount(rows, minlength=count) > 0
@@ -103,6 +103,6 @@ def _offers(
     first, mine = sum(comm.allgather(len(x))[: comm.rank]), x[rows]
     asked = [rows[np.all((a <= mine) & (mine <= b), axis=1)] for a, b in comm.allgather(box)]
     sent = [(first + r, x[r], (x if hints is None else hints)[r]) for r in asked]
-    numbers, points, sides = map(np.concatenate, zip(*comm.alltoall(sent), strict=True))
+    numbers, points, sides = map(np.concatenate, zip(*bulky(comm).alltoall(sent), strict=True))
     near = nearby_cells(mesh, points, None if hints is None else sides, slack)
     return Offers(numbers[near.rows], near.scores, near.cells, near.reference)

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
+from dolfinx_riesz._runtime.arrays import as_floats
 from dolfinx_riesz._runtime.collective import collective, require_same, total
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.geometry.cells import (
@@ -45,10 +46,7 @@ def as_points(mesh: Mesh, points: Any, name: str = "points") -> np.ndarray:
     """Check points given by a user and return them with three columns. Collective."""
     gdim = mesh.geometry.dim
     with collective(mesh.comm):
-        try:
-            given = np.array(points, dtype=np.float64, ndmin=1)
-        except (TypeError, ValueError):
-            raise TypeError(f"{name} must be an array of coordinates.") from None
+        given = np.atleast_1d(as_floats(name, points, "an array of coordinates"))
         if given.ndim == 1:
             given = given.reshape((-1, 1) if gdim == 1 or given.size == 0 else (1, -1))
         if given.ndim != 2 or (len(given) and given.shape[1] not in (gdim, 3)):
@@ -67,10 +65,19 @@ def as_points(mesh: Mesh, points: Any, name: str = "points") -> np.ndarray:
 
 def as_point(mesh: Mesh, point: Any, name: str = "point") -> np.ndarray:
     """Check one point given by a user and return it with shape (1, 3). Collective."""
-    x = as_points(mesh, [point], name)
-    if len(x) != 1:
-        raise ValueError(f"{name} must be a single point.")
-    return x
+    with collective(mesh.comm):
+        given = as_floats(name, point, "an array of coordinates")
+        if given.ndim > 2 or (given.ndim == 2 and len(given) != 1) or given.size == 0:
+            raise ValueError(
+                f"{name} has shape {given.shape}, but must be a single point. For several points, "
+                "make one call for each."
+            )
+        if given.size not in (mesh.geometry.dim, 3):
+            raise ValueError(
+                f"{name} must be a single point of {mesh.geometry.dim} coordinates, got "
+                f"{given.size}."
+            )
+    return as_points(mesh, given.reshape(1, -1), name)
 
 
 def name_rows(rows: np.ndarray) -> str:

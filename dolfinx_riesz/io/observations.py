@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz._runtime.collective import extremes, require_same
+from dolfinx_riesz._runtime.collective import bulky, extremes, require_same
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.projection import in_degrees
 from dolfinx_riesz.io.source import PathLike, read_on_root
@@ -78,7 +78,7 @@ def read_observations(
         deviations = data[:, -1] if spread else np.zeros(len(data))
         return Observations(points, values, deviations, np.array(table.lines))
 
-    return comm.bcast(read_on_root(comm, path, read))
+    return bulky(comm).bcast(read_on_root(comm, path, read))
 
 
 def _could_be_degrees(

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_riesz._runtime import checks
-from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz._runtime.collective import bulky, collective, require_same
 from dolfinx_riesz.io.geojson import Rings, read_geojson
 from dolfinx_riesz.io.projection import (
     UNITS,
@@ -74,7 +74,7 @@ def read_outline(
     with collective(comm):
         checks.choice("unit", unit, UNITS)
     require_same(comm, unit=unit, lonlat=lonlat, decimal=decimal)
-    return comm.bcast(
+    return bulky(comm).bcast(
         read_on_root(comm, path, lambda file, notes: _read(file, notes, unit, lonlat, decimal))
     )
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_riesz._runtime.arrays import as_floats
 from dolfinx_riesz.geometry.points import name_rows
 
 UNITS = ("km", "m", "mi", "ft")
@@ -55,7 +56,7 @@ def length_distortion(centre: tuple[float, float], lonlat: np.ndarray) -> float:
 
 
 def _pairs(points: Any) -> np.ndarray:
-    pairs = np.array(points, dtype=np.float64)
+    pairs = as_floats("points", points)
     if pairs.ndim not in (1, 2) or pairs.shape[-1] != 2:
         raise ValueError(f"Points of shape {pairs.shape} are not pairs. Give two numbers a point.")
     return pairs

@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz._runtime.events import logged
+from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
 from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.spaces import blank_vector, owned_count, scalar_space
@@ -43,6 +44,7 @@ class KernelField(Field):
         metric: "geodesic" for the shortest path inside the mesh, or "euclidean".
     """
 
+    @guarded
     def __init__(
         self,
         V: fem.FunctionSpace,
@@ -75,6 +77,7 @@ class KernelField(Field):
         super().__init__(function, output, description)
         self._per_cell: fem.FunctionSpace | None = None
 
+    @guarded
     def variance_contributions(self, point: Any) -> fem.Function:
         """How much of the variance at `point` comes from the noise in each cell.
 
@@ -88,6 +91,7 @@ class KernelField(Field):
         function, mesh = sampler_of(self).view.function, self.function_space.mesh
         kernel = next(function.source.leaves())
         assert isinstance(kernel, KernelMap)
+        sampler_of(self).shapes.require_unmoved("variance_contributions")
         P = read_points(function, as_point(mesh, point), "point").matrix
         values = kernel.contributions(P.transpose(np.eye(P.rows, 1))[: kernel.rows, 0])
         if self._per_cell is None:

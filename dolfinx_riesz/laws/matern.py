@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, extremes, require_same, total, warn
 from dolfinx_riesz._runtime.events import logged
+from dolfinx_riesz._runtime.failure import guarded, together
 from dolfinx_riesz.discretization.boundary import (
     Boundary,
     Condition,
@@ -88,6 +89,7 @@ class MaternField(OperatorField):
         method: `CIM` or `Spectral`.
     """
 
+    @guarded
     def __init__(
         self,
         V: fem.FunctionSpace,
@@ -112,7 +114,8 @@ class MaternField(OperatorField):
         equation = _Equation(space, nu, correlation_range, as_diffusion(space, diffusion))
         deviation = Profile(space, "sigma", sigma, V, above=0)
 
-        with ExitStack() as stack:  # A warning that is turned into an error must leak no solver.
+        # A warning that is turned into an error must leak no solver.
+        with ExitStack() as stack, together(comm):
             source, tau, warning = equation.solve(V, walls, bcs, method)
             source.hold()
             stack.callback(source.let_go)

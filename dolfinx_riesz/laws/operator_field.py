@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import collective, require_same, total
+from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.field import Field, sampler_of
@@ -41,6 +42,7 @@ class OperatorField(Field):
             modes = source.window.after(modes)
         return power.values.copy(), Modes(output, modes, power.vectors, range(len(power.values)))
 
+    @guarded
     def retained_variance(self) -> float:
         """The share of the full field's integrated variance that the kept modes carry.
 
@@ -51,7 +53,8 @@ class OperatorField(Field):
         pencil, view = operator.pencil, sampler_of(self).view
         if len(power.values) == pencil.size - pencil.means.count:
             return 1.0
-        reading, M = view.reading.matrix, view.output.sites.mass()
+        with sampler_of(self).shapes.as_built():
+            reading, M = view.reading.matrix, view.output.sites.mass()
         count, source = view.function.components, self._source()
 
         def energy(block: np.ndarray) -> float:

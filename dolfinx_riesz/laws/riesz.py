@@ -6,6 +6,7 @@ from typing import Any
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import require_same
+from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.discretization.boundary import Condition, as_conditions, no_conditions, resolve
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
 from dolfinx_riesz.discretization.diffusion import as_diffusion
@@ -51,6 +52,7 @@ class RieszField(OperatorField):
         method: `CIM` or `Spectral`.
     """
 
+    @guarded
     def __init__(
         self,
         V: fem.FunctionSpace,

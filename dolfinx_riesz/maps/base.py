@@ -49,6 +49,8 @@ class RandomMap(ABC):
         streams: How many consecutive noise streams it takes, from the one that it is given.
         block_width: How many samples cost little more than one.
         observed: How many observations it has been conditioned on.
+        error: A bound on the relative error that its methods leave in any variance.
+        blur: The part of that which differs from one solve to the next, and so does not cancel.
         coefficients: How many numbers `expand` takes, or None if the map has no modes.
     """
 
@@ -59,6 +61,8 @@ class RandomMap(ABC):
         self.streams: int = sum(part.streams for part in parts) or 1
         self.block_width: int = min((part.block_width for part in parts), default=LANES)
         self.observed: int = sum(part.observed for part in parts)
+        self.error: float = max((part.error for part in parts), default=0.0)
+        self.blur: float = max((part.blur for part in parts), default=0.0)
         counts = [part.coefficients for part in parts if part.coefficients is not None]
         self.coefficients: int | None = sum(counts) if 0 < len(counts) == len(parts) else None
 
@@ -77,6 +81,11 @@ class RandomMap(ABC):
     def draw(self, draws: np.ndarray, stream: int, loads: Loads = None) -> np.ndarray:
         """Samples A ξ, a column for each draw. It may overwrite `loads`."""
         return self.apply(self.normals(draws, stream))
+
+    def traced(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
+        """Samples, and for each entry the size of the terms that may have cancelled in it."""
+        X = self.draw(draws, stream)
+        return X, np.abs(X)
 
     def covariance(self, block: np.ndarray) -> np.ndarray:
         """A Aᵀ times a block."""

@@ -36,6 +36,11 @@ class Product(RandomMap):
         """R times samples of A."""
         return self.outer.apply(self.inner.draw(draws, stream, loads))
 
+    def traced(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
+        """R times the samples, and |R| times their sizes."""
+        X, sizes = self.inner.traced(draws, stream)
+        return self.outer.apply(X), self.outer.absolute().apply(sizes)
+
     def covariance(self, block: np.ndarray) -> np.ndarray:
         """R C Rᵀ times a block."""
         return self.outer.apply(self.inner.covariance(self.outer.transpose(block)))
@@ -74,6 +79,12 @@ class Independent(RandomMap):
         """Each part's samples."""
         pairs = zip(self.parts, self._firsts, strict=True)
         return np.vstack([part.draw(draws, stream + first, loads) for part, first in pairs])
+
+    def traced(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each part's samples and sizes."""
+        pairs = zip(self.parts, self._firsts, strict=True)
+        X, sizes = zip(*(part.traced(draws, stream + first) for part, first in pairs), strict=True)
+        return np.vstack(X), np.vstack(sizes)
 
     def covariance(self, block: np.ndarray) -> np.ndarray:
         """Each part's covariance, for the columns in which it has a load."""

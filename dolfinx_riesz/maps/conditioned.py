@@ -4,14 +4,20 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_riesz._runtime.collective import on_root, total
-from dolfinx_riesz._runtime.lanes import chunks
-from dolfinx_riesz.discretization.philox import OBSERVATION_STREAM, standard_normals
+from dolfinx_riesz._runtime.collective import bulky, on_root, total
+from dolfinx_riesz._runtime.lanes import LANES, chunks
+from dolfinx_riesz.discretization.philox import (
+    OBSERVATION_STREAM,
+    PROBE_STREAM,
+    consecutive_draws,
+    standard_normals,
+)
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.maps.base import Effort, Loads, RandomMap, VarianceEstimate
+from dolfinx_riesz.maps.composed import Product
 from dolfinx_riesz.maps.kriging import Kriging, krige
+from dolfinx_riesz.maps.pinning import measure_levels
 
-_PINNED = 1e-14  # of the field's typical variance
 _ROUNDOFF = 1e-11  # of the prior variance, left by subtracting the explained part
 _WIDE = 64  # columns that are worth a dense product
 
@@ -29,11 +35,11 @@ class Conditioned(RandomMap):
         P: From its rows to the observations, which are all on rank 0.
         noise: The standard deviation of each observation's error.
         basis: Which constant each observation includes, as 0 or 1: (observations, constants).
-        typical: A typical variance of the field.
+        faintest: About the least variance that the field has where it is not pinned.
     """
 
     def __init__(
-        self, prior: RandomMap, P: SparseMap, noise: np.ndarray, basis: np.ndarray, typical: float
+        self, prior: RandomMap, P: SparseMap, noise: np.ndarray, basis: np.ndarray, faintest: float
     ) -> None:
         count, constants = basis.shape
         self._held = constants if prior.comm.rank == 0 else 0
@@ -45,8 +51,8 @@ class Conditioned(RandomMap):
         if self.coefficients is not None:
             self.coefficients += self._uncertain_constants.shape[1]
 
-        G, K = self._covariances(typical)
-        self.kriging: Kriging = on_root(self.comm, lambda: krige(K, typical, basis))
+        G, K = self._covariances()
+        self.kriging: Kriging = on_root(self.comm, lambda: krige(K, faintest, basis))
         R = self.kriging.trend
         # The covariance of the prior less its fitted constants is C - F Eᵀ - E Fᵀ.
         self._E = G @ R.T
@@ -72,22 +78,23 @@ class Conditioned(RandomMap):
 
     def transpose(self, block: np.ndarray) -> np.ndarray:
         """The transpose of `apply`."""
-        kriging, own = self.kriging, self._P.rows
-        on_G = kriging.contrasts.T @ total(self.comm, self._G.T @ block)
-        weights = kriging.trend.T @ self._constants_of(block) + kriging.solve.T @ on_G
-        loads = block[: self._prior.rows] - self._P.transpose(weights[:own])
-        return np.vstack([self._prior.transpose(loads), -(self._noise[:, None] * weights)[:own]])
+        loads, errors = self._contrasted(block)
+        return np.vstack([self._prior.transpose(loads), errors[: self._P.rows]])
 
     def draw(self, draws: np.ndarray, stream: int, loads: Loads = None) -> np.ndarray:
         """Samples of the prior, corrected."""
         return self._corrected(self._prior.draw(draws, stream, loads), self._errors(draws, stream))
 
+    def traced(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
+        """The terms are the prior's and the correction."""
+        X, sizes = self._prior.traced(draws, stream)
+        result = self._corrected(X, self._errors(draws, stream))
+        return result, np.vstack([sizes + np.abs(result[: len(X)] - X), np.abs(result[len(X) :])])
+
     def covariance(self, block: np.ndarray) -> np.ndarray:
-        """(C - F Eᵀ - E Fᵀ - G K⁺ Gᵀ) times a block."""
-        E, G, B, rows = self._E, self._G, self.kriging.contrasts, self._prior.rows
-        on_E, on_G = (total(self.comm, matrix.T @ block) for matrix in (E, G))
-        result = np.vstack([self._prior.covariance(block[:rows]), -on_E[: self._held]])
-        return result - E @ self._constants_of(block) - G @ (B @ (B.T @ on_G))
+        """A Aᵀ times a block. Unlike C - G K⁺ Gᵀ, it loses no digits where the data are dense."""
+        loads, errors = self._contrasted(block)
+        return self._corrected(self._prior.covariance(loads), errors)
 
     def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
         """The prior's, plus that of the constants, less what the data explain."""
@@ -95,7 +102,14 @@ class Conditioned(RandomMap):
         if (prior := self._prior.variance(on_prior, effort._replace(tight=True))) is None:
             return None
         values = prior.values - 2 * (on_constants.matrix * reading.apply(self._E)).sum(axis=1)
-        errors = prior.errors + _ROUNDOFF * np.maximum(values, prior.values)
+        errors = prior.errors + (_ROUNDOFF + self.blur) * np.maximum(values, prior.values)
+        # The kriging weights magnify the errors in K. Their norm shows in a few random residuals.
+        residuals = self.kriging.scale[:, None] * self._errors(
+            consecutive_draws(0, 0, LANES), PROBE_STREAM
+        )
+        errors += self.kriging.blur * np.mean(
+            reading.apply(self.correction(residuals)) ** 2, axis=1
+        )
         contrasts = self.kriging.contrasts
         for columns in chunks(contrasts.shape[1], _WIDE):
             explained = reading.apply(self._G @ contrasts[:, columns])
@@ -112,7 +126,7 @@ class Conditioned(RandomMap):
         z = z + axes @ (stretch[:, None] * (axes.T @ z))
         return self._corrected(self._prior.expand(z), self._uncertain_constants @ extra)
 
-    def _covariances(self, typical: float) -> tuple[np.ndarray, np.ndarray]:
+    def _covariances(self) -> tuple[np.ndarray, np.ndarray]:
         """C Pᵀ, with zeros for the constants, and K."""
         count, prior = len(self._noise), self._prior
         G = np.zeros((self.rows, count))
@@ -121,12 +135,20 @@ class Conditioned(RandomMap):
             G[: prior.rows, c] = prior.covariance(self._P.transpose(units))
         K = self._observe(G[: prior.rows])
         # Where the field is pinned its variance is roundoff, which must not pass for information.
-        pinned = np.diag(K) <= _PINNED * typical
+        pinned = self.comm.bcast(measure_levels(Product(self._P, prior)).pinned)
         G[:, pinned] = K[:, pinned] = K[pinned] = 0
         return G, K + np.diag(self._noise**2)
 
+    def _contrasted(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The transpose of `_corrected`: loads on the prior, and on the observations' errors."""
+        kriging = self.kriging
+        on_G = kriging.contrasts.T @ total(self.comm, self._G.T @ block)
+        weights = kriging.trend.T @ self._constants_of(block) + kriging.solve.T @ on_G
+        loads = block[: self._prior.rows] - self._P.transpose(weights[: self._P.rows])
+        return loads, -self._noise[:, None] * weights
+
     def _observe(self, block: np.ndarray) -> np.ndarray:
-        return self.comm.bcast(self._P.apply(block))
+        return bulky(self.comm).bcast(self._P.apply(block))
 
     def _constants_of(self, block: np.ndarray) -> np.ndarray:
         return self.comm.bcast(block[self._prior.rows :])

@@ -35,6 +35,7 @@ class OperatorMap(RandomMap):
         self.power = method.set_up(pencil, self.s, self.anchors)
         self.spectral = self.power if isinstance(self.power, SpectralPower) else None
         self.block_width, self._holders = self.power.block_width, 0
+        self.error, self.blur = (1 + self.power.error) ** 2 - 1, 2 * self.power.blur
         self.coefficients = len(self.spectral.values) if self.spectral else None
 
     def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
@@ -57,7 +58,7 @@ class OperatorMap(RandomMap):
     def covariance(self, block: np.ndarray) -> np.ndarray:
         """T M Tᵀ times a block."""
         u = self.power.transpose(self.pencil.collect(block))
-        return self.pencil.extend(self.power.apply(self.pencil.true_mass(u)))
+        return self.pencil.extend(self.power.apply_to_smooth(self.pencil.true_mass(u)))
 
     def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
         """From the modes, column by column on a small mesh, or from sparse factors."""

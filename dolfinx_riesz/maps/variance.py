@@ -12,14 +12,17 @@ from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.maps.base import Effort, RandomMap, VarianceEstimate
 from dolfinx_riesz.maps.composed import Product
+from dolfinx_riesz.maps.pinning import Levels, measure_levels
 from dolfinx_riesz.methods.base import without_roundoff
 
 # Up to this many nodes, every column of the covariance matrix is computed.
 EXACT_LIMIT = 5_000
 _DEFAULT_SAMPLES = 500
 _MOST_MODES = 256
-_DOUBTFUL = 0.05
-_PINNED = 1e-6  # A variance this far below the computed one's error is roundoff in the samples.
+# A computed variance with a larger relative error is worked out again in another way.
+_DOUBTFUL = 0.01
+# So many rows cost no more, one by one, than an estimate.
+_FEW_ROWS = _DEFAULT_SAMPLES // 2
 
 
 @logged("Variance")
@@ -32,20 +35,49 @@ def best_variance(
 ) -> VarianceEstimate:
     """The best variance that the map can give, or an estimate if `samples` asks. Collective.
 
-    `volumes` gives the share of the domain that each row stands for.
+    It is 0 at the rows that are pinned. `volumes` gives the share of the domain that each row
+    stands for.
     """
     found = None if samples else A.inner.variance(A.outer, effort)
-    if found is None:
-        return _estimate(A, volumes(), samples or _DEFAULT_SAMPLES, seed)
-    # Dense data on a smooth field leave less variance than the prior's error. Samples still see it.
-    doubtful, rows = total(A.comm, [np.sum(found.errors > _DOUBTFUL * found.values), A.rows])
-    if doubtful <= A.observed + rows // 100 + 1:
+    if found is not None and not total(A.comm, _doubtful(A, found).sum()):
         return found
-    estimate = _estimate(A, volumes(), _DEFAULT_SAMPLES, seed)
-    better = (estimate.errors < found.errors) & (estimate.values > _PINNED * found.errors)
-    return VarianceEstimate(
-        *(np.where(better, *pair) for pair in zip(estimate, found, strict=True))
-    )
+    levels = measure_levels(A)
+    if found is None:
+        found = _estimate(A, volumes(), samples or _DEFAULT_SAMPLES, seed)
+    else:
+        _refine(A, found, levels, volumes, effort, seed)
+    errors = np.maximum(found.errors, levels.roundoff)
+    return VarianceEstimate(*(np.where(levels.pinned, 0, x) for x in (found.values, errors)))
+
+
+def _doubtful(A: RandomMap, found: VarianceEstimate) -> np.ndarray:
+    return found.errors > max(_DOUBTFUL, 3 * A.error) * found.values
+
+
+def _refine(
+    A: Product,
+    found: VarianceEstimate,
+    levels: Levels,
+    volumes: Callable[[], np.ndarray],
+    effort: Effort,
+    seed: int,
+) -> None:
+    """Mend the rows that are too faint for `found`, as in a small pond or between dense data.
+
+    Samples and columns of the covariance are accurate at each row's own level.
+    """
+    rows = np.flatnonzero(_doubtful(A, found) & ~levels.pinned)
+    if total(A.comm, A.rows) > EXACT_LIMIT and total(A.comm, len(rows)) > _FEW_ROWS:
+        weights = volumes()[rows] / levels.variances[rows]
+        estimate = _estimate(Product(A.outer.take(rows), A.inner), weights, _DEFAULT_SAMPLES, seed)
+        better = estimate.errors < found.errors[rows]
+        for target, source in zip(found, estimate, strict=True):
+            target[rows[better]] = source[better]
+        rows = rows[_doubtful(A, found)[rows]]
+        if not effort.thorough and total(A.comm, len(rows)) > _FEW_ROWS:
+            return
+    if exact := exact_if_small(A.inner, A.outer.take(rows)):
+        found.values[rows], found.errors[rows] = exact
 
 
 def exact_if_small(A: RandomMap, reading: SparseMap) -> VarianceEstimate | None:
@@ -53,7 +85,7 @@ def exact_if_small(A: RandomMap, reading: SparseMap) -> VarianceEstimate | None:
     rows, columns = row_starts(A.comm, reading.rows), reading.starts
     if min(rows[-1], columns[-1]) > EXACT_LIMIT:
         return None
-    by_rows = rows[-1] < columns[-1]
+    by_rows = rows[-1] <= columns[-1]
     starts, magnitudes = rows if by_rows else columns, reading.absolute()
     mine = np.arange(starts[A.comm.rank], starts[A.comm.rank + 1])
     values, sizes = np.zeros((2, reading.rows))

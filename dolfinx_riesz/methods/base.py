@@ -3,13 +3,18 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
-from dolfinx_riesz._runtime.collective import extremes
+from dolfinx_riesz._runtime.collective import extremes, warn
 from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.discretization.sparse_map import SparseMap
+
+_ROUNDOFF = 1e-16  # in a row of L, beside its diagonal
+_WORST_CASE = 10  # over the usual effect of that
 
 
 class Exponent(NamedTuple):
@@ -39,6 +44,21 @@ def without_roundoff(variances: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.where(variances > 1e-14 * sizes, variances, 0)
 
 
+def roundoff_error(comm: MPI.Comm, condition: float, s: Exponent, tolerated: float) -> float:
+    """A bound on the share of an amplitude that rounding L costs, with a warning if it is large.
+
+    Collective. `condition` is the largest ψᵀ diag(L) ψ / ψᵀ L ψ of any mode.
+    """
+    if (lost := _ROUNDOFF * condition * s.high) > tolerated:
+        warn(
+            comm,
+            f"The operator is nearly singular, and roundoff may cost the lowest mode of some part "
+            f"of the mesh {lost:.0e} of its amplitude. Look for a tiny Robin coefficient, a vast "
+            "range or a vast contrast in diffusion.",
+        )
+    return _WORST_CASE * lost
+
+
 class Power(ABC):
     """The matrix T = Σ λ^(-s) ψ ψᵀ on the free nodes, in the mesh's units.
 
@@ -49,10 +69,18 @@ class Power(ABC):
     block_width = LANES
     #: Whether a few columns cost much less than a block.
     by_column = False
+    #: A bound on the relative error of any mode's amplitude.
+    error: float
+    #: How far the solves are from a fixed linear map, beyond the last digits.
+    blur = 0.0
 
     @abstractmethod
     def apply(self, b: np.ndarray) -> np.ndarray:
         """T b. The C-ordered block `b` may be overwritten."""
+
+    def apply_to_smooth(self, b: np.ndarray) -> np.ndarray:
+        """T b for a load whose high modes are faint, and matter all the same."""
+        return self.apply(b)
 
     @abstractmethod
     def transpose(self, v: np.ndarray) -> np.ndarray:

@@ -9,26 +9,28 @@ import numpy as np
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.buffers import release_spares
-from dolfinx_riesz._runtime.collective import collective, extremes, total, warn
+from dolfinx_riesz._runtime.collective import collective, extremes, total
+from dolfinx_riesz._runtime.failure import together
 from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.discretization.sparse_map import SparseMap
-from dolfinx_riesz.methods.base import Exponent, Method, Power
+from dolfinx_riesz.methods.base import Exponent, Method, Power, roundoff_error
 from dolfinx_riesz.methods.budget import reductions
-from dolfinx_riesz.methods.diagonal import Pairs, fit_covariance, power_diagonal
+from dolfinx_riesz.methods.diagonal import Pairs, Spectrum, fit_covariance, power_diagonal
 from dolfinx_riesz.methods.quadrature.rational import expected_count
 from dolfinx_riesz.methods.quadrature.rules import MOST_NODES, Rule, choose_rules
 from dolfinx_riesz.solvers.accuracy import Accuracy
-from dolfinx_riesz.solvers.bounds import spectral_bounds
+from dolfinx_riesz.solvers.bounds import spectral_bounds, stiffness_condition
 from dolfinx_riesz.solvers.options import Options, check_options
 from dolfinx_riesz.solvers.sums import ShiftedSum
 from dolfinx_riesz.solvers.systems import ShiftedSystems, Team
 
 _SOLVER_SHARE = 0.1  # of tol; the quadrature gets the rest
 _INVERTING_SECONDS = 200  # beyond which a variance is sooner estimated
+_HIGHEST_POWER = 251  # beyond which the plain solves could leave the range of double precision
+_SINGLE_PRECISION = 1e-8  # what is left of the roundoff in multigrid's sweeps
 _SKETCH = Accuracy(1e-2, 1e-2)
-_ROUNDOFF = 5e-17  # what rounding the entries of the scaled pencil does to an eigenvalue
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,12 @@ class CIM(Method):
 
     def set_up(self, pencil: Pencil, s: Exponent, anchors: Anchors) -> Power:
         """Choose the shifts and prepare their solvers. Collective."""
+        if s.high > _HIGHEST_POWER:
+            raise ValueError(
+                f"CIM takes nu up to 500, as it needs a solve for each 2 of it; here that would be "
+                f"{s.high:.0f}. Use nu=100, whose correlation is within 0.003 of that of any "
+                "larger nu, or method=Spectral(modes)."
+            )
         return ContourPower(self, pencil, s, anchors)
 
 
@@ -96,8 +104,9 @@ class ContourPower(Power):
             pencil, settings.solver, settings.shift_groups, options, guess + (s.high > 1), paired
         )
         try:
-            self._set_up()
-            options.warn_of_unused(pencil.comm)
+            with together(pencil.comm):  # as `destroy` communicates
+                self._set_up()
+                options.warn_of_unused(pencil.comm)
         except Exception:
             self.destroy()
             raise
@@ -105,15 +114,14 @@ class ContourPower(Power):
     def _set_up(self) -> None:
         pencil, settings, s = self._pencil, self._settings, self._s
         self._plain = self._plain_solves(self._systems.team(1, most=1), 1)
-        self._lowest, self._ratio = spectral_bounds(
-            pencil, lambda b, e: self._plain(b, Accuracy(e, e))
-        )
-        if (lost := _ROUNDOFF / self._lowest) > max(settings.tol, 1e-6):
-            warn(
-                pencil.comm,
-                f"The operator is nearly singular, and roundoff may cost its lowest mode "
-                f"{lost:.0e} of its amplitude. Look for a tiny Robin coefficient or a vast range.",
-            )
+
+        def solve(b: np.ndarray, error: float) -> np.ndarray:
+            return self._plain(b, Accuracy(error, error))
+
+        self._lowest, self._ratio = spectral_bounds(pencil, solve)
+        condition = stiffness_condition(pencil, solve)
+        self._spectrum = Spectrum(self._lowest, self._lowest * self._ratio, condition)
+        lost = roundoff_error(pencil.comm, condition, s, max(settings.tol, 1e-6))
         arguments = s.low, s.high, self._ratio, settings.quadrature
         with collective(pencil.comm):
             self._rules = choose_rules(
@@ -123,6 +131,9 @@ class ContourPower(Power):
         self._solver_error = _SOLVER_SHARE * (
             min(self._error, 1e-3) if settings.nodes else settings.tol
         )
+        self._unfitted = lost + self._solver_error * (self._systems.solver == "iterative")
+        self.blur = (lost + _SINGLE_PRECISION) * (self._systems.solver == "iterative")
+        self.error = self._error + self._unfitted
         self._reductions = reductions(self._rules, self._ratio, self._solver_error)
         self._prepare_sums()
         release_spares()  # Those of the set-up have other sizes than a sample's.
@@ -142,7 +153,7 @@ class ContourPower(Power):
                 team,
                 self._lowest * rule.shifts,
                 self._weights(rule),
-                self._pencil.means,
+                self._pencil,
                 self._anchors,
                 blocks,
                 self._s.varies,
@@ -153,13 +164,20 @@ class ContourPower(Power):
         self.block_width = 1 if self.by_column and not systems.cycles else LANES * blocks
 
     def _plain_solves(self, team: Team, blocks: int) -> ShiftedSum:
-        means = self._pencil.means
-        return ShiftedSum(team, np.zeros(1), np.ones((1, 1)), means, means, blocks)
+        pencil = self._pencil
+        return ShiftedSum(team, np.zeros(1), np.ones((1, 1)), pencil, pencil.means, blocks)
 
     def apply(self, b: np.ndarray) -> np.ndarray:
         """T b."""
-        b, power, out = self._pencil.means.balance(b), 0, None
-        allowed, (plain, shifted) = self._allowed_residual(b), self._reductions
+        b = self._pencil.means.balance(b)
+        return self._apply(b, self._allowed_residual(b))
+
+    def apply_to_smooth(self, b: np.ndarray) -> np.ndarray:
+        """T b. A KSP is not a linear map, so it must solve to roundoff."""
+        return self._apply(self._pencil.means.balance(b), np.zeros(b.shape[1]))
+
+    def _apply(self, b: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+        power, out, (plain, shifted) = 0, None, self._reductions
         for rule, shifted_sum, energy in zip(self._rules, self._sums, shifted, strict=True):
             while power < rule.power:
                 b = self._load_of(self._plain(b, Accuracy(self._rtol(b, allowed), plain[power])))
@@ -171,9 +189,8 @@ class ContourPower(Power):
         return out
 
     def transpose(self, v: np.ndarray) -> np.ndarray:
-        """Tᵀ v."""
-        rtol, (plain, shifted) = self._rtol(v, self._allowed_residual(v)), self._reductions
-        return self._transpose(v, *([Accuracy(rtol, e) for e in part] for part in (plain, shifted)))
+        """Tᵀ v, for which a KSP solves to roundoff too."""
+        return self._transpose(v, *([Accuracy(0.0, e) for e in part] for part in self._reductions))
 
     def sketch(self, v: np.ndarray) -> np.ndarray:
         """Tᵀ v, with few iterations."""
@@ -211,7 +228,8 @@ class ContourPower(Power):
         if team is None:
             return None
         unit = pencil.unit / pencil.reference * self._lowest
-        values, errors = power_diagonal(team, self._anchors, s, fit, self._lowest, unit, pairs)
+        values, errors = power_diagonal(team, self._anchors, s, fit, self._spectrum, unit, pairs)
+        errors += 2 * self._unfitted * values
         return values / pencil.mass_unit, errors / pencil.mass_unit
 
     def info(self) -> dict[str, Any]:

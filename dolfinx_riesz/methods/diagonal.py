@@ -56,6 +56,14 @@ class Pairs:
         return (with_data(self._R, np.abs(self._R.data)) @ roots) ** 2
 
 
+class Spectrum(NamedTuple):
+    """Bounds on the scaled pencil's eigenvalues, and its `stiffness_condition`."""
+
+    lowest: float
+    highest: float
+    condition: float
+
+
 class CovarianceFit(NamedTuple):
     """Resolvents that sum to the covariance, and their error beside the field that is sampled."""
 
@@ -87,7 +95,7 @@ def power_diagonal(
     anchors: Anchors,
     s: Exponent,
     fit: CovarianceFit,
-    lowest: float,
+    spectrum: Spectrum,
     amplitude: float,
     pairs: Pairs,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -95,6 +103,7 @@ def power_diagonal(
 
     C_ij = Σ (amplitude · λ / lowest)^(-s_i - s_j) ψ_i ψ_j, with each ψ pinned by `anchors`.
     """
+    lowest, highest, condition = spectrum
     comm, shifts = anchors.comm, lowest * fit.rule.shifts
     route = Groups(comm, len(pairs.indices), team.groups.count, single=True)
     indices, local = route.spread(pairs.indices), team.spread_anchors(anchors)
@@ -105,10 +114,10 @@ def power_diagonal(
         tables = [fit.rule.weights(powers[c])[mine] for c in chunks(max(len(powers), 1), _CHUNK)]
         for k, weights in zip(mine, np.hstack(tables), strict=True):
             assert isinstance(team.solver, BatchedSolver)
-            entries = lowest * _resolvent_entries(team.solver, local, shifts[k], indices)
-            # The matrices' entries are near 1, so an inverse is off by eps over its lowest value.
-            smallest = shifts[k] + lowest * (anchors.count == 0)
-            roundoff = np.finfo(float).eps * np.abs(entries).max(initial=0) * (10 + 1 / smallest)
+            entries, sizes = lowest * _resolvent_entries(team.solver, local, shifts[k], indices)
+            # Each factor has roundoff of its own, which the weights' signs do not cancel.
+            lost = 1 / (1 / condition + shifts[k] / highest)
+            roundoff = 4 * np.finfo(float).eps * (4 * sizes + lost * np.abs(entries))
             sums[:, 0] += weights * entries
             sums[:, 1] += roundoff * np.abs(weights) + (k == 0) * fit.error * _FLOOR * abs(entries)
     entries, errors = route.collect(sums * amplitude ** (-2 * powers[:, None])).T
@@ -119,9 +128,11 @@ def power_diagonal(
 def _resolvent_entries(
     solver: BatchedSolver, anchors: Anchors, shift: float, indices: np.ndarray
 ) -> np.ndarray:
-    """Entries of P (L + σ M)⁻¹ Pᵀ, where P is `anchors.pin`."""
+    """Entries of P (L + σ M)⁻¹ Pᵀ, where P is `anchors.pin`, and the sizes of their terms."""
     entries, image = solver.invert(shift, anchors.weights, indices)
     pinned = solver.leave(anchors.pin(image[:, None].copy()))[:, 0]
     parts = solver.leave(anchors.labels)[indices]
     joined = parts[:, 0] == parts[:, 1]
-    return entries - joined * (solver.leave(image)[indices[:, 0]] + pinned[indices[:, 1]])
+    terms = np.array([entries, -solver.leave(image)[indices[:, 0]], -pinned[indices[:, 1]]])
+    terms[1:] *= joined
+    return np.array([terms.sum(axis=0), np.abs(terms).sum(axis=0)])

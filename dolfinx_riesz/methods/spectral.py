@@ -13,9 +13,13 @@ from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.discretization.sparse_map import SparseMap
-from dolfinx_riesz.methods.base import Exponent, Method, Power, without_roundoff
+from dolfinx_riesz.methods.base import Exponent, Method, Power, roundoff_error, without_roundoff
 from dolfinx_riesz.solvers.eigen.modes import lowest_modes
 from dolfinx_riesz.solvers.options import Options, check_options
+
+# The error of all modes together, and that of some, which mix with the next across a narrow gap.
+_DENSE_ERROR, _TRUNCATED_ERROR = 1e-9, 1e-5
+_TOLERATED_ROUNDOFF = 1e-4
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,11 @@ class SpectralPower(Power):
         self._comm, self.values, self.vectors = pencil.comm, values, vectors
         self.amplitudes = anchors.pin(vectors.copy())
         self.amplitudes *= (values / pencil.reference) ** -s.values[:, None]
+        diagonal = pencil.unit * pencil.mass_unit * pencil.diagonal(pencil.L)
+        sizes = total(self._comm, np.einsum("i,ik,ik->k", diagonal, vectors, vectors))
+        lost = roundoff_error(self._comm, (sizes / values).max(), s, _TOLERATED_ROUNDOFF)
+        whole = len(values) == pencil.size - pencil.means.count
+        self.error = lost + (_DENSE_ERROR if whole else _TRUNCATED_ERROR)
 
     @logged("Solve")
     def apply(self, b: np.ndarray) -> np.ndarray:

@@ -1,11 +1,11 @@
-"""An interval that holds the spectrum, the same on any number of ranks."""
+"""An interval that holds the spectrum on any rank count, and what roundoff does to it."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.collective import extremes, total
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.pencil import Pencil
 
@@ -32,6 +32,22 @@ def spectral_bounds(
     steps = math.ceil(math.log(upper / _lowest(pencil, solve), _RATIO_STEP))
     ratio = max(2.0, _RATIO_STEP**steps)
     return upper / ratio, ratio
+
+
+@logged("Bounds")
+def stiffness_condition(pencil: Pencil, solve: Callable[[np.ndarray, float], np.ndarray]) -> float:
+    """About the largest ψᵀ diag(L) ψ / ψᵀ L ψ, by two steps of inverse iteration. Collective.
+
+    Rounding the entries of L changes an eigenvalue by that many rounding errors. It is judged node
+    by node, so a small part counts as much as a large one. `solve` is as in `spectral_bounds`.
+    """
+    diagonal = pencil.diagonal(pencil.L)[:, None]
+    u = np.c_[np.ones(len(diagonal)), pencil.probe / np.sqrt(pencil.diagonal(pencil.M)[:, None])]
+    for _ in range(2):
+        u = solve(pencil.means.balance(diagonal * u), _ROUGHEST)
+        growth = extremes(pencil.comm, np.abs(u))[1]
+        u = u / np.where(growth > 0, growth, 1)
+    return float(growth.max())
 
 
 def _lowest(pencil: Pencil, solve: Callable[[np.ndarray, float], np.ndarray]) -> float:

@@ -6,17 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_riesz._runtime.buffers import work_array
-from dolfinx_riesz._runtime.collective import exchange
+from dolfinx_riesz._runtime.collective import bulky, exchange
+from dolfinx_riesz._runtime.communicators import lasting_split
 from dolfinx_riesz._runtime.events import logged
-
-
-def _free_splits(_comm: MPI.Comm, _key: int, splits: dict[int, MPI.Comm]) -> None:
-    for split in splits.values():
-        split.Free()
-
-
-# Splits are kept on their parent and die with it, so a field owns no communicator to leak.
-_SPLITS = MPI.Comm.Create_keyval(delete_fn=_free_splits)
 
 
 class Groups:
@@ -43,7 +35,9 @@ class Groups:
         works = place < members
         self.index = int(group_of[comm.rank]) if works[comm.rank] else None
         self.comm = (
-            MPI.COMM_SELF if members.max() == 1 else _split(comm, count, group_of[comm.rank])
+            MPI.COMM_SELF
+            if members.max() == 1
+            else lasting_split(comm, count, int(group_of[comm.rank]))
         )
         self._unmoved = count == 1 and bool(works.all())
 
@@ -101,7 +95,7 @@ class Groups:
         pieces = [
             rows[start : start + count] if count else None for count, start in self._user_side.T
         ]
-        pieces = [piece for piece in self._world.alltoall(pieces) if piece is not None]
+        pieces = [piece for piece in bulky(self._world).alltoall(pieces) if piece is not None]
         return sparse.vstack([rows[:0], *pieces], format="csr")
 
 
@@ -109,14 +103,3 @@ def _overlaps(first: int, last: int, lower: np.ndarray, upper: np.ndarray) -> np
     """The lengths and offsets of the parts of [first, last) that lie in each [lower, upper)."""
     lower, upper = np.clip(lower, first, last), np.clip(upper, first, last)
     return np.array([upper - lower, lower - first])
-
-
-def _split(comm: MPI.Comm, count: int, group: int) -> MPI.Comm:
-    if count == 1:
-        return comm
-    splits = comm.Get_attr(_SPLITS)
-    if not isinstance(splits, dict):
-        comm.Set_attr(_SPLITS, splits := {})
-    if count not in splits:
-        splits[count] = comm.Split(int(group), comm.rank)
-    return splits[count]

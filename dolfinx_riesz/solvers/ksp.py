@@ -5,7 +5,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -13,7 +12,7 @@ from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.discretization.matrices import first_row, to_petsc, with_data
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.solvers.accuracy import Accuracy
-from dolfinx_riesz.solvers.options import PREFIX, Options, direct_defaults
+from dolfinx_riesz.solvers.options import COMPLEX, PREFIX, Options, direct_defaults
 
 # Up to this ratio of L's diagonal to that of shift·M, Jacobi's cheap steps beat multigrid's few.
 _JACOBI_LIMIT = 60.0
@@ -36,7 +35,6 @@ class KSPSolver:
         grounded: np.ndarray,
         direct: bool,
         options: Options,
-        mesh: Mesh,
     ) -> None:
         self._comm, self._L, self._M, self._grounded = comm, L, M, grounded
         self._direct, self._options = direct, options
@@ -45,10 +43,6 @@ class KSPSolver:
         self._stiffest = float(total(comm, stiffest, MPI.MAX))
         self._ksps: dict[complex, PETSc.KSP] = {}
         self.iterations: dict[complex, int] = {}
-        # A field that is dropped without `destroy` must keep its communicator until its KSPs have
-        # gone. In parallel they then wait for a collective call such as this one.
-        self._mesh = mesh
-        PETSc.garbage_cleanup(comm)
 
     def enter(self, block: np.ndarray) -> np.ndarray:
         """Rows keep their order here."""
@@ -110,7 +104,7 @@ class KSPSolver:
             rows[row, self._first + row] += 1
         matrix = to_petsc(self._comm, rows)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        if not np.issubdtype(PETSc.ScalarType, np.complexfloating):  # where it means Hermitian
+        if not COMPLEX:  # where it means Hermitian
             matrix.setOption(PETSc.Mat.Option.SPD, True)
         return [matrix]
 
@@ -134,7 +128,7 @@ class KSPSolver:
             defaults["ksp_norm_type"] = "unpreconditioned"
         if abs(shift) * _JACOBI_LIMIT >= self._stiffest:
             return defaults | {"pc_type": "jacobi"}
-        if PETSc.Sys.hasExternalPackage("hypre"):
+        if PETSc.Sys.hasExternalPackage("hypre") and not COMPLEX:  # BoomerAMG is real only.
             return defaults | {"pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.5}
         return defaults | {"pc_type": "gamg", "pc_gamg_threshold": 0.01}
 

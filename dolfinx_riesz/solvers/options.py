@@ -6,12 +6,16 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riesz._runtime.collective import warn
+from dolfinx_riesz._runtime.database import foreign_options_hidden
 from dolfinx_riesz.errors import ConvergenceError
 
 PREFIX = "riesz_"
+COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 
 
 def check_options(options: Any) -> dict[str, Any]:
@@ -40,7 +44,8 @@ class Options:
         for key, value in added.items():
             database[key] = value
         try:
-            yield
+            with foreign_options_hidden():
+                yield
         except PETSc.Error as error:
             hint = f" Check petsc_options={self.given}." if self.given else ""
             raise ConvergenceError(f"PETSc could not run a solver.{hint}\n{error}") from error

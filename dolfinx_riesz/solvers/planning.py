@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_riesz._runtime.lanes import LANES
+from dolfinx_riesz._runtime.memory import Room
 
 # A choice is judged by the time to set up and draw this many samples.
 _SAMPLES = 64
@@ -40,8 +41,7 @@ class Problem:
         entries: Entries of the matrix.
         fill: Entries of one Cholesky factor.
         flops: The work of computing it.
-        free_bytes: Free memory of a node.
-        ranks_per_node: How many ranks share it.
+        room: The free memory.
         cycles: Whether "iterative" means multigrid on blocks, rather than a KSP for each shift.
     """
 
@@ -50,24 +50,30 @@ class Problem:
     fill: float
     flops: float
     ranks: int
-    free_bytes: float
-    ranks_per_node: int
+    room: Room
     cycles: bool = True
 
-    def needed_bytes(self, solver: str, shifts: int, groups: int) -> float:
-        """Memory on the fullest node."""
+    def needed_bytes(self, solver: str, shifts: int, groups: int) -> tuple[float, float]:
+        """Memory on the fullest node, and on the fullest rank."""
         copy = _COPY_PER_UNKNOWN * self.size + _COPY_PER_ENTRY * self.entries
         factors = _BYTES_PER_FACTOR_ENTRY[solver] * self.fill
-        groups_on_node = groups * self.ranks_per_node / self.ranks
+        groups_on_node = groups * self.room.ranks / self.ranks
         if solver == "batched":
             groups_on_node = math.ceil(groups_on_node)
         owners = deal(shifts, best_blocks(shifts, groups) if solver == "batched" else 1, groups)
         held = np.bincount(np.unique(owners + groups * np.arange(shifts)[:, None]) % groups)
-        return groups_on_node * copy + min(held.sum(), groups_on_node * held.max()) * factors
+        on_node = groups_on_node * copy + min(held.sum(), groups_on_node * held.max()) * factors
+        sharers = 1 if solver == "batched" else self.ranks // groups
+        return on_node, (copy + held.max() * factors) / sharers
+
+    def shortfall(self, solver: str, shifts: int, groups: int) -> str | None:
+        """Words for a message, unless there is room for the factors."""
+        needed = self.needed_bytes(solver, shifts, groups)
+        return self.room.shortfall(*(size / _USABLE_SHARE for size in needed))
 
     def fits(self, solver: str, shifts: int, groups: int) -> bool:
         """Whether there is room for the factors."""
-        return self.needed_bytes(solver, shifts, groups) <= _USABLE_SHARE * self.free_bytes
+        return self.shortfall(solver, shifts, groups) is None
 
     def groups(self, solver: str, shifts: int, wanted: int | None = None) -> int | None:
         """The most groups that are useful and fit, or the number wanted; None if none fits."""

@@ -1,17 +1,22 @@
 """The sum at the heart of the contour integral method."""
 
 from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_riesz._runtime.buffers import work_array
-from dolfinx_riesz._runtime.collective import collective
+from dolfinx_riesz._runtime.collective import collective, total
 from dolfinx_riesz._runtime.events import logged
+from dolfinx_riesz._runtime.failure import together
 from dolfinx_riesz._runtime.lanes import LANES, chunks, padded
 from dolfinx_riesz.discretization.matrices import add_scaled
 from dolfinx_riesz.discretization.parts import Anchors
+from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.solvers.accuracy import Accuracy
+from dolfinx_riesz.solvers.batched import BatchedSolver
 from dolfinx_riesz.solvers.planning import deal
 from dolfinx_riesz.solvers.systems import Solver, Team
 
@@ -36,7 +41,7 @@ class ShiftedSum:
         team: The groups and their solvers.
         shifts: The σ_j.
         weights: A row for each shift: one weight, or one for each owned row if `varying`.
-        means: The anchors that give zero means.
+        pencil: The matrices' owner.
         anchors: Pins the constants of the result; of each term, if the weights vary.
         blocks: The most blocks in a call.
         varying: Whether the weights vary.
@@ -48,12 +53,14 @@ class ShiftedSum:
         team: Team,
         shifts: np.ndarray,
         weights: np.ndarray,
-        means: Anchors,
+        pencil: Pencil,
         anchors: Anchors,
         blocks: int = 1,
         varying: bool = False,
     ) -> None:
-        self.team, self._comm, self._means, self._varying = team, means.comm, means, varying
+        self.team, self._comm, self._means, self._varying = team, pencil.comm, pencil.means, varying
+        iterates = total(pencil.comm, int(not isinstance(team.solver, BatchedSolver | None)))
+        self._parts = pencil.parts if iterates and pencil.parts.count > 1 else None
         self._anchors = team.spread_anchors(anchors) if varying else anchors
         self._owners = owners = deal(len(shifts), blocks, team.groups.count)
         self._terms: list[_Term] = []
@@ -62,7 +69,7 @@ class ShiftedSum:
             if mine := np.flatnonzero(owners[j] == team.groups.index).tolist():
                 self._terms.append(_Term(j, shift, np.array(row), mine))
         try:
-            with collective(self._comm):
+            with self._solving():
                 for term in self._terms:
                     self._solver.prepare(term.shift)
         except Exception:
@@ -71,20 +78,15 @@ class ShiftedSum:
 
     def __call__(self, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         """Apply the sum to a block."""
-        out = self._sum(b, accuracy)
+        out = self._levelled(self._sum, b, accuracy)
         return out if self._varying else self._anchors.pin(out)
 
     def transpose(self, v: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         """Apply the transposed sum to any one block. The result has zero means."""
-        if not self._varying:  # The bare sum is symmetric.
-            return self._means.pin(self._sum(self._anchors.balance(v.copy()), accuracy))
-        v = self.team.spread(v)
-        out = np.zeros(v.shape)
-        with collective(self._comm), logged("Solve"):
-            for term in (term for term in self._terms if 0 in term.blocks):
-                b = self._anchors.balance(term.weights[:, None] * v)
-                out += self._solve(term, b, accuracy).real
-        return self._means.pin(self.team.collect(out))
+        if self._varying:
+            return self._means.pin(self._levelled(self._transposed_sum, v, accuracy))
+        loads = self._anchors.balance(v.copy())  # The bare sum is symmetric.
+        return self._means.pin(self._levelled(self._sum, loads, accuracy))
 
     def iterations(self) -> list[int]:
         """The iterations of the latest solve for each shift, smallest first; 0 if direct."""
@@ -99,6 +101,30 @@ class ShiftedSum:
         for term in self._terms:
             self._solver.release(term.shift)
 
+    @contextmanager
+    def _solving(self) -> Iterator[None]:
+        """A block in which each group communicates only within itself."""
+        with collective(self._comm), together(self.team.groups.comm):
+            yield
+
+    def _levelled(
+        self, act: Callable[[np.ndarray, Accuracy], np.ndarray], b: np.ndarray, accuracy: Accuracy
+    ) -> np.ndarray:
+        """Bring separate parts to one level, as an iteration would not notice a faint one."""
+        if self._parts is None:
+            return act(b, accuracy)
+        powers = self._parts.exponents(b)
+        return np.ldexp(act(np.ldexp(b, -powers), accuracy), powers)
+
+    def _transposed_sum(self, v: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        v = self.team.spread(v)
+        with self._solving(), logged("Solve"):
+            out = np.zeros(v.shape)
+            for term in (term for term in self._terms if 0 in term.blocks):
+                b = self._anchors.balance(term.weights[:, None] * v)
+                out += self._solve(term, b, accuracy).real
+        return self.team.collect(out)
+
     def _sum(self, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         width, count, team = b.shape[1], -(-b.shape[1] // LANES), self.team
         if count == 1:
@@ -109,8 +135,8 @@ class ShiftedSum:
                 block[:] = b[:, columns] if columns.stop % LANES == 0 else padded(b[:, columns])
         turns = self._turns(count)
         loads = [team.spread_blocks(stack, turn) for turn in turns]
-        sums = [work_array(*block.shape) for block in loads]
-        with collective(self._comm), logged("Solve"):
+        with self._solving(), logged("Solve"):
+            sums = [work_array(*block.shape) for block in loads]
             for turn, block, out in zip(turns, loads, sums, strict=True):
                 out.fill(0)
                 for term in (t for t in self._terms if turn[team.groups.index] in t.blocks):

@@ -7,11 +7,12 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
-from dolfinx_riesz._runtime.collective import collective, total
+from dolfinx_riesz._runtime.collective import bulky, collective, total
+from dolfinx_riesz._runtime.communicators import free_dropped
 from dolfinx_riesz._runtime.events import logged
-from dolfinx_riesz._runtime.memory import gigabytes, memory_per_node
+from dolfinx_riesz._runtime.failure import together
+from dolfinx_riesz._runtime.memory import free_memory
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.solvers.batched import BatchedSolver
@@ -19,7 +20,7 @@ from dolfinx_riesz.solvers.cholesky.pattern import Pattern, analyse, analyse_wit
 from dolfinx_riesz.solvers.groups import Groups
 from dolfinx_riesz.solvers.ksp import KSPSolver
 from dolfinx_riesz.solvers.multigrid.solver import MultigridSolver
-from dolfinx_riesz.solvers.options import Options
+from dolfinx_riesz.solvers.options import HAS_MUMPS, Options
 from dolfinx_riesz.solvers.planning import Problem, best_blocks, solver_implied_by, typical_factor
 
 # A complex shift doubles the rows and needs an LU factor.
@@ -102,13 +103,14 @@ class ShiftedSystems:
                 f"shift_groups={groups} is more than the {comm.size} rank(s) of the mesh. "
                 "Lower it, or leave it as None."
             )
+        free_dropped(comm)
         entries = int(total(comm, pencil.M.nnz))
         work = (
             self._fill_factor * x for x in typical_factor(pencil.size, entries, pencil.dimension)
         )
         fill, flops = work
-        cycles, memory = not paired and not options.given, memory_per_node(comm)
-        self._problem = Problem(pencil.size, entries, fill, flops, comm.size, *memory, cycles)
+        cycles, memory = not paired and not options.given, free_memory(comm)
+        self._problem = Problem(pencil.size, entries, fill, flops, comm.size, memory, cycles)
         self.solver = self._choose(shifts, paired) if solver == "auto" else solver
         if self.solver == "direct" and not self._has_direct_solver():
             raise ValueError('This PETSc has no MUMPS. Use solver="batched" or "iterative".')
@@ -179,16 +181,16 @@ class ShiftedSystems:
 
     def _has_direct_solver(self) -> bool:
         named = "pc_factor_mat_solver_type" in self.options.given
-        return named or PETSc.Sys.hasExternalPackage("mumps")
+        return named or HAS_MUMPS
 
     def _group_count(self, shifts: int) -> int:
         problem = self._problem
         if count := problem.groups(self.solver, shifts, self._wanted):
             return count
-        needed = problem.needed_bytes(self.solver, shifts, min(self._wanted or 1, shifts))
+        needed = problem.shortfall(self.solver, shifts, self._wanted or 1)
         raise MemoryError(
-            f'solver="{self.solver}" needs about {gigabytes(needed)} on a node for {shifts} '
-            f"factors of {problem.size:,} unknowns, and {gigabytes(problem.free_bytes)} is free. "
+            f'For {shifts} factors of {problem.size:,} unknowns, solver="{self.solver}" needs '
+            f"{needed}. "
             'Use solver="iterative" or "auto", or more nodes.'
         )
 
@@ -199,7 +201,7 @@ class ShiftedSystems:
         if not replace(self._problem, fill=0).fits("batched", 1, 1):
             return
         whole = Groups(comm, self.pencil.M.shape[0], 1, single=True).spread_rows(self.pencil.M)
-        more = None if pairs is None else comm.gather(pairs)
+        more = None if pairs is None else bulky(comm).gather(pairs)
         with collective(comm):
             if comm.rank == 0:
                 self._pattern = analyse_with(whole, np.vstack(more)) if more else analyse(whole)
@@ -214,13 +216,12 @@ class ShiftedSystems:
         groups = Groups(pencil.comm, pencil.M.shape[0], count, single=batched)
         L, M = groups.spread_rows(pencil.L), groups.spread_rows(pencil.M)
         if self.cycles:
-            probe, highest = (
-                groups.spread(pencil.means.balance(pencil.probe.copy()))[:, 0],
-                pencil.upper_bound(),
-            )
-            with collective(pencil.comm):
-                multigrid = MultigridSolver(groups.comm, L, M, pencil.mesh)
-                stalls = not multigrid.calibrate(highest, probe)
+            stiffness = np.sqrt(pencil.diagonal(pencil.L) / pencil.diagonal(pencil.M))
+            probes = np.c_[stiffness[:, None] * pencil.probe, pencil.probe]
+            probes, highest = groups.spread(pencil.means.balance(probes)), pencil.upper_bound()
+            with collective(pencil.comm), together(groups.comm):
+                multigrid = MultigridSolver(groups.comm, L, M, pencil.dimension)
+                stalls = not multigrid.calibrate(highest, probes)
             self.cycles = not total(pencil.comm, int(stalls))
             if self.cycles:
                 return Team(groups, multigrid)
@@ -228,13 +229,13 @@ class ShiftedSystems:
         grounded = groups.spread(pencil.grounded())
         if not batched:
             direct = self.solver == "direct"
-            solver = KSPSolver(groups.comm, L, M, grounded, direct, self.options, pencil.mesh)
+            solver = KSPSolver(groups.comm, L, M, grounded, direct, self.options)
             return Team(groups, solver)
         workers = pencil.comm.Split(MPI.UNDEFINED if groups.index is None else 0)
         if groups.index is None:
             return Team(groups, None)
         if count > 1:
-            self._pattern = workers.bcast(self._pattern)
+            self._pattern = bulky(workers).bcast(self._pattern)
         workers.Free()
         assert self._pattern is not None
         return Team(groups, BatchedSolver(self._pattern, L, M, grounded))

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import collective
+from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.transforms.distributions import Distribution
 from dolfinx_riesz.transforms.pointwise import Pointwise, communicator
 from dolfinx_riesz.transforms.quantiles import (
@@ -37,6 +38,7 @@ class _Prepared(NamedTuple):
 _KEPT: dict[str, _Prepared] = {}  # the least recently used first
 
 
+@guarded
 def marginal(
     X: fem.Function, distribution: Any, *, sigma: Any = 1.0, out: fem.Function | None = None
 ) -> fem.Function:

@@ -6,12 +6,14 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import collective
+from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.transforms.pointwise import Pointwise, communicator, real_array
 from dolfinx_riesz.transforms.steps import Steps
 
 _SUM_TOLERANCE = 1e-7  # lets fractions in single precision pass
 
 
+@guarded
 def phases(
     X: fem.Function,
     fractions: Any,

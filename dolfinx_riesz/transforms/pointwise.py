@@ -1,8 +1,7 @@
 """Apply a function of the normal score X / sigma at each degree of freedom of a Function."""
 
 import weakref
-from collections.abc import Callable, Sequence
-from numbers import Real
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_riesz._runtime.arrays import as_array, as_floats
 from dolfinx_riesz._runtime.collective import collective, require_same, total
 from dolfinx_riesz.discretization.spaces import blank_vector
 from dolfinx_riesz.transforms.nodes import Nodes, Transfer
@@ -29,27 +29,13 @@ def communicator(X: Any, out: Any) -> MPI.Comm:
 
 def real_array(name: str, value: Any) -> np.ndarray:
     """Return `value` as an array of floats, or raise unless it holds finite real numbers."""
-    try:
-        array = np.array(_plain(value), float)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"{name} must hold real numbers, in rows of equal length if any, got {value!r:.80}."
-        ) from None
+    given = as_array(name, value)
+    if given.dtype.kind not in "biufO":
+        raise TypeError(f"{name} must hold real numbers, got {value!r:.80}.")
+    array = as_floats(name, given)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, got {value!r:.80}.")
     return array
-
-
-def _plain(value: Any) -> Any:
-    """Nested lists of real numbers. Given a Function, NumPy would index it without end."""
-    if isinstance(value, Real):
-        return value
-    if isinstance(value, Sequence) and not isinstance(value, str | bytes):
-        return [_plain(item) for item in value]
-    if hasattr(value, "__array__"):
-        array = np.asarray(value)
-        return array if array.dtype.kind in "biuf" else _plain(array.tolist())
-    raise TypeError
 
 
 class Pointwise:

@@ -8,12 +8,13 @@ import dolfinx_riesz as dr
 PROBES = [(0.5, 0.5), (0.0125, 0.5), (0.3, 0.9875), (0.2625, 0.25)]
 
 
-@pytest.mark.parametrize("method", [dr.CIM(1e-10), dr.Spectral("all")])
-def test_exact_on_a_small_mesh(method):
+@pytest.mark.parametrize("method", [dr.CIM(), dr.CIM(1e-10), dr.Spectral("all")])
+def test_on_a_small_mesh_only_the_method_errs(method):
     V = lagrange(square(7))
     variance = dr.RieszField(V, 0.3, scale=2, bcs=[dr.Dirichlet()], method=method).variance()
-    close(gather(variance), 4 * np.diag(Reference(V, on_boundary).covariance(0.3)), 1e-9)
-    assert variance.relative_error == 0
+    expected = 4 * np.diag(Reference(V, on_boundary).covariance(0.3))
+    assert np.all(np.abs(gather(variance) - expected) <= gather(variance.error))
+    assert variance.relative_error < 2.1 * getattr(method, "tol", 1e-9)
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from helpers import COMM, grid_triangles, integral, square
 
 from dolfinx_riesz import io
 from dolfinx_riesz._runtime.collective import on_root
+from dolfinx_riesz._runtime.hdf5 import import_h5py
 from dolfinx_riesz.io.gmsh_session import gmsh_model
-from dolfinx_riesz.io.hdf5 import import_h5py
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

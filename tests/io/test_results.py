@@ -15,7 +15,7 @@ from helpers import COMM, grid_triangles, integral
 
 from dolfinx_riesz import __version__, io
 from dolfinx_riesz._runtime.collective import on_root
-from dolfinx_riesz.io.hdf5 import import_h5py
+from dolfinx_riesz._runtime.hdf5 import import_h5py
 from dolfinx_riesz.io.results.write import write_samples
 
 NAME = "k <µ> & \"q\" 'r' ]]>"

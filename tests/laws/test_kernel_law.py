@@ -51,12 +51,12 @@ def test_variance_covariance_and_increments_on_the_disc(disc, hurst):
     field = dr.KernelField(disc, hurst)
     variance, covariance = field.variance(), field.covariance((0, 0))
     centre = constant(hurst, 2) ** 2 * np.pi / hurst
-    assert value_at(variance, (0, 0)) == pytest.approx(centre, rel=0.01)
+    assert value_at(variance, (0, 0)) == pytest.approx(centre, rel=3.5e-4)
     for r in (0.04, 0.08, 0.2, 0.8):
         exact, computed = disc_covariance(hurst, r), value_at(covariance, (r, 0))
         assert computed == pytest.approx(exact, rel=0.02)
         increment = value_at(variance, (0, 0)) + value_at(variance, (r, 0)) - 2 * computed
-        assert increment == pytest.approx(centre + disc_variance(hurst, r) - 2 * exact, rel=0.03)
+        assert increment == pytest.approx(centre + disc_variance(hurst, r) - 2 * exact, rel=0.0085)
 
 
 def test_varying_hurst_gives_each_point_the_variance_of_its_own(disc):
@@ -123,10 +123,10 @@ def test_variance_and_shortest_increments_in_a_box(name, hurst):
     x, centre = coordinates(V)[:, :d], np.full(d, 0.5)
     variance, covariance = gather(field.variance()), gather(field.covariance(centre))
     i = node_at(V, centre)
-    assert variance[i] == pytest.approx(box_integral(hurst, centre, None), rel=0.02)
+    assert variance[i] == pytest.approx(box_integral(hurst, centre, None), rel=0.0025)
     for j in np.argsort(np.linalg.norm(x - centre - 1e-4 * np.arange(d), axis=1))[1:8:2]:
         increment = variance[i] + variance[j] - 2 * covariance[j]
-        assert increment == pytest.approx(box_integral(hurst, centre, x[j]), rel=0.03)
+        assert increment == pytest.approx(box_integral(hurst, centre, x[j]), rel=0.0105)
 
 
 @pytest.mark.parametrize("hurst", [0.1, 0.4])

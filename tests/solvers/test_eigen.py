@@ -10,12 +10,13 @@ from petsc4py import PETSc
 from reference import Reference, close, on_boundary
 
 import dolfinx_riesz as dr
+from dolfinx_riesz._runtime.memory import Room
 from dolfinx_riesz.solvers.eigen import choice, windows
 from dolfinx_riesz.solvers.eigen.inverted import InvertedSearch
 from dolfinx_riesz.solvers.eigen.pairs import joined
 from dolfinx_riesz.solvers.eigen.preconditioned import PreconditionedSearch
-from dolfinx_riesz.solvers.eigen.problem import COMPLEX
 from dolfinx_riesz.solvers.eigen.windows import WindowedSearch
+from dolfinx_riesz.solvers.options import COMPLEX
 
 LOBPCG, ONE_SHIFT = {"eps_type": "lobpcg"}, {"eps_type": "krylovschur"}
 needs_inertia = pytest.mark.skipif(COMPLEX, reason="Complex builds have no windows.")
@@ -141,7 +142,7 @@ def test_lobpcg_that_does_not_converge_raises():
 @pytest.mark.serial
 def test_lobpcg_is_chosen_when_only_the_modes_fit(monkeypatch):
     V = lagrange(cube(6))
-    monkeypatch.setattr(choice, "memory_per_node", lambda comm: (1e5, comm.size))
+    monkeypatch.setattr(choice, "free_memory", lambda comm: Room(1e5, comm.size))
     monkeypatch.delattr(InvertedSearch, "lowest")
     check(V, 3, tol=1e-7)
     with pytest.raises(MemoryError, match="fewer modes"):

@@ -3,14 +3,14 @@ from dolfinx import mesh
 from helpers import COMM, lagrange, square
 
 import dolfinx_riesz as dr
-from dolfinx_riesz._runtime.memory import available_bytes
+from dolfinx_riesz._runtime.memory import Room, available_bytes
 from dolfinx_riesz.solvers.planning import Problem, typical_factor
 
 
 def problem(size, dimension, ranks=1, free=20e9):
     entries = size * (7 if dimension == 2 else 15)
     return Problem(
-        size, entries, *typical_factor(size, entries, dimension), ranks, free, min(ranks, 64)
+        size, entries, *typical_factor(size, entries, dimension), ranks, Room(free, min(ranks, 64))
     )
 
 

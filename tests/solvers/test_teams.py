@@ -8,6 +8,7 @@ from helpers import COMM, by_position, lagrange, square
 from reference import close
 
 import dolfinx_riesz as dr
+from dolfinx_riesz._runtime.memory import Room
 from dolfinx_riesz.solvers.batched import BatchedSolver
 from dolfinx_riesz.solvers.planning import Problem, best_blocks, deal, typical_factor
 from dolfinx_riesz.solvers.sums import SOLVED
@@ -38,7 +39,7 @@ def test_the_work_is_dealt_evenly_and_with_few_factors(shifts, ranks):
 def test_memory_limits_the_teams():
     def groups(free):
         size, entries = 200_000, 1_400_000
-        problem = Problem(size, entries, *typical_factor(size, entries, 2), 32, free, 32)
+        problem = Problem(size, entries, *typical_factor(size, entries, 2), 32, Room(free, 32))
         return problem.groups("batched", 11)
 
     assert groups(20e9) == 32 and 11 < groups(8e9) < 32

@@ -6,9 +6,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from dolfinx_riesz._runtime.hdf5 import import_h5py
 from dolfinx_riesz.io.formats.generic import choose_tags
 from dolfinx_riesz.io.formats.raw import Block, RawMesh, UnusableMesh
-from dolfinx_riesz.io.hdf5 import import_h5py
 
 MAX_VALUES = 500_000_000  # in one array; a small XML file can point to any amount of data
 

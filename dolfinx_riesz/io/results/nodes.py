@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 
+from dolfinx_riesz._runtime.collective import bulky
 from dolfinx_riesz.geometry.cells import cell_nodes, owned_cell_count
 from dolfinx_riesz.io.domain import Domain
 
@@ -51,4 +52,4 @@ class NodeOrder:
         return self._gather(function.x.array[self._dofs].real)[self._order]
 
     def _gather(self, rows: np.ndarray) -> np.ndarray:
-        return np.concatenate(self._comm.gather(rows) or [rows[:0]])
+        return np.concatenate(bulky(self._comm).gather(rows) or [rows[:0]])

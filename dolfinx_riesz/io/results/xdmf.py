@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from dolfinx_riesz.io.hdf5 import import_h5py
+from dolfinx_riesz._runtime.hdf5 import import_h5py
 from dolfinx_riesz.io.results import staging
 from dolfinx_riesz.io.results.nodes import Grid
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.discretization.components import ComponentMap
 from dolfinx_riesz.discretization.spaces import scalar_space
 from dolfinx_riesz.geometry.paths import trace
@@ -13,6 +14,7 @@ from dolfinx_riesz.geometry.wavefront import DISTANCE
 from dolfinx_riesz.methods.kernel.lattice import Lattice
 
 
+@guarded
 def geodesic_distance(V: fem.FunctionSpace, point: Any) -> fem.Function:
     """The length of the shortest path inside the mesh from `point` to each node of `V`.
 
@@ -34,6 +36,7 @@ def geodesic_distance(V: fem.FunctionSpace, point: Any) -> fem.Function:
     return distance
 
 
+@guarded
 def shortest_path(V: fem.FunctionSpace, start: Any, end: Any) -> np.ndarray:
     """The shortest path inside the mesh between two of its points.
 

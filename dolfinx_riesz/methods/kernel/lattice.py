@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_riesz._runtime.collective import bulky
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.cell_keys import cell_keys
 from dolfinx_riesz.discretization.philox import u64
@@ -99,7 +100,7 @@ class Lattice:
 
 def gather(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     """The rows of all ranks, one rank after another. Collective."""
-    return np.concatenate(comm.allgather(rows)) if comm.size > 1 else rows
+    return np.concatenate(bulky(comm).allgather(rows)) if comm.size > 1 else rows
 
 
 def snap(x: np.ndarray, step: float) -> np.ndarray:

@@ -43,7 +43,7 @@ class Rule:
     def __call__(self, s: float, x: np.ndarray) -> np.ndarray:
         """The approximation of x^(-s)."""
         terms = self.weights(np.array([s])) / (self.shifts[:, None] + x)
-        return terms.sum(axis=0).real / x**self.power
+        return terms.sum(axis=0).real * x**-self.power
 
 
 @lru_cache(maxsize=64)
@@ -60,7 +60,8 @@ def choose_rules(
 
     def build(count: int) -> Rule:
         shifts, weights = _shifts_and_weights(low, top, power, ratio, quadrature, count)
-        return _checked(Rule(low, top, power, shifts, weights), lambda s, x: x**-s, 0, ratio)
+        rule = Rule(low, top, power, shifts, weights)
+        return _checked(rule, lambda s, x: x ** (power - s), 0, ratio)
 
     rule = build(nodes) if nodes else _shortest(build, expected_count(ratio, tol), tol, ratio)
     if top == high:
@@ -93,9 +94,10 @@ def _shifts_and_weights(
 
 
 def _checked(rule: Rule, target: Target, floor: float, ratio: float) -> Rule:
+    """The rule with its errors. `target` is for the sum alone, as x^power could overflow."""
     x = check_grid(ratio, len(rule.shifts))
     powers = np.unique(rule.low + (rule.high - rule.low) * _CHECKED_POWERS)
-    resolvents = 1 / (rule.shifts[:, None] + x) / x**rule.power
+    resolvents = 1 / (rule.shifts[:, None] + x)
     weights, exact = rule.weights(powers).T, np.array([target(s, x) for s in powers])
     size = exact + floor / x
     error = np.max(np.abs((weights @ resolvents).real - exact) / size)

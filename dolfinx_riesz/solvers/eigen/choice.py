@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from dolfinx_riesz._runtime.collective import total
-from dolfinx_riesz._runtime.memory import gigabytes, memory_per_node
+from dolfinx_riesz._runtime.memory import free_memory
 from dolfinx_riesz.discretization.pencil import Pencil
+from dolfinx_riesz.solvers.eigen.inertia import COUNTS_MODES
 from dolfinx_riesz.solvers.eigen.inverted import InvertedSearch
 from dolfinx_riesz.solvers.eigen.preconditioned import PreconditionedSearch
-from dolfinx_riesz.solvers.eigen.problem import COMPLEX, Eigenproblem
+from dolfinx_riesz.solvers.eigen.problem import Eigenproblem
 from dolfinx_riesz.solvers.eigen.search import Search
 from dolfinx_riesz.solvers.eigen.windows import WINDOW, WindowedSearch
+from dolfinx_riesz.solvers.options import HAS_MUMPS
 from dolfinx_riesz.solvers.planning import typical_factor
 
 _PRECONDITIONED_TYPES = ("lobpcg", "gd", "jd", "rqcg")
@@ -35,13 +37,15 @@ def choose_search(problem: Eigenproblem, count: int) -> Search:
     pencil, given = problem.pencil, problem.options.given
     spare_bytes = _spare_bytes(pencil, count)
     factorised = _factor_implied_by(given)
+    if factorised is None and not HAS_MUMPS and pencil.comm.size > 1:
+        factorised = False  # PETSc's own factor needs a single rank.
     if factorised is None:
         entries, shape = int(total(pencil.comm, pencil.M.nnz)), (pencil.size, pencil.dimension)
         factorised = factor_pays(*shape, entries, count, spare_bytes)
     if not factorised:
         return PreconditionedSearch(problem)
     # In a solid a factor for each window would cost more than the short bases save.
-    windows = pencil.dimension < 3 and count >= 2 * WINDOW and not COMPLEX
+    windows = pencil.dimension < 3 and count >= 2 * WINDOW and COUNTS_MODES
     if windows and not any(key.startswith((*_SINGLE_SHIFT_OPTIONS, "eps_type")) for key in given):
         return WindowedSearch(problem)
     return InvertedSearch(problem)
@@ -73,13 +77,11 @@ def _factor_implied_by(options: Mapping[str, Any]) -> bool | None:
 
 def _spare_bytes(pencil: Pencil, count: int) -> float:
     """The memory of all nodes that the modes leave free. Raises MemoryError if they do not fit."""
-    free, ranks = memory_per_node(pencil.comm)
-    share = ranks / pencil.comm.size
-    needed = _VECTORS_PER_MODE * 8 * count * pencil.size * share
-    if needed > free:
+    room, ranks = free_memory(pencil.comm), pencil.comm.size
+    each = _VECTORS_PER_MODE * 8 * count * pencil.size / ranks
+    if needed := room.shortfall(each * room.ranks, each):
         raise MemoryError(
-            f"{count} modes of {pencil.size:,} unknowns need about {gigabytes(needed)} on a node, "
-            f"and {gigabytes(free)} is free. Use CIM(), or fewer modes."
+            f"{count} modes of {pencil.size:,} unknowns need {needed}. Use CIM(), or fewer modes."
         )
     # While a factor lives there are only half of those vectors.
-    return (_USABLE_SHARE * free - needed / 2) / share
+    return ranks * (_USABLE_SHARE * min(room.node / room.ranks, room.process) - each / 2)

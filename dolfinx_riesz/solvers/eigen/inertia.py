@@ -9,9 +9,12 @@ from petsc4py import PETSc
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.solvers.eigen.problem import SAME_PATTERN, Eigenproblem
-from dolfinx_riesz.solvers.options import direct_defaults
+from dolfinx_riesz.solvers.options import COMPLEX, HAS_MUMPS, direct_defaults
 
 ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+ZERO_PIVOT = 1e-300  # PETSc's own limit is absolute, and would take a soft region for singular.
+# Only a real MUMPS pivots, and so counts the eigenvalues below any shift.
+COUNTS_MODES = HAS_MUMPS and not COMPLEX
 # A residual above this share of the solution shows that a small pivot has cost digits.
 _BACKWARD_ERROR = 1e-13
 
@@ -22,7 +25,7 @@ def has_thin_factor(pencil: Pencil) -> bool:
 
 
 class ShiftedFactor:
-    """One ordering, factorised for one shift after another. Real builds only; collective.
+    """One ordering, factorised for one shift after another. Collective; needs `COUNTS_MODES`.
 
     It can be the context of a PC of type "python". With `pivoting` it is MUMPS's factor, and
     without it PETSc's, which needs a single rank.
@@ -43,12 +46,16 @@ class ShiftedFactor:
         else:
             pc.setFactorSolverType("petsc")
             pc.setFactorOrdering(ORDERING)
+            pc.setFactorPivot(ZERO_PIVOT)
 
     def move_to(self, shift: float) -> bool:
         """Factorise L - shift M, and say whether that succeeded."""
         self._problem.L.copy(self._matrix, SAME_PATTERN)
         self._matrix.axpy(-shift, self._problem.M, SAME_PATTERN)
-        self._pc.setUp()
+        try:
+            self._pc.setUp()
+        except PETSc.Error:  # MUMPS tells all ranks of its failures.
+            return False
         return not total(self._problem.pencil.comm, abs(self._pc.getFailedReason()), MPI.MAX)
 
     def count_below(self) -> int:

@@ -2,17 +2,22 @@
 
 from typing import Any
 
-from dolfinx_riesz.errors import ConvergenceError
-from dolfinx_riesz.solvers.eigen.inertia import ORDERING, ShiftedFactor, has_thin_factor
+from dolfinx_riesz.solvers.eigen.inertia import (
+    COUNTS_MODES,
+    ORDERING,
+    ZERO_PIVOT,
+    ShiftedFactor,
+    has_thin_factor,
+)
 from dolfinx_riesz.solvers.eigen.pairs import Modes, ritz_pairs
-from dolfinx_riesz.solvers.eigen.problem import COMPLEX, Eigenproblem
+from dolfinx_riesz.solvers.eigen.problem import Eigenproblem
 from dolfinx_riesz.solvers.eigen.search import SPARE_MODES
-from dolfinx_riesz.solvers.options import direct_defaults
+from dolfinx_riesz.solvers.options import HAS_MUMPS, direct_defaults
 
 KRYLOV_DEFAULTS = {
     "st_type": "sinvert",
     "eps_tol": 1e-11,
-    "eps_purify": False,  # M is definite.
+    "eps_purify": False,  # M is definite, and purifying would bring deflated vectors back.
 }
 
 
@@ -30,26 +35,23 @@ class InvertedSearch:
 
     def missed(self, level: float, known: Modes) -> int:
         """How many eigenvalues below `level` are not known."""
-        if COMPLEX:
-            # Complex MUMPS gives no inertia. An overlooked mode would lead a fresh search instead.
-            spare = min(SPARE_MODES, self._problem.pencil.size - len(known.values))
-            return self.lowest(spare, known).count_below(level)
-        factor = ShiftedFactor(self._problem, pivoting=True)
-        if not factor.move_to(level):
-            raise ConvergenceError(
-                "MUMPS could not factorise the matrix that counts the modes. If memory ran out, "
-                'use petsc_options={"eps_type": "lobpcg"}.'
-            )
-        below = factor.count_below()
-        factor.release()
-        return below - known.count_below(level)
+        if COUNTS_MODES:
+            factor = ShiftedFactor(self._problem, pivoting=True)
+            below = factor.count_below() if factor.move_to(level) else None
+            factor.release()
+            if below is not None:
+                return below - known.count_below(level)
+        # With no count to go by, an overlooked mode would lead a fresh search.
+        spare = min(SPARE_MODES, self._problem.pencil.size - len(known.values))
+        return self.lowest(spare, known).count_below(level)
 
     def _defaults(self, count: int) -> dict[str, Any]:
         problem, pencil = self._problem, self._problem.pencil
         solver = {f"st_{key}": value for key, value in direct_defaults().items()}
-        if has_thin_factor(pencil):
+        if has_thin_factor(pencil) or (not HAS_MUMPS and pencil.comm.size == 1):
             solver["st_pc_factor_mat_solver_type"] = "petsc"
             solver["st_pc_factor_mat_ordering_type"] = ORDERING
+            solver["st_pc_factor_zeropivot"] = ZERO_PIVOT
         return {
             **KRYLOV_DEFAULTS,
             **solver,

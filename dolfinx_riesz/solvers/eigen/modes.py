@@ -5,9 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from dolfinx_riesz._runtime.collective import collective, total
+from dolfinx_riesz._runtime.collective import collective, total, warn
+from dolfinx_riesz._runtime.database import foreign_options_hidden
 from dolfinx_riesz._runtime.events import logged
+from dolfinx_riesz._runtime.failure import together
 from dolfinx_riesz.discretization.pencil import Pencil
+from dolfinx_riesz.errors import ConvergenceError
+from dolfinx_riesz.solvers.dense import all_pairs
 from dolfinx_riesz.solvers.eigen.choice import choose_search
 from dolfinx_riesz.solvers.eigen.pairs import CLUSTER_GAP, cluster_ends
 from dolfinx_riesz.solvers.eigen.problem import Eigenproblem
@@ -19,6 +23,7 @@ from dolfinx_riesz.solvers.options import Options
 DENSE_LIMIT = 10_000
 # Krylov methods need room to work in; below this size, or past this share, they have none.
 _KRYLOV_SMALLEST, _KRYLOV_SHARE = 60, 1 / 3
+_STRAY = 1e-13  # of a mode's squared norm
 
 
 @logged("Eigen")
@@ -38,12 +43,18 @@ def lowest_modes(
     ends = cluster_ends(values)
     kept = ends[np.searchsorted(ends, count or available)]
     values, vectors = values[:kept], pencil.means.pin(np.ascontiguousarray(vectors[:, :kept]))
+    if values[0] <= 0:
+        raise ConvergenceError(
+            "The operator is singular to roundoff: its lowest eigenvalue is not positive. Look for "
+            "a tiny Robin coefficient or a vast range."
+        )
+    _confine(pencil, vectors)
     _fix_bases(pencil, values, vectors)
     return values, vectors
 
 
 def _some_modes(pencil: Pencil, count: int, options: Options) -> tuple[np.ndarray, np.ndarray]:
-    with ExitStack() as stack:
+    with ExitStack() as stack, together(pencil.comm), foreign_options_hidden():
         search = choose_search(Eigenproblem(pencil, options, stack), count)
         modes = complete_modes(pencil, count, search)
     options.warn_of_unused(pencil.comm)
@@ -51,8 +62,6 @@ def _some_modes(pencil: Pencil, count: int, options: Options) -> tuple[np.ndarra
 
 
 def _all_modes(pencil: Pencil) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.linalg import eigh
-
     comm = pencil.comm
     if pencil.size > DENSE_LIMIT:
         raise ValueError(
@@ -62,17 +71,27 @@ def _all_modes(pencil: Pencil) -> tuple[np.ndarray, np.ndarray]:
         )
     root = Groups(comm, pencil.M.shape[0], 1, single=True)
     L, M = root.spread_rows(pencil.L), root.spread_rows(pencil.M)
-    values, vectors = None, np.empty((0, pencil.size))
+    floating = root.spread(pencil.means.labels) < pencil.means.count
+    values, vectors = None, np.empty((0, pencil.size - pencil.means.count))
     with collective(comm):
         if comm.rank == 0:
-            dense = L.toarray("F"), M.toarray("F")
-            values, vectors = eigh(*dense, overwrite_a=True, overwrite_b=True)
-            del dense
-            # Rayleigh quotients restore the digits that the largest eigenvalue cost the smallest.
-            vectors = np.ascontiguousarray(vectors)
-            values = np.sort(np.einsum("ik,ik->k", vectors, L @ vectors))
-    constants = pencil.means.count
-    return comm.bcast(values)[constants:], root.collect(vectors)[:, constants:]
+            values, vectors = all_pairs(L, M, L.diagonal(), floating)
+    return comm.bcast(values), root.collect(vectors)
+
+
+def _confine(pencil: Pencil, vectors: np.ndarray) -> None:
+    """Clear what an iteration leaves of a mode on other connected parts, which may be faint."""
+    if (count := pencil.parts.count) == 1:
+        return
+    present = pencil.parts.sums(pencil.diagonal(pencil.M), vectors**2) > _STRAY
+    vectors *= present[pencil.parts.labels]
+    free = pencil.parts.sums(np.ones(1), np.ones((len(vectors), 1)))[:, 0] > 0
+    if bare := np.sum(~present.any(axis=1) & free):
+        warn(
+            pencil.comm,
+            f"No kept mode lives on {bare} of the mesh's {count} separate parts, so the field does "
+            "not vary there. Keep more modes, or use CIM().",
+        )
 
 
 def _fix_bases(pencil: Pencil, values: np.ndarray, vectors: np.ndarray) -> None:

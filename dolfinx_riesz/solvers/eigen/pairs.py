@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.collective import bulky, total
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.pencil import Pencil
 
@@ -67,7 +67,7 @@ def ritz_pairs(pencil: Pencil, vectors: Sequence[np.ndarray]) -> Modes:
     for some in chunks(len(rows)):
         block = np.ascontiguousarray(rows[some].T)
         small[:, :, some] = rows @ pencil.apply_stiffness(block), rows @ pencil.apply_mass(block)
-    values, rotation = pencil.comm.bcast(eigh(*total(pencil.comm, small)))
+    values, rotation = bulky(pencil.comm).bcast(eigh(*total(pencil.comm, small)))
     return Modes(values, list(rotation.T @ rows))
 
 

@@ -16,8 +16,8 @@ from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.matrices import first_row, with_data
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.solvers.eigen.pairs import Modes, ritz_pairs
-from dolfinx_riesz.solvers.eigen.problem import COMPLEX, SAME_PATTERN, Eigenproblem
-from dolfinx_riesz.solvers.options import PREFIX
+from dolfinx_riesz.solvers.eigen.problem import SAME_PATTERN, Eigenproblem
+from dolfinx_riesz.solvers.options import COMPLEX, PREFIX
 
 _TOLERANCE = 1e-9
 # The check needs only an eigenvalue. Its vector holds at most this share of any missed mode.

@@ -10,14 +10,14 @@ from scipy import sparse
 
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.lanes import LANES
-from dolfinx_riesz.discretization.matrices import to_petsc
+from dolfinx_riesz.discretization.matrices import first_row, to_petsc, with_data
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.solvers.eigen.pairs import Modes
 from dolfinx_riesz.solvers.options import PREFIX, Options
 
-COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+_SINK = 2e-15  # of the diagonal
 
 
 class Eigenproblem:
@@ -30,8 +30,16 @@ class Eigenproblem:
 
     def __init__(self, pencil: Pencil, options: Options, stack: ExitStack) -> None:
         self.pencil, self.options, self._stack = pencil, options, stack
-        self.L, self.M = self.matrix(pencil.L), self.matrix(pencil.M)
-        self.spacing = pencil.size ** (-2 / pencil.dimension)
+        L, M = pencil.diagonal(pencil.L), pencil.diagonal(pencil.M)
+        # The nodes count by their volume in the operator's metric, so stiff ones hardly count.
+        volumes = (M / L) ** (pencil.dimension / 2)
+        self.spacing = float(total(pencil.comm, volumes.sum())) ** (-2 / pencil.dimension)
+        # Roundoff could lift the constant of a tiny part above other modes, and spoil their count.
+        drowned = (pencil.means.labels < pencil.means.count) & (0.1 * self.spacing * M < _SINK * L)
+        rows, first = with_data(pencil.L, pencil.L.data.copy()), first_row(pencil.comm, len(L))
+        if drowned.any():
+            rows.setdiag(L * (1 - _SINK * drowned), first)
+        self.L, self.M = self.matrix(rows), self.matrix(pencil.M)
         self.floor = pencil.kappa2 / pencil.unit
         self._seed = 2
         self._noise: list[np.ndarray] = []

@@ -10,6 +10,7 @@ from scipy import sparse
 from dolfinx_riesz._runtime.buffers import aligned
 from dolfinx_riesz._runtime.collective import collective, total
 from dolfinx_riesz.discretization.matrices import with_data
+from dolfinx_riesz.solvers.dense import all_pairs
 from dolfinx_riesz.solvers.groups import Groups
 from dolfinx_riesz.solvers.multigrid import kernels
 from dolfinx_riesz.solvers.multigrid.ghosts import Ghosts
@@ -109,18 +110,12 @@ class _Coarsest:
     """The eigenvectors of the last level, on one rank, which solve it for any shift."""
 
     def __init__(self, comm: MPI.Comm, grid: Grid) -> None:
-        from scipy.linalg import eigh
-
         self._root = root = Groups(comm, grid.L.shape[0], 1, single=True)
         L, M, sizes = root.spread_rows(grid.L), root.spread_rows(grid.M), root.spread(grid.sizes)
         self._values, self._vectors = np.empty(0), np.empty((0, 0))
         with collective(comm):
             if comm.rank == 0:
-                # Low modes matter most, and keep their digits at the top of an inverted pencil.
-                shift = 1e-6 * np.min(sizes / M.diagonal())
-                vectors = eigh(M.toarray(), (L + shift * M).toarray())[1]
-                vectors /= np.sqrt(np.abs(np.einsum("ik,ik->k", vectors, M @ vectors)))
-                values = np.einsum("ik,ik->k", vectors, L @ vectors)
+                values, vectors = all_pairs(L, M, sizes, np.zeros(len(sizes), bool))
                 self._values = np.where(values > _NULL * sizes @ vectors**2, values, 0)
                 self._vectors = vectors
 

@@ -13,7 +13,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -46,17 +45,16 @@ class MultigridSolver:
     Args:
         comm: The ranks that share the rows.
         L, M: This rank's rows, in one pattern.
-        mesh: The mesh, whose communicator must outlive the scatters.
+        dimension: That of the mesh.
 
     Attributes:
         iterations: Those of the latest solve for each shift.
     """
 
     def __init__(
-        self, comm: MPI.Comm, L: sparse.csr_array, M: sparse.csr_array, mesh: Mesh
+        self, comm: MPI.Comm, L: sparse.csr_array, M: sparse.csr_array, dimension: int
     ) -> None:
-        self._comm, self._L, self._M, self._mesh = comm, L, M, mesh
-        PETSc.garbage_cleanup(comm)
+        self._comm, self._L, self._M, self._dimension = comm, L, M, dimension
         self._ghosts = Ghosts(comm, L, L.shape[0])
         local, self._owned = self._ghosts.matrix, L.shape[0]
         del self._ghosts.matrix
@@ -66,36 +64,17 @@ class MultigridSolver:
         self._iteration: _Iteration | None = None
         self.iterations: dict[complex, int] = {}
 
-    def calibrate(self, highest: float, probe: np.ndarray) -> bool:
+    def calibrate(self, highest: float, probes: np.ndarray) -> bool:
         """Build the cycle and measure it. False if it is no good, in either precision.
 
         Args:
             highest: A bound on the eigenvalues of the pencil.
-            probe: A balanced white-noise load.
+            probes: Two balanced random loads, with about the covariances diag(L) and M.
         """
         self._ladder = np.r_[0, highest * 4.0 ** np.arange(3 - LANES, 2)]
-        for dtype in (np.float32, np.float64):
-            try:
-                with logged("Coarsen"):
-                    grids = coarsen(self._comm, self._L, self._M, self._mesh.topology.dim)
-                    self._cycle = cycle = Cycle(self._comm, grids, dtype)
-            except (ConvergenceError, np.linalg.LinAlgError):
-                return False
-            self._depths, loads = cycle.depths(self._ladder), work_array(len(probe), LANES)
-            loads[:] = probe[:, None]
-            with logged("Bounds"):
-                interval = measure(
-                    self._comm,
-                    partial(self._multiply, self._ladder),
-                    partial(cycle.apply, self._ladder, self._depths),
-                    loads,
-                )
-            # An exact cycle has no eigenvalue above 1, so one there is a sign of roundoff.
-            if interval and (interval.highest.max() < 1.05 or dtype is np.float64):
-                self._interval = interval
-                return bool(np.max(interval.highest / interval.lowest) <= _WORST_CONDITION)
-            cycle.destroy()
-        return False
+        self._probes = probes.copy()
+        good = self._build(np.float32)
+        return bool(self._build(np.float64) if good is None else good)
 
     def enter(self, block: np.ndarray) -> np.ndarray:
         """Rows keep their order here."""
@@ -117,10 +96,14 @@ class MultigridSolver:
         powers[np.abs(powers) < _SAFE_POWER] = 0
         loads = np.ldexp(loads, -powers) if powers.any() else loads
         rung = int(self._ladder.searchsorted(shift.real, "right")) - 1
-        for _ in range(3):
+        for _ in range(4):
             if self._iterate(shift.real, rung, max(accuracy.energy, _TIGHTEST), loads, x):
                 return np.ascontiguousarray((np.ldexp(x, powers) if powers.any() else x)[:, :count])
-            self._interval.lowest[rung] /= 2
+            # Roundoff is the likelier cause, and then a mode that the measurement missed.
+            if self._dtype is np.float64:
+                self._interval.lowest[rung] /= 2
+            elif self._build(np.float64) is None:
+                break
         raise ConvergenceError(
             "A shifted solve did not converge: multigrid makes less progress than it did at "
             'set-up. Use solver="batched" or "direct", or petsc_options={"ksp_type": "cg"}.'
@@ -133,12 +116,40 @@ class MultigridSolver:
                 item.destroy()
         self._cycle = self._iteration = None
 
+    def _build(self, dtype: type) -> bool | None:
+        """Whether the cycle in this precision is worth using, or None if it is unsound."""
+        if self._cycle is not None:
+            self._cycle.destroy()
+            self._cycle = None
+        try:
+            with logged("Coarsen"):
+                grids = coarsen(self._comm, self._L, self._M, self._dimension)
+                cycle = Cycle(self._comm, grids, dtype)
+        except (ConvergenceError, np.linalg.LinAlgError):
+            return None
+        self._cycle, self._dtype, self._depths = cycle, dtype, cycle.depths(self._ladder)
+        loads = work_array(len(self._probes), LANES)
+        np.matmul(self._probes, [np.ones(LANES), np.sqrt(self._ladder)], out=loads)
+        with logged("Bounds"):
+            interval = measure(
+                self._comm,
+                partial(self._multiply, self._ladder),
+                partial(cycle.apply, self._ladder, self._depths),
+                loads,
+            )
+        # An exact cycle has no eigenvalue above 1, so one there is a sign of roundoff.
+        if not interval or (interval.highest.max() >= 1.05 and dtype is np.float32):
+            return None
+        self._interval = interval
+        return bool(np.max(interval.highest / interval.lowest) <= _WORST_CONDITION)
+
     def _iterate(
         self, shift: float, rung: int, reduction: float, b: np.ndarray, x: np.ndarray
     ) -> bool:
         """Solve, and say whether the residual fell as fast as the spectrum promises."""
         cycle, width = self._cycle, b.shape[1]
-        assert cycle is not None
+        if cycle is None:
+            return False
         low, high = (
             self._interval.lowest[rung : rung + 2].min(),
             self._interval.highest[rung : rung + 2].max(),

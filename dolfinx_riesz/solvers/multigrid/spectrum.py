@@ -14,9 +14,9 @@ from dolfinx_riesz.solvers.multigrid import kernels
 #: Sets its second block to an operator's image of its first.
 type Operator = Callable[[np.ndarray, np.ndarray], None]
 
-# White noise gives each of n modes about 1/n of the energy. Once conjugate gradients have cut the
-# residual to this over sqrt(n), no mode can be left that they have not seen.
-_REDUCTION = 3e-3
+# A load with the covariance of A's diagonal gives every mode an energy of about 1 or more, however
+# faint its region. Once conjugate gradients have cut the total to this, they have seen them all.
+_UNSEEN = 1e-5
 _MOST_STEPS = 250
 # Ritz values lie inside the spectrum.
 _MARGINS = 0.9, 1.01
@@ -32,7 +32,9 @@ class Interval(NamedTuple):
 def measure(comm: MPI.Comm, A: Operator, B: Operator, r: np.ndarray) -> Interval | None:
     """By conjugate gradients on each column of `r`, which is used up. None if they stall.
 
-    Collective. A KSP would take the block for one vector, and give one interval for all shifts.
+    Collective. `r` has about the covariance of A's diagonal.
+
+    A KSP would take the block for one vector, and give one interval for all shifts.
     """
     from scipy.linalg import eigvalsh_tridiagonal
 
@@ -40,7 +42,7 @@ def measure(comm: MPI.Comm, A: Operator, B: Operator, r: np.ndarray) -> Interval
     zeros, p, z = (0.0,) * width, work_array(*r.shape), work_array(*r.shape)
     B(r, p)
     energy = total(comm, kernels.dots(zeros, r, p))
-    target, active = _REDUCTION**2 / total(comm, len(r)) * energy, np.ones(width, bool)
+    active = np.ones(width, bool)
     alphas, betas, counts = list[np.ndarray](), list[np.ndarray](), np.zeros(width, int)
     while active.any():
         A(p, z)
@@ -54,7 +56,7 @@ def measure(comm: MPI.Comm, A: Operator, B: Operator, r: np.ndarray) -> Interval
         betas.append(np.divide(energy, before, out=np.zeros(width), where=active))
         kernels.add_columns(tuple(betas[-1]), p, z, p)
         counts += active
-        active &= ~(np.abs(energy) <= target)
+        active &= ~(np.abs(energy) <= _UNSEEN)
 
     ends = np.empty((width, 2))
     for column, count in enumerate(counts):
