@@ -31,6 +31,8 @@ from dolfinx_riesz.discretization.seams import merged
 from dolfinx_riesz.discretization.spaces import owned_count
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 
+_DROWNED = 5e-16  # of the diagonal of L
+
 
 class Screening(NamedTuple):
     """What the Matérn law adds: the pencil becomes (weight·L + κ² M, M), with a weighted M.
@@ -182,15 +184,18 @@ class Pencil:
         return float(total(self.comm, sums.max(initial=0), MPI.MAX)) / self.mass_floor
 
     def grounded(self) -> np.ndarray:
-        """1 at one row of each floating part, else 0.
+        """At one row of each floating part, the largest shift that roundoff drowns there; else -1.
 
-        Added to the diagonal of L it makes L definite, and balanced loads keep their solutions up
-        to the constants.
+        For such a shift, 1 added to that diagonal entry makes the matrix definite, and balanced
+        loads keep their solutions up to the constants.
         """
-        rows = self._first + np.arange(self.M.shape[0])
+        rows, labels = self._first + np.arange(self.M.shape[0]), self.means.labels
         lowest = np.full(self.means.count + 1, self.size)
-        np.minimum.at(lowest, self.means.labels, rows)
-        return np.isin(rows, total(self.comm, lowest, MPI.MIN)[:-1]).astype(float)
+        np.minimum.at(lowest, labels, rows)
+        chosen = np.isin(rows, total(self.comm, lowest, MPI.MIN)[:-1])
+        sums = [np.bincount(labels, self.diagonal(A), len(lowest)) for A in (self.L, self.M)]
+        stiffness, mass = total(self.comm, np.array(sums, float))[:, labels]
+        return np.where(chosen, _DROWNED * stiffness / mass, -1)
 
     def pinned_at(self, weights: np.ndarray) -> Anchors | None:
         """Anchors that zero a point's value, given its load; None if its part does not float."""

@@ -19,10 +19,13 @@ class BatchedSolver:
         self._pattern, self._position = pattern, inverse(pattern.order)
         self._L, self._M = L.data[pattern.entries], M.data[pattern.entries]
         columns, _, _, offsets, of_column = pattern.panels
-        ground = self._position[grounded > 0]
+        ground = self._position[grounded >= 0]
         panel = of_column[ground]
         slots = offsets[panel] + (ground - columns[panel]) * (np.diff(columns)[panel] + 1)
         self._grounded = np.flatnonzero(np.isin(pattern.slots, slots))
+        order = slots.argsort()
+        places = order[slots.searchsorted(pattern.slots[self._grounded], sorter=order)]
+        self._drowned = grounded[grounded >= 0][places]
         self._factors: dict[complex, np.ndarray] = {}
         self._work = empty_block(len(pattern.order))
         self.iterations: dict[complex, int] = {}
@@ -72,5 +75,5 @@ class BatchedSolver:
 
     def _entries(self, shift: complex) -> np.ndarray:
         entries = self._L + shift * self._M
-        entries[self._grounded] += shift == 0
+        entries[self._grounded] += abs(shift) <= self._drowned
         return entries

@@ -100,7 +100,7 @@ class KSPSolver:
             forms = [rotation] if self._direct else [rotation, abs(shift) * np.eye(2)]
             return [to_petsc(self._comm, self._paired(form), 2) for form in forms]
         rows = with_data(self._M, self._L.data + shift * self._M.data)
-        for row in np.flatnonzero(self._grounded * (shift == 0)):
+        for row in np.flatnonzero(abs(shift) <= self._grounded):
             rows[row, self._first + row] += 1
         matrix = to_petsc(self._comm, rows)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)

@@ -168,6 +168,9 @@ def check_derived(case, field, A, V, error, stack):
         rows = by_level[np.linspace(0, len(by_level) - 1, 3).astype(int)]
         rows = rows[-1:] if case.solver == "truncated" else rows  # A part may have one mode.
         noise = 0.1 * np.sqrt(variances[rows]) * (case.derived == "noisy data")
+        unit = A[rows] / np.linalg.norm(A[rows], axis=1, keepdims=True)
+        if not noise.any() and np.linalg.svd(unit)[1].min() < 1e-5:
+            rows, noise = rows[-1:], noise[-1:]  # The others repeat it, to within roundoff.
         values = A[rows] @ np.random.default_rng(0).standard_normal(A.shape[1])
         posterior = field.condition(x[rows], values, noise=noise, unknown_mean=False)
         mean, rest = kriged(A, rows, values, noise)
