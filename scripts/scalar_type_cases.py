@@ -50,6 +50,9 @@ def fields(V: fem.FunctionSpace) -> dict[str, Callable[[], dr.Field]]:
         "varying range": lambda: dr.MaternField(V, 1, 0.5 * ramp, sigma=ramp),
         "grain": lambda: dr.RieszField(V, 0.4, diffusion=dr.anisotropy((3, 1), angle=x[0])),
         "quadratic": lambda: dr.RieszField(fem.functionspace(V.mesh, ("Lagrange", 2)), 0.4),
+        "open walls": lambda: dr.MaternField(V, 1, 0.7, walls="open"),
+        "reflecting walls": lambda: dr.MaternField(V, 1, 0.7, walls="reflecting"),
+        "periodic": lambda: dr.RieszField(V, 0.4, bcs=[dr.Periodic((1.3, 0))]),
         "three dimensions": lambda: dr.RieszField(cube, 0.7),
     }
 
@@ -96,6 +99,15 @@ def computed() -> Iterator[tuple[str, np.ndarray]]:
     for name, build in fields(V).items():
         with build() as field:
             yield name, np.array([by_position(function) for function in results(field)])
+    # These need enough unknowns for a hierarchy.
+    large = fem.functionspace(mesh.create_rectangle(COMM, [(0, 0), (1.3, 1)], (36, 28)), ("P", 1))
+    for name, method in {
+        "iterative cycles": dr.CIM(1e-8, solver="iterative", shift_groups=1),
+        "iterative modes": dr.Spectral(6, petsc_options={"eps_type": "lobpcg"}),
+        "many modes": dr.Spectral(90),
+    }.items():
+        with dr.RieszField(large, 0.3, method=method) as field:
+            yield name, np.array([by_position(X) for X in field.samples(3, seed=7)])
     yield "geodesic distance", by_position(dr.geodesic_distance(V, (0.1, 0.2)))[None]
     yield "command", through_the_command()
 

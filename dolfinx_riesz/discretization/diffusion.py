@@ -143,7 +143,12 @@ def _axes(direction: np.ndarray, ratios: np.ndarray) -> list[np.ndarray]:
             else float(level < 1e-24)
         )
         second = _unit(np.array([-first[1], first[0] + upright, 0], dtype=object))
-    return [first, second, np.cross(first, second)]
+    return [first, second, _cross(first, second)]
+
+
+def _cross(a: Any, b: Any) -> np.ndarray:
+    """NumPy 2.0's own cannot take UFL entries."""
+    return np.roll(a, -1) * np.roll(b, 1) - np.roll(a, 1) * np.roll(b, -1)
 
 
 def _unit(vector: np.ndarray) -> np.ndarray:

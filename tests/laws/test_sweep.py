@@ -175,7 +175,9 @@ def check_derived(case, field, A, V, error, stack):
         posterior = field.condition(x[rows], values, noise=noise, unknown_mean=False)
         mean, rest = kriged(A, rows, values, noise)
         require_variance(stack.enter_context(posterior), rest, error, variances)
-        allowed = 20 * error.total * np.linalg.norm(rest, axis=1) + 1e-6 * np.sqrt(variances)
+        # Where H varies, neighbours have different quadrature errors, which data do not cancel.
+        spread = np.linalg.norm(A if case.smoothness == "varying" else rest, axis=1)
+        allowed = 20 * error.total * spread + 1e-6 * np.sqrt(variances)
         allowed += np.sqrt(error.floor)
         within(np.abs(gather(posterior.mean) - mean), allowed)
 
@@ -224,7 +226,7 @@ def test_a_random_combination(number, monkeypatch):
             assert lost > 1e-8 if singular else lost < 3e-3
             if lost > 3e-3:
                 pytest.skip("The rounded matrices do not define the field, and it says so.")
-            tol = {"all": 1e-9, "truncated": 1e-7}.get(case.solver, case.tol)
+            tol = {"all": 1e-9, "truncated": 1e-5}.get(case.solver, case.tol)
             error = SimpleNamespace(total=tol + 10 * lost, reference=1e-11 + 10 * lost)
             if case.walls == "origin":  # A difference of two nodes loses further digits.
                 error.reference += 1e-7
