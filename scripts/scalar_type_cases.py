@@ -4,6 +4,7 @@ import argparse
 import sys
 import tempfile
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -118,6 +119,7 @@ def main() -> int:
     parser.add_argument("action", choices=["record", "compare"])
     parser.add_argument("file")
     options = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)  # The meshes are coarse and the data arbitrary.
     if np.issubdtype(dolfinx.default_scalar_type, np.complexfloating) != (
         options.action == "compare"
     ):
