@@ -58,10 +58,8 @@ class Posterior(RandomFunction):
         labels = labels[rows]
         _require_room(comm, prior.source.rows, len(rows))
         self._observed, self._constants = prior, np.unique(labels[labels >= 0])
-        P, basis = (
-            at.matrix.take(rows[: at.matrix.rows]),
-            1.0 * (labels[:, None] == self._constants),
-        )
+        P = at.matrix.take(rows[: at.matrix.rows])  # Only rank 0 has any.
+        basis = 1.0 * (labels[:, None] == self._constants)
         source = Conditioned(prior.source, P, data.noise[numbers], basis, _faintest(view))
         super().__init__(source, prior.meshes, prior.components, prior.copies, 0)
 

@@ -31,15 +31,16 @@ def check_ensemble(comm: MPI.Comm, count: Any, seed: Any, start: Any) -> Ensembl
     return Ensemble(count, seed, start)
 
 
-def iterate[T](
+def iterate[T, R](
     comm: MPI.Comm,
     ensemble: Ensemble,
     width: int,
     compute: Callable[[np.ndarray], Iterable[T]],
+    write: Callable[[T], R],
     require_alive: Callable[[], object],
     progress: bool,
-) -> Iterator[T]:
-    """Yield what `compute` gives for each draw, asking it for `width` draws at a time."""
+) -> Iterator[R]:
+    """`write` what `compute` gives for each draw, asking it for `width` draws at a time."""
     from tqdm import tqdm
 
     size, seed, start = ensemble
@@ -51,6 +52,8 @@ def iterate[T](
                 items = iter(compute(draws))
             for item in items:
                 require_alive()
+                with together(comm):
+                    result = write(item)
                 bar.update()
-                yield item
+                yield result
             del items

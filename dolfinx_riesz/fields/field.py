@@ -111,15 +111,15 @@ class Field:
             progress: Whether rank 0 shows a progress bar.
         """
         view, ensemble = self._sampler.view_for(out), check_ensemble(self._comm, count, seed, start)
-        stream = iterate(
+        return iterate(
             self._comm,
             ensemble,
             view.map.block_width,
             lambda draws: Batch(view.function, draws).read(view),
+            lambda values: view.output.write(values, out),
             lambda: self._sampler.view,
             progress,
         )
-        return (view.output.write(values, out) for values in stream)
 
     @guarded
     def from_coefficients(self, z: Any, *, out: fem.Function | None = None) -> fem.Function:

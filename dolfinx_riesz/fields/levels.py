@@ -79,15 +79,15 @@ class CoupledLevels:
     ) -> Iterator[list[fem.Function]]:
         """Iterate over `sample(seed, start)` and the next `count - 1`, in fast blocks."""
         ensemble, (views, outs) = check_ensemble(self._comm, count, seed, start), self._views(out)
-        stream = iterate(
+        return iterate(
             self._comm,
             ensemble,
             min(max(view.map.block_width, LANES) for view in views),
             lambda draws: self._values(views, draws),
+            lambda values: _write(views, values, outs),
             lambda: [sampler.view for sampler in self._samplers],
             progress,
         )
-        return (_write(views, values, outs) for values in stream)
 
     def _values(self, views: list[View], draws: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         loads = {stream: chain.loads(draws, stream) for stream, chain in self._chains.items()}

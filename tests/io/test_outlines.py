@@ -56,7 +56,7 @@ def test_the_lake_keeps_its_shore_its_area_and_its_straits():
     outline = io.read_outline(LAKE)
     domain = io.mesh_outline(outline, cell_size=30)
     assert len(outline.polygon.interiors) == 118
-    in_degrees = shapely.orient_polygons(shapely.from_geojson(LAKE.read_text()))
+    in_degrees = shapely.from_geojson(LAKE.read_text())
     shore = domain.project(shapely.get_coordinates(in_degrees))
     gaps = shapely.STRtree(shapely.points(domain.mesh.geometry.x[:, :2])).query_nearest(
         shapely.points(shore), return_distance=True

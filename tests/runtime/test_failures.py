@@ -42,7 +42,7 @@ COMM.Barrier()
         ("direct", "solvers.ksp.KSPSolver", "solve"),
         ("iterative", "solvers.multigrid.kernels", "product"),
         ("batched", "solvers.batched.BatchedSolver", "enter"),
-        ("batched", "fields.view", "work_array"),
+        ("batched", "fields.output.Output", "new"),
     ],
 )
 def test_memory_that_runs_out_between_two_messages(run_mpi, solver, owner, name):

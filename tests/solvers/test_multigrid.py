@@ -124,7 +124,7 @@ def test_a_cycle_that_stalls_gives_way_to_a_ksp_for_each_shift(monkeypatch):
         close(gather(field.sample(1)), gather(dr.RieszField(V, 0.25).sample(1)), 1e-4)
 
 
-def test_a_spectrum_that_was_misjudged_is_noticed():
+def test_a_spectrum_that_was_misjudged_is_noticed(monkeypatch):
     V = lagrange(square(40))
     expected = gather(dr.RieszField(V, 0.25).sample(1))
     with dr.RieszField(V, 0.25, method=iterative()) as field:
@@ -132,6 +132,8 @@ def test_a_spectrum_that_was_misjudged_is_noticed():
         interval.lowest[:] = 0.95
         close(gather(field.sample(1)), expected, 1e-4)
         interval.lowest[:], interval.highest[:] = 0.3, 0.4
+        solver_of(field)._interval = interval
+        monkeypatch.setattr(multigrid, "measure", lambda *_: interval)  # and again when it retries
         with pytest.raises(dr.ConvergenceError, match="less progress"):
             field.sample(2)
 

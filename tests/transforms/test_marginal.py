@@ -5,6 +5,7 @@ from mpi4py import MPI
 import mpmath as mp
 import numpy as np
 import pytest
+import scipy
 from dolfinx import fem, mesh
 from helpers import COMM, gather, lagrange, space_of, square
 from scipy import special, stats
@@ -96,7 +97,11 @@ def test_values_are_finite_increasing_and_in_the_support(distribution):
     values = mapped(distribution, np.r_[-far[::-1], np.linspace(-8.5, 8.5, 17409), far])
     lowest, highest = distribution.support()
     assert np.isfinite(values).all() and lowest <= values[0] and values[-1] <= highest
-    assert (values[1:] >= values[:-1]).all()
+    # Before SciPy 1.16, this one's own quantiles wobble in their last digits.
+    old = (
+        distribution.dist.name == "truncnorm" and np.lib.NumpyVersion(scipy.__version__) < "1.16.0"
+    )
+    assert (values[1:] >= values[:-1] - 1e-14 * old).all()
 
 
 def test_kinks_and_a_gap():
