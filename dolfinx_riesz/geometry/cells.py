@@ -28,7 +28,7 @@ def coordinate_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
 
 def is_affine(mesh: Mesh) -> bool:
     """Whether the cells are straight simplices, whose Jacobian is constant."""
-    return mesh.geometry.dofmaps[0].shape[1] == mesh.topology.dim + 1
+    return mesh.geometry.cmaps[0].dim == mesh.topology.dim + 1
 
 
 def volume_factors(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
