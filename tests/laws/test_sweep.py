@@ -88,6 +88,13 @@ def build(case, V):
     )
     domain.topology.create_connectivity(d - 1, d)
     facets, options = mesh.exterior_facet_indices(domain.topology), {}
+    if d == 1:  # DOLFINx can take the end of a rank's share for a wall.
+        parts = [p for p in np.split(np.sort(x[:, 0]), [np.sum(in_pond(x, x))]) if len(p)]
+        ends, at = [p[[0, -1]] for p in parts], mesh.compute_midpoints(domain, 0, facets)[:, 0]
+        facets = facets[
+            np.isclose(at[:, None], np.ravel(ends), 1e-12, 1e-14 * case.unit).any(axis=1)
+        ]
+    ds = ufl.ds(subdomain_data=mesh.meshtags(domain, d - 1, facets, 1), subdomain_id=1)
     if case.walls == "one side":
         facets = facets[mesh.compute_midpoints(domain, d - 1, facets)[:, 0] > 0.7 * x[:, 0].max()]
     marks, robin = fem.Function(V), isinstance(case.walls, float) and case.walls / case.unit
@@ -101,7 +108,7 @@ def build(case, V):
 
     def stiffness(u, v):
         inside = D * ufl.inner(ufl.grad(u), ufl.grad(v)) + k2 * ufl.inner(u, v)
-        return inside * ufl.dx + c * ufl.inner(u, v) * ufl.ds
+        return inside * ufl.dx + c * ufl.inner(u, v) * ds
 
     exact = Exact(V, stiffness, gather(marks) > 0, held=bool(robin) or matern)
     if matern:
@@ -119,10 +126,14 @@ def build(case, V):
     return lambda: dr.RieszField(V, hurst, **options), exact, H, 1.0, origin
 
 
+def in_pond(at, x):
+    return at[:, 0] < -1e-9 * np.ptp(x[:, 0])
+
+
 def largest_in_part(at, x, values):
     """For each of the points `at`, the largest of the values at `x` in the same lake or pond."""
-    in_pond = x[:, 0] < -1e-9 * np.ptp(x[:, 0]), at[:, 0] < -1e-9 * np.ptp(x[:, 0])
-    return np.where(in_pond[1], values[in_pond[0]].max(initial=0), values[~in_pond[0]].max())
+    pond = in_pond(x, x)
+    return np.where(in_pond(at, x), values[pond].max(initial=0), values[~pond].max())
 
 
 def within(missed, allowed):
