@@ -27,7 +27,7 @@ def solves(monkeypatch):
     return count
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 12, 32, 64, 1000])
+@pytest.mark.parametrize("ranks", [2, 3, 12, 16, 32, 64, 1000])
 @pytest.mark.parametrize("shifts", [1, 5, 11, 17])
 def test_the_work_is_dealt_evenly_and_with_few_factors(shifts, ranks):
     owners = deal(shifts, best_blocks(shifts, ranks), ranks)
