@@ -56,7 +56,7 @@ def peer(name, **arguments):
 
 def ratio(label, a, b):
     """A row for two times."""
-    unit, scale = ("ms", 1e3) if min(a, b) < 1 else ("s", 1)
+    unit, scale = ("ms", 1e3) if min(a, b) < 1 and max(a, b) < 10 else ("s", 1)
     return label, f"{a / b:.3g}", f"{a * scale:.4g} / {b * scale:.4g} {unit}"
 
 
@@ -100,10 +100,10 @@ def lake():
 
 
 def release():
-    """The lake beside the release. Each side counts with its best of two turns."""
+    """The lake beside the release. Each side counts with its best of four turns."""
     runs = [
         [case("sampling", "lake:200k", release=old, turn=turn) for old in (False, True)]
-        for turn in (1, 2)
+        for turn in range(4)
     ]
     for key, label in (("sample", "A sample"), ("setup", "Set-up")):
         best = (min(run[side][key] for run in runs) for side in (0, 1))
@@ -133,7 +133,7 @@ def solid():
     yield ratio(f"GSTools (rust) / ours ({ours['solver']}), cube", gstools, ours["sample"])
     yield ratio("Set-up / a GSTools sample, cube", ours["setup"], gstools)
     yield memory("Peak kB an unknown, cube", ours)
-    two = case("speed_up", "cube:99", ranks=2, count=16, pairs=3, groups=1)
+    two = case("speed_up", "cube:99", ranks=2, count=16, pairs=5, groups=1)
     yield ratio("One rank / two ranks in one group, cube", two["one"], two["many"])
     small = case("sampling", "cube:24", 1, solver="iterative", count=64, repeats=1)
     counts = [run["iterations"][0] for run in (ours, small)]

@@ -130,7 +130,7 @@ def best_blocks(shifts: int, groups: int) -> int:
     def busiest(blocks: int) -> float:
         return math.ceil(shifts * blocks / groups) / blocks
 
-    candidates = range(1, max(4 if groups > shifts else 2, 2 * groups // shifts) + 1)
+    candidates = range(1, max(4 if 2 * groups > shifts else 2, 2 * groups // shifts) + 1)
     least = min(map(busiest, candidates))
     return next(blocks for blocks in candidates if busiest(blocks) <= 1.05 * least)
 

@@ -228,8 +228,10 @@ class _Iteration:
             ksp.solve(load, solution)
         finally:
             self._shells[0].act = self._shells[1].act = None  # which would keep the solver alive
-            load.destroy()
-            solution.destroy()
+            for vector in (load, solution):
+                # The KSP keeps both vectors, unread, until its next solve. Their blocks may go.
+                vector.setAttr("__array__", None)
+                vector.destroy()
         if ksp.getConvergedReason() <= 0:
             raise ConvergenceError(
                 f"A shifted solve failed with PETSc's reason {ksp.getConvergedReason()}."
