@@ -38,6 +38,15 @@ def sampling(
     return result | field.info() | {"peak": peak_bytes()}
 
 
+def paced(mesh, folder):
+    """Time an ensemble for each line of input, so that two processes can take turns."""
+    warm_up(2)
+    field = dr.RieszField(space(mesh, folder), HURST)
+    for _ in sys.stdin:
+        print(per_sample(field, 32, 1), flush=True)
+    return {}
+
+
 def speed_up(mesh, folder, count=64, pairs=9, groups=None, matern=False):
     """One rank against all, in alternation so that a change in the machine's pace hits both."""
 

@@ -99,15 +99,33 @@ def lake():
     yield growth(case("sampling", "lake:20k", count=256), ours)
 
 
+def in_turns(paths, pairs=21):
+    """The median pair of times for a sample, from two processes that alternate."""
+    prepare("200k")
+    arguments = json.dumps({"mesh": "lake:200k", "folder": FOLDER})
+    command = sys.executable, HERE / "cases.py", "paced", arguments
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    sides = [subprocess.Popen(command, env=os.environ | THREADS | p, **pipes) for p in paths]
+
+    def ensemble(side):
+        print(file=side.stdin, flush=True)
+        return float(side.stdout.readline())
+
+    times = [[ensemble(side) for side in sides] for _ in range(pairs + 1)][1:]
+    for side in sides:
+        side.communicate()
+    return sorted(times, key=lambda pair: pair[0] / pair[1])[pairs // 2]
+
+
 def release():
-    """The lake beside the release. Each side counts with its best of four turns."""
+    """The lake beside the release. For set-up each side counts with its best of two turns."""
+    label = f"on the lake / in release {ARGS.release}"
+    yield ratio(f"A sample {label}", *in_turns([{}, {"PYTHONPATH": released()}]))
     runs = [
-        [case("sampling", "lake:200k", release=old, turn=turn) for old in (False, True)]
-        for turn in range(4)
+        [case("sampling", "lake:200k", release=old, turn=turn, repeats=1) for old in (False, True)]
+        for turn in (1, 2)
     ]
-    for key, label in (("sample", "A sample"), ("setup", "Set-up")):
-        best = (min(run[side][key] for run in runs) for side in (0, 1))
-        yield ratio(f"{label} on the lake / in release {ARGS.release}", *best)
+    yield ratio(f"Set-up {label}", *(min(run[side]["setup"] for run in runs) for side in (0, 1)))
     now, then = (run["peak"] / 1e9 for run in runs[1])
     yield "Peak memory, likewise", f"{now / then:.2f}", f"{now:.2f} / {then:.2f} GB"
 
