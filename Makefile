@@ -31,7 +31,7 @@ lint: env
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
 
-# SECTIONS="lake square" runs only those.
+# SECTIONS="lake solid" runs only those.
 bench: env $(VENV)-peers/.ready
 	$(PY) benchmarks/run.py --peers $(VENV)-peers/bin/python --mpirun $(MPIRUN) $(SECTIONS)
 
