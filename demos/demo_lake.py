@@ -10,6 +10,7 @@ where X is a Riesz field. We estimate the expected flux through the lakes by Mon
 """
 
 import argparse
+import gc
 from pathlib import Path
 
 from mpi4py import MPI
@@ -58,6 +59,10 @@ def main():
         uniform = flux()
         ensemble = field.samples(args.samples, args.seed, out=X, progress=True)
         fluxes = np.array([flux() for _ in ensemble]) / uniform
+
+    # DOLFINx frees a solver collectively, whenever Python drops it. Make all ranks do so now.
+    del flux
+    gc.collect()
 
     error = fluxes.std(ddof=1) / np.sqrt(len(fluxes))
     report(f"Flux relative to uniform mixing: {fluxes.mean():.6f} ± {error:.6f} (standard error)")

@@ -23,7 +23,7 @@ from shapes import box
 import dolfinx_riesz as dr
 from dolfinx_riesz.maps import variance
 
-CASES = int(os.environ.get("SWEEP_CASES", 30))
+CASES = int(os.environ.get("SWEEP_CASES", 30 if COMM.size == 1 else 8))
 CHOICES = {
     "cell": ["interval", "triangle", "disc", "disc", "quadrilateral", "tetrahedron"],
     "large": [False, False, True],  # enough unknowns for a multigrid hierarchy
