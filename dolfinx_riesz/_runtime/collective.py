@@ -14,6 +14,8 @@ from mpi4py.util import pkl5
 
 import numpy as np
 
+from dolfinx_riesz._runtime.communicators import lasting
+
 #: What this rank has sent through `exchange`, which PETSc's log cannot see.
 TRAFFIC: Counter[str] = Counter()
 
@@ -56,7 +58,7 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
 
 def bulky(comm: MPI.Comm) -> MPI.Comm:
     """`comm` for pickled messages that may pass 2 GiB, where a count of bytes would overflow."""
-    return comm if comm.size == 1 else pkl5.Intracomm(comm)
+    return comm if comm.size == 1 else pkl5.Intracomm(lasting(comm, "bulk"))
 
 
 def require_same(comm: MPI.Comm, remedy: str = "", /, **values: Any) -> None:
