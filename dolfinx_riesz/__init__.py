@@ -12,6 +12,8 @@ from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.fields.field import Field
 from dolfinx_riesz.fields.levels import CoupledLevels
 from dolfinx_riesz.fields.sums import combine, piecewise
+from dolfinx_riesz.inference.fitting import fit
+from dolfinx_riesz.inference.result import Fit
 from dolfinx_riesz.laws.kernel import KernelField
 from dolfinx_riesz.laws.matern import MaternField
 from dolfinx_riesz.laws.riesz import RieszField
@@ -28,6 +30,7 @@ __all__ = [
     "CoupledLevels",
     "Dirichlet",
     "Field",
+    "Fit",
     "KernelField",
     "MaternField",
     "Periodic",
@@ -38,6 +41,7 @@ __all__ = [
     "__version__",
     "anisotropy",
     "combine",
+    "fit",
     "geodesic_distance",
     "lognormal",
     "marginal",

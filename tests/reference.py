@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, geometry
 from helpers import coordinates, dense, gather
-from scipy.linalg import eigh
+from scipy.linalg import eigh, null_space
 from scipy.special import gamma, kv
 
 import dolfinx_riesz as dr
@@ -92,3 +92,27 @@ def require_law(field, mean, covariance, count=3200):
     assert np.all(np.abs(X.mean(axis=0)) <= 5 * np.sqrt(variances / count) + 1e-9)
     errors = np.sqrt((np.outer(variances, variances) + covariance**2) / count)
     assert np.all(np.abs(X.T @ X / count - covariance) <= 5 * errors + 1e-9)
+
+
+def kriged(C, P, values, noise, basis=None, reading=None):
+    """Universal kriging by the bordered system: the mean and covariance of `reading` times X.
+
+    `basis` has the trend's functions at the observations, and then at the rows of `reading`.
+    """
+    R = np.eye(len(C)) if reading is None else reading
+    B, F = basis or (P[:, :0], R[:, :0])
+    K = P @ C @ P.T + np.diag(np.broadcast_to(noise, len(P)) ** 2)
+    right = np.vstack([P @ C @ R.T, F.T])
+    weights = np.linalg.solve(np.block([[K, B], [B.T, np.zeros((B.shape[1],) * 2)]]), right)
+    return values @ weights[: len(P)], R @ C @ R.T - right.T @ weights
+
+
+def log_density(K, values, basis=None, levels=None):
+    """At the best factors of `basis`, and of orthonormal contrasts if `levels` are open."""
+    basis = K[:, :0] if basis is None else basis
+    Q = np.eye(len(K)) if levels is None else null_space(levels.T)
+    K, y, B = Q.T @ K @ Q, Q.T @ values, Q.T @ basis
+    root = np.linalg.cholesky(K)
+    z, W = (np.linalg.solve(root, a) for a in (y, B))
+    z = z - W @ np.linalg.lstsq(W, z)[0]
+    return -(len(K) * np.log(2 * np.pi) + z @ z) / 2 - np.log(root.diagonal()).sum()

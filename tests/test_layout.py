@@ -24,6 +24,7 @@ LAYERS = [
     "maps",
     "fields",
     "laws",
+    "inference",
     "transforms",
     "classical",
     "diagnostics",

@@ -98,6 +98,15 @@ def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> np.ndarray:
     return result
 
 
+def sum_on_root(comm: MPI.Comm, matrix: np.ndarray) -> np.ndarray:
+    """The sum of a C-ordered matrix: in place on rank 0, and empty on the others. Collective."""
+    if comm.rank == 0:
+        comm.Reduce(MPI.IN_PLACE, matrix)
+        return matrix
+    comm.Reduce(matrix, None)
+    return np.empty((0, 0))
+
+
 def extremes(comm: MPI.Comm, values: Any) -> tuple[Any, Any]:
     """The least and greatest of all ranks' values, column by column. Collective."""
     values = np.array(values, float, copy=None, ndmin=1)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 from dolfinx import fem
+from petsc4py import PETSc
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, require_same
@@ -17,14 +18,28 @@ from dolfinx_riesz.fields.conditioned import conditioned
 from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.expansion import expanded
+from dolfinx_riesz.fields.likelihood import LogLikelihood, log_likelihood
 from dolfinx_riesz.fields.normalized import normalized
 from dolfinx_riesz.fields.observations import check_observations
+from dolfinx_riesz.fields.operators import (
+    covariance_matrix,
+    noise_matrix,
+    noise_vector,
+    precision_matrix,
+)
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import RandomFunction
 from dolfinx_riesz.fields.sampler import Sampler
-from dolfinx_riesz.fields.statistics import Variance, covariance_function, variance_function
+from dolfinx_riesz.fields.statistics import (
+    Prediction,
+    Variance,
+    covariance_function,
+    prediction,
+    variance_function,
+)
+from dolfinx_riesz.fields.trend import check_trend
 from dolfinx_riesz.fields.view import Batch
-from dolfinx_riesz.geometry.points import as_point
+from dolfinx_riesz.geometry.points import as_point, as_points
 
 
 class Field:
@@ -227,22 +242,31 @@ class Field:
 
     @guarded
     def condition(
-        self, points: Any, values: Any, *, noise: Any = 0.0, unknown_mean: bool | None = None
+        self,
+        points: Any,
+        values: Any,
+        *,
+        noise: Any = 0.0,
+        unknown_mean: bool | None = None,
+        trend: Any = (),
     ) -> Field:
         """This field given observations of it: its mean is the kriging estimate.
 
-        Collective; the arguments must agree on all ranks. It costs two samples and a stored vector
-        for each observation.
+        Collective; the arguments must agree on all ranks. Memory grows like the observations plus
+        the unknowns. Given many observations, a sample costs several of the prior's.
 
         Args:
             points: A row of coordinates for each observation, anywhere in the mesh.
             values: What was observed; for a blocked space, a row of components. A masked entry was
                 not observed.
-            noise: The standard deviation of the observations' independent errors: one number, or
-                one for each. With 0, every sample passes through the data.
+            noise: The standard deviation of the observations' independent errors: one number, one
+                for each point, or one for each value. With 0, every sample passes through the data.
             unknown_mean: Add to the mean a constant that is estimated from the data (ordinary
                 kriging). It is the default for a pure Neumann Riesz field with no `origin`, in
                 which each connected part that holds an observation gets its own constant.
+            trend: Coefficients that are each added to the mean with an unknown factor (universal
+                kriging): numbers, Functions, UFL expressions or callables of x. Each component has
+                factors of its own. Their uncertainty is part of the result.
         """
         view = self._sampler.view
         with collective(self._comm):
@@ -252,9 +276,66 @@ class Field:
         self._sampler.shapes.require_unmoved("condition")
         data = check_observations(self._V.mesh, view.output.count, points, values, noise)
         call = f"condition(<{len(data.points):,} observation{'s' * (len(data.points) > 1)}>)"
-        return Field(
-            conditioned(view, data, unknown_mean), view.output, self._description.then(call)
-        )
+        function = conditioned(view, data, unknown_mean, check_trend(view.output, trend))
+        return Field(function, view.output, self._description.then(call))
+
+    @guarded
+    def predict(self, points: Any) -> Prediction:
+        """The field's mean and standard deviation at points. No noise is added.
+
+        Collective; `points` must agree on all ranks, and every rank gets the result. Given more
+        than 5,000 observations, `std` at more than 256 points is estimated, to 3%.
+        """
+        view = self._sampler.view
+        self._sampler.shapes.require_unmoved("predict")
+        return prediction(view, as_points(self._V.mesh, points))
+
+    @guarded
+    def log_likelihood(
+        self, points: Any, values: Any, *, noise: Any = 0.0, trend: Any = (), seed: int = 0
+    ) -> LogLikelihood:
+        """The log-density of observations, at the best factors of the trend.
+
+        Collective, with the arguments of `condition`. Where the law leaves a constant open, as a
+        pure Neumann Riesz field does, it is the density of orthonormal contrasts.
+
+        Returns:
+            A float with the attribute `error`. That is 0 up to 10,000 observations. Beyond, the
+            result is an estimate that `seed` fixes, and `error` is its standard error.
+        """
+        view = self._sampler.view
+        seed = check_draw(self._comm, seed, 0)[0]
+        self._sampler.shapes.require_unmoved("log_likelihood")
+        data = check_observations(self._V.mesh, view.output.count, points, values, noise)
+        return log_likelihood(view.function, data, check_trend(view.output, trend), seed)
+
+    @guarded
+    def noise_map(self) -> PETSc.Mat:
+        """The matrix A in X = mean + A ξ, with `mult` and `multTranspose`. Collective.
+
+        Its rows are the owned unknowns of the field's space, and its columns are independent
+        standard normals. It is matrix-free, and works until the field is destroyed.
+        """
+        return noise_matrix(self._sampler)
+
+    @guarded
+    def noise(self, seed: int, index: int = 0) -> PETSc.Vec:
+        """The ξ of `sample(seed, index)`, as a new vector for `noise_map`. Collective."""
+        return noise_vector(self._sampler, *check_draw(self._comm, seed, index))
+
+    @guarded
+    def covariance_operator(self) -> PETSc.Mat:
+        """The covariance matrix A Aᵀ of the owned unknowns, matrix-free. Collective."""
+        return covariance_matrix(self._sampler)
+
+    @guarded
+    def precision_operator(self) -> PETSc.Mat:
+        """The inverse of the covariance matrix, matrix-free and to `tol`. Collective.
+
+        It exists for Riesz and Matérn fields of constant smoothness, in their own space. It ignores
+        what cannot vary: Dirichlet nodes, and the constants of a pure Neumann field.
+        """
+        return precision_matrix(self._sampler)
 
     def info(self) -> dict[str, Any]:
         """What the method chose and reached, such as the solver and the shifts. Collective.

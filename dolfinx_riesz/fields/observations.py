@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._runtime.arrays import as_floats, as_observed
 from dolfinx_riesz._runtime.collective import collective, require_same
-from dolfinx_riesz.discretization.sites import sites_on_root
+from dolfinx_riesz.discretization.sites import Sites, sites_on_root
 from dolfinx_riesz.fields.random_function import RandomFunction, Reading
 from dolfinx_riesz.geometry.points import as_points, name_rows, require_found
 
@@ -17,7 +17,7 @@ class Observations(NamedTuple):
 
     points: np.ndarray  #: (m, 3)
     values: np.ndarray  #: (m, components)
-    noise: np.ndarray  #: (m,) standard deviations
+    noise: np.ndarray  #: (m, components) standard deviations
     seen: np.ndarray  #: (m, components), False where a value was masked
 
     def joined(self, other: "Observations") -> "Observations":
@@ -46,25 +46,28 @@ def check_observations(
             raise ValueError(
                 f"values holds NaN or infinity in {name_rows(bad)}. Drop or mask those points."
             )
-        if noise.shape not in ((), (len(x),)):
+        if noise.shape not in ((), (len(x),), y.shape):
             raise ValueError(
                 f"noise has shape {noise.shape}. Give one number, or one for each point."
             )
-        if len(bad := np.flatnonzero(~(np.isfinite(noise) & (noise >= 0)))):
-            where = f" in {name_rows(bad)}" if noise.ndim else ""
+        where, noise = noise.ndim, np.broadcast_to(noise.T, y.T.shape).T
+        if len(bad := np.flatnonzero(~(np.isfinite(noise) & (noise >= 0)).all(axis=1))):
+            rows = f" in {name_rows(bad)}" if where else ""
             raise ValueError(
-                f"noise is a standard deviation: it must be finite and at least 0{where}."
+                f"noise is a standard deviation: it must be finite and at least 0{rows}."
             )
     require_same(mesh.comm, values=y, noise=noise, **{"The mask of values": seen})
     used = seen.any(axis=1)
     x[~used] = x[used][0]  # A row keeps its number, but its point need not lie in the mesh.
-    return Observations(x, y, np.broadcast_to(noise, len(x)), seen)
+    return Observations(x, y, noise, seen)
 
 
-def read_points(function: RandomFunction, x: np.ndarray, name: str = "points") -> Reading:
+def read_points(
+    function: RandomFunction, x: np.ndarray, name: str = "points", sites: Sites | None = None
+) -> Reading:
     """The function at points that all ranks share, as rows of rank 0. Collective."""
     comm = function.source.comm
-    reading = function.read(sites := sites_on_root(comm, x))
+    reading = function.read(sites := sites or sites_on_root(comm, x))
     if not (found := comm.bcast(reading.inside)).all():
         mesh = function.meshes[0]
         require_found(mesh, x, found, name, sites.whereabouts(reading.inside, mesh))

@@ -14,6 +14,7 @@ from dolfinx_riesz.discretization.spaces import (
     blank_vector,
     cell_dofs,
     has_point_values,
+    owned_count,
     point_space,
 )
 
@@ -41,6 +42,19 @@ class Output:
         values = np.broadcast_to(values, (self.count, values.shape[-1]))
         self._components.scatter(values, function.x.array)
         return function
+
+    def owned(self, values: np.ndarray) -> np.ndarray:
+        """Values in the order of the owned unknowns of `V`."""
+        local = np.empty((self._components.local_size, self.count))
+        self._components.scatter(values, local)
+        return local[: owned_count(self.V)].ravel()
+
+    def values_of(self, owned: np.ndarray) -> np.ndarray:
+        """The inverse of `owned`."""
+        vector = blank_vector(self.V)
+        vector.array[: len(owned)] = owned
+        vector.scatter_forward()
+        return self._components.gather(vector.array.real)
 
     def check(self, out: Any) -> None:
         """Raise unless `out` is None or a Function that can take a sample."""

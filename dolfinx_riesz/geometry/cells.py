@@ -68,6 +68,12 @@ def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     return extremes(mesh.comm, mesh.geometry.x)
 
 
+def diameter(mesh: Mesh) -> float:
+    """The diagonal of that box. Collective."""
+    lower, upper = bounding_box(mesh)
+    return float(np.linalg.norm(upper - lower))
+
+
 def cell_centres(mesh: Mesh) -> np.ndarray:
     """The image of the reference cell's centre in each owned cell."""
     element = coordinate_element(mesh)

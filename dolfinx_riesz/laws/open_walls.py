@@ -16,9 +16,10 @@ from dolfinx_riesz.discretization.sites import SpaceSites
 from dolfinx_riesz.discretization.sparse_map import SparseMap, side_by_side
 from dolfinx_riesz.laws.bessel import subgrid, variance_constant
 from dolfinx_riesz.laws.padding import lay_out
-from dolfinx_riesz.maps.base import RandomMap
+from dolfinx_riesz.maps.base import Operator, RandomMap
 from dolfinx_riesz.maps.composed import Independent, Normals, Product
 from dolfinx_riesz.maps.operator import OperatorMap
+from dolfinx_riesz.maps.system import inverse_covariance
 from dolfinx_riesz.methods.base import Method
 from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.spectral import Spectral
@@ -60,6 +61,11 @@ class OpenMap(Product):
             source = Independent([source, Normals(comm, node_keys(space))])
             reading = side_by_side([reading, SparseMap.identity(comm, len(y)).scaled(noise)])
         super().__init__(reading, source)
+        self._points = y if rough else None
+
+    def precision(self) -> Operator | None:
+        """A window on a field has no sparse precision, so its covariance is inverted."""
+        return None if self._points is None else inverse_covariance(self, self._points)
 
 
 def _operator(pencil: Pencil, s: float, method: Method) -> OperatorMap:

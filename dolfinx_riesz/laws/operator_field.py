@@ -66,7 +66,7 @@ class OperatorField(Field):
         tail, full = 0.0, CIM().set_up(pencil, operator.s, operator.anchors)
         for seed in range(_TAIL_SAMPLES // LANES):
             b = pencil.probes(LANES, seed + 100) * np.sqrt(pencil.mass_unit)
-            z = total(pencil.comm, power.vectors.T @ b)
+            z = power.analyse(b)
             tail += energy(full.apply(b - pencil.true_mass(power.vectors @ z))) / _TAIL_SAMPLES
         full.destroy()
         kept = sum(energy(power.amplitudes[:, modes]) for modes in chunks(len(power.values)))

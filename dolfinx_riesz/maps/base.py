@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -16,6 +16,8 @@ from dolfinx_riesz.discretization.sparse_map import SparseMap
 
 #: White-noise loads by stream, to be used in place of those that the seed gives.
 type Loads = Mapping[int, np.ndarray] | None
+#: A matrix, as its collective action on a block.
+type Operator = Callable[[np.ndarray], np.ndarray]
 
 
 class VarianceEstimate(NamedTuple):
@@ -94,6 +96,17 @@ class RandomMap(ABC):
     @abstractmethod
     def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
         """The variance of each row of `reading` times X, if it can be computed affordably."""
+
+    def gram(self, reading: SparseMap) -> np.ndarray | None:
+        """The covariance matrix of `reading` times X, if there is a shortcut to it.
+
+        The rows, and so the result, are all on rank 0. The shortcut may be inexact.
+        """
+        return None
+
+    def precision(self) -> Operator | None:
+        """The inverse of the covariance on the rows that vary, if the map knows it."""
+        return None
 
     def expand(self, z: np.ndarray) -> np.ndarray:
         """Samples from a block of `coefficients` standard normals, equal on all ranks."""

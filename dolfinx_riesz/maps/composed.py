@@ -1,7 +1,7 @@
 """Maps made of other maps: one after the other, or independent and side by side."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from mpi4py import MPI
 
@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.discretization.philox import standard_normals
 from dolfinx_riesz.discretization.sparse_map import SparseMap
-from dolfinx_riesz.maps.base import Effort, Loads, RandomMap, VarianceEstimate
+from dolfinx_riesz.maps.base import Effort, Loads, Operator, RandomMap, VarianceEstimate
 
 
 class Product(RandomMap):
@@ -48,6 +48,17 @@ class Product(RandomMap):
     def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
         """As A can give it."""
         return self.inner.variance(reading.after(self.outer), effort)
+
+    def gram(self, reading: SparseMap) -> np.ndarray | None:
+        """Likewise."""
+        return self.inner.gram(reading.after(self.outer))
+
+    def precision(self) -> Operator | None:
+        """That of A, if R only scales the rows."""
+        if (scale := self.outer.diagonal) is None or not (inner := self.inner.precision()):
+            return None
+        factors = np.divide(1, scale, out=np.zeros(len(scale)), where=scale != 0)[:, None]
+        return lambda block: factors * inner(factors * block)
 
     def expand(self, z: np.ndarray) -> np.ndarray:
         """R times the expansion of A."""
@@ -100,9 +111,7 @@ class Independent(RandomMap):
     def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
         """The sum of the parts' variances."""
         sums = np.zeros((2, reading.rows))
-        for part, piece in zip(
-            self.parts, reading.split([p.rows for p in self.parts]), strict=True
-        ):
+        for part, piece in self._pieces(reading):
             rows = np.flatnonzero(np.diff(piece.matrix.indptr))
             if total(self.comm, len(rows)):
                 if (found := part.variance(piece.take(rows), effort)) is None:
@@ -110,9 +119,30 @@ class Independent(RandomMap):
                 sums[:, rows] += found
         return VarianceEstimate(*sums)
 
+    def gram(self, reading: SparseMap) -> np.ndarray | None:
+        """The sum of the parts' matrices."""
+        K = np.zeros((reading.rows, reading.rows))
+        for part, piece in self._pieces(reading):
+            if (found := part.gram(piece)) is None:
+                return None
+            K += found
+        return K
+
+    def precision(self) -> Operator | None:
+        """Each part's."""
+        found = {part: inverse for part in self.parts if (inverse := part.precision())}
+        if len(found) < len(set(self.parts)):
+            return None
+        return lambda block: self._each(
+            block, [p.rows for p in self.parts], lambda p, x: found[p](x)
+        )
+
     def expand(self, z: np.ndarray) -> np.ndarray:
         """Each part takes the next coefficients."""
         return self._each(z, [p.coefficients or 0 for p in self.parts], lambda p, x: p.expand(x))
+
+    def _pieces(self, reading: SparseMap) -> Iterator[tuple[RandomMap, SparseMap]]:
+        return zip(self.parts, reading.split([part.rows for part in self.parts]), strict=True)
 
     def _each(
         self,
@@ -144,3 +174,7 @@ class Normals(RandomMap):
     def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate:
         """Exactly."""
         return VarianceEstimate(reading.matrix.power(2).sum(axis=1), np.zeros(reading.rows))
+
+    def gram(self, reading: SparseMap) -> np.ndarray:
+        """Exactly."""
+        return (reading.matrix @ reading.matrix.T).toarray()

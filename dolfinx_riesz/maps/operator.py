@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.discretization.sparse_map import SparseMap
-from dolfinx_riesz.maps.base import Effort, Loads, RandomMap, VarianceEstimate
-from dolfinx_riesz.maps.variance import exact_if_small
+from dolfinx_riesz.maps.base import Effort, Loads, Operator, RandomMap, VarianceEstimate
+from dolfinx_riesz.maps.variance import EXACT_LIMIT, FEW_ROWS, exact_if_small
 from dolfinx_riesz.methods.base import Exponent, Method
+from dolfinx_riesz.methods.precision import Precision
 from dolfinx_riesz.methods.spectral import SpectralPower
 
 
@@ -34,6 +36,9 @@ class OperatorMap(RandomMap):
         self.pencil, self.s, self.anchors = pencil, Exponent.of(pencil, s), anchors or pencil.means
         self.power = method.set_up(pencil, self.s, self.anchors)
         self.spectral = self.power if isinstance(self.power, SpectralPower) else None
+        self._precision = (
+            None if self.s.varies else Precision(pencil, self.s.high, method, self.power)
+        )
         self.block_width, self._holders = self.power.block_width, 0
         self.error, self.blur = (1 + self.power.error) ** 2 - 1, 2 * self.power.blur
         self.coefficients = len(self.spectral.values) if self.spectral else None
@@ -62,10 +67,21 @@ class OperatorMap(RandomMap):
 
     def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
         """From the modes, column by column on a small mesh, or from sparse factors."""
-        if not self.spectral and (exact := exact_if_small(self, reading)):
+        many = self.pencil.size > EXACT_LIMIT and total(self.comm, reading.rows) > FEW_ROWS
+        factors_first = self.spectral or (effort.tight and many)
+        if not factors_first and (exact := exact_if_small(self, reading)):
             return exact
-        found = self.power.variance(reading.after(self.pencil.extension()), *effort)
-        return None if found is None else VarianceEstimate(*found)
+        if found := self.power.variance(reading.after(self.pencil.extension()), *effort):
+            return VarianceEstimate(*found)
+        return exact_if_small(self, reading) if factors_first else None
+
+    def gram(self, reading: SparseMap) -> np.ndarray | None:
+        """As the method can give it."""
+        return self.power.gram(reading.after(self.pencil.extension()))
+
+    def precision(self) -> Operator | None:
+        """The operator's positive power, unless s varies or modes are missing."""
+        return self._precision.set_up() if self._precision else None
 
     def expand(self, z: np.ndarray) -> np.ndarray:
         """Σ λ_k^(-s) ψ_k z_k."""
@@ -89,6 +105,8 @@ class OperatorMap(RandomMap):
         self._holders -= 1
         if self._holders == 0:
             self.power.destroy()
+            if self._precision:
+                self._precision.destroy()
 
     def _respond(self, b: np.ndarray) -> np.ndarray:
         return self.pencil.extend(self.power.apply(self.pencil.free_loads(b)))

@@ -22,7 +22,7 @@ _MOST_MODES = 256
 # A computed variance with a larger relative error is worked out again in another way.
 _DOUBTFUL = 0.01
 # So many rows cost no more, one by one, than an estimate.
-_FEW_ROWS = _DEFAULT_SAMPLES // 2
+FEW_ROWS = _DEFAULT_SAMPLES // 2
 
 
 @logged("Variance")
@@ -67,14 +67,14 @@ def _refine(
     Samples and columns of the covariance are accurate at each row's own level.
     """
     rows = np.flatnonzero(_doubtful(A, found) & ~levels.pinned)
-    if total(A.comm, A.rows) > EXACT_LIMIT and total(A.comm, len(rows)) > _FEW_ROWS:
+    if total(A.comm, A.rows) > EXACT_LIMIT and total(A.comm, len(rows)) > FEW_ROWS:
         weights = volumes()[rows] / levels.variances[rows]
         estimate = _estimate(Product(A.outer.take(rows), A.inner), weights, _DEFAULT_SAMPLES, seed)
         better = estimate.errors < found.errors[rows]
         for target, source in zip(found, estimate, strict=True):
             target[rows[better]] = source[better]
         rows = rows[_doubtful(A, found)[rows]]
-        if not effort.thorough and total(A.comm, len(rows)) > _FEW_ROWS:
+        if not effort.thorough and total(A.comm, len(rows)) > FEW_ROWS:
             return
     if exact := exact_if_small(A.inner, A.outer.take(rows)):
         found.values[rows], found.errors[rows] = exact

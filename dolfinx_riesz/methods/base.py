@@ -101,6 +101,10 @@ class Power(ABC):
         """
 
     @abstractmethod
+    def gram(self, reading: SparseMap) -> np.ndarray | None:
+        """R T M Tᵀ Rᵀ for rows that are all on rank 0, if that is cheaper than its columns."""
+
+    @abstractmethod
     def info(self) -> dict[str, Any]:
         """What was chosen and achieved."""
 

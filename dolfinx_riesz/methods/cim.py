@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.buffers import release_spares
-from dolfinx_riesz._runtime.collective import collective, extremes, total
+from dolfinx_riesz._runtime.collective import collective, extremes, sum_on_root, total
 from dolfinx_riesz._runtime.failure import together
 from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.parts import Anchors
@@ -20,6 +20,7 @@ from dolfinx_riesz.methods.budget import reductions
 from dolfinx_riesz.methods.diagonal import Pairs, Spectrum, fit_covariance, power_diagonal
 from dolfinx_riesz.methods.quadrature.rational import expected_count
 from dolfinx_riesz.methods.quadrature.rules import MOST_NODES, Rule, choose_rules
+from dolfinx_riesz.methods.resolvents import Resolvents
 from dolfinx_riesz.solvers.accuracy import Accuracy
 from dolfinx_riesz.solvers.bounds import spectral_bounds, stiffness_condition
 from dolfinx_riesz.solvers.options import Options, check_options
@@ -30,6 +31,9 @@ _SOLVER_SHARE = 0.1  # of tol; the quadrature gets the rest
 _INVERTING_SECONDS = 200  # beyond which a variance is sooner estimated
 _HIGHEST_POWER = 251  # beyond which the plain solves could leave the range of double precision
 _SINGLE_PRECISION = 1e-8  # what is left of the roundoff in multigrid's sweeps
+# A point's path through a factor, beside a whole solve; and the points for which paths never pay.
+_PATH_COST, _FEW_POINTS = 0.1, 128
+_MANY_SHIFTS = 40
 _SKETCH = Accuracy(1e-2, 1e-2)
 
 
@@ -231,6 +235,34 @@ class ContourPower(Power):
         values, errors = power_diagonal(team, self._anchors, s, fit, self._spectrum, unit, pairs)
         errors += 2 * self._unfitted * values
         return values / pencil.mass_unit, errors / pencil.mass_unit
+
+    def gram(self, reading: SparseMap) -> np.ndarray | None:
+        """As a sum of resolvents, each from a factor of its own."""
+        pencil, count = self._pencil, int(total(self._pencil.comm, reading.rows))
+        columns = 2 * count * sum(len(rule.shifts) + rule.power for rule in self._rules)
+        each = self._systems.factor_cost() + _PATH_COST * count
+        if self._s.varies or self._systems.solver != "batched" or count <= _FEW_POINTS:
+            return None
+        fit = fit_covariance(pencil.comm, self._s, self._rules, self._ratio, tight=True)
+        if fit is None or each * len(fit.rule.shifts) > columns:
+            return None
+        weights = fit.rule.weights(self._s.values)[:, 0] * self._lowest / pencil.mass_unit
+        resolvents, K = (
+            Resolvents(self._sums[0].team, self._anchors, reading),
+            np.zeros((count,) * 2),
+        )
+        with collective(pencil.comm):
+            for k, R in resolvents.mine(self._lowest * fit.rule.shifts):
+                R *= weights[k] * self._lowest_amplitude()[0] ** 2
+                K += R
+        return sum_on_root(pencil.comm, K)
+
+    def resolvents(self, reading: SparseMap) -> tuple[Resolvents, Spectrum] | None:
+        """Those between some points, and bounds on the scaled spectrum; None without factors."""
+        team = self._systems.inverting_team(
+            self._sums[0].team, np.empty((0, 2), np.int64), _MANY_SHIFTS, 6 * _INVERTING_SECONDS
+        )
+        return team and (Resolvents(team, self._anchors, reading), self._spectrum)
 
     def info(self) -> dict[str, Any]:
         """The solver, the shifts and the error that they reach."""

@@ -81,7 +81,11 @@ class SpectralPower(Power):
     @logged("Solve")
     def apply(self, b: np.ndarray) -> np.ndarray:
         """T b."""
-        return self.amplitudes @ total(self._comm, self.vectors.T @ b)
+        return self.amplitudes @ self.analyse(b)
+
+    def analyse(self, b: np.ndarray) -> np.ndarray:
+        """Ψᵀ b, on all ranks."""
+        return total(self._comm, self.vectors.T @ b)
 
     def transpose(self, v: np.ndarray) -> np.ndarray:
         """Tᵀ v."""
@@ -97,6 +101,11 @@ class SpectralPower(Power):
         deviations = np.sqrt(np.einsum("ik,ik->i", self.amplitudes, self.amplitudes))[:, None]
         sizes = reading.absolute().apply(deviations)[:, 0] ** 2
         return without_roundoff(values, sizes), np.zeros_like(values)
+
+    def gram(self, reading: SparseMap) -> np.ndarray:
+        """Exactly."""
+        modes = reading.apply(self.amplitudes)
+        return modes @ modes.T
 
     def info(self) -> dict[str, Any]:
         """The modes kept."""

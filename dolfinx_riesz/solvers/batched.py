@@ -6,6 +6,7 @@ from scipy import sparse
 from dolfinx_riesz._runtime.lanes import empty_block, take_rows
 from dolfinx_riesz.solvers.accuracy import Accuracy
 from dolfinx_riesz.solvers.cholesky.factor import factorise, selected_inverse
+from dolfinx_riesz.solvers.cholesky.gram import Paths
 from dolfinx_riesz.solvers.cholesky.pattern import Pattern, inverse, slots_of
 from dolfinx_riesz.solvers.cholesky.solve import solve_in_place
 
@@ -60,10 +61,23 @@ class BatchedSolver:
         `pairs` has the matrix's own numbers, while the vector is in elimination order.
         """
         panels, factor = self._pattern.panels, factorise(self._pattern, self._entries(shift))
-        self._work[:] = b[:, None]
-        solve_in_place(panels, factor, self._work)
-        entries = selected_inverse(panels, factor)[slots_of(panels, self._position[pairs])]
-        return entries, self._work[:, 0].copy()
+        image = self._solve_vector(factor, b)
+        return selected_inverse(panels, factor)[slots_of(panels, self._position[pairs])], image
+
+    def enter_columns(self, P: sparse.csr_array) -> sparse.csr_array:
+        """A matrix with its columns in elimination order."""
+        return sparse.csr_array((P.data, self._position[P.indices], P.indptr), P.shape)
+
+    def paths(self, P: sparse.csr_array) -> Paths:
+        """What `gram` needs for a P whose columns are in elimination order."""
+        return Paths(self._pattern.panels, P)
+
+    def gram(
+        self, shift: float, paths: Paths, b: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """P (L + shift M)⁻¹ Pᵀ, and the solution for a vector if one is given. It keeps nothing."""
+        factor = factorise(self._pattern, self._entries(shift))
+        return paths.gram(factor), None if b is None else self._solve_vector(factor, b)
 
     def release(self, shift: complex) -> None:
         """Free a factor."""
@@ -72,6 +86,11 @@ class BatchedSolver:
     def destroy(self) -> None:
         """Free all factors."""
         self._factors.clear()
+
+    def _solve_vector(self, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
+        self._work[:] = b[:, None]
+        solve_in_place(self._pattern.panels, factor, self._work)
+        return self._work[:, 0].copy()
 
     def _entries(self, shift: complex) -> np.ndarray:
         entries = self._L + shift * self._M

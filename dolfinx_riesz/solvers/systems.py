@@ -143,6 +143,10 @@ class ShiftedSystems:
                 if team.solver is not None:
                     team.solver.destroy()
 
+    def factor_cost(self) -> float:
+        """About how many columns can be solved in the time of one factorisation. Not collective."""
+        return self._problem.flops / max(self._problem.fill, 1)
+
     def inverting_team(
         self, team: Team, pairs: np.ndarray, shifts: int, seconds: float
     ) -> Team | None:

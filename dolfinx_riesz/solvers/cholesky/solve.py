@@ -19,14 +19,15 @@ _LINE = 8  # numbers in a cache line
 
 def solve_in_place(panels: Panels, factor: np.ndarray, x: np.ndarray) -> None:
     """Replace the block `x`, in elimination order, by A⁻¹ x."""
-    _forward(panels, factor, x)
+    forward(panels, factor, x, np.arange(len(panels.starts) - 1))
     _backward(panels, factor, x)
 
 
 @kernel
-def _forward(panels: Panels, g: np.ndarray, x: np.ndarray) -> None:
+def forward(panels: Panels, g: np.ndarray, x: np.ndarray, reached: np.ndarray) -> None:
+    """Replace `x` by G⁻¹ x, which is zero outside the ascending panels `reached`."""
     columns, starts, rows, offsets, _ = panels
-    for p in range(len(starts) - 1):
+    for p in reached:
         first, width, top = columns[p], columns[p + 1] - columns[p], offsets[p]
         for i in range(width - 1, -1, -1):
             prefetch_row(x, first + i + _ROWS_AHEAD)

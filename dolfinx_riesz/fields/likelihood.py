@@ -1,0 +1,87 @@
+"""The log-density of observations under a field."""
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_riesz._runtime.collective import on_root
+from dolfinx_riesz._runtime.memory import free_memory
+from dolfinx_riesz.fields.observations import Observations
+from dolfinx_riesz.fields.random_function import RandomFunction
+from dolfinx_riesz.fields.survey import Survey
+from dolfinx_riesz.fields.trend import Trend
+from dolfinx_riesz.maps.composed import Product
+from dolfinx_riesz.maps.observed import covariance_matrix
+from dolfinx_riesz.maps.system import System
+from dolfinx_riesz.methods.gaussian import contrasted, log_density, whitened
+
+#: The most observations whose likelihood is computed rather than estimated.
+DENSE_LIMIT = 10_000
+_MATRICES = 4  # of the size of K, that rank 0 then holds at once
+
+SINGULAR = (
+    "The observations have no density, as some of them follow exactly from the others: they "
+    "repeat a point, crowd one cell or lie where the field is pinned. Give noise > 0, or drop some."
+)
+
+
+class LogLikelihood(float):
+    """A float that knows its accuracy.
+
+    Attributes:
+        error: About how far it is from the exact value, if it was estimated; otherwise 0.
+    """
+
+    error: float
+
+    def __new__(cls, value: float, error: float = 0.0) -> "LogLikelihood":
+        """From both numbers."""
+        result = super().__new__(cls, value)
+        result.error = float(error)
+        return result
+
+
+def log_likelihood(
+    function: RandomFunction, data: Observations, trend: Trend, seed: int
+) -> LogLikelihood:
+    """The result of `Field.log_likelihood`. Collective."""
+    survey = Survey(function, data, None, trend)
+    P, x, noise, basis = survey.design
+    A, copies = Product(P, survey.function.source), survey.function.copies
+    levels, shapes = np.split(basis, [survey.constants], axis=1)
+    columns, error = np.c_[_detrended(survey.values - survey.mean, basis), shapes], 0.0
+    room = free_memory(A.comm)
+    if len(x) <= DENSE_LIMIT and not room.shortfall(*[8 * _MATRICES * len(x) ** 2] * 2):
+        K = covariance_matrix(A, noise)[0]
+        gram, logarithm = on_root(A.comm, lambda: _exactly(K, noise, levels, columns))
+    else:
+        system = System(A, x, sparse.diags_array(noise**2, format="csr"), seed)
+        if A.comm.bcast(system.whitening.redundant.any()):
+            raise ValueError(SINGULAR)
+        logarithm, error = system.determinant()[:2]
+        solved = system.solve(np.c_[levels, columns][: A.rows])
+        images, extra = on_root(A.comm, lambda: contrasted(levels, solved)[:2])
+        gram, logarithm = columns.T @ images, logarithm + extra
+    along = gram[copies:, :copies]
+    squares = np.trace(
+        gram[:copies, :copies] - along.T @ np.linalg.solve(gram[copies:, copies:], along)
+    )
+    value = log_density(copies * (len(x) - survey.constants), copies * logarithm, squares)
+    return LogLikelihood(A.comm.bcast(value), copies * error / 2)
+
+
+def _detrended(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """A large mean would cost digits. The basis is orthogonal."""
+    return values - basis @ (basis.T @ values / np.sum(basis**2, axis=0)[:, None])
+
+
+def _exactly(
+    K: np.ndarray, noise: np.ndarray, levels: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The columns' products in the metric of K⁻¹, and log det K."""
+    K += K.T
+    K /= 2
+    K[np.diag_indices(len(K))] += noise**2
+    if (found := whitened(K, levels)) is None:
+        raise ValueError(SINGULAR)
+    z = found.U @ columns
+    return z.T @ z, found.log_determinants.sum()

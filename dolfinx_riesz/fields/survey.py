@@ -1,0 +1,111 @@
+"""Observations of a random function, as rows of a matrix and a basis of unknown factors."""
+
+import numpy as np
+
+from dolfinx_riesz._runtime.collective import bulky, on_root, total
+from dolfinx_riesz.discretization.sites import Sites, sites_on_root
+from dolfinx_riesz.discretization.sparse_map import SparseMap
+from dolfinx_riesz.fields.observations import Observations, read_points
+from dolfinx_riesz.fields.random_function import RandomFunction, Reading
+from dolfinx_riesz.fields.trend import Trend, span_of
+from dolfinx_riesz.maps.conditioned import Design
+
+
+class Survey:
+    """A row for each value that was seen. Collective throughout; arrays are equal on all ranks.
+
+    Args:
+        function: What was observed.
+        data: The observations.
+        unknown_mean: Whether there are unknown constants everywhere or nowhere; with None, where
+            the law leaves them open.
+        trend: Further functions with unknown factors.
+
+    Attributes:
+        function: The same, but joint unless its copies can share their kriging.
+        design: The rows. Its basis has the constants first.
+        constants: How many there are.
+        numbers: The point of each row.
+        values, mean: A column for each copy.
+    """
+
+    def __init__(
+        self, function: RandomFunction, data: Observations, unknown_mean: bool | None, trend: Trend
+    ) -> None:
+        alike = all(np.all(x == x[:, :1]) for x in (data.seen, data.noise))
+        alike = alike and all(f.components == 1 for f in trend)
+        self.function = function = function if alike else function.joint()
+        self._unknown_mean, self._trend, comm = unknown_mean, trend, function.source.comm
+        seen = data.seen.T[: function.components]
+        rows, self._components = np.flatnonzero(seen), np.flatnonzero(seen.any(axis=1))
+        self.numbers = rows % len(data.points)
+
+        sites = sites_on_root(comm, data.points)
+        at = read_points(function, data.points, sites=sites)
+        labels, mean, shapes = bulky(comm).bcast(
+            (self._labels(at), at.mean, self._shapes(sites, at))
+        )
+        labels, shapes = labels[rows], shapes[rows]
+        self._constants = np.unique(labels[labels >= 0])
+        self.constants, places = len(self._constants), self._places(labels)
+        self._span = span = on_root(comm, lambda: span_of(shapes, places))
+        basis = np.c_[
+            labels[:, None] == self._constants, span.centred(shapes, places) @ span.mixing
+        ]
+        self.values, self.mean, noise = (
+            x.reshape(function.copies, -1).T[rows] for x in (data.values.T, mean, data.noise.T)
+        )
+        P = at.matrix.take(rows[: at.matrix.rows])  # Only rank 0 has any.
+        self.design = Design(P, data.points[self.numbers], noise[:, 0], basis)
+
+    def basis(self, sites: Sites, reading: Reading) -> SparseMap:
+        """From the factors, which rank 0 holds, to the rows of the function's reading."""
+        places, count = self._places(self._labels(reading)), self.design.basis.shape[1]
+        mixed = self._span.centred(self._shapes(sites, reading), places) @ self._span.mixing
+        columns = np.c_[places, np.broadcast_to(np.arange(self.constants, count), mixed.shape)]
+        held = count * (sites.comm.rank == 0)
+        return SparseMap.of_rows(sites.comm, columns, np.c_[places >= 0, mixed], held)
+
+    def require_settled(self, sites: Sites, reading: Reading) -> None:
+        """Raise if a function of the trend is redundant at the observations, but not at `sites`."""
+        if not len(self._span.dropped):
+            return
+        labels, shapes, idle = self._labels(reading), self._shapes(sites, reading), self._span.idle
+        places = self._places(labels)
+        left = np.abs(self._span.centred(shapes, places) @ idle) - 1e-9 * abs(shapes) @ abs(idle)
+        informed = (places >= 0) | (labels < 0)  # A part without observations has no constant.
+        unsettled = total(sites.comm, np.sum(left[informed] > 0, axis=0)) > 0
+        for j in self._span.dropped[unsettled][:1]:
+            raise ValueError(unsettled_message(j % len(self._trend)))
+
+    def _labels(self, reading: Reading) -> np.ndarray:
+        """The unknown constant of each row, or -1."""
+        levels, count = reading.levels, self.function.components
+        if self._unknown_mean is None:
+            return levels
+        if not self._unknown_mean:
+            return np.full(len(levels), -1)
+        # What does not float shares one constant for each component.
+        rest = np.where(reading.inside, self.function.level_count + np.arange(count)[:, None], -1)
+        return np.where(levels < 0, rest.ravel(), levels)
+
+    def _places(self, labels: np.ndarray) -> np.ndarray:
+        return np.where(np.isin(labels, self._constants), self._constants.searchsorted(labels), -1)
+
+    def _shapes(self, sites: Sites, reading: Reading) -> np.ndarray:
+        """The trend at the reading's rows: a column for each observed component and function."""
+        count, observed = self.function.components, self._components
+        shapes = np.zeros((count, sites.count, len(observed), len(self._trend)))
+        for k, profile in enumerate(self._trend):
+            values = np.broadcast_to(profile.at(sites) * reading.inside, shapes.shape[:2])
+            shapes[observed, :, np.arange(len(observed)), k] = values[observed]
+        return shapes.reshape(count * sites.count, len(observed) * len(self._trend))
+
+
+def unsettled_message(number: int) -> str:
+    """For a function of the trend that the observations cannot tell from the others."""
+    return (
+        f"The observations cannot settle the factor of trend[{number}]: at their points it is 0, "
+        "or a combination of the earlier functions and the unknown mean. Drop it, or observe "
+        "where it differs."
+    )

@@ -1,0 +1,1 @@
+"""Estimate a law's parameters from observations."""

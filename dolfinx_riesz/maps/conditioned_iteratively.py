@@ -1,0 +1,84 @@
+"""Conditioning on any number of observations, by conjugate gradients."""
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_riesz._runtime.collective import bulky, on_root, total
+from dolfinx_riesz._runtime.lanes import LANES, chunks
+from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
+from dolfinx_riesz.discretization.sparse_map import SparseMap
+from dolfinx_riesz.maps.base import Effort, RandomMap, VarianceEstimate
+from dolfinx_riesz.maps.composed import Product
+from dolfinx_riesz.maps.conditioned import Conditioned, Design
+from dolfinx_riesz.maps.system import System
+from dolfinx_riesz.maps.variance import exact_if_small
+
+_SAMPLES = 512  # for a variance, which leaves 3% of a deviation as its standard error
+_ROUGH = 1e-4  # the accuracy of their solves
+_IMPOSSIBLE = 100.0  # deviations of the jitter that a redundant observation keeps
+
+
+class IterativelyConditioned(Conditioned):
+    """Memory grows like observations plus unknowns, and each sample takes a solve with K."""
+
+    def __init__(self, prior: RandomMap, design: Design) -> None:
+        super().__init__(prior, design)
+        errors = sparse.diags_array(design.noise**2, format="csr")
+        self._system = System(Product(design.P, prior), design.x, errors)
+        self._rtol = self._system.rtol
+        self._solved_basis = self._solve(design.basis)
+        self._among_factors = design.basis.T @ self._solved_basis
+        self.blur += self._rtol
+
+    def weights(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The factors first, by generalised least squares."""
+        return self._bordered(residuals, 0.0)
+
+    def transposed_weights(self, on_weights: np.ndarray, on_factors: np.ndarray) -> np.ndarray:
+        """The bordered system is symmetric."""
+        return self._bordered(on_weights, on_factors)[0]
+
+    def explained_axes(self, H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With a solve for each column."""
+        gram = H.T @ self.weights(H)[0]
+        shares, axes = on_root(self.comm, lambda: np.linalg.eigh((gram + gram.T) / 2))
+        return axes, shares
+
+    def conflicts(self, values: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """Those that their neighbours predict exactly, and wrongly."""
+        Z = self._system.whitening
+        misses = np.abs(Z.apply(self._detrended(values - mean))).max(axis=1)
+        return Z.order[Z.redundant & (misses > _IMPOSSIBLE)]
+
+    def surprises(self, residuals: np.ndarray) -> np.ndarray:
+        """In deviations of the prior, as samples gave them."""
+        return np.abs(self._detrended(residuals)).max(axis=1) / self._system.whitening.scale
+
+    def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
+        """Computed at a few rows, and otherwise from samples. Dense data leave no smooth modes."""
+        if total(self.comm, reading.rows) <= _SAMPLES // 2:
+            return exact_if_small(self, reading)
+        squares, self._rtol = np.zeros(reading.rows), _ROUGH
+        try:
+            for c in chunks(_SAMPLES, max(LANES, self.block_width)):
+                draws = consecutive_draws(0, _SAMPLES + c.start, c.stop - c.start)
+                X = reading.apply(self.draw(draws, PROBE_STREAM))
+                squares += np.einsum("ij,ij->i", X, X) / _SAMPLES
+        finally:
+            self._rtol = self._system.rtol
+        return VarianceEstimate(squares, squares * np.sqrt(2 / _SAMPLES))
+
+    def _bordered(
+        self, residuals: np.ndarray, on_factors: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        factors = self._factors(residuals, on_factors)
+        return self._solve(residuals - self.design.basis @ factors), factors
+
+    def _factors(self, residuals: np.ndarray, on_factors: np.ndarray | float = 0.0) -> np.ndarray:
+        return np.linalg.solve(self._among_factors.T, self._solved_basis.T @ residuals - on_factors)
+
+    def _detrended(self, residuals: np.ndarray) -> np.ndarray:
+        return residuals - self.design.basis @ self._factors(residuals)
+
+    def _solve(self, b: np.ndarray) -> np.ndarray:
+        return bulky(self.comm).bcast(self._system.solve(b[: self.design.P.rows], self._rtol))

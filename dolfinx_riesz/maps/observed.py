@@ -1,0 +1,64 @@
+"""The dense covariance of observations: of a map whose rows are all on rank 0."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfinx_riesz._runtime.buffers import release_spares
+from dolfinx_riesz._runtime.collective import on_root, total
+from dolfinx_riesz._runtime.lanes import LANES, chunks
+from dolfinx_riesz.maps.composed import Product
+from dolfinx_riesz.maps.pinning import measure_levels
+from dolfinx_riesz.methods.gaussian import whitened
+
+# The error that a shortcut may leave in the variance of any combination of the observations.
+_ACCEPTED = 1e-6
+_JITTER = 1e-9  # of a variance, so that redundant observations can be checked too
+
+
+def unit_blocks(rows: int, chosen: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """The `chosen` columns of an identity, of which this rank has all rows or none, in blocks."""
+    for columns in chunks(len(chosen)):
+        yield columns, 1.0 * (np.arange(rows)[:, None] == chosen[columns])
+
+
+def covariance_matrix(A: Product, noise: np.ndarray) -> tuple[np.ndarray, float]:
+    """A Aᵀ on rank 0, and its relative error beside `A.covariance`. Collective.
+
+    That error is judged beside the independent errors with the deviations `noise`.
+    """
+    pinned = measure_levels(A).pinned
+    release_spares()  # The dense matrices take their place.
+    K, count = A.inner.gram(A.outer), len(noise)
+    release_spares()
+    if K is not None:
+        K[:, pinned] = K[pinned] = 0
+        if (error := _error(A, K, noise**2)) <= _ACCEPTED:
+            release_spares()
+            return K, error
+    K = np.empty((A.rows, A.rows))
+    for columns, units in unit_blocks(A.rows, np.arange(count)):
+        images = A.covariance(units)
+        if A.rows:
+            K[:, columns] = images
+    K[:, pinned] = K[pinned] = 0
+    return K, 0.0
+
+
+def _error(A: Product, K: np.ndarray, variances: np.ndarray) -> float:
+    """The root mean square of the whitened error, from one block of probes."""
+    U = None
+
+    def decompose() -> bool:
+        nonlocal U
+        floor = np.where(K.diagonal() > 0, _JITTER * K.diagonal(), K.diagonal().max())
+        found = whitened(K + np.diag(variances + floor), np.empty((len(K), 0)))
+        U = found and found.U
+        return found is not None
+
+    if not on_root(A.comm, decompose):
+        return np.inf
+    U = K if U is None else U  # which is empty on the other ranks
+    loads = U.T @ np.random.default_rng(0).standard_normal((A.rows, LANES))
+    misses = U @ (K @ loads - A.covariance(loads))
+    return float(np.sqrt(total(A.comm, np.sum(misses**2)) / (LANES * len(variances))))

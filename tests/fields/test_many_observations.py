@@ -1,0 +1,84 @@
+"""The ways of conditioning that do not store C Pᵀ, against the bordered system."""
+
+import numpy as np
+import pytest
+from helpers import coordinates, gather, lagrange, square
+from reference import Reference, close, evaluate, kriged, on_boundary
+from scipy import sparse
+
+import dolfinx_riesz as dr
+from dolfinx_riesz.fields import conditioned
+from dolfinx_riesz.maps import conditioned_densely
+
+TIGHT = dr.CIM(1e-8)
+
+
+@pytest.fixture(scope="module")
+def V():
+    return lagrange(square(20))
+
+
+@pytest.fixture(scope="module")
+def C(V):
+    return Reference(V, constants=1).covariance(0.4)
+
+
+@pytest.fixture(params=["unstored", "iterative"])
+def way(request, monkeypatch):
+    monkeypatch.setattr(conditioned_densely, "_STORED", 0)
+    monkeypatch.setattr(conditioned, "DENSE_LIMIT", 5000 * (request.param == "unstored"))
+
+
+def survey(V, C, count):
+    rng = np.random.default_rng(count)
+    x = rng.uniform(0, 1, (count, 2))
+    P, (values, axes) = evaluate(V, x), np.linalg.eigh(C)
+    truth = axes @ (np.sqrt(values.clip(0)) * rng.standard_normal(len(C)))
+    return x, P, 5 + x[:, 0] + P @ truth + 0.05 * rng.standard_normal(count)
+
+
+def test_the_posterior_is_the_same(V, C, way):
+    (x, P, y), nodes = survey(V, C, 400), coordinates(V)
+    basis = [np.c_[np.ones(len(p)), p[:, 0]] for p in (x, nodes)]
+    mean, covariance = kriged(C, P, y, 0.05, basis)
+    field = dr.RieszField(V, 0.4, method=TIGHT)
+    posterior = field.condition(x, y, noise=0.05, trend=[lambda x: x[0]])
+    close(gather(posterior.mean), mean, 1e-7)
+    close(gather(posterior.covariance(nodes[7])), covariance[7], 1e-6)
+    close(posterior.predict(nodes[:5]).std ** 2, covariance.diagonal()[:5], 1e-6)
+    A, xi = posterior.noise_map(), posterior.noise(2)
+    X, back = A.createVecLeft(), A.createVecRight()
+    A.mult(xi, X)
+    A.multTranspose(X, back)
+    assert back.dot(xi) == pytest.approx(X.dot(X), rel=1e-6)
+    samples = np.array([gather(X) for X in posterior.samples(16, 1)])
+    z = np.linalg.solve(np.linalg.cholesky(covariance), (samples - mean).T)
+    assert abs(np.mean(z**2) - 1) < 4.5 * np.sqrt(2 / z.size)
+
+
+def test_exact_data_are_met_or_named(V, way):
+    nodes, field = coordinates(V), dr.RieszField(V, 0.4, bcs=[dr.Dirichlet()])
+    rows = np.flatnonzero(~on_boundary(nodes.T))[:300]
+    x, y = nodes[rows], gather(field.sample(1))[rows]
+    posterior = field.condition([*x, x[4], (0, 0.5, 0)], [*y, y[4], 0])
+    close(gather(posterior.sample(2))[rows], y, 1e-6)
+    with pytest.raises((ValueError, dr.ConvergenceError), match=r"conflict|contradict"):
+        field.condition([*x, x[4]], [*y, y[4] + 0.1])
+
+
+def test_twenty_thousand_observations(V, C):
+    """With more data than nodes, the posterior has a small precision matrix."""
+    x, P, y = survey(V, C, 20_000)
+    P, centre = sparse.csr_array(P), np.eye(len(C)) - 1 / len(C)
+    covariance = np.linalg.inv(np.linalg.pinv(centre @ C @ centre, 1e-10) + P.T @ P / 0.05**2)
+    posterior = dr.RieszField(V, 0.4, method=TIGHT).condition(x, y, noise=0.05)
+    close(gather(posterior.mean), covariance @ (P.T @ y) / 0.05**2, 1e-6)
+
+
+def test_an_estimated_deviation_reports_its_error(V, C, monkeypatch):
+    monkeypatch.setattr(conditioned, "DENSE_LIMIT", 0)
+    x, P, y = survey(V, C, 100)
+    exact = kriged(C, P, y, 0.05, (np.ones((100, 1)), np.ones((len(C), 1))))[1].diagonal() ** 0.5
+    found = dr.RieszField(V, 0.4).condition(x, y, noise=0.05).predict(coordinates(V))
+    assert np.all(np.abs(found.std - exact) < 5 * found.error)
+    assert np.all(found.error < 0.035 * found.std)
