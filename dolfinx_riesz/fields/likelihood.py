@@ -16,6 +16,7 @@ from dolfinx_riesz.methods.gaussian import contrasted, log_density, whitened
 
 #: The most observations whose likelihood is computed rather than estimated.
 DENSE_LIMIT = 10_000
+_TOL = 1e-8  # Every mode's error adds to the sum, so a field's own `tol` would show.
 _MATRICES = 4  # of the size of K, that rank 0 then holds at once
 
 SINGULAR = (
@@ -51,7 +52,8 @@ def log_likelihood(
     columns, error = np.c_[_detrended(survey.values - survey.mean, basis), shapes], 0.0
     room = free_memory(A.comm)
     if len(x) <= DENSE_LIMIT and not room.shortfall(*[8 * _MATRICES * len(x) ** 2] * 2):
-        K = covariance_matrix(A, noise)[0]
+        with A.sharpened(_TOL).held() as sharp:
+            K = covariance_matrix(sharp, noise)[0]
         gram, logarithm = on_root(A.comm, lambda: _exactly(K, noise, levels, columns))
     else:
         system = System(A, x, sparse.diags_array(noise**2, format="csr"), seed)

@@ -2,28 +2,26 @@
 
 A few cells apart, the mesh's variogram lies below the law's by a constant. Part of that is lost by
 interpolation, which the cell's own nodes tell exactly. The rest is missing at the nodes, and is
-taken from the closed form for an endless grid.
+taken from an endless mesh of cells like a typical one.
 """
 
 import math
 from collections.abc import Callable
-from functools import cache
 
 import basix
 import numpy as np
 from scipy import sparse
 
-from dolfinx_riesz._runtime.collective import bulky, on_root
+from dolfinx_riesz._runtime.collective import bulky, collective, on_root
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.evaluation import tabulate
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element
 from dolfinx_riesz.inference.family import Family, Shape
 from dolfinx_riesz.inference.free_space import FreeSpace, frame_of, tabulated
-from dolfinx_riesz.laws.bessel import correlation, grid_covariances
+from dolfinx_riesz.inference.lattice import LAGS, Lattice, proportional
 from dolfinx_riesz.laws.metric import Metric
 
-_LAG = 3  # spacings of the nodes
 _SUPPORT = 1.2  # spacings, within which two points share some of what is missed
 _MOST_SHARING = 50  # other points, on average
 _PAIRS_AT_ONCE = 1 << 18
@@ -56,6 +54,11 @@ class Subgrid:
             comm, lambda: (np.median(_spacing(plain)), np.median(self._stretch))
         )
         self.free_space = FreeSpace(family, float(stretch))
+        self._lattice: Lattice | None = None
+        with collective(comm):
+            if comm.rank == 0 and family.walls != "open":
+                kind = coordinate_element(mesh).cell_type, space.ufl_element().degree
+                self._lattice = Lattice(*kind, _typical(self._edges))
         self._nu = family.nu
         if isinstance(family.nu, np.ndarray):  # A table for each hundredth will do.
             self._nu = sites.interpolation(space).apply(family.nu[:, None])[:, 0].round(2)
@@ -82,12 +85,11 @@ class Subgrid:
         frame = frame_of(shape.diffusion()) if shape.grain else np.eye(3)
         for value in np.unique(nu[nu > 0]).tolist():  # Otherwise the mesh is part of the law.
             (variance, kappa), rows = self.free_space.law(shape, value), np.flatnonzero(nu == value)
+            share = self._lattice.share(value) if self._lattice else 0.0
             for c in chunks(len(rows), 1 + _PAIRS_AT_ONCE // self._nodes.shape[1] ** 2):
                 nodes, edges = (a[rows[c]] @ (kappa * frame) for a in (self._nodes, self._edges))
                 lost = _interpolation_loss(tabulated(value), nodes, self._weights[rows[c]], edges)
-                if family.walls != "open":
-                    at_spacing = 1 - tabulated(value)(_spacing(edges))
-                    lost += _nodal_share(family.dimension)(value) * at_spacing
+                lost += share * (1 - tabulated(value)(_spacing(edges)))
                 result[rows[c]] = variance * np.maximum(lost, 0)
         if not family.matern:
             result *= (self._stretch / self.free_space.stretch) ** family.dimension
@@ -105,7 +107,7 @@ def _interpolation_loss(
     weights: np.ndarray,
     edges: np.ndarray,
 ) -> np.ndarray:
-    """The variogram less the interpolant's, between a cell and copies of it along its edges."""
+    """The constant that the interpolant's variogram lacks, between copies of a cell."""
     gaps, products = nodes[:, :, None] - nodes[:, None], weights[:, :, None] * weights[:, None]
 
     def mixed(lags: np.ndarray) -> np.ndarray:
@@ -114,26 +116,19 @@ def _interpolation_loss(
         return np.einsum("pab,pab->p", products, 1 - table(distances))
 
     lengths = np.linalg.norm(edges, axis=2, keepdims=True)
-    lag = _LAG * lengths.max(axis=1)
-    apart = np.mean([mixed(lag * axis) for axis in (edges / lengths).swapaxes(0, 1)], axis=0)
-    loss = 1 - table(lag[:, 0]) - apart + mixed(np.zeros((len(lag), 3)))
+    lags, ways = np.multiply.outer(LAGS, lengths.max(axis=1)), (edges / lengths).swapaxes(0, 1)
+    apart = np.mean([[mixed(lag * way) for lag in lags] for way in ways], axis=0)
+    law = 1 - table(lags[..., 0])
+    lost = law - apart + mixed(np.zeros((len(nodes), 3)))
+    loss = lost[0] - proportional(lost, law).clip(0)
     return np.where(weights.max(axis=1) == 1, 0, loss)
 
 
-@cache
-def _nodal_share(d: int) -> Callable[[float], float]:
-    """For a smoothness, what the nodes miss over the variogram at their spacing."""
-    from scipy.interpolate import PchipInterpolator
-
-    h, table = 0.05, np.r_[0.01, np.arange(0.1, 1.55, 0.1)]
-
-    def share(nu: float) -> float:
-        along = grid_covariances(nu, np.full(d, h)).reshape(4, -1)[:, 0]
-        lost = 1 - correlation(nu, _LAG * h) - (along[0] - along[_LAG])
-        return max(float(lost / (1 - correlation(nu, h))), 0.0)
-
-    spline = PchipInterpolator([*table, 2.0, 3.0], [*map(share, table), 0, 0])
-    return lambda nu: float(spline(min(nu, 3.0)))
+def _typical(edges: np.ndarray) -> np.ndarray:
+    """The cell of median quality."""
+    sides = edges[:, :, None] - np.pad(edges, ((0, 0), (1, 0), (0, 0)))[:, None]
+    lengths = np.sum(sides**2, axis=(1, 2, 3)) + np.sum(edges**2, axis=(1, 2))
+    return edges[np.argsort(lengths / _spacing(edges) ** 2)[len(edges) // 2]]
 
 
 def _sharing(x: np.ndarray, support: float) -> sparse.csr_array:

@@ -182,7 +182,7 @@ def summary(
             f"{family.law.__name__}{walls}, fitted to {values}",
             *(f"  {a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}" for a, b, c in rows),
             f"Log-likelihood {outcome.optimum.score.value:.3f}{error} ({outcome.method})",
-            f"Beside the noise, the mesh misses a deviation of {found.missed:.2g} at a typical point.",
+            f"At a typical point the mesh misses a deviation of {found.missed:.2g}.",
             *filter(None, [found.remark]),
             *(f"Warning: {note}" for note in found.notes),
         ]

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_riesz._runtime.failure import together
 from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 
@@ -108,6 +110,10 @@ class RandomMap(ABC):
         """The inverse of the covariance on the rows that vary, if the map knows it."""
         return None
 
+    def sharpened(self, tol: float) -> RandomMap:
+        """The same law with solvers that reach `tol`, where it can be had; or else this map."""
+        return self
+
     def expand(self, z: np.ndarray) -> np.ndarray:
         """Samples from a block of `coefficients` standard normals, equal on all ranks."""
         raise NotImplementedError
@@ -126,6 +132,16 @@ class RandomMap(ABC):
     def info(self) -> dict[str, Any]:
         """What a leaf chose and reached."""
         return {}
+
+    @contextmanager
+    def held(self) -> Iterator[Self]:
+        """Keep the solvers during a block, which every rank must leave together."""
+        self.hold()
+        try:
+            with together(self.comm):
+                yield self
+        finally:
+            self.let_go()
 
     def hold(self) -> None:
         """Keep the solvers until a matching `let_go`."""

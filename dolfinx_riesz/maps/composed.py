@@ -60,6 +60,10 @@ class Product(RandomMap):
         factors = np.divide(1, scale, out=np.zeros(len(scale)), where=scale != 0)[:, None]
         return lambda block: factors * inner(factors * block)
 
+    def sharpened(self, tol: float) -> "Product":
+        """R times the sharpened A."""
+        return Product(self.outer, self.inner.sharpened(tol))
+
     def expand(self, z: np.ndarray) -> np.ndarray:
         """R times the expansion of A."""
         return self.outer.apply(self.inner.expand(z))
@@ -136,6 +140,11 @@ class Independent(RandomMap):
         return lambda block: self._each(
             block, [p.rows for p in self.parts], lambda p, x: found[p](x)
         )
+
+    def sharpened(self, tol: float) -> RandomMap:
+        """Each part, once."""
+        found = {part: part.sharpened(tol) for part in dict.fromkeys(self.parts)}
+        return Independent([found[part] for part in self.parts])
 
     def expand(self, z: np.ndarray) -> np.ndarray:
         """Each part takes the next coefficients."""

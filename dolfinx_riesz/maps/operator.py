@@ -1,5 +1,6 @@
 """A power of an elliptic operator, applied to white noise."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.maps.base import Effort, Loads, Operator, RandomMap, VarianceEstimate
 from dolfinx_riesz.maps.variance import EXACT_LIMIT, FEW_ROWS, exact_if_small
 from dolfinx_riesz.methods.base import Exponent, Method
+from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.precision import Precision
 from dolfinx_riesz.methods.spectral import SpectralPower
 
@@ -34,6 +36,7 @@ class OperatorMap(RandomMap):
     ) -> None:
         super().__init__(pencil.comm, pencil.nodes, pencil.noise.columns)
         self.pencil, self.s, self.anchors = pencil, Exponent.of(pencil, s), anchors or pencil.means
+        self._given = s, method
         self.power = method.set_up(pencil, self.s, self.anchors)
         self.spectral = self.power if isinstance(self.power, SpectralPower) else None
         self._precision = (
@@ -82,6 +85,13 @@ class OperatorMap(RandomMap):
     def precision(self) -> Operator | None:
         """The operator's positive power, unless s varies or modes are missing."""
         return self._precision.set_up() if self._precision else None
+
+    def sharpened(self, tol: float) -> RandomMap:
+        """With more shifts."""
+        s, method = self._given
+        if not isinstance(method, CIM) or self.power.error <= tol:
+            return self
+        return OperatorMap(self.pencil, s, replace(method, tol=tol, nodes=None), self.anchors)
 
     def expand(self, z: np.ndarray) -> np.ndarray:
         """Σ λ_k^(-s) ψ_k z_k."""

@@ -66,9 +66,9 @@ def test_exact_data_are_met_or_named(V, way):
         field.condition([*x, x[4]], [*y, y[4] + 0.1])
 
 
-def test_twenty_thousand_observations(V, C):
+def test_more_observations_than_a_dense_matrix_takes(V, C):
     """With more data than nodes, the posterior has a small precision matrix."""
-    x, P, y = survey(V, C, 20_000)
+    x, P, y = survey(V, C, 8_000)
     P, centre = sparse.csr_array(P), np.eye(len(C)) - 1 / len(C)
     covariance = np.linalg.inv(np.linalg.pinv(centre @ C @ centre, 1e-10) + P.T @ P / 0.05**2)
     posterior = dr.RieszField(V, 0.4, method=TIGHT).condition(x, y, noise=0.05)

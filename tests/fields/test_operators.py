@@ -23,7 +23,7 @@ def layered(V):
 FIELDS = {
     "riesz": lambda V: dr.RieszField(V, lambda x: 0.2 + x[0], mean=3, origin=(0.3, 0.4)),
     "iterative": lambda V: dr.RieszField(V, 0.4, method=dr.CIM(1e-9, solver="iterative")),
-    "spectral": lambda V: dr.RieszField(V, 0.4, bcs=[dr.Dirichlet()], method=dr.Spectral(5)),
+    "spectral": lambda V: dr.RieszField(V, 0.4, bcs=[dr.Dirichlet()], method=dr.Spectral(3)),
     "open": lambda V: dr.MaternField(V, 0.5, 1, walls="open", mean=lambda x: x[1]),
     "blocked": lambda V: dr.MaternField(lagrange(V.mesh, 2, (2,)), 1, 1, walls="reflecting"),
     "scaled": lambda V: dr.MaternField(lagrange(V.mesh, 1, (2,)), 1, 1, sigma=(1, 3)),

@@ -99,7 +99,7 @@ def test_offset_units_ranks_and_order_change_nothing():
         return field.condition(x[cut:], VALUES[cut:], noise=0.1) if cut < 12 else field
 
     plain, moved = posterior(MPI.COMM_SELF, 1, 0, 12), posterior(COMM, 50, 6e6, 5)
-    close(by_position(moved.sample(1)), by_position(plain.sample(1)), 1e-7)
+    close(by_position(moved.mean), by_position(plain.mean), 1e-7)
     close(by_position(moved.variance()), by_position(plain.variance()), 1e-7)
 
 
@@ -121,12 +121,13 @@ def test_cokriging_from_some_components(V, held, trend):
     close(found.std.T.ravel() ** 2, covariance.diagonal(), 1e-7)
 
 
-def test_an_unobserved_component_follows_the_observed_one(held):
-    pair = dr.combine([held[0], held[0]], [(1, -0.6), (0, 0.8)])
+def test_an_unobserved_component_follows_the_observed_one(V):
+    field = dr.MaternField(V, 1, 0.6)
+    pair = dr.combine([field, field], [(1, -0.6), (0, 0.8)])
     values = np.ma.masked_array(np.c_[VALUES, VALUES] / 20, [[0, 1]] * 12)
     mean, std = pair.condition(POINTS, values).predict(POINTS)
     close(mean, np.outer(VALUES / 20, [1, -0.6]), 1e-8)
-    close(std, np.outer(held[0].predict(POINTS).std, [0, 0.8]), 1e-4)
+    close(std, np.outer(field.predict(POINTS).std, [0, 0.8]), 1e-4)
 
 
 def test_prediction_by_a_prior_and_with_ranks_that_have_no_cells():

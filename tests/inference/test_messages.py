@@ -1,0 +1,97 @@
+"""What a fit says."""
+
+import numpy as np
+import pytest
+from helpers import COMM, lagrange, square
+from reference import matern
+from scipy.spatial.distance import cdist
+
+import dolfinx_riesz as dr
+from dolfinx_riesz.inference import search
+
+RNG = np.random.default_rng(2)
+X = RNG.uniform(0, 1, (100, 2))
+NOISE = RNG.standard_normal(100)
+Y = np.linalg.cholesky(matern(cdist(X, X), 1.5, 0.6)) @ RNG.standard_normal(100) + 0.2 * NOISE
+
+
+@pytest.fixture(scope="module")
+def V():
+    return lagrange(square(30))
+
+
+@pytest.mark.filterwarnings("error")
+def test_progress_and_summary_come_once(V, capsys):
+    result = dr.fit(dr.MaternField, V, X, Y, nu=1.5, walls="open")
+    out, err = capsys.readouterr()
+    assert result.notes == [] and out == f"{result}\n" * (COMM.rank == 0)
+    assert ("log-likelihood" in err) == (COMM.rank == 0)
+    rows = {line.split()[0]: line.split()[1:] for line in str(result).splitlines()}
+    assert rows["nu"] == ["1.5", "given"]
+    for name, error in result.standard_errors.items():
+        assert [*map(float, rows[name])] == pytest.approx(
+            [result.parameters[name], error], rel=0.01
+        )
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        (np.sin(3 * X[:, 0]) + X[:, 1] ** 2 + 0.01 * NOISE, {}, "nu is at its upper bound"),
+        (Y - 0.2 * NOISE, {"nu": 0.5}, "noise is at its lower bound"),
+        (X[:, 0] + 0.01 * NOISE, {"nu": 0.5, "sigma": 50}, "correlation_range is at its upper"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_bounds(V, values, options, message):
+    with pytest.warns(UserWarning, match=message):
+        result = dr.fit(dr.MaternField, V, X, values, walls="open", progress=False, **options)
+    assert message in str(result)
+
+
+def test_a_search_that_is_cut_short(V, monkeypatch):
+    monkeypatch.setattr(search, "MOST_STEPS", 1)
+    with pytest.warns(UserWarning, match="did not converge"):
+        assert not dr.fit(dr.MaternField, V, X, Y, walls="open", progress=False).converged
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("options", [{"walls": "open"}, {"walls": "reflecting"}])
+def test_a_coarse_mesh(options):
+    with pytest.warns(UserWarning, match="mesh is too coarse"):
+        dr.fit(dr.MaternField, lagrange(square(3)), X, Y, progress=False, **options)
+
+
+@pytest.mark.parametrize(
+    ("changed", "error", "message"),
+    [
+        ({"law": dr.KernelField}, TypeError, "MaternField or RieszField"),
+        ({"range": 1}, TypeError, "no argument range. It takes nu, correlation_range"),
+        ({"nu": -1}, ValueError, "nu"),
+        ({"walls": "none"}, ValueError, "walls"),
+        ({"walls": "open", "bcs": [dr.Dirichlet()]}, ValueError, "no walls"),
+        ({"anisotropy": (2, 1)}, TypeError, "as diffusion"),
+        ({"anisotropy": True, "diffusion": 2}, ValueError, "Drop one"),
+        ({"values": Y[:-1]}, ValueError, "each of 100 points"),
+        ({"values": np.where(NOISE > 2, np.nan, Y)}, ValueError, "NaN"),
+        ({"values": np.ones(100)}, ValueError, "constant"),
+        ({"points": X + 0.5}, ValueError, "outside the mesh"),
+        ({"points": X[:4], "values": Y[:4]}, ValueError, "4 values cannot settle 5"),
+        ({"points": X[[0, *range(99)]], "noise": 0}, ValueError, "rows 0, 1 repeat a point"),
+        ({"noise": -1}, ValueError, "at least 0"),
+        ({"trend": (1, 2)}, ValueError, r"trend\[1\]"),
+        ({"V": None}, TypeError, "FunctionSpace"),
+    ],
+)
+def test_bad_input(V, changed, error, message):
+    given = {"law": dr.MaternField, "V": V, "points": X, "values": Y, "progress": False}
+    with pytest.raises(error, match=message):
+        dr.fit(**given | changed)
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs two ranks")
+@pytest.mark.parametrize("name", ["values", "nu", "seed"])
+def test_ranks_must_agree(V, name):
+    given = {"points": X, "values": Y, "nu": 1, "seed": 0}
+    with pytest.raises(ValueError, match="differs between ranks"):
+        dr.fit(dr.MaternField, V, **given | {name: given[name] + COMM.rank})
