@@ -10,7 +10,6 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
 
 from dolfinx_riesz._runtime.collective import collective, on_root
 from dolfinx_riesz.geometry.ordering import compact_blocks, earlier_neighbours
@@ -18,6 +17,7 @@ from dolfinx_riesz.inference.coordinates import Trial
 from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.family import Shape
 from dolfinx_riesz.inference.score import Likelihood, Sums, pooled
+from dolfinx_riesz.inference.subgrid import Sharing
 from dolfinx_riesz.methods.gaussian import whitened
 
 #: For a shape, what gives the matrix among some rows. Only the first call is collective.
@@ -68,7 +68,7 @@ class Blockwise(Likelihood):
         comm: MPI.Comm,
         data: Data,
         places: np.ndarray,
-        sharing: sparse.csr_array | None,
+        sharing: Sharing | None,
         covariance: Covariance,
         blocks: list[Block],
     ) -> None:
@@ -109,6 +109,7 @@ class Blockwise(Likelihood):
     def _add(self, sums: Sums, block: Block, K: np.ndarray, slopes: list[np.ndarray]) -> None:
         rows, own, replicates = block
         levels, r = self.levels(rows), len(replicates)
+        levels = levels if own == len(rows) else levels[:, :0]  # Given rows settle the constants.
         if (found := whitened(K, levels)) is None:
             sums.totals[0] += 1
             return

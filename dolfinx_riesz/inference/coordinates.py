@@ -30,6 +30,7 @@ class Trial(NamedTuple):
     variance: float
     missed: np.ndarray  #: The variances that are put back at the points.
     noise: np.ndarray  #: Variances too.
+    mixture: tuple[float, float]  #: As from `Subgrid.mixture`.
 
 
 class Coordinates:
@@ -88,13 +89,15 @@ class Coordinates:
     def trial(self, u: np.ndarray) -> Trial:
         """The covariance at a point."""
         data, missed = self._data, self.missed(u) if self._meshed else np.zeros(len(self._data.x))
+        shape, variance = self._shape(u), self._variance(u)
+        mixture = self._subgrid.mixture(shape)
         if data.noise is not None:
-            return Trial(self._shape(u), self._variance(u), u[-1] * missed, data.noise**2)
+            return Trial(shape, variance, u[-1] * missed, data.noise**2, mixture)
         nugget, most = u[-1] * data.roughness, missed.mean()
         larger = max(nugget, most, 1e-300)
         share = nugget / larger / (1 + (min(nugget, most) / larger) ** _CORNER) ** (1 / _CORNER)
         noise = np.full(len(missed), max(nugget - share * most, 0))
-        return Trial(self._shape(u), self._variance(u), share * missed, noise)
+        return Trial(shape, variance, share * missed, noise, mixture)
 
     def missed(self, u: np.ndarray) -> np.ndarray:
         """All the variance that the mesh misses at each point."""

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from dolfinx_riesz._runtime.collective import bulky, on_root
 from dolfinx_riesz._runtime.lanes import LANES, chunks
@@ -12,6 +11,7 @@ from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.family import Family
 from dolfinx_riesz.inference.meshed import observed
 from dolfinx_riesz.inference.score import Likelihood, Sums, pooled, residual_combination
+from dolfinx_riesz.inference.subgrid import Sharing
 from dolfinx_riesz.maps.composed import Product
 from dolfinx_riesz.maps.system import System
 from dolfinx_riesz.methods.gaussian import contrasted
@@ -29,7 +29,7 @@ class Estimated(Likelihood):
     step, tolerance, probes = 1e-2, 1e-2, LANES
 
     def __init__(
-        self, family: Family, data: Data, places: np.ndarray, sharing: sparse.csr_array, seed: int
+        self, family: Family, data: Data, places: np.ndarray, sharing: Sharing, seed: int
     ) -> None:
         super().__init__(family.comm, data, places, sharing)
         self._family, self._seed = family, seed

@@ -13,6 +13,7 @@ from dolfinx_riesz._runtime.collective import on_root, total
 from dolfinx_riesz.fields.trend import span_of
 from dolfinx_riesz.inference.coordinates import Trial
 from dolfinx_riesz.inference.data import Data
+from dolfinx_riesz.inference.subgrid import Sharing
 from dolfinx_riesz.methods.gaussian import log_density
 
 _PROBED = 0.4  # about the relative error that one probe leaves in a precision
@@ -94,7 +95,7 @@ class Likelihood(ABC):
     step, tolerance, probes = 1e-4, 1e-5, np.inf
 
     def __init__(
-        self, comm: MPI.Comm, data: Data, places: np.ndarray, sharing: sparse.csr_array | None
+        self, comm: MPI.Comm, data: Data, places: np.ndarray, sharing: Sharing | None
     ) -> None:
         self.comm, self.data, self._places, self._sharing = comm, data, places, sharing
         self._span = span = on_root(comm, lambda: span_of(data.trend, places))
@@ -144,7 +145,8 @@ class Likelihood(ABC):
         if self._sharing is None:
             return result
         deviations = sparse.diags_array(np.sqrt(trial.missed[rows]))
-        return sparse.csr_array(result + deviations @ self._sharing[rows][:, rows] @ deviations)
+        rough, smooth = (w * S for w, S in zip(trial.mixture, self._sharing, strict=True))
+        return sparse.csr_array(result + deviations @ (rough + smooth)[rows][:, rows] @ deviations)
 
     def left_out(self, score: Score) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each value's mean and variance given the rest, and the latter's error. Not collective."""

@@ -40,24 +40,79 @@ class Outcome(NamedTuple):
 
 def climb(family: Family, data: Data, seed: int, report: Report) -> Outcome:
     """Maximise the likelihood. Collective."""
-    subgrid, is_open = Subgrid(family, data.sites), family.walls == "open"
-    exact = len(data.x) <= (OPEN_LIMIT if is_open else _START_LIMIT)
-    coordinates = Coordinates(family, data, subgrid, meshed=False)
-    _require_enough(data, coordinates)
-    likelihood = _in_free_space(family, data, subgrid, None if exact else _NEIGHBOURS, seed)
-    tolerance = likelihood.tolerance * (1 if exact else 100) if is_open else _START_TOLERANCE
-    start = best_start(likelihood, coordinates)
-    optimum = maximise(likelihood, coordinates, start, tolerance, partial(report, coordinates))
-    if not is_open:
-        return _on_the_mesh(family, data, subgrid, optimum.u, seed, report)
-    if exact:
-        return Outcome(likelihood, coordinates, optimum, 0.0, "exact, in free space")
-    wider = _in_free_space(family, data, subgrid, 2 * _NEIGHBOURS, seed)
-    better = wider.score(coordinates.trial(optimum.u)) or optimum.score
-    error = abs(better.value - optimum.score.value)
-    score = better._replace(information=optimum.score.information)
-    method = "in free space, from each observation's neighbours"
-    return Outcome(wider, coordinates, optimum._replace(score=score), error, method)
+    stages = _Stages(family, data, seed, report)
+    return stages.in_free_space() if family.walls == "open" else stages.on_the_mesh()
+
+
+class _Stages:
+    def __init__(self, family: Family, data: Data, seed: int, report: Report) -> None:
+        self._family, self._data, self._seed, self._report = family, data, seed, report
+        self._subgrid = Subgrid(family, data.sites)
+        self._free = Coordinates(family, data, self._subgrid, meshed=False)
+        _require_enough(data, self._free)
+
+    def in_free_space(self) -> Outcome:
+        """The closed form is the law of open walls."""
+        places, exact = np.full(len(self._data.x), -1), len(self._data.x) <= OPEN_LIMIT
+        likelihood = self._closed_form(places, None if exact else _NEIGHBOURS)
+        optimum = self._start(likelihood, likelihood.tolerance * (1 if exact else 100))
+        if exact:
+            return Outcome(likelihood, self._free, optimum, 0.0, "exact, in free space")
+        wider = self._closed_form(places, 2 * _NEIGHBOURS)
+        better = wider.score(self._free.trial(optimum.u)) or optimum.score
+        error = abs(better.value - optimum.score.value)
+        score = better._replace(information=optimum.score.information)
+        method = "in free space, from each observation's neighbours"
+        return Outcome(wider, self._free, optimum._replace(score=score), error, method)
+
+    def on_the_mesh(self) -> Outcome:
+        """The closed form only gives the start."""
+        family, data, subgrid, comm = self._family, self._data, self._subgrid, self._family.comm
+        coordinates = Coordinates(family, data, subgrid, meshed=True)
+        dense, shaped = len(data.x) <= MESH_LIMIT, {family.smoothness, family.reach} - {""}
+        tabulate = dense and bool(shaped & set(coordinates.names)) and _has_one_operator(family)
+        pilot = Pilot(family, data, subgrid.free_space.stretch, tabulate)
+        subgrid.spare(pilot.pinned)
+        rough = self._closed_form(pilot.places, _NEIGHBOURS * (len(data.x) > _START_LIMIT) or None)
+        u = coordinates.from_free_space(self._start(rough, _START_TOLERANCE).u)
+        sharing, report = subgrid.sharing(), partial(self._report, coordinates)
+
+        def blockwise(among: Covariance) -> Blockwise:
+            return Blockwise(comm, data, pilot.places, sharing, among, whole_blocks(comm, data))
+
+        def outcome(likelihood: Likelihood, method: str) -> Outcome:
+            found = maximise(likelihood, coordinates, u, likelihood.tolerance, report)
+            return Outcome(likelihood, coordinates, found, found.score.error, method)
+
+        if not dense:
+            estimated = Estimated(family, data, pilot.places, sharing, self._seed)
+            return outcome(estimated, "on the mesh, estimated")
+        if pilot.table:
+            result = outcome(blockwise(pilot.table.covariance), "exact, on the mesh")
+            u, score, converged = result.optimum
+            check = blockwise(partial(pilot.table.covariance, rough=True))
+            other = check.score(coordinates.trial(u))
+            if converged and other and abs(other.value - score.value) < _TABLE_ERROR:
+                return result
+        likelihood = blockwise(rebuilt(family, data))
+        likelihood.step, likelihood.tolerance = _REBUILT_STEP, _REBUILT_TOLERANCE
+        return outcome(likelihood, "exact, on the mesh")
+
+    def _start(self, likelihood: Likelihood, tolerance: float) -> Optimum:
+        start, report = best_start(likelihood, self._free), partial(self._report, self._free)
+        return maximise(likelihood, self._free, start, tolerance, report)
+
+    def _closed_form(self, places: np.ndarray, neighbours: int | None) -> Blockwise:
+        comm, data = self._family.comm, self._data
+
+        def covariance(shape: Shape) -> Callable[[np.ndarray], np.ndarray]:
+            among = self._subgrid.free_space.covariance(shape)
+            return lambda rows: among(data.x[rows])
+
+        if neighbours is None:
+            return Blockwise(comm, data, places, None, covariance, whole_blocks(comm, data))
+        blocks = local_blocks(comm, data, neighbours, self._seed)
+        return Blockwise(comm, data, places, None, covariance, blocks)
 
 
 def _require_enough(data: Data, coordinates: Coordinates) -> None:
@@ -67,55 +122,6 @@ def _require_enough(data: Data, coordinates: Coordinates) -> None:
             f"{count} values cannot settle {unknowns} parameters and factors of the trend. Give "
             "more observations, or fix some parameters."
         )
-
-
-def _in_free_space(
-    family: Family, data: Data, subgrid: Subgrid, neighbours: int | None, seed: int
-) -> Blockwise:
-    comm, places = family.comm, np.full(len(data.x), -1)
-
-    def covariance(shape: Shape) -> Callable[[np.ndarray], np.ndarray]:
-        among = subgrid.free_space.covariance(shape)
-        return lambda rows: among(data.x[rows])
-
-    blocks = local_blocks(comm, data, neighbours, seed) if neighbours else whole_blocks(comm, data)
-    if not family.matern and not neighbours:  # A start must not depend on a level that may float.
-        places += 1
-    return Blockwise(comm, data, places, None, covariance, blocks)
-
-
-def _on_the_mesh(
-    family: Family, data: Data, subgrid: Subgrid, u: np.ndarray, seed: int, report: Report
-) -> Outcome:
-    coordinates, comm = Coordinates(family, data, subgrid, meshed=True), family.comm
-    dense, shaped = len(data.x) <= MESH_LIMIT, {family.smoothness, family.reach} - {""}
-    tabulate = dense and bool(shaped & set(coordinates.names)) and _has_one_operator(family)
-    pilot = Pilot(family, data, subgrid.free_space.stretch, tabulate)
-    subgrid.spare(pilot.pinned)
-    u, sharing = coordinates.from_free_space(u), subgrid.sharing()
-
-    def blockwise(covariance: Covariance) -> Blockwise:
-        return Blockwise(comm, data, pilot.places, sharing, covariance, whole_blocks(comm, data))
-
-    def outcome(likelihood: Likelihood, method: str) -> Outcome:
-        found = maximise(
-            likelihood, coordinates, u, likelihood.tolerance, partial(report, coordinates)
-        )
-        return Outcome(likelihood, coordinates, found, found.score.error, method)
-
-    if not dense:
-        return outcome(
-            Estimated(family, data, pilot.places, sharing, seed), "on the mesh, estimated"
-        )
-    if pilot.table:
-        result = outcome(blockwise(pilot.table.covariance), "exact, on the mesh")
-        u, score, converged = result.optimum
-        rough = blockwise(partial(pilot.table.covariance, rough=True)).score(coordinates.trial(u))
-        if converged and rough and abs(rough.value - score.value) < _TABLE_ERROR:
-            return result
-    likelihood = blockwise(rebuilt(family, data))
-    likelihood.step, likelihood.tolerance = _REBUILT_STEP, _REBUILT_TOLERANCE
-    return outcome(likelihood, "exact, on the mesh")
 
 
 def _has_one_operator(family: Family) -> bool:

@@ -22,9 +22,14 @@ from dolfinx_riesz.inference.free_space import FreeSpace, frame_of, tabulated
 from dolfinx_riesz.inference.lattice import LAGS, Lattice, proportional
 from dolfinx_riesz.laws.metric import Metric
 
-_SUPPORT = 1.2  # spacings, within which two points share some of what is missed
+# Spacings within which two points share some of what is missed: for rough and for smooth fields,
+# and the smoothness halfway between. They were set on simulated surveys, to leave noise unbiased.
+_SUPPORTS, _HALFWAY = (1.15, 2.4), 0.7
 _MOST_SHARING = 50  # other points, on average
 _PAIRS_AT_ONCE = 1 << 18
+
+#: Two correlation matrices, which are mixed according to the smoothness.
+type Sharing = list[sparse.csr_array]
 
 
 class Subgrid:
@@ -75,9 +80,15 @@ class Subgrid:
         """Let nothing be missed at the points where the field is pinned."""
         self._varies = ~pinned
 
-    def sharing(self) -> sparse.csr_array:
+    def sharing(self) -> Sharing:
         """The correlation of what is missed at two points."""
-        return on_root(self._family.comm, lambda: _sharing(self._x, _SUPPORT * self._spacing))
+        supports = self._spacing * np.array(_SUPPORTS)
+        return on_root(self._family.comm, lambda: [_sharing(self._x, s) for s in supports])
+
+    def mixture(self, shape: Shape) -> tuple[float, float]:
+        """The weight of each matrix of `sharing`."""
+        rough = 1 / (1 + (self.free_space.nu(shape) / _HALFWAY) ** 3)
+        return rough, 1 - rough
 
     def _missed(self, shape: Shape) -> np.ndarray:
         family, result = self._family, np.zeros(len(self._x))

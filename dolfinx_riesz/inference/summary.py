@@ -16,6 +16,7 @@ _NUDGE = 1e-5
 _UNIFORM = 12.0  # the information in knowing that a share lies between 0 and 1
 # The mesh may miss this much of the variance that the other observations leave, or of sigma².
 _MISSABLE = 1 / 3
+_DOUBT = 0.15  # about the relative error of the variance that the mesh is taken to miss
 _NEAR_WALLS = 0.3  # diameters of range
 
 _UNCONVERGED = (
@@ -62,8 +63,11 @@ def findings(family: Family, data: Data, outcome: Outcome) -> Findings:
     for name, value in values.items():
         slopes = np.array([(other[name] - value) / _NUDGE for other in nudged])
         errors[name] = np.linalg.norm(np.tensordot(root, slopes, (0, 0)), axis=0)
+    missed = coordinates.missed(u)
     if "noise" in values:  # Near 0, the root of the variance's error tells how large it could be.
-        values["noise"], spread = math.sqrt(max(values["noise"], 0)), math.sqrt(errors["noise"])
+        doubt = _DOUBT * missed.mean() * (family.walls != "open")
+        spread = math.sqrt(math.hypot(errors["noise"], doubt))
+        values["noise"] = math.sqrt(max(values["noise"], 0))
         errors["noise"] = spread**2 / max(2 * values["noise"], spread)
     values, errors = (
         {k: x if np.ndim(x) else float(x) for k, x in d.items()} for d in (values, errors)
@@ -76,7 +80,6 @@ def findings(family: Family, data: Data, outcome: Outcome) -> Findings:
 
     notes = [] if converged else [_UNCONVERGED]
     notes += _bounds(family, outcome, values)
-    missed = coordinates.missed(u)
     notes += _coarseness(family, data, missed, score.sums.diagonal, values)
     reach = (family.fixed | values).get("correlation_range")
     near = (

@@ -90,7 +90,7 @@ class Whitening:
     ) -> None:
         k, floor = self._first, _JITTER * variances
         self._U = _inverse_root(columns[:k], errors[:k], floor[:k])
-        self._explained = columns[k:] @ self._U.T
+        self._explained = columns[k:, :k] @ self._U.T
         z = self._U @ (X[:k] + np.sqrt(errors[:k, None]) * rng.standard_normal(X[:k].shape))
         X[k:] -= self._explained @ z
         self._regression = _regress(X[k:], x[k:], errors[k:] + floor[k:])
