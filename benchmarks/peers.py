@@ -62,5 +62,20 @@ def parafields(cells):
     return {"sample": median_seconds(sixteen, 5) / 16}
 
 
+def gpboost(points, values):
+    """The exact Matérn fit, with the smoothness free and a constant mean."""
+    import gpboost as gpb
+
+    x, y = np.array(points), np.array(values)
+
+    def fit(_):
+        model = gpb.GPModel(
+            gp_coords=x, cov_function="matern_estimate_shape", num_parallel_threads=1
+        )
+        return model.fit(y, np.ones((len(y), 1)))
+
+    return {"value": -fit(0).get_current_neg_log_likelihood(), "seconds": median_seconds(fit, 1)}
+
+
 if __name__ == "__main__":
     print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))

@@ -105,7 +105,7 @@ def darcy_problem(V, k):
 
 
 def values_at(function, points):
-    """A cellwise Function's values at points."""
+    """A Function's values at points, on every rank."""
     domain = function.function_space.mesh
     near = geometry.compute_collisions_points(geometry.bb_tree(domain, 2), points)
     cells = geometry.compute_colliding_cells(domain, near, points)

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -9,7 +10,9 @@ from dolfinx_riesz._runtime.version import __version__
 from dolfinx_riesz.io.projection import UNITS
 
 PROGRAM = "dolfinx-riesz"
+_TRENDS = "none", "constant", "linear"
 _EXAMPLE = f"example: {PROGRAM} sample lake.geojson --hurst 0.4 --output x.xdmf --plot x.png"
+_FIT = f"example: {PROGRAM} fit lake.geojson --observations depths.csv --law matern --walls open"
 
 
 class UsageError(ValueError):
@@ -26,31 +29,46 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message}. See `{self.prog} --help`.")
 
 
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """A flag that was not given is None, so that a misplaced one can be refused."""
+    options = build_parser().parse_args(words)
+    if options.command != "fit":
+        return options
+    # Both commands describe a law by the same names.
+    return argparse.Namespace(**vars(parse(["sample", "input"])) | vars(options))
+
+
+def with_defaults(options: argparse.Namespace) -> argparse.Namespace:
+    """The law and the mean, where neither a flag nor a saved fit gave them."""
+    defaults = {"law": options.law or "riesz", "mean": options.mean or 0.0}
+    return argparse.Namespace(**vars(options) | defaults)
+
+
 def build_parser() -> argparse.ArgumentParser:
-    """The parser. A flag that was not given is None, so that a misplaced one can be refused."""
+    """The parser of all subcommands."""
     parser = _Parser(prog=PROGRAM, description="Gaussian random fields on meshes.", epilog=_EXAMPLE)
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{sample,info}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{sample,fit,info}")
 
     about = "draw samples of a field on a mesh or inside an outline"
     sample = commands.add_parser(
         "sample", help=about, description=about, usage="%(prog)s INPUT [options]", epilog=_EXAMPLE
     )
-    sample.add_argument(
-        "input",
-        type=Path,
-        metavar="INPUT",
-        help="a mesh (.msh .xdmf .vtu .mesh .inp .stl .obj .ply) or an outline (.geojson .csv)",
-    )
     for add_group in (_ensemble, _law, _boundary, _method, _observations, _input):
         add_group(sample)
+
+    about = "estimate a law from observations, and save it for sample --parameters"
+    usage = "%(prog)s INPUT --observations FILE [options]"
+    fit = commands.add_parser("fit", help=about, description=about, usage=usage, epilog=_FIT)
+    for add_group in (_fit_output, _fitted_law, _boundary, _fitted_observations, _input):
+        add_group(fit)
 
     about = "print the stack, the solvers and the rank count, or what a file holds"
     info = commands.add_parser("info", help=about, description=about)
     info.add_argument(
         "file", nargs="?", type=Path, help="a mesh, to list its groups, or a result, for its record"
     )
-    for command in (sample, info):
+    for command in (sample, fit, info):
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
     return parser
 
@@ -67,22 +85,54 @@ def _ensemble(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, metavar="FILE", help=".xdmf, .bp (VTX), .vtu or .npz")
     add("--plot", type=Path, metavar="FILE", help="a picture of the first sample: .png, .pdf, .svg")
     add("--name", default="X", help="the field's name in the output (default X)")
+    _manners(add)
+
+
+def _fit_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("-o", "--output", type=Path, default="fit.json", metavar="FILE", help="default fit.json")
+    add("--plot", type=Path, metavar="FILE", help="the variograms (default: the output as .png)")
+    add("--seed", type=int, default=0, metavar="N", help="fixes an approximate likelihood")
+    _manners(add)
+
+
+def _manners(add: Any) -> None:
     add("--overwrite", action="store_true", help="replace existing results")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
 
 def _law(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("law (lengths are in the mesh's unit)").add_argument
-    add("--law", choices=["riesz", "matern", "kernel"], default="riesz", help="default riesz")
+    add("--parameters", type=Path, metavar="FILE", help="a saved fit, for the flags not given")
+    add("--law", choices=["riesz", "matern", "kernel"], help="default riesz")
     add("--hurst", type=float, metavar="H", help="riesz, kernel: the Hurst exponent (required)")
     add("--scale", type=float, help="riesz, kernel: a factor on the fluctuations (default 1)")
     add("--nu", type=float, help="matern: the smoothness (required)")
     add("--range", type=float, metavar="LENGTH", help="matern: the correlation range (required)")
     add("--sigma", type=float, help="the standard deviation (matern: default 1; else rescales)")
     _switch(add, "--pointwise", "rescale to --sigma at every node, not on average")
-    add("--mean", type=float, default=0.0, help="the expected value (default 0)")
-    add("--origin", type=float, nargs="+", metavar="X", help="riesz: pin the field at this point")
+    add("--mean", type=float, help="the expected value (default 0)")
+    add("--slope", type=float, nargs="+", metavar="G", help="adds G·x to the mean")
     add("--metric", choices=["geodesic", "euclidean"], help="kernel: default geodesic")
+    _geometry(add)
+
+
+def _fitted_law(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("law (a parameter that is given stays fixed)").add_argument
+    add("--law", choices=["riesz", "matern"], help="default riesz")
+    add("--hurst", type=float, metavar="H", help="riesz: the Hurst exponent")
+    add("--scale", type=float, help="riesz: a factor on the fluctuations")
+    add("--nu", type=float, help="matern: the smoothness")
+    add("--range", type=float, metavar="LENGTH", help="matern: the correlation range")
+    add("--sigma", type=float, help="matern: the standard deviation")
+    add("--mean", type=float, help="the known expected value, with --trend none")
+    _switch(add, "--fit-anisotropy", "estimate the directions and ratios of the correlation")
+    _geometry(add)
+
+
+def _geometry(add: Any) -> None:
+    add("--origin", type=float, nargs="+", metavar="X", help="riesz: pin the field at this point")
+    add("--diffusion", type=float, nargs="+", metavar="D", help="the tensor, row by row")
     add("--anisotropy", type=float, nargs="+", metavar="RATIO", help="relative lengths by axis")
     add("--angle", type=float, metavar="DEGREES", help="of the first axis, anticlockwise from x")
 
@@ -117,19 +167,32 @@ def _method(parser: argparse.ArgumentParser) -> None:
 
 def _observations(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("observations").add_argument
-    add(
-        "--observations", type=Path, metavar="FILE", help="a table of x, y (or lon, lat) and values"
-    )
-    add("--value", metavar="COLUMN", help="the column of values")
-    add("--coordinates", nargs="+", metavar="COLUMN", help="the columns of the points")
-    add("--observations-in", choices=["lonlat", "mesh"], help="what the points are, if in doubt")
+    _table(add, required=False)
     add("--noise", metavar="SD", help="the errors' standard deviation, or its column (default 0)")
-    _switch(add, "--log", "the field is the natural logarithm of the values")
+    add("--trend", choices=_TRENDS, help="what the data estimate of the mean")
     _switch(add, "--unknown-mean", "estimate a constant mean (default for a Neumann riesz field)")
     _switch(add, "--known-mean", "take --mean as it is", False, "unknown_mean")
 
 
+def _fitted_observations(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("observations").add_argument
+    _table(add, required=True)
+    add("--noise", metavar="SD", help="the errors' standard deviation or its column, if known")
+    add("--trend", choices=_TRENDS, help="what the data estimate of the mean (default constant)")
+
+
+def _table(add: Any, required: bool) -> None:
+    about = "a table of x, y (or lon, lat) and values"
+    add("--observations", type=Path, metavar="FILE", required=required, help=about)
+    add("--value", metavar="COLUMN", help="the column of values")
+    add("--coordinates", nargs="+", metavar="COLUMN", help="the columns of the points")
+    add("--observations-in", choices=["lonlat", "mesh"], help="what the points are, if in doubt")
+    _switch(add, "--log", "the field is the natural logarithm of the values")
+
+
 def _input(parser: argparse.ArgumentParser) -> None:
+    about = "a mesh (.msh .xdmf .vtu .mesh .inp .stl .obj .ply) or an outline (.geojson .csv)"
+    parser.add_argument("input", type=Path, metavar="INPUT", help=about)
     add = parser.add_argument_group("reading and meshing").add_argument
     add("--cell-size", type=float, metavar="LENGTH", help="outline: default for 20,000 triangles")
     _switch(add, "--simplify", "outline: coarsen the shore to the cell size")

@@ -11,8 +11,8 @@ from io import StringIO
 from mpi4py import MPI
 
 from dolfinx_riesz._runtime.collective import require_same
-from dolfinx_riesz.cli import info, sample
-from dolfinx_riesz.cli.arguments import PROGRAM, UsageError, build_parser
+from dolfinx_riesz.cli import fit, info, sample
+from dolfinx_riesz.cli.arguments import PROGRAM, UsageError, parse
 
 # How long a rank that has failed waits for the others to fail too, before it stops them.
 _PATIENCE_SECONDS = 30
@@ -31,10 +31,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             stack.enter_context(redirect_stdout(StringIO()))
         try:
             require_same(comm, "Every rank needs the same arguments.", command=argv)
-            options = build_parser().parse_args(argv)
+            options = parse(argv)
             if mismatch := info.launcher_mismatch(comm):
                 _say("warning", mismatch, True)
-            {"info": info.run, "sample": sample.run}[options.command](options, comm)
+            {"fit": fit, "info": info, "sample": sample}[options.command].run(options, comm)
         except SystemExit:  # after --help or --version
             return 0
         except (Exception, KeyboardInterrupt) as error:

@@ -3,7 +3,8 @@
 import math
 import re
 from argparse import Namespace
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from dolfinx import fem
 
 import dolfinx_riesz as dr
 from dolfinx_riesz.cli.arguments import UsageError
+from dolfinx_riesz.inference.subgrid import missed_variance
 from dolfinx_riesz.io import Domain, Observations, read_observations
 
 
@@ -50,44 +52,84 @@ def load_observations(options: Namespace, domain: Domain) -> Observations | None
     return data if noise is None else data._replace(noise=np.full(len(data.values), noise))
 
 
+def space_of(domain: Domain) -> fem.FunctionSpace:
+    """With a value at each node of the mesh. Collective."""
+    return fem.functionspace(domain.mesh, ("Lagrange", domain.mesh.geometry.cmaps[0].degree))
+
+
+def law_of(options: Namespace, domain: Domain, unit: str | None) -> tuple[type, dict[str, Any]]:
+    """The class, and those of its arguments that the flags give."""
+    d, arguments = domain.mesh.geometry.dim, {"mean": options.mean}
+    if options.slope:
+        slope = _numbers("--slope", options.slope, d)
+        arguments["mean"] = lambda x: options.mean + slope @ x[:d]
+    if options.law == "kernel":
+        return dr.KernelField, arguments | _given(options, "hurst", "scale", "metric")
+    arguments |= _conditions(options, domain)
+    if options.anisotropy:
+        angle = None if options.angle is None else math.radians(options.angle)
+        arguments["diffusion"] = dr.anisotropy(options.anisotropy, angle=angle)
+    if options.diffusion:
+        arguments["diffusion"] = _numbers("--diffusion", options.diffusion, d * d).reshape(d, d)
+    if options.law == "matern":
+        arguments["correlation_range"] = options.range
+        return dr.MaternField, arguments | _given(options, "nu", "sigma", "walls")
+    origin = domain.project(options.origin) if unit and options.origin else options.origin
+    return dr.RieszField, arguments | _given(options, "hurst", "scale") | {"origin": origin}
+
+
+def trend_of(options: Namespace, domain: Domain) -> list[Any]:
+    """The functions whose factors the data estimate."""
+    axes = range(domain.mesh.geometry.dim if options.trend == "linear" else 0)
+    return [] if options.trend in (None, "none") else [1, *(lambda x, k=k: x[k] for k in axes)]
+
+
 def build_field(
     options: Namespace,
     domain: Domain,
+    unit: str | None,
     method: Any,
-    origin: Any,
     data: Observations | None,
     stack: ExitStack,
 ) -> dr.Field:
     """The law, rescaled and then conditioned as asked. `stack` destroys it. Collective."""
-    V = fem.functionspace(domain.mesh, ("Lagrange", domain.mesh.geometry.cmaps[0].degree))
-    field: dr.Field
-    if options.law == "kernel":
-        field = dr.KernelField(V, **_given(options, "hurst", "scale", "mean", "metric"))
-    else:
-        shared = {"mean": options.mean, "method": method, **_conditions(options, domain)}
-        if options.anisotropy:
-            angle = None if options.angle is None else math.radians(options.angle)
-            shared["diffusion"] = dr.anisotropy(options.anisotropy, angle=angle)
-        if options.law == "riesz":
-            field = dr.RieszField(V, origin=origin, **_given(options, "hurst", "scale"), **shared)
-        else:
-            field = dr.MaternField(
-                V, options.nu, options.range, **_given(options, "sigma", "walls"), **shared
-            )
-    stack.enter_context(field)
-    if options.sigma is not None and (options.law != "matern" or options.pointwise):
+    V, (law, arguments) = space_of(domain), law_of(options, domain, unit)
+    field = stack.enter_context(law(V, **arguments, **({"method": method} if method else {})))
+    rescaled = options.sigma is not None and (options.law != "matern" or options.pointwise)
+    if rescaled:
         field = stack.enter_context(
             field.normalized(options.sigma, pointwise=bool(options.pointwise))
         )
     if data is None:
         return field
-    try:
+    noise, trend = data.noise, trend_of(options, domain)
+    with naming_lines(options, data):
+        if (share := getattr(options, "missed_share", 0)) and not rescaled:
+            noise = np.sqrt(noise**2 + share * missed_variance(law, V, data.points, **arguments))
         posterior = field.condition(
-            data.points, data.values, noise=data.noise, unknown_mean=options.unknown_mean
+            data.points, data.values, noise=noise, unknown_mean=options.unknown_mean, trend=trend
         )
-    except ValueError as error:
-        raise ValueError(f"{options.observations}: {_rows_to_lines(str(error), data)}") from error
     return stack.enter_context(posterior)
+
+
+@contextmanager
+def naming_lines(options: Namespace, data: Observations) -> Iterator[None]:
+    """The library counts rows of an array, but a user looks for lines of a file."""
+
+    def lines(match: re.Match[str]) -> str:
+        return f"line{match[1]} " + ", ".join(str(data.lines[int(r)]) for r in match[2].split(","))
+
+    try:
+        yield
+    except ValueError as error:
+        message, count = re.subn(r"\brow(s?) (\d+(?:, \d+)*)", lines, str(error))
+        raise ValueError(f"{options.observations}: " * bool(count) + message) from error
+
+
+def _numbers(flag: str, values: list[float], count: int) -> np.ndarray:
+    if len(values) != count:
+        raise ValueError(f"{flag} has {len(values)} numbers, but this mesh needs {count}.")
+    return np.array(values)
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -111,12 +153,3 @@ def _conditions(options: Namespace, domain: Domain) -> dict[str, Any]:
             raise UsageError(f"--robin takes its coefficient first, and {text!r} is not a number.")
         bcs.append(dr.Robin(coefficient, domain.facets(*groups) if groups else None))
     return {"bcs": bcs} if bcs or options.neumann else {}
-
-
-def _rows_to_lines(message: str, data: Observations) -> str:
-    """The library counts rows of an array, but a user looks for lines of a file."""
-
-    def lines(match: re.Match[str]) -> str:
-        return f"line{match[1]} " + ", ".join(str(data.lines[int(r)]) for r in match[2].split(","))
-
-    return re.sub(r"\brow(s?) (\d+(?:, \d+)*)", lines, message)

@@ -8,7 +8,7 @@ from dolfinx_riesz.cli.arguments import UsageError
 from dolfinx_riesz.io.meshes import READERS
 from dolfinx_riesz.io.outline import GEOJSON_SUFFIXES, TABLE_SUFFIXES
 
-_OPERATOR = "anisotropy dirichlet robin neumann method petsc_option"
+_OPERATOR = "anisotropy diffusion dirichlet robin neumann method petsc_option"
 _CIM = "tol nodes quadrature solver shift_groups"
 _SPELLINGS = {
     "lonlat": "--planar",
@@ -29,12 +29,40 @@ def is_outline(path: Path) -> bool:
 
 
 def check_flags(options: Namespace) -> None:
-    """Raise UsageError for flags that are missing, out of place or in conflict."""
+    """Raise UsageError for flags of `sample` that are missing, out of place or in conflict."""
+    _check_places(options)
+    law = options.law
+    needed = ["nu", "range"] if law == "matern" else ["hurst"]
+    if missing := [f"--{name}" for name in needed if not _given(options, name)]:
+        raise UsageError(f"The {law} law needs {' and '.join(missing)}.")
+    if options.method == "spectral" and not _given(options, "modes"):
+        raise UsageError("--method spectral needs --modes, a number or all.")
+    if not _given(options, "output plot"):
+        raise UsageError("Nothing would be saved. Give --output, --plot or both.")
+    if options.count > 1 and not _given(options, "output"):
+        raise UsageError("--plot shows only the first sample. Give --output to keep them all.")
+    checks.integer("--start", options.start)
+    checks.integer("--count", options.count, at_least=1, at_most=2**64 - options.start)
+
+
+def check_fit_flags(options: Namespace) -> None:
+    """The same for `fit`."""
+    if options.sigma is not None and options.law != "matern":
+        raise UsageError("--sigma applies only with --law matern. A riesz law has --scale.")
+    if options.mean and options.trend != "none":
+        raise UsageError("--mean applies only with --trend none, as the trend estimates it.")
+    if options.fit_anisotropy and (given := _given(options, "anisotropy diffusion")):
+        raise UsageError(f"--fit-anisotropy applies only without --{given[0]}.")
+    _check_places(options)
+
+
+def _given(options: Namespace, names: str) -> list[str]:
+    return [name for name in names.split() if getattr(options, name) is not None]
+
+
+def _check_places(options: Namespace) -> None:
     law, outline = options.law, is_outline(options.input)
     spectral, observed = options.method == "spectral", options.observations is not None
-
-    def given(names: str) -> list[str]:
-        return [name for name in names.split() if getattr(options, name) is not None]
 
     def flag(name: str) -> str:
         return (
@@ -50,29 +78,24 @@ def check_flags(options: Namespace) -> None:
         (_CIM, not spectral, "with --method cim"),
         ("modes", spectral, "with --method spectral"),
         ("angle", options.anisotropy, "with --anisotropy"),
+        ("diffusion", not options.anisotropy, "without --anisotropy"),
+        ("unknown_mean", options.trend is None, "without --trend"),
         ("pointwise", options.sigma is not None, "with --sigma"),
         ("scale", options.sigma is None, "without --sigma, which sets the scale"),
         ("tol", options.nodes is None, "without --nodes, which sets the accuracy"),
-        ("neumann", not given("dirichlet robin"), "alone: what the others leave is Neumann"),
+        (
+            "neumann",
+            not _given(options, "dirichlet robin"),
+            "alone: what the others leave is Neumann",
+        ),
         ("neumann", options.walls is None, "without --walls"),
         ("dirichlet robin", options.walls != "open", "without --walls open"),
         ("value coordinates observations_in noise", observed, "with --observations"),
-        ("log unknown_mean encoding", observed, "with --observations"),
+        ("log unknown_mean trend encoding", observed, "with --observations"),
         ("decimal", observed or options.input.suffix.lower() in TABLE_SUFFIXES, "to tables"),
         ("cell_size simplify unit lonlat", outline, "to an outline"),
         ("tags merge_nodes", not outline, "to a mesh"),
     ):
-        if not applies and (found := given(names)):
+        if not applies and (found := _given(options, names)):
             raise UsageError(f"{flag(found[0])} applies only {where}.")
-    needed = ["nu", "range"] if law == "matern" else ["hurst"]
-    if missing := [flag(name) for name in needed if not given(name)]:
-        raise UsageError(f"The {law} law needs {' and '.join(missing)}.")
-    if spectral and not given("modes"):
-        raise UsageError("--method spectral needs --modes, a number or all.")
-    if not given("output plot"):
-        raise UsageError("Nothing would be saved. Give --output, --plot or both.")
-    if options.count > 1 and not given("output"):
-        raise UsageError("--plot shows only the first sample. Give --output to keep them all.")
     checks.integer("--seed", options.seed)
-    checks.integer("--start", options.start)
-    checks.integer("--count", options.count, at_least=1, at_most=2**64 - options.start)

@@ -29,6 +29,13 @@ def earlier_neighbours(x: np.ndarray, count: int, limits: np.ndarray) -> np.ndar
     return found
 
 
+def by_position(x: np.ndarray) -> np.ndarray:
+    """An order in which points that are close mostly follow each other."""
+    from scipy.spatial import KDTree
+
+    return KDTree(x).indices if len(x) else np.empty(0, int)
+
+
 def compact_blocks(x: np.ndarray, first: int, size: int) -> list[np.ndarray]:
     """The `first` points, and then those of each finer level in clusters of at most `size`."""
     levels = [np.arange(level.start, level.stop) for level in _levels(len(x), first)]

@@ -8,13 +8,17 @@ import numpy as np
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import on_root
 from dolfinx_riesz.discretization.coefficients import as_expression
-from dolfinx_riesz.fields.field import Field
+from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.likelihood import LogLikelihood
+from dolfinx_riesz.fields.observations import read_points
 from dolfinx_riesz.fields.statistics import Prediction
+from dolfinx_riesz.fields.trend import span_of
 from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.family import Family
 from dolfinx_riesz.inference.stages import Outcome
 from dolfinx_riesz.inference.summary import Findings, findings, summary
+from dolfinx_riesz.maps.composed import Product
+from dolfinx_riesz.maps.observed import covariance_matrix
 
 
 class Fit:
@@ -104,6 +108,20 @@ class Fit:
         return trend if terms else constant
 
 
-def mesh_errors(fit: Fit) -> tuple[float, np.ndarray]:
-    """The share of the missed variance that the data asked for, and each point's whole error."""
-    return fit._share, fit._noise
+def missed_share(fit: Fit) -> float:
+    """The share of the variance that the mesh misses which the data asked for."""
+    return fit._share
+
+
+def residuals_at(fit: Fit, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some values less their least-squares trend, and on rank 0 their covariance. Collective."""
+    data, function = fit._data, sampler_of(fit.prior).view.function
+    A = Product(read_points(function, data.x[rows]).matrix, function.source)
+    K, span = (
+        covariance_matrix(A, fit._noise[rows])[0],
+        span_of(data.trend[rows], -np.ones_like(rows)),
+    )
+    axes = data.trend[rows] @ span.mixing
+    projector = np.eye(len(rows)) - axes @ axes.T
+    K = projector @ (K + np.diag(fit._noise[rows] ** 2)) @ projector if A.rows else K
+    return projector @ data.residuals[rows], K

@@ -7,16 +7,19 @@ taken from an endless mesh of cells like a typical one.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import basix
 import numpy as np
+from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_riesz._runtime.collective import bulky, collective, on_root
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.evaluation import tabulate
-from dolfinx_riesz.discretization.sites import Sites
+from dolfinx_riesz.discretization.sites import Sites, sites_on_root
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element
+from dolfinx_riesz.geometry.points import as_points, require_found
 from dolfinx_riesz.inference.family import Family, Shape
 from dolfinx_riesz.inference.free_space import FreeSpace, frame_of, tabulated
 from dolfinx_riesz.inference.lattice import LAGS, Lattice, proportional
@@ -105,6 +108,14 @@ class Subgrid:
         if not family.matern:
             result *= (self._stretch / self.free_space.stretch) ** family.dimension
         return bulky(family.comm).bcast(result)
+
+
+def missed_variance(law: type, V: fem.FunctionSpace, points: Any, **arguments: Any) -> np.ndarray:
+    """At each point, for a law whose sigma or scale is a number. Collective."""
+    family, x = Family(law, V, arguments, False), as_points(V.mesh, points)
+    sites = sites_on_root(family.comm, x)
+    require_found(V.mesh, x, family.comm.bcast(sites.inside(V.mesh)), "points")
+    return family.fixed.get(family.amplitude, 1.0) ** 2 * Subgrid(family, sites).missed(Shape())
 
 
 def _spacing(edges: np.ndarray) -> np.ndarray:

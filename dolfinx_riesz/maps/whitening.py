@@ -11,7 +11,7 @@ from scipy import sparse
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
-from dolfinx_riesz.geometry.ordering import earlier_neighbours
+from dolfinx_riesz.geometry.ordering import by_position, earlier_neighbours
 from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.observed import unit_blocks
 from dolfinx_riesz.methods.gaussian import whitened
@@ -25,7 +25,7 @@ BYTES_EACH = 8 * (2 * _EXACT + 2 * _SAMPLES + 10 * _NEIGHBOURS)
 
 
 class Whitening:
-    """A triangular Z with Z K Zᵀ near the identity, for K = A Aᵀ + diag(noise²).
+    """A Z, triangular in some order, with Z K Zᵀ near the identity, for K = A Aᵀ + diag(noise²).
 
     Construction is collective, and nothing else is. Rank 0 has all rows, and the others none.
 
@@ -59,10 +59,12 @@ class Whitening:
             variances = np.where(variances > 1e-28 * typical, variances, typical)
             self.scale = np.sqrt(variances)[np.argsort(self.order)]
             self._learn(columns, X, x[self.order], noise[self.order] ** 2, variances, rng)
+            del columns, X
+            self._keep_neighbours_close(x)
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         """Z times a block."""
-        first, rest = np.split(block[self.order], [self._first])
+        first, rest = np.split(block.take(self.order, axis=0), [self._first])
         z = self._U @ first
         return np.vstack([z, self._regression @ (rest - self._explained @ z)])
 
@@ -96,6 +98,12 @@ class Whitening:
         self._regression = _regress(X[k:], x[k:], errors[k:] + floor[k:])
         pivots = np.r_[self._U.diagonal(), self._regression.diagonal()] ** -2.0
         self.log_determinant, self.redundant = float(np.log(pivots).sum()), pivots < 100 * floor
+
+    def _keep_neighbours_close(self, x: np.ndarray) -> None:
+        """In a random order every entry of a product would miss the cache."""
+        k, near = self._first, by_position(x[self.order[self._first :]])
+        self._explained, self._regression = self._explained[near], self._regression[near][:, near]
+        self.order[k:], self.redundant[k:] = self.order[k:][near], self.redundant[k:][near]
 
 
 def _inverse_root(K: np.ndarray, errors: np.ndarray, floor: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import COMM
+from helpers import COMM, by_position
 
 DEMOS = Path(__file__).resolve().parents[2] / "demos"
 sys.path.insert(0, str(DEMOS))
@@ -85,3 +85,28 @@ def test_ensemble_groups_draw_the_same_ensemble():
     assert len(np.unique(whole)) == 20 and whole.min() > 1  # Jensen, as X has zero spatial mean
     for groups in range(2, COMM.size + 1):
         np.testing.assert_allclose(demo_ensemble_groups.ensemble(groups, 20, 8), whole, rtol=1e-11)
+
+
+def test_the_inversion_has_a_true_gradient_and_ignores_the_mesh(shared_path):
+    import demo_inversion
+
+    found = demo_inversion.run(8, 100, shared_path)
+    np.testing.assert_allclose(found["orders"], 2, atol=0.05)
+    counts = list(found["iterations"].values())
+    assert len(counts) == 3 and max(counts) <= 1.25 * min(counts)
+    assert 0.4 < found["misfit"] < 1.3 and 0.05 < found["acceptance"] < 0.7
+    truth, estimate = by_position(found["Truth"]).reshape(97, 97), by_position(found["MAP point"])
+    assert np.corrcoef(truth[::6, ::6].ravel(), estimate.ravel())[0, 1] > 0.7
+    assert COMM.rank > 0 or (shared_path / "inversion.png").stat().st_size > 20_000
+
+
+@pytest.mark.serial
+def test_soundings_give_back_their_law_and_the_volume(tmp_path):
+    import demo_soundings as demo
+
+    found = demo.run(demo.SHORE, None, 15, 64, tmp_path)
+    fit, volumes = found["fit"], found["volumes"]
+    for name, value in (demo.TRUTH | {"noise": demo.NOISE}).items():
+        assert abs(fit.parameters[name] - value) < 4 * fit.standard_errors[name]
+    assert abs(np.mean(found["errors"] ** 2) - 1) < 4 * np.sqrt(2 / 300)
+    assert abs(volumes.mean() - found["truth"]) < 4 * volumes.std() < 0.1 * found["truth"]

@@ -1,0 +1,93 @@
+"""What the subcommands share: their inputs, their targets, and the record of their flags."""
+
+import hashlib
+from argparse import Namespace
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx_riesz import io
+from dolfinx_riesz._runtime.collective import on_root
+from dolfinx_riesz.cli import rules
+from dolfinx_riesz.cli.arguments import UsageError
+from dolfinx_riesz.cli.info import describe_mesh
+from dolfinx_riesz.io.formats.xdmf import heavy_files
+from dolfinx_riesz.io.results import staging
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_SOURCES = "input", "observations", "parameters"
+_NOT_PARAMETERS = "command count seed start name output plot overwrite quiet traceback"
+
+
+def say(options: Namespace, label: str, text: str) -> None:
+    """One line of the report."""
+    if not options.quiet:
+        print(f"{label:<8} {text}", flush=True)
+
+
+def check_targets(options: Namespace, targets: Iterable[Path]) -> None:
+    """Fail now rather than after the work. Not collective."""
+    sources = [path for name in _SOURCES if (path := getattr(options, name))]
+    if options.input.suffix.lower() in (".xdmf", ".xmf"):
+        sources += heavy_files(options.input)
+    for target in targets:
+        if any(path.exists() and target.exists() and target.samefile(path) for path in sources):
+            raise UsageError(f"{target} is an input of this run. Choose another name.")
+    if options.plot:
+        if options.plot.suffix.lower() not in _PICTURES:
+            raise UsageError(f"--plot needs a name that ends in one of {', '.join(_PICTURES)}.")
+        staging.check_target(options.plot, options.overwrite)
+
+
+def load(options: Namespace, comm: MPI.Comm) -> tuple[io.Domain, str | None]:
+    """The mesh, and its unit if it was projected from degrees. Collective."""
+    if rules.is_outline(options.input):
+        outline = _outline(options, comm)
+        size, simplify, unit = options.cell_size, bool(options.simplify), outline.unit
+        domain = io.mesh_outline(outline, comm, cell_size=size, simplify=simplify)
+    else:
+        merge, unit = options.merge_nodes, None
+        domain = io.read_mesh(options.input, comm, tags=options.tags, merge_nodes=merge)
+    size = f", cell size {domain.cell_size:g} {unit or ''}".rstrip() if domain.cell_size else ""
+    say(options, "mesh", describe_mesh(domain) + size)
+    return domain, unit
+
+
+def _outline(options: Namespace, comm: MPI.Comm) -> io.Outline:
+    unit = options.unit or "km"
+    outline = io.read_outline(
+        options.input, comm, unit=unit, lonlat=options.lonlat, decimal=options.decimal
+    )
+    if options.unit and outline.unit is None:
+        raise UsageError(
+            f"--unit applies only to degrees, and {options.input} has plane coordinates, which "
+            "stay as they are. Drop it, or add --lonlat."
+        )
+    return outline
+
+
+def checksum(path: Path) -> str:
+    """The file's SHA-256."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def record(options: Namespace, **used: Any) -> dict[str, Any]:
+    """The flags that define the field, and the checksums of the files. Not collective."""
+    paths = {name: path for name in _SOURCES if (path := getattr(options, name))}
+    flags = vars(options) | used | {name: str(path) for name, path in paths.items()}
+    skipped = _NOT_PARAMETERS.split()
+    return {
+        "parameters": {k: v for k, v in flags.items() if v is not None and k not in skipped},
+        "sha256": {name: checksum(path) for name, path in paths.items()},
+    }
+
+
+def save(comm: MPI.Comm, path: Path, overwrite: bool, write: Callable[[Path], Any]) -> None:
+    """Have `write`, which is collective, make a file that becomes `path` once it is whole."""
+    with staging.staging(comm, path) as folder:
+        write(staged := folder / f"staged{path.suffix}")
+        on_root(comm, lambda: staged.rename(folder / staging.DATA))
+        staging.publish_from_root(comm, folder, path, overwrite)
