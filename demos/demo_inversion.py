@@ -128,6 +128,7 @@ def map_point(aquifer, data):
     tao.setType("bqnls")
     tao.setObjectiveGradient(scaled_cost, gradient)
     tao.setTolerances(gatol=1e-5, grtol=0, gttol=0)
+    tao.setMaximumIterations(500)
     tao.getLMVMMat().setOptionsPrefix("map_")
     options = PETSc.Options("map_mat_lmvm_")
     options["hist_size"], options["scale_type"] = 100, "scalar"

@@ -52,7 +52,7 @@ def log_likelihood(
     columns, error = np.c_[_detrended(survey.values - survey.mean, basis), shapes], 0.0
     room = free_memory(A.comm)
     if len(x) <= DENSE_LIMIT and not room.shortfall(*[8 * _MATRICES * len(x) ** 2] * 2):
-        with A.sharpened(_TOL).held() as sharp:
+        with A.sharpened(_TOL).kept() as sharp:
             K = covariance_matrix(sharp, noise)[0]
         gram, logarithm = on_root(A.comm, lambda: _exactly(K, noise, levels, columns))
     else:

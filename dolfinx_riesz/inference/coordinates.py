@@ -1,9 +1,10 @@
 """The coordinates in which a fit searches, chosen so that their errors are nearly independent.
 
 They are the logarithms of the smoothness and the range, the matrix logarithm of D, the logarithm of
-the variogram at the observations' spacing, and last the *nugget*: the noise's variance plus that
-which the mesh misses. The latter is only an estimate, so the data may ask for less of it. If the
-noise is given, the last coordinate is the share that they ask for.
+the variogram at the observations' spacing, a *share*, and last the *nugget*: the noise's variance
+plus that which the mesh misses. The latter is only an estimate, and data that were simulated on the
+mesh lack it. So the data choose the share of it that neighbours have in common, and may ask for a
+nugget that is less than all of it. If the noise is given there is no nugget, only the share.
 """
 
 import math
@@ -58,7 +59,9 @@ class Coordinates:
             bounds += [("diffusion", -_GRAIN, _GRAIN)] * (d * (d + 1) // 2 - 1)
         if family.amplitude not in family.fixed:
             bounds.append((family.amplitude, *np.log(_AMPLITUDES)))
-        bounds.append(("noise", 0, np.inf) if data.noise is None else ("", float(not meshed), 1))
+        bounds.append(("", float(not meshed), 1))
+        if data.noise is None:
+            bounds.append(("noise", 0, np.inf))
         self.names = [name for name, _, _ in bounds]
         self.lower, self.upper = np.array([limits for _, *limits in bounds], float).T
 
@@ -96,7 +99,8 @@ class Coordinates:
         nugget, most = u[-1] * data.roughness, missed.mean()
         larger = max(nugget, most, 1e-300)
         share = nugget / larger / (1 + (min(nugget, most) / larger) ** _CORNER) ** (1 / _CORNER)
-        noise = np.full(len(missed), max(nugget - share * most, 0))
+        share *= u[-2]
+        noise = np.full(len(missed), max(nugget - share * most, 0.0))
         return Trial(shape, variance, share * missed, noise, mixture)
 
     def missed(self, u: np.ndarray) -> np.ndarray:

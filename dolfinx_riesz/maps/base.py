@@ -134,7 +134,7 @@ class RandomMap(ABC):
         return {}
 
     @contextmanager
-    def held(self) -> Iterator[Self]:
+    def kept(self) -> Iterator[Self]:
         """Keep the solvers during a block, which every rank must leave together."""
         self.hold()
         try:
