@@ -11,7 +11,7 @@ export OPENBLAS_NUM_THREADS = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 
-.PHONY: env demo test lint bench check-install check-complex check-floors check-sweep
+.PHONY: env demo test lint bench check-install check-complex check-floors check-slow check-sweep
 
 env: $(VENV)/.ready
 
@@ -23,7 +23,7 @@ demo: env
 	$(MPIRUN) -n 2 $(PY) demos/demo_lake.py
 
 test: env
-	timeout $(TEST_TIMEOUT) $(PY) -m pytest -q
+	timeout $(TEST_TIMEOUT) $(PY) -m pytest -q -n 2 --dist worksteal
 	timeout $(TEST_TIMEOUT) $(MPIRUN) -n 3 $(PY) -m pytest -q
 
 lint: env
@@ -49,6 +49,9 @@ check-complex: env
 
 check-floors: env
 	bash scripts/check_floors.sh
+
+check-slow: env
+	$(PY) -m pytest -q -m slow
 
 # The tests run the first few of these random combinations.
 SWEEP_CASES ?= 1500

@@ -3,17 +3,19 @@
     mpirun -n 2 python benchmarks/heaton.py simulated TRAIN.csv TEST.csv
     mpirun -n 2 python benchmarks/heaton.py satellite TRAIN.csv SITES.csv --output predictions.csv
 
-Tables have a header and the columns x, y and value. The satellite sites' values are not needed.
+Tables have a header and the columns x, y and value. The satellite sites' values are not needed;
+without them, --holdout hides the training values under the clouds' mirror image, and scores those.
 """
 
 import argparse
 import resource
+import time
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401 (before DOLFINx)
 
 import numpy as np
-from common import COMM, timed
+from common import COMM
 from dolfinx import fem, mesh
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
@@ -22,6 +24,7 @@ from scipy.stats import norm
 import dolfinx_riesz as dr
 
 VARIANCE, KAPPA, NUGGET, MEAN = 16.40771, 0.75, 0.05, 44.49105  # of the simulation
+BEGAN, FEW = time.perf_counter(), 2000
 
 
 def say(text):
@@ -38,17 +41,18 @@ def grid_space(x):
     return fem.functionspace(domain, ("Lagrange", 1))
 
 
-def fit_and_predict(V, train, sites, **options):
-    """The fit, and the mean and deviation of a new observation at each site."""
-    x, y = train[:, :2], train[:, 2]
-    fit, fitting = timed(lambda: dr.fit(dr.MaternField, V, x, y, walls="open", **options))
-    (mean, std), predicting = timed(lambda: fit.posterior.predict(sites))
-    fit.posterior.destroy()
-    fit.prior.destroy()
+def fit_open(V, table, **options):
+    """A Matérn law with open walls."""
+    return dr.fit(dr.MaternField, V, table[:, :2], table[:, 2], walls="open", **options)
+
+
+def predict(posterior, noise, sites):
+    """The mean and deviation of a new observation at each site, and what all has cost so far."""
+    mean, std = posterior.predict(sites[:, :2])
     peak = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024
-    say(f"Fit {fitting:.0f} s, posterior and deviations {predicting:.0f} s, on {COMM.size} rank(s)")
+    say(f"From the start: {time.perf_counter() - BEGAN:.0f} s on {COMM.size} rank(s)")
     say(f"Peak memory, summed over the ranks: {peak / 1e9:.2f} GB")
-    return fit, mean, np.hypot(std, fit.parameters["noise"])
+    return mean, np.hypot(std, noise)
 
 
 def score(truth, mean, std):
@@ -75,7 +79,8 @@ def local_kriging(train, sites, neighbours=200):
 
 def simulated(V, train, test):
     """The exponential law, beside the truth."""
-    fit, mean, std = fit_and_predict(V, train, test[:, :2], nu=0.5)
+    fit = fit_open(V, train, nu=0.5)
+    mean, std = predict(fit.posterior, fit.parameters["noise"], test)
     product = fit.parameters["sigma"] ** 2 * 2 / fit.parameters["correlation_range"]
     say(f"σ²κ {product:.3f}, which is {product / (VARIANCE * KAPPA):.3f} of the truth")
     rmse, local = score(test[:, 2], mean, std), local_kriging(train, test[:, :2])
@@ -85,9 +90,20 @@ def simulated(V, train, test):
 
 
 def satellite(V, train, sites):
-    """A plane for the trend, and all other parameters free."""
-    trend = 1, lambda x: x[0], lambda x: x[1]
-    _, mean, std = fit_and_predict(V, train, sites[:, :2], trend=trend, anisotropy=True)
+    """A plane and two scales. One law, fitted to all values, follows only the finest scale.
+
+    The broad scale is fitted to scattered values. The fine one has the variance that this takes for
+    noise, and is fitted to what it leaves of a patch.
+    """
+    options = {"nu": 1, "anisotropy": True, "trend": (1, lambda x: x[0], lambda x: x[1])}
+    broad = fit_open(V, np.random.default_rng(0).permutation(train)[:FEW], **options)
+    patch = train[KDTree(train[:, :2]).query(np.median(train[:, :2], axis=0), 5 * FEW)[1]]
+    with broad.posterior as smooth:
+        patch[:, 2] -= smooth.predict(patch[:, :2]).mean
+    fine = fit_open(V, patch, sigma=broad.parameters["noise"], **options | {"trend": ()})
+    noise, both = fine.parameters["noise"], dr.combine([broad.prior, fine.prior])
+    posterior = both.condition(train[:, :2], train[:, 2], noise=noise, trend=options["trend"])
+    mean, std = predict(posterior, noise, sites)
     if sites.shape[1] > 2:
         score(sites[:, 2], mean, std)
     return mean, std
@@ -101,9 +117,14 @@ if __name__ == "__main__":
     parser.add_argument("train", type=Path)
     parser.add_argument("sites", type=Path)
     parser.add_argument("--output", type=Path, help="a table of x, y, mean and std")
+    parser.add_argument("--holdout", action="store_true", help="score under mirrored clouds")
     args = parser.parse_args()
     tables = [np.loadtxt(path, delimiter=",", skiprows=1) for path in (args.train, args.sites)]
     space = grid_space(np.vstack([table[:, :2] for table in tables]))
+    if args.holdout:
+        x, sites = tables[0][:, :2], tables[1][:, :2]
+        hidden = KDTree(x.min(axis=0) + x.max(axis=0) - sites).query(x)[0] < 1e-3
+        tables = tables[0][~hidden], tables[0][hidden]
     predictions = globals()[args.case](space, *tables)
     if args.output and COMM.rank == 0:
         rows = np.column_stack([tables[1][:, :2], *predictions])

@@ -213,10 +213,15 @@ def variance():
 
 def conditioning():
     """2,000 observations on 200,000 unknowns."""
-    found = case("conditioning", "lake:200k", count=2000)
-    detail = f"set-up {found['seconds']:.0f} s, peak {found['peak'] / 1e9:.2f} GB"
-    detail += f", misfit {found['misfit']:.0e}"
-    yield "Sample given 2,000 observations / prior sample", f"{found['cost']:.2f}", detail
+    now, then = (
+        case("conditioning", "lake:200k", release=old, count=2000) for old in (False, True)
+    )
+    label = f"in release {ARGS.release} / now"
+    yield ratio(f"Conditioning on 2,000 observations {label}", then["seconds"], now["seconds"])
+    detail = f"{then['peak'] / 1e9:.2f} / {now['peak'] / 1e9:.2f} GB"
+    yield "Its peak memory, likewise", f"{then['peak'] / now['peak']:.2f}", detail
+    detail = f"{then['cost']:.2f} in the release; misfit {now['misfit']:.0e} deviations"
+    yield "A sample given them / a prior sample", f"{now['cost']:.2f}", detail
 
 
 ORDER = lake, release, square, solid, large, choice, spectral, variance, conditioning

@@ -12,6 +12,7 @@ before and after conditioning on the logs.
 """
 
 import argparse
+import gc
 from pathlib import Path
 
 from mpi4py import MPI
@@ -127,6 +128,7 @@ if __name__ == "__main__":
     parser.add_argument("--output", type=Path, default=Path("darcy_output"), help="folder")
     args = parser.parse_args()
     found = run(args.cells, args.samples, args.output)
+    gc.collect()  # DOLFINx frees a solver collectively, so all ranks must drop theirs at once.
     if comm.rank == 0:
         print(f"true flow: {found['truth']:.3e} m²/s")
         for name in ("prior", "posterior"):

@@ -12,6 +12,7 @@ Three steps lead from stated statistics to the coefficients of a form:
 """
 
 import argparse
+import gc
 from pathlib import Path
 
 from mpi4py import MPI
@@ -112,6 +113,7 @@ if __name__ == "__main__":
     parser.add_argument("--output", type=Path, default=Path("elasticity_output"), help="folder")
     args = parser.parse_args()
     found = run(args.cells, args.samples, args.output)
+    gc.collect()  # DOLFINx frees a solver collectively, so all ranks must drop theirs at once.
     if comm.rank == 0:
         sags, correlation = found["sags"], np.corrcoef(found["pairs"].T)[0, 1]
         print(f"modulus: {found['lowest']:.2f} to {found['highest']:.2f} GPa over all samples")

@@ -11,6 +11,7 @@ can be drawn on coarse meshes. We run both estimators to one standard error and 
 """
 
 import argparse
+import gc
 import time
 
 from mpi4py import MPI
@@ -116,6 +117,7 @@ if __name__ == "__main__":
     parser.add_argument("--error", type=float, default=0.02, help="the standard error to reach")
     args = parser.parse_args()
     multilevel, plain = run(args.refinements, args.error)
+    gc.collect()  # DOLFINx frees a solver collectively, so all ranks must drop theirs at once.
     if comm.rank == 0:
         for name, found in (("multilevel", multilevel), ("plain", plain)):
             print(

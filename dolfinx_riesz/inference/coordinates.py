@@ -1,10 +1,9 @@
 """The coordinates in which a fit searches, chosen so that their errors are nearly independent.
 
 They are the logarithms of the smoothness and the range, the matrix logarithm of D, the logarithm of
-the variogram at the observations' spacing, a *share*, and last the *nugget*: the noise's variance
-plus that which the mesh misses. The latter is only an estimate, and data that were simulated on the
-mesh lack it. So the data choose the share of it that neighbours have in common, and may ask for a
-nugget that is less than all of it. If the noise is given there is no nugget, only the share.
+the variogram at the observations' spacing, the *share* that is put back of the variance which the
+mesh misses, and last the *nugget*: that part plus the noise's variance. A nugget that is too small
+for the share cuts it. If the noise is given there is no nugget.
 """
 
 import math
@@ -59,7 +58,7 @@ class Coordinates:
             bounds += [("diffusion", -_GRAIN, _GRAIN)] * (d * (d + 1) // 2 - 1)
         if family.amplitude not in family.fixed:
             bounds.append((family.amplitude, *np.log(_AMPLITUDES)))
-        bounds.append(("", float(not meshed), 1))
+        bounds.append(("", float(not meshed or data.noise is None), 1))
         if data.noise is None:
             bounds.append(("noise", 0, np.inf))
         self.names = [name for name, _, _ in bounds]
@@ -85,6 +84,11 @@ class Coordinates:
             return u
         return np.r_[u[:-1], u[-1] + self.missed(u).mean() / self._data.roughness]
 
+    def free_the_share(self, u: np.ndarray) -> np.ndarray:
+        """Let it vary from now on beside an unknown noise, and give the point to start from."""
+        self.lower[-2] = 0
+        return np.r_[u[:-2], self.share(u), u[-1]]
+
     def strides(self, u: np.ndarray) -> np.ndarray:
         """How far one step may go in each coordinate."""
         return np.r_[np.ones(len(u) - 1), 1 + u[-1]]
@@ -96,10 +100,10 @@ class Coordinates:
         mixture = self._subgrid.mixture(shape)
         if data.noise is not None:
             return Trial(shape, variance, u[-1] * missed, data.noise**2, mixture)
-        nugget, most = u[-1] * data.roughness, missed.mean()
+        nugget, missed = u[-1] * data.roughness, u[-2] * missed
+        most = missed.mean()
         larger = max(nugget, most, 1e-300)
         share = nugget / larger / (1 + (min(nugget, most) / larger) ** _CORNER) ** (1 / _CORNER)
-        share *= u[-2]
         noise = np.full(len(missed), max(nugget - share * most, 0.0))
         return Trial(shape, variance, share * missed, noise, mixture)
 
@@ -112,14 +116,14 @@ class Coordinates:
         if not self._meshed or self._data.noise is not None:
             return float(u[-1]) if self._meshed else 1.0
         nugget, most = u[-1] * self._data.roughness, self.missed(u).mean()
-        return 1.0 if nugget >= most else float(nugget / most)
+        return float(u[-2] if nugget >= u[-2] * most else nugget / most)
 
     def estimates(self, u: np.ndarray) -> dict[str, Any]:
         """The parameters by name. "noise" is a variance, and negative where the share is cut."""
         family = self._family
         found = family.arguments(self._shape(u)) | {family.amplitude: math.sqrt(self._variance(u))}
         found["noise"] = u[-1] * self._data.roughness - (
-            self.missed(u).mean() if self._meshed else 0
+            u[-2] * self.missed(u).mean() if self._meshed and "noise" in self.names else 0
         )
         return {name: found[name] for name in self.names if name}
 

@@ -35,7 +35,7 @@ class Fit:
     """
 
     def __init__(self, family: Family, data: Data, trend: Any, outcome: Outcome) -> None:
-        likelihood, coordinates, (u, score, converged), error, _ = outcome
+        likelihood, coordinates, (u, score, converged, _), error, _ = outcome
         self._family, self._data, self._trend = family, data, tuple(trend)
         self._found: Findings = findings(family, data, outcome)
         given = {

@@ -13,6 +13,7 @@ from dolfinx_riesz.inference.score import Likelihood, Score
 
 MOST_STEPS = 100
 _MOST_HALVINGS = 8
+_SIGNIFICANT = 2.0  # a gain that chance gives one time in forty
 _NEAR = 0.01  # a gain at which a step that fails shows roundoff, and not a false model
 
 
@@ -22,6 +23,7 @@ class Optimum(NamedTuple):
     u: np.ndarray
     score: Score
     converged: bool
+    doubt: np.ndarray | float = 0.0  #: A step to another point that the data allow as well.
 
 
 def best_start(likelihood: Likelihood, coordinates: Coordinates) -> np.ndarray:
@@ -53,9 +55,7 @@ def maximise(
         raise ValueError(SINGULAR)
     for _ in range(MOST_STEPS):
         report(u, score)
-        strides = coordinates.strides(u)
-        box = np.maximum(lower - u, -strides)[free], np.minimum(upper - u, strides)[free]
-        step, gain = on_root(likelihood.comm, partial(_step, score, last, *box))
+        step, gain = next_step(likelihood, coordinates, u, score, last)
         if gain < tolerance:
             return Optimum(u, score, True)
         for _ in range(_MOST_HALVINGS):
@@ -72,6 +72,41 @@ def maximise(
             break
         u, score, last = v, new, (step, score.gradient - new.gradient)
     return Optimum(u, score, False)
+
+
+def question_share(
+    likelihood: Likelihood,
+    coordinates: Coordinates,
+    found: Optimum,
+    report: Callable[[np.ndarray, Score], None],
+) -> Optimum:
+    """Put back less than all that the mesh misses, if the data clearly ask for it. Collective.
+
+    Those that were simulated on the mesh do. If they only lean that way, the doubt is kept.
+    """
+    u = coordinates.free_the_share(found.u)
+    if (score := score_at(likelihood, coordinates, u)) is None:
+        coordinates.lower[-2] = 1
+        return found
+    step, gain = next_step(likelihood, coordinates, u, score)
+    if score.value + gain > found.score.value + _SIGNIFICANT:
+        return maximise(likelihood, coordinates, u, likelihood.tolerance, report)
+    return found._replace(score=found.score._replace(information=score.information), doubt=step)
+
+
+def next_step(
+    likelihood: Likelihood,
+    coordinates: Coordinates,
+    u: np.ndarray,
+    score: Score,
+    last: tuple[np.ndarray, np.ndarray] | None = None,
+) -> tuple[np.ndarray, float]:
+    """In the free coordinates, and the gain that it promises. Collective."""
+    lower, upper, strides = coordinates.lower, coordinates.upper, coordinates.strides(u)
+    box = (
+        x[lower < upper] for x in (np.maximum(lower - u, -strides), np.minimum(upper - u, strides))
+    )
+    return on_root(likelihood.comm, partial(_step, score, last, *box))
 
 
 def _rise(old: Score, new: Score, step: np.ndarray) -> float:

@@ -15,7 +15,14 @@ from dolfinx_riesz.inference.estimated import Estimated
 from dolfinx_riesz.inference.family import Family, Shape
 from dolfinx_riesz.inference.meshed import Pilot, rebuilt
 from dolfinx_riesz.inference.score import Likelihood, Score
-from dolfinx_riesz.inference.search import Optimum, best_start, maximise
+from dolfinx_riesz.inference.search import (
+    Optimum,
+    best_start,
+    maximise,
+    next_step,
+    question_share,
+    score_at,
+)
 from dolfinx_riesz.inference.subgrid import Subgrid
 
 #: The most points whose likelihood is exact: in free space, and on the mesh.
@@ -59,11 +66,13 @@ class _Stages:
         if exact:
             return Outcome(likelihood, self._free, optimum, 0.0, "exact, in free space")
         wider = self._closed_form(places, 2 * _NEIGHBOURS)
-        better = wider.score(self._free.trial(optimum.u)) or optimum.score
-        error = abs(better.value - optimum.score.value)
-        score = better._replace(information=optimum.score.information)
+        score = score_at(wider, self._free, optimum.u) or optimum.score
+        error = abs(score.value - optimum.score.value)
+        optimum = optimum._replace(
+            score=score, doubt=next_step(wider, self._free, optimum.u, score)[0]
+        )
         method = "in free space, from each observation's neighbours"
-        return Outcome(wider, self._free, optimum._replace(score=score), error, method)
+        return Outcome(wider, self._free, optimum, error, method)
 
     def on_the_mesh(self) -> Outcome:
         """The closed form only gives the start."""
@@ -81,7 +90,10 @@ class _Stages:
             return Blockwise(comm, data, pilot.places, sharing, among, whole_blocks(comm, data))
 
         def outcome(likelihood: Likelihood, method: str) -> Outcome:
+            coordinates = Coordinates(family, data, subgrid, meshed=True)
             found = maximise(likelihood, coordinates, u, likelihood.tolerance, report)
+            if data.noise is None:
+                found = question_share(likelihood, coordinates, found, report)
             return Outcome(likelihood, coordinates, found, found.score.error, method)
 
         if not dense:
@@ -89,7 +101,7 @@ class _Stages:
             return outcome(estimated, "on the mesh, estimated")
         if pilot.table:
             result = outcome(blockwise(pilot.table.covariance), "exact, on the mesh")
-            u, score, converged = result.optimum
+            u, score, converged, _ = result.optimum
             check = blockwise(partial(pilot.table.covariance, rough=True))
             other = check.score(coordinates.trial(u))
             if converged and other and abs(other.value - score.value) < _TABLE_ERROR:

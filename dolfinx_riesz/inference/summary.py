@@ -48,7 +48,7 @@ class Findings(NamedTuple):
 
 def findings(family: Family, data: Data, outcome: Outcome) -> Findings:
     """Errors come from the information, by the delta method. Collective."""
-    likelihood, coordinates, (u, score, converged), _, _ = outcome
+    likelihood, coordinates, (u, score, converged, doubt), _, _ = outcome
     free = coordinates.lower < coordinates.upper
     shares = _UNIFORM * np.array([not name for name in coordinates.names])[free]
     root = on_root(family.comm, lambda: _inverse_root(score.information + np.diag(shares)))
@@ -62,11 +62,12 @@ def findings(family: Family, data: Data, outcome: Outcome) -> Findings:
     errors = {}
     for name, value in values.items():
         slopes = np.array([(other[name] - value) / _NUDGE for other in nudged])
-        errors[name] = np.linalg.norm(np.tensordot(root, slopes, (0, 0)), axis=0)
+        steps = np.c_[root, np.broadcast_to(doubt, len(root)) * (name != "noise")]
+        errors[name] = np.linalg.norm(np.tensordot(steps, slopes, (0, 0)), axis=0)
     missed = coordinates.missed(u)
     if "noise" in values:  # Near 0, the root of the variance's error tells how large it could be.
-        doubt = _DOUBT * missed.mean() * (family.walls != "open")
-        spread = math.sqrt(math.hypot(errors["noise"], doubt))
+        unsure = _DOUBT * missed.mean() * (family.walls != "open")
+        spread = math.sqrt(math.hypot(errors["noise"], unsure))
         values["noise"] = math.sqrt(max(values["noise"], 0))
         errors["noise"] = spread**2 / max(2 * values["noise"], spread)
     values, errors = (

@@ -131,23 +131,27 @@ def test_3000_samples_can_be_kept(field):
 
 
 @pytest.mark.serial
-def test_3000_fields_can_be_built_and_destroyed(run_mpi):
-    program = """
+@pytest.mark.parametrize(
+    ("count", "taken"), [(200, 1900), pytest.param(3000, 0, marks=pytest.mark.slow)]
+)
+def test_more_fields_than_communicators_can_be_built_and_destroyed(run_mpi, count, taken):
+    """MPICH has 2,048 communicators. The quick case takes most of them first."""
+    program = f"""
 import resource
 from helpers import *
 import dolfinx_riesz as dr
-V, kept = lagrange(square(2)), []
-for i in range(3000):
+V, kept, copies = lagrange(square(2)), [], [COMM.Dup() for _ in range({taken})]
+for i in range({count}):
     method = dr.CIM(0.1, solver="direct" if i % 10 == 0 else "auto", shift_groups=1 + i // 10 % 2)
     with dr.RieszField(V, 0.5, method=method) as field:
         kept.append((field, field.sample(i)))
-    if i == 300:
+    if i == {count // 10}:
         before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 growth = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
-assert growth < 80, f"{growth} MB"
+assert growth < 80, growth
 print("built", len(kept))
 """
-    assert "built 3000" in run_mpi(2, "-c", program, timeout=280).stdout
+    assert f"built {count}" in run_mpi(2, "-c", program, timeout=280).stdout
 
 
 def test_no_petsc_options_are_left_behind():
