@@ -253,7 +253,7 @@ class Field:
         """This field given observations of it: its mean is the kriging estimate.
 
         Collective; the arguments must agree on all ranks. Memory grows like the observations plus
-        the unknowns. Given many observations, a sample costs several of the prior's.
+        the unknowns. Beyond 5,000 observations, a sample costs some 50 of the prior's.
 
         Args:
             points: A row of coordinates for each observation, anywhere in the mesh.

@@ -53,6 +53,7 @@ class RandomMap(ABC):
         streams: How many consecutive noise streams it takes, from the one that it is given.
         block_width: How many samples cost little more than one.
         observed: How many observations it has been conditioned on.
+        sampled: Whether `variance` may come from samples, which are too dear to draw again.
         error: A bound on the relative error that its methods leave in any variance.
         blur: The part of that which differs from one solve to the next, and so does not cancel.
         coefficients: How many numbers `expand` takes, or None if the map has no modes.
@@ -65,6 +66,7 @@ class RandomMap(ABC):
         self.streams: int = sum(part.streams for part in parts) or 1
         self.block_width: int = min((part.block_width for part in parts), default=LANES)
         self.observed: int = sum(part.observed for part in parts)
+        self.sampled: bool = any(part.sampled for part in parts)
         self.error: float = max((part.error for part in parts), default=0.0)
         self.blur: float = max((part.blur for part in parts), default=0.0)
         counts = [part.coefficients for part in parts if part.coefficients is not None]

@@ -29,6 +29,7 @@ class IterativelyConditioned(Conditioned):
         self._solved_basis = self._solve(design.basis)
         self._among_factors = design.basis.T @ self._solved_basis
         self.blur += self._rtol
+        self.sampled = True
 
     def weights(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The factors first, by generalised least squares."""

@@ -44,7 +44,7 @@ def best_variance(
     levels = measure_levels(A)
     if found is None:
         found = _estimate(A, volumes(), samples or _DEFAULT_SAMPLES, seed)
-    else:
+    elif not A.sampled:
         _refine(A, found, levels, volumes, effort, seed)
     errors = np.maximum(found.errors, levels.roundoff)
     return VarianceEstimate(*(np.where(levels.pinned, 0, x) for x in (found.values, errors)))

@@ -16,12 +16,12 @@ from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.observed import unit_blocks
 from dolfinx_riesz.methods.gaussian import whitened
 
-_EXACT, _SAMPLES, _NEIGHBOURS = 256, 512, 20
+_EXACT, _SAMPLES, _NEIGHBOURS = 256, 1024, 20
 _JITTER = 1e-12  # of a variance, which redundant observations keep
 _CHUNK = 256
 
 #: Bytes for each observation on rank 0, while it is set up.
-BYTES_EACH = 8 * (2 * _EXACT + 2 * _SAMPLES + 10 * _NEIGHBOURS)
+BYTES_EACH = 8 * (2 * _EXACT + _SAMPLES + 10 * _NEIGHBOURS)
 
 
 class Whitening:
@@ -94,7 +94,8 @@ class Whitening:
         self._U = _inverse_root(columns[:k], errors[:k], floor[:k])
         self._explained = columns[k:, :k] @ self._U.T
         z = self._U @ (X[:k] + np.sqrt(errors[:k, None]) * rng.standard_normal(X[:k].shape))
-        X[k:] -= self._explained @ z
+        for c in chunks(len(X) - k, _CHUNK):
+            X[k:][c] -= self._explained[c] @ z
         self._regression = _regress(X[k:], x[k:], errors[k:] + floor[k:])
         pivots = np.r_[self._U.diagonal(), self._regression.diagonal()] ** -2.0
         self.log_determinant, self.redundant = float(np.log(pivots).sum()), pivots < 100 * floor

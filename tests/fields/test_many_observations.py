@@ -81,4 +81,4 @@ def test_an_estimated_deviation_reports_its_error(V, C, monkeypatch):
     exact = kriged(C, P, y, 0.05, (np.ones((100, 1)), np.ones((len(C), 1))))[1].diagonal() ** 0.5
     found = dr.RieszField(V, 0.4).condition(x, y, noise=0.05).predict(coordinates(V))
     assert np.all(np.abs(found.std - exact) < 5 * found.error)
-    assert np.all(found.error < 0.035 * found.std)
+    np.testing.assert_allclose(found.error / found.std, 0.031, atol=0.002)  # drawn only once
