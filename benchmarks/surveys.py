@@ -87,7 +87,7 @@ def speed(meuse, python, pairs=5):
         row(f"With the prior and posterior, {label}", f"{whole / theirs:.2f}", f"{whole:.3f} s")
 
 
-def shore(values, border, cell_size=2.0):
+def shore(values, border, cell_size=1.0):
     """Leave-one-out errors of the values' logarithms, under three laws."""
     outline = dr.io.read_outline(border, COMM, lonlat=True)
     lake = dr.io.mesh_outline(outline, COMM, cell_size=cell_size)

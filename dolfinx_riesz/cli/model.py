@@ -104,7 +104,9 @@ def build_field(
         return field
     noise, trend = data.noise, trend_of(options, domain)
     with naming_lines(options, data):
-        if (share := getattr(options, "missed_share", 0)) and not rescaled:
+        if (share := getattr(options, "missed_share", 0)) and (
+            options.law == "matern" or not rescaled
+        ):
             noise = np.sqrt(noise**2 + share * missed_variance(law, V, data.points, **arguments))
         posterior = field.condition(
             data.points, data.values, noise=noise, unknown_mean=options.unknown_mean, trend=trend

@@ -27,9 +27,10 @@ _OF_THE_LAW = (
     "mean slope",
     "origin",
     "anisotropy angle diffusion",
+    "anisotropy diffusion",
     "dirichlet robin neumann walls",
 )
-_OF_ANY_OBSERVATIONS = "noise", "log", "trend unknown_mean"
+_OF_ANY_OBSERVATIONS = "noise", "log"
 _OF_THE_SAME_FILE = {
     "input": ("cell_size", "simplify", "unit", "lonlat", "tags", "merge_nodes"),
     "observations": ("value", "coordinates", "observations_in", "decimal", "encoding"),
@@ -113,6 +114,8 @@ def apply(options: Namespace, saved: dict[str, Any]) -> Namespace:
         path = getattr(options, name)
         if path and path.is_file() and files.checksum(path) == saved["sha256"].get(name):
             groups += more
+    if options.observations and options.mean is None:  # The trend would absorb a given mean.
+        groups.append("trend unknown_mean")
     result = dict(vars(options))
     for names in map(str.split, groups):
         if all(result[name] is None for name in names):

@@ -1,5 +1,6 @@
 """A mean, scale or weight as it was when the field was built, to be evaluated anywhere later."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -112,6 +113,25 @@ class Profile:
             )
             return sites.interpolation(self._space).apply(self._values.T).T
         return np.where(np.isfinite(values), values.real, 0.0)
+
+
+class Combination(Profile):
+    """A weighted sum of scalar profiles."""
+
+    def __init__(self, factors: Sequence[float], terms: Sequence[Profile]) -> None:
+        self._terms, self.components = list(zip(factors, terms, strict=True)), 1
+
+    def __repr__(self) -> str:
+        return f"<a sum of {len(self._terms)} terms>"
+
+    def at(self, sites: Sites) -> np.ndarray:
+        """Each term is read as it would be alone."""
+        return np.asarray(sum(factor * term.at(sites) for factor, term in self._terms))
+
+
+def as_profile(space: fem.FunctionSpace, name: str, value: Any, V: fem.FunctionSpace) -> Profile:
+    """A user's coefficient, or one that the package has already taken. Collective."""
+    return value if isinstance(value, Profile) else Profile(space, name, value, V)
 
 
 def _lower_triangle(

@@ -30,6 +30,11 @@ class Sampler:
         function.source.hold()
 
     @property
+    def destroyed(self) -> bool:
+        """Not collective."""
+        return self._view is None
+
+    @property
     def view(self) -> View:
         """The function in the field's own space. It raises once the field is destroyed."""
         if self._view is None:  # on every rank, as `destroy` is collective

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz.discretization.coefficients import is_sequence
-from dolfinx_riesz.discretization.profiles import Profile
+from dolfinx_riesz.discretization.profiles import Profile, as_profile
 from dolfinx_riesz.fields.output import Output
 
 type Trend = tuple[Profile, ...]
@@ -24,7 +24,7 @@ def check_trend(output: Output, trend: Any) -> Trend:
                 "() for none."
             )
     require_same(comm, **{"The length of trend": len(trend)})
-    return tuple(Profile(output.space, f"trend[{k}]", f, output.V) for k, f in enumerate(trend))
+    return tuple(as_profile(output.space, f"trend[{k}]", f, output.V) for k, f in enumerate(trend))
 
 
 class Span(NamedTuple):

@@ -1,9 +1,8 @@
 """The coordinates in which a fit searches, chosen so that their errors are nearly independent.
 
 They are the logarithms of the smoothness and the range, the matrix logarithm of D, the logarithm of
-the variogram at the observations' spacing, the *share* that is put back of the variance which the
-mesh misses, and last the *nugget*: that part plus the noise's variance. A nugget that is too small
-for the share cuts it. If the noise is given there is no nugget.
+the variogram at the observations' spacing, the noise's variance, and last the *share* that is put
+back of the variance which the mesh misses. That stays at 1 until `free_the_share`.
 """
 
 import math
@@ -20,7 +19,6 @@ _SMOOTHNESS = {"nu": (0.02, 10.0), "hurst": (0.02, 4.0)}
 _SHORTEST, LONGEST = 0.1, 20.0  # ranges: in spacings of the observations, and in diameters
 _GRAIN = 2.0  # The ratio of two lengths is up to about exp(2 _GRAIN).
 _AMPLITUDES = 1e-8, 1e8  # times the data's roughness
-_CORNER = 8  # the power that rounds off the lesser of two numbers
 
 
 class Trial(NamedTuple):
@@ -58,9 +56,7 @@ class Coordinates:
             bounds += [("diffusion", -_GRAIN, _GRAIN)] * (d * (d + 1) // 2 - 1)
         if family.amplitude not in family.fixed:
             bounds.append((family.amplitude, *np.log(_AMPLITUDES)))
-        bounds.append(("", float(not meshed or data.noise is None), 1))
-        if data.noise is None:
-            bounds.append(("noise", 0, np.inf))
+        bounds += [("noise", 0, np.inf)] * (data.noise is None) + [("", 1, 1)]
         self.names = [name for name, _, _ in bounds]
         self.lower, self.upper = np.array([limits for _, *limits in bounds], float).T
 
@@ -78,53 +74,36 @@ class Coordinates:
                 points[u.tobytes()] = u
         return list(points.values())
 
-    def from_free_space(self, u: np.ndarray) -> np.ndarray:
-        """The same parameters, where the nugget holds what the mesh misses."""
-        if self._data.noise is not None:
-            return u
-        return np.r_[u[:-1], u[-1] + self.missed(u).mean() / self._data.roughness]
-
-    def free_the_share(self, u: np.ndarray) -> np.ndarray:
-        """Let it vary from now on beside an unknown noise, and give the point to start from."""
-        self.lower[-2] = 0
-        return np.r_[u[:-2], self.share(u), u[-1]]
+    def free_the_share(self, free: bool = True) -> None:
+        """Let it vary from now on, or no longer."""
+        self.lower[-1] = 1 - free
 
     def strides(self, u: np.ndarray) -> np.ndarray:
         """How far one step may go in each coordinate."""
-        return np.r_[np.ones(len(u) - 1), 1 + u[-1]]
+        return 1 + u * [name == "noise" for name in self.names]
 
     def trial(self, u: np.ndarray) -> Trial:
         """The covariance at a point."""
-        data, missed = self._data, self.missed(u) if self._meshed else np.zeros(len(self._data.x))
-        shape, variance = self._shape(u), self._variance(u)
-        mixture = self._subgrid.mixture(shape)
-        if data.noise is not None:
-            return Trial(shape, variance, u[-1] * missed, data.noise**2, mixture)
-        nugget, missed = u[-1] * data.roughness, u[-2] * missed
-        most = missed.mean()
-        larger = max(nugget, most, 1e-300)
-        share = nugget / larger / (1 + (min(nugget, most) / larger) ** _CORNER) ** (1 / _CORNER)
-        noise = np.full(len(missed), max(nugget - share * most, 0.0))
-        return Trial(shape, variance, share * missed, noise, mixture)
+        data, shape = self._data, self._shape(u)
+        missed = u[-1] * self.missed(u) if self._meshed else np.zeros(len(data.x))
+        noise = (
+            np.full(len(missed), u[-2] * data.roughness) if data.noise is None else data.noise**2
+        )
+        return Trial(shape, self._variance(u), missed, noise, self._subgrid.mixture(shape))
 
     def missed(self, u: np.ndarray) -> np.ndarray:
         """All the variance that the mesh misses at each point."""
         return self._variance(u) * self._data.scale**2 * self._subgrid.missed(self._shape(u))
 
-    def share(self, u: np.ndarray) -> float:
-        """How much of that the data ask for."""
-        if not self._meshed or self._data.noise is not None:
-            return float(u[-1]) if self._meshed else 1.0
-        nugget, most = u[-1] * self._data.roughness, self.missed(u).mean()
-        return float(u[-2] if nugget >= u[-2] * most else nugget / most)
+    def crowding(self, u: np.ndarray) -> np.ndarray:
+        """As from `Subgrid.crowding`."""
+        return self._subgrid.crowding(self._shape(u))
 
     def estimates(self, u: np.ndarray) -> dict[str, Any]:
-        """The parameters by name. "noise" is a variance, and negative where the share is cut."""
+        """The parameters by name. "noise" is a variance."""
         family = self._family
         found = family.arguments(self._shape(u)) | {family.amplitude: math.sqrt(self._variance(u))}
-        found["noise"] = u[-1] * self._data.roughness - (
-            u[-2] * self.missed(u).mean() if self._meshed and "noise" in self.names else 0
-        )
+        found["noise"] = self._of("noise", u).sum() * self._data.roughness
         return {name: found[name] for name in self.names if name}
 
     def _of(self, name: str, u: np.ndarray) -> np.ndarray:

@@ -26,6 +26,7 @@ class Data:
         residuals: The values less the given mean.
         noise: The given deviation of each point's errors, or None.
         scale: The given sigma or scale at each point, or 1.
+        mean, functions: The given mean and the trend's functions, as they were at this time.
         trend: The value of each function at each point.
         spacing: The median distance to the nearest other point.
         roughness: Half the mean squared difference of such neighbours, without the trend.
@@ -51,13 +52,12 @@ class Data:
         def at_points(profile: Profile) -> np.ndarray:
             return np.broadcast_to(bulky(comm).bcast(profile.at(self.sites))[0], len(x))
 
-        def given(name: str, default: float, above: float | None = None) -> np.ndarray:
-            value = family.fixed.get(name, default)
-            return at_points(Profile(family.space, name, value, family.V, above))
-
-        self.residuals = self.seen * (self.values - given("mean", 0.0)[:, None])
-        self.scale = given(family.amplitude, 1.0, above=0)
-        shapes = [at_points(profile) for profile in check_trend(Output(family.V), trend)]
+        amplitude = family.fixed.get(family.amplitude, 1.0)
+        self.scale = at_points(Profile(family.space, family.amplitude, amplitude, family.V, 0))
+        self.mean = Profile(family.space, "mean", family.fixed.get("mean", 0.0), family.V)
+        self.residuals = self.seen * (self.values - at_points(self.mean)[:, None])
+        self.functions = check_trend(Output(family.V), trend)
+        shapes = [at_points(profile) for profile in self.functions]
         self.trend = np.reshape(shapes, (len(shapes), len(x))).T
         self.spacing, self.roughness = on_root(comm, self._neighbours)
 

@@ -18,6 +18,7 @@ from dolfinx_riesz.laws.matern import WALLS, MaternField
 from dolfinx_riesz.laws.operator_field import check_method
 from dolfinx_riesz.laws.riesz import HIGHEST_SMOOTHNESS, RieszField
 from dolfinx_riesz.methods.cim import CIM
+from dolfinx_riesz.methods.spectral import Spectral
 
 
 class Shape(NamedTuple):
@@ -99,6 +100,11 @@ class Family:
         for name in self.fixed.keys() - known:
             raise TypeError(
                 f"{self.law.__name__} has no argument {name}. It takes {', '.join(known)}."
+            )
+        if isinstance(method := self.fixed.get("method"), Spectral) and method.modes != "all":
+            raise ValueError(
+                "fit estimates the law with all its modes, unlike a truncated Spectral. "
+                "Leave method out, and build such a field from the fitted parameters."
             )
         if "nu" in self.fixed:
             checks.real("nu", self.fixed["nu"])

@@ -13,10 +13,11 @@ from dolfinx_riesz.laws.bessel import correlation, variance_constant
 
 _STEP, _NEAREST = 0.003, -22.0  # in log(κr), which leaves a spline the error 1e-12
 _ROUGHEST = 0.02
+_LONGEST_WAVE = 4.0  # κ times the diameter, which gives about the variance of a Neumann field
 
 
 class FreeSpace:
-    """The stationary law with amplitude 1. A Riesz field counts as a Matérn field of a vast range.
+    """The stationary law of amplitude 1. A Riesz field counts as a Matérn field of long range.
 
     Where a given parameter varies in space, a typical value stands in. Construction is collective,
     and nothing else is.
@@ -37,7 +38,7 @@ class FreeSpace:
         """The variance, and κ in the metric of the given range and D."""
         if self._family.matern:
             return 1.0, math.sqrt(8 * nu) / (shape.reach or 1.0)
-        kappa, d = 1 / (self._diameter * self.stretch), self._family.dimension
+        kappa, d = _LONGEST_WAVE / (self._diameter * self.stretch), self._family.dimension
         return kappa ** (-2 * nu) / variance_constant(nu, d) * self.stretch**d, kappa
 
     def variogram(self, shape: Shape, distance: float) -> float:

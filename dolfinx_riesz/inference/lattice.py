@@ -9,9 +9,10 @@ from itertools import permutations
 import basix
 import numpy as np
 
+from dolfinx_riesz.inference.free_space import tabulated
 from dolfinx_riesz.laws.bessel import correlation, variance_constant
 
-_KAPPA = 0.4  # over the longest spacing of the nodes; the result hardly depends on it
+_KAPPA = 0.4  # over the longest spacing of the nodes
 _PERIOD, LAGS = 30, (2, 4)  # in such spacings
 _MOST_STRETCH = {1: 1, 2: 6, 3: 1.5}  # by which a short axis gets more waves
 
@@ -50,12 +51,15 @@ class Lattice:
         self._weights = np.array([np.mean([*map(squared_increments, k)], axis=0) for k in lags])
         self._distances = np.sqrt(np.einsum("lak,kj,laj->la", lags, metric, lags))
 
-    def share(self, nu: float) -> float:
-        """The constant by which the variogram is too low, over its value at the nodes' spacing."""
+    def missed(self, nu: float, spacings: np.ndarray) -> np.ndarray:
+        """The constant by which the variogram is too low, for nodes with these spacings times κ."""
         powers = variance_constant(nu, self._d) * (1 + self._values) ** -(nu + self._d / 2)
         law = 1 - correlation(nu, self._distances).mean(axis=1)
         lost = law - np.einsum("lwm,wm->l", self._weights, powers)
-        return float((lost[0] - proportional(lost, law)) / (1 - correlation(nu, self._spacing)))
+        # It shrinks like a power, and can grow only as the variogram does.
+        shrunk = (spacings / self._spacing) ** min(2 * nu, 4)
+        grown = (1 - tabulated(nu)(spacings)) / (1 - correlation(nu, self._spacing))
+        return (lost[0] - proportional(lost, law)) * np.minimum(shrunk, grown)
 
 
 def proportional(lost: np.ndarray, law: np.ndarray) -> np.ndarray:

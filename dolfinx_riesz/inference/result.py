@@ -1,13 +1,14 @@
 """What a fit gives."""
 
-from functools import cached_property
+from contextlib import nullcontext
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import on_root
-from dolfinx_riesz.discretization.coefficients import as_expression
+from dolfinx_riesz.discretization.profiles import Combination
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.likelihood import LogLikelihood
 from dolfinx_riesz.fields.observations import read_points
@@ -19,6 +20,7 @@ from dolfinx_riesz.inference.stages import Outcome
 from dolfinx_riesz.inference.summary import Findings, findings, summary
 from dolfinx_riesz.maps.composed import Product
 from dolfinx_riesz.maps.observed import covariance_matrix
+from dolfinx_riesz.methods.base import Method
 
 
 class Fit:
@@ -36,7 +38,7 @@ class Fit:
 
     def __init__(self, family: Family, data: Data, trend: Any, outcome: Outcome) -> None:
         likelihood, coordinates, (u, score, converged, _), error, _ = outcome
-        self._family, self._data, self._trend = family, data, tuple(trend)
+        self._family, self._data = family, data
         self._found: Findings = findings(family, data, outcome)
         given = {
             name: family.fixed[name]
@@ -51,10 +53,19 @@ class Fit:
         self.trend, trend_errors = on_root(family.comm, lambda: likelihood.factors(score))
         self.log_likelihood = LogLikelihood(score.value, error)
         self.converged, self.notes = converged, list(self._found.notes)
-        self._factors, self._left_out = self.trend.copy(), likelihood.left_out(score)
-        self._share = coordinates.share(u)
-        self._noise = np.sqrt(self.parameters["noise"] ** 2 + self._share * coordinates.missed(u))
+        self._left_out, self._share = likelihood.left_out(score), float(u[-1])
+        self._variances = np.broadcast_to(self.parameters["noise"] ** 2, len(data.x)).copy()
+        self._missed, self._crowding = (
+            u[-1] * coordinates.missed(u),
+            partial(coordinates.crowding, u),
+        )
+        factors, terms = [1.0, *self.trend.tolist()], [family.fixed.get("mean", 0.0), *trend]
+        self._mean: Any = Combination(factors, [data.mean, *data.functions])
+        if all(map(checks.is_number, terms)):
+            self._mean = float(np.dot(factors, terms))
         self._text = summary(family, data, outcome, self._found, (self.trend, trend_errors))
+        if not all(isinstance(x, str | int | float | Method) for x in family.fixed.values()):
+            _ = self.prior  # before the user can change an argument
 
     def __repr__(self) -> str:
         return self._text
@@ -62,9 +73,7 @@ class Fit:
     @cached_property
     def prior(self) -> Field:
         """The fitted law, with the trend in its mean. Collective: it is built at its first use."""
-        estimates = {name: x for name, x in self._found.estimates.items() if name != "noise"}
-        arguments = self._family.fixed | estimates | {"mean": self._mean()}
-        return self._family.law(self._family.V, **arguments)
+        return self._law()
 
     @cached_property
     def posterior(self) -> Field:
@@ -75,11 +84,13 @@ class Fit:
         data = self._data
         if data.values.shape[1] > 1:
             raise ValueError(
-                "Each replicate has a posterior of its own. For replicate k, use "
-                "prior.condition(points, values[:, k], noise=parameters['noise'])."
+                "Each replicate has a posterior of its own. For replicate k, give these "
+                "parameters to another fit: fit(law, V, points, values[:, k], **parameters)."
             )
         values = np.ma.masked_array(data.values, ~data.seen)
-        return self.prior.condition(data.x, values, noise=self._noise, trend=self._trend)
+        noise = np.sqrt(self._variances + self._missed * self._crowding())
+        with self._law() if sampler_of(self.prior).destroyed else nullcontext(self.prior) as prior:
+            return prior.condition(data.x, values, noise=noise, trend=data.functions)
 
     def leave_one_out(self) -> Prediction:
         """Each value as all the others predict it, with the fitted parameters. Not collective.
@@ -91,21 +102,10 @@ class Fit:
         columns = slice(None) if self._data.values.shape[1] > 1 else 0
         return Prediction.of(*(np.array(x[:, columns]) for x in self._left_out))
 
-    def _mean(self) -> Any:
-        """The given mean plus the trend: a number or a callable where the terms allow."""
-        terms = [(1.0, self._family.fixed.get("mean", 0.0))]
-        terms += zip(self._factors.tolist(), self._trend, strict=True)
-        constant = sum(factor * float(f) for factor, f in terms if checks.is_number(f))
-        terms = [(factor, f) for factor, f in terms if not checks.is_number(f)]
-        if any(hasattr(f, "ufl_shape") or not callable(f) for _, f in terms):
-            terms.append((constant, 1.0))
-            number = lambda value: as_expression(self._family.space, "trend", value)  # noqa: E731
-            return sum(number(factor) * number(f) for factor, f in terms)
-
-        def trend(x: np.ndarray) -> np.ndarray:
-            return np.asarray(constant + sum(factor * np.asarray(f(x)) for factor, f in terms))
-
-        return trend if terms else constant
+    def _law(self) -> Field:
+        estimates = {name: x for name, x in self._found.estimates.items() if name != "noise"}
+        arguments = self._family.fixed | estimates | {"mean": self._mean}
+        return self._family.law(self._family.V, **arguments)
 
 
 def missed_share(fit: Fit) -> float:
@@ -116,12 +116,13 @@ def missed_share(fit: Fit) -> float:
 def residuals_at(fit: Fit, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some values less their least-squares trend, and on rank 0 their covariance. Collective."""
     data, function = fit._data, sampler_of(fit.prior).view.function
+    errors = (fit._variances + fit._missed)[rows]
     A = Product(read_points(function, data.x[rows]).matrix, function.source)
     K, span = (
-        covariance_matrix(A, fit._noise[rows])[0],
+        covariance_matrix(A, np.sqrt(errors))[0],
         span_of(data.trend[rows], -np.ones_like(rows)),
     )
     axes = data.trend[rows] @ span.mixing
     projector = np.eye(len(rows)) - axes @ axes.T
-    K = projector @ (K + np.diag(fit._noise[rows] ** 2)) @ projector if A.rows else K
+    K = projector @ (K + np.diag(errors)) @ projector if A.rows else K
     return projector @ data.residuals[rows], K

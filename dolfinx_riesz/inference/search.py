@@ -13,7 +13,8 @@ from dolfinx_riesz.inference.score import Likelihood, Score
 
 MOST_STEPS = 100
 _MOST_HALVINGS = 8
-_SIGNIFICANT = 2.0  # a gain that chance gives one time in forty
+# A gain that is not chance; and one for each value that is more than a slightly false law gives.
+_CLEAR, _CLEAR_EACH = 4.0, 0.01
 _NEAR = 0.01  # a gain at which a step that fails shows roundoff, and not a false model
 
 
@@ -84,14 +85,14 @@ def question_share(
 
     Those that were simulated on the mesh do. If they only lean that way, the doubt is kept.
     """
-    u = coordinates.free_the_share(found.u)
-    if (score := score_at(likelihood, coordinates, u)) is None:
-        coordinates.lower[-2] = 1
-        return found
-    step, gain = next_step(likelihood, coordinates, u, score)
-    if score.value + gain > found.score.value + _SIGNIFICANT:
-        return maximise(likelihood, coordinates, u, likelihood.tolerance, report)
-    return found._replace(score=found.score._replace(information=score.information), doubt=step)
+    coordinates.free_the_share()
+    other = maximise(likelihood, coordinates, found.u, max(likelihood.tolerance, _NEAR), report)
+    if other.score.value - found.score.value > max(
+        _CLEAR, _CLEAR_EACH * likelihood.data.seen.sum()
+    ):
+        return maximise(likelihood, coordinates, other.u, likelihood.tolerance, report)
+    coordinates.free_the_share(False)
+    return found._replace(doubt=(other.u - found.u)[:-1])
 
 
 def next_step(

@@ -83,7 +83,7 @@ class _Stages:
         pilot = Pilot(family, data, subgrid.free_space.stretch, tabulate)
         subgrid.spare(pilot.pinned)
         rough = self._closed_form(pilot.places, _NEIGHBOURS * (len(data.x) > _START_LIMIT) or None)
-        u = coordinates.from_free_space(self._start(rough, _START_TOLERANCE).u)
+        u = self._start(rough, _START_TOLERANCE).u
         sharing, report = subgrid.sharing(), partial(self._report, coordinates)
 
         def blockwise(among: Covariance) -> Blockwise:
@@ -91,9 +91,9 @@ class _Stages:
 
         def outcome(likelihood: Likelihood, method: str) -> Outcome:
             coordinates = Coordinates(family, data, subgrid, meshed=True)
-            found = maximise(likelihood, coordinates, u, likelihood.tolerance, report)
-            if data.noise is None:
-                found = question_share(likelihood, coordinates, found, report)
+            start = np.r_[u[:-1], 1]
+            found = maximise(likelihood, coordinates, start, likelihood.tolerance, report)
+            found = question_share(likelihood, coordinates, found, report)
             return Outcome(likelihood, coordinates, found, found.score.error, method)
 
         if not dense:

@@ -93,17 +93,24 @@ class Subgrid:
         rough = 1 / (1 + (self.free_space.nu(shape) / _HALFWAY) ** 3)
         return rough, 1 - rough
 
+    def crowding(self, shape: Shape) -> np.ndarray:
+        """The factor that lets the variance missed at each point pass for an independent error.
+
+        Points that share an error then weigh as much together as one would alone.
+        """
+        return np.array(self.mixture(shape)) @ [S.sum(axis=1) for S in self.sharing()]
+
     def _missed(self, shape: Shape) -> np.ndarray:
         family, result = self._family, np.zeros(len(self._x))
         nu = np.broadcast_to(np.asarray(shape.smoothness or self._nu), result.shape)
         frame = frame_of(shape.diffusion()) if shape.grain else np.eye(3)
         for value in np.unique(nu[nu > 0]).tolist():  # Otherwise the mesh is part of the law.
             (variance, kappa), rows = self.free_space.law(shape, value), np.flatnonzero(nu == value)
-            share = self._lattice.share(value) if self._lattice else 0.0
             for c in chunks(len(rows), 1 + _PAIRS_AT_ONCE // self._nodes.shape[1] ** 2):
                 nodes, edges = (a[rows[c]] @ (kappa * frame) for a in (self._nodes, self._edges))
                 lost = _interpolation_loss(tabulated(value), nodes, self._weights[rows[c]], edges)
-                lost += share * (1 - tabulated(value)(_spacing(edges)))
+                if self._lattice:
+                    lost += self._lattice.missed(value, _spacing(edges))
                 result[rows[c]] = variance * np.maximum(lost, 0)
         if not family.matern:
             result *= (self._stretch / self.free_space.stretch) ** family.dimension
@@ -111,11 +118,12 @@ class Subgrid:
 
 
 def missed_variance(law: type, V: fem.FunctionSpace, points: Any, **arguments: Any) -> np.ndarray:
-    """At each point, for a law whose sigma or scale is a number. Collective."""
+    """As independent errors at the points, for a law whose amplitude is a number. Collective."""
     family, x = Family(law, V, arguments, False), as_points(V.mesh, points)
     sites = sites_on_root(family.comm, x)
     require_found(V.mesh, x, family.comm.bcast(sites.inside(V.mesh)), "points")
-    return family.fixed.get(family.amplitude, 1.0) ** 2 * Subgrid(family, sites).missed(Shape())
+    subgrid, variance = Subgrid(family, sites), family.fixed.get(family.amplitude, 1.0) ** 2
+    return variance * subgrid.missed(Shape()) * subgrid.crowding(Shape())
 
 
 def _spacing(edges: np.ndarray) -> np.ndarray:

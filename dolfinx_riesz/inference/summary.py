@@ -13,6 +13,8 @@ from dolfinx_riesz.inference.family import Family
 from dolfinx_riesz.inference.stages import Outcome
 
 _NUDGE = 1e-5
+_AT_A_BOUND = 0.01
+_VAGUE = 3.0  # the error over the value, of a parameter that the data do not settle
 _UNIFORM = 12.0  # the information in knowing that a share lies between 0 and 1
 # The mesh may miss this much of the variance that the other observations leave, or of sigma².
 _MISSABLE = 1 / 3
@@ -22,6 +24,11 @@ _NEAR_WALLS = 0.3  # diameters of range
 _UNCONVERGED = (
     "The search did not converge, so these are not the likeliest parameters. Fix some of them, or "
     "give some noise."
+)
+_ROBIN = 'At this range Robin walls shape the law. For that of free space, pass walls="open".'
+_SMOOTHED = (
+    "The data show {:.0%} of the variance that this law has within a cell, as averages or "
+    "simulations on this mesh do. The parameters hold for larger scales only."
 )
 _BEYOND = {
     ("smoothness", 0): "The data look like noise, or like a field with no point values.",
@@ -43,7 +50,7 @@ class Findings(NamedTuple):
     axes: list[tuple[str, float, float]]  #: The grain in plain words: names, values and errors.
     notes: list[str]
     missed: float  #: The median deviation that the mesh misses at the points.
-    remark: str
+    remarks: list[str]
 
 
 def findings(family: Family, data: Data, outcome: Outcome) -> Findings:
@@ -62,9 +69,9 @@ def findings(family: Family, data: Data, outcome: Outcome) -> Findings:
     errors = {}
     for name, value in values.items():
         slopes = np.array([(other[name] - value) / _NUDGE for other in nudged])
-        steps = np.c_[root, np.broadcast_to(doubt, len(root)) * (name != "noise")]
+        steps = np.c_[root, np.broadcast_to(doubt, len(root))]
         errors[name] = np.linalg.norm(np.tensordot(steps, slopes, (0, 0)), axis=0)
-    missed = coordinates.missed(u)
+    missed = u[-1] * coordinates.missed(u)
     if "noise" in values:  # Near 0, the root of the variance's error tells how large it could be.
         unsure = _DOUBT * missed.mean() * (family.walls != "open")
         spread = math.sqrt(math.hypot(errors["noise"], unsure))
@@ -80,7 +87,11 @@ def findings(family: Family, data: Data, outcome: Outcome) -> Findings:
     ]
 
     notes = [] if converged else [_UNCONVERGED]
-    notes += _bounds(family, outcome, values)
+    notes += _bounds(family, outcome, values) or [
+        f"The data say next to nothing about {name}. Fix it, or give more observations."
+        for name in (family.smoothness, family.reach)
+        if name in values and errors[name] > _VAGUE * values[name]
+    ]
     notes += _coarseness(family, data, missed, score.sums.diagonal, values)
     reach = (family.fixed | values).get("correlation_range")
     near = (
@@ -88,8 +99,8 @@ def findings(family: Family, data: Data, outcome: Outcome) -> Findings:
         and isinstance(reach, int | float)
         and reach > _NEAR_WALLS * diameter(family.V.mesh)
     )
-    remark = 'At this range Robin walls shape the law. For that of free space, pass walls="open".'
-    return Findings(values, errors, axes, notes, float(np.sqrt(np.median(missed))), remark * near)
+    remarks = [_ROBIN] * near + [_SMOOTHED.format(u[-1])] * bool(u[-1] < 0.5)
+    return Findings(values, errors, axes, notes, float(np.sqrt(np.median(missed))), remarks)
 
 
 def _inverse_root(information: np.ndarray) -> np.ndarray:
@@ -120,8 +131,11 @@ def _bounds(family: Family, outcome: Outcome, values: dict[str, Any]) -> list[st
     ):
         if name == "noise" and values[name] == 0:
             notes.append("noise is at its lower bound, 0. The data ask for none; noise=0 says so.")
-        elif name not in ("", "noise") and u in ends:
-            end, value = ends.index(u), f", {values[name]:.3g}" if name != "diffusion" else ""
+        elif name not in ("", "noise") and min(abs(u - end) for end in ends) < _AT_A_BOUND:
+            end, value = (
+                int(u > np.mean(ends)),
+                f", {values[name]:.3g}" if name != "diffusion" else "",
+            )
             notes.append(
                 f"{name} is at its {('lower', 'upper')[end]} bound{value}, so the standard errors "
                 f"do not hold. {_BEYOND[kinds.get(name, name), end]}"
@@ -187,7 +201,7 @@ def summary(
             *(f"  {a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}" for a, b, c in rows),
             f"Log-likelihood {outcome.optimum.score.value:.3f}{error} ({outcome.method})",
             f"At a typical point the mesh misses a deviation of {found.missed:.2g}.",
-            *filter(None, [found.remark]),
+            *found.remarks,
             *(f"Warning: {note}" for note in found.notes),
         ]
     )

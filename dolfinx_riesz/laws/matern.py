@@ -34,7 +34,7 @@ from dolfinx_riesz.discretization.diffusion import (
 )
 from dolfinx_riesz.discretization.facets import nodes_on
 from dolfinx_riesz.discretization.pencil import Pencil, Screening
-from dolfinx_riesz.discretization.profiles import Profile
+from dolfinx_riesz.discretization.profiles import Profile, as_profile
 from dolfinx_riesz.discretization.spaces import scalar_space
 from dolfinx_riesz.fields.description import describe
 from dolfinx_riesz.fields.normalized import normalized
@@ -104,7 +104,7 @@ class MaternField(OperatorField):
         method: Method = CIM(),  # noqa: B008 (frozen)
     ) -> None:
         space, comm = scalar_space(V), V.mesh.comm
-        output, centre = Output(V), Profile(space, "mean", mean, V)
+        output, centre = Output(V), as_profile(space, "mean", mean, V)
         check_method(comm, method)
         with collective(comm):
             nu = checks.real("nu", nu, above=0)

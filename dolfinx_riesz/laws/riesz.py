@@ -11,7 +11,7 @@ from dolfinx_riesz.discretization.boundary import Condition, as_conditions, no_c
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
 from dolfinx_riesz.discretization.diffusion import as_diffusion
 from dolfinx_riesz.discretization.pencil import Pencil
-from dolfinx_riesz.discretization.profiles import Profile
+from dolfinx_riesz.discretization.profiles import Profile, as_profile
 from dolfinx_riesz.discretization.sites import point_load
 from dolfinx_riesz.discretization.spaces import owned_count, scalar_space
 from dolfinx_riesz.fields.description import describe
@@ -66,7 +66,7 @@ class RieszField(OperatorField):
         method: Method = CIM(),  # noqa: B008 (frozen)
     ) -> None:
         space, d, comm = scalar_space(V), V.mesh.topology.dim, V.mesh.comm
-        output, centre = Output(V), Profile(space, "mean", mean, V)
+        output, centre = Output(V), as_profile(space, "mean", mean, V)
         check_method(comm, method)
         H = nodal_values(space, "hurst", hurst, above=-d / 2, below=HIGHEST_SMOOTHNESS)
         factor = Profile(space, "scale", scale, V, above=0)

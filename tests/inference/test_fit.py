@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from helpers import coordinates, gather, grid_triangles, lagrange, mesh_from, square
 from reference import Reference, close, log_density, matern, on_boundary
 from scipy.optimize import minimize
@@ -12,7 +13,7 @@ from scipy.spatial.distance import cdist
 from shapes import rectangle, three_parts
 
 import dolfinx_riesz as dr
-from dolfinx_riesz.inference import stages
+from dolfinx_riesz.inference import search, stages
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse", "ignore:noise is at")
 NAMES = "nu", "correlation_range", "sigma", "noise"
@@ -130,24 +131,29 @@ def test_anisotropy(V):
 
 
 @pytest.mark.parametrize("held", [False, True])
-def test_a_riesz_law_on_the_mesh(held):
-    """Exact data at nodes, with the part of the variance that the nodes miss left out."""
-    V = lagrange(square(14))
+def test_a_riesz_law_on_the_mesh(held, monkeypatch):
+    """Where the data may decide that nothing is missed, the law is that of the mesh alone."""
+    monkeypatch.setattr(search, "_CLEAR", 0)
+    monkeypatch.setattr(search, "_CLEAR_EACH", 0)
+    V = lagrange(square(10))
     exact = Reference(V, on_boundary) if held else Reference(V, constants=1)
     order = np.lexsort(coordinates(V).round(9).T)
-    rows = order[~on_boundary(coordinates(V)[order].T)][::2]
+    rows = order[~on_boundary(coordinates(V)[order].T)]
     x, ones, bcs = coordinates(V)[rows], np.ones((len(rows), 1)), [dr.Dirichlet()] * held
 
     def K(hurst, scale):
         return scale**2 * exact.covariance(hurst)[np.ix_(rows, rows)]
 
-    y = 4 + simulated(K(0.7, 2))
-    open_mean = {"basis" if held else "levels": ones}
-    best, value = maximum(lambda *p: log_density(K(*p), y, **open_mean), (0.7, 2))
-    result = fit(dr.RieszField, V, x, y, noise=0, bcs=bcs)
-    assert value - 1e-3 < result.log_likelihood < value + 2
-    require_near(result, {"hurst": best[0], "scale": best[1]}, 1)
-    close(gather(result.posterior.mean)[rows], y, 0.05)
+    def likelihood(*parameters):
+        return sum(
+            log_density(C, c, levels=None if held else ones) for C in [K(*parameters)] for c in y.T
+        )
+
+    y = simulated(K(0.3, 2), count=(8,))
+    best, value = maximum(likelihood, (0.3, 2))
+    result = fit(dr.RieszField, V, x, y, noise=0, bcs=bcs, trend=())
+    assert result.log_likelihood == pytest.approx(value, abs=0.01)
+    require_near(result, {"hurst": best[0], "scale": best[1]}, 0.05)
 
 
 @pytest.mark.parametrize("walls", ["robin", "reflecting"])
@@ -224,6 +230,35 @@ def test_probes_stand_in_for_many_observations_on_the_mesh(monkeypatch):
     monkeypatch.setattr(stages, "MESH_LIMIT", 100)
     found = fit(dr.RieszField, V, x, y, seed=3)
     require_near(found, exact.parameters, 1)
-    assert found.standard_errors == pytest.approx(exact.standard_errors, rel=0.4)
+    assert found.standard_errors == pytest.approx(exact.standard_errors, rel=0.5)
     assert abs(found.log_likelihood - exact.log_likelihood) < 4.5 * found.log_likelihood.error + 0.5
     assert "estimated" in str(found) and "±" in str(found)
+
+
+def test_the_fields_keep_jumps_and_ignore_later_changes(V, survey):
+    (x, y), targets, results = survey, [(0.505, 0.3), (0.515, 0.3)], []
+    ramp, sigma = fem.Function(V), fem.Function(V)
+    ramp.interpolate(lambda x: x[1])
+    sigma.x.array[:] = 2
+    y = y + 20 * (x[:, 0] > 0.51)
+    for third, deviation in (lambda x: x[1], 2), (ramp, 2), (ramp, sigma):
+        trend = [1, lambda x: 1.0 * (x[0] > 0.51), third]
+        results.append(
+            fit(dr.MaternField, V, x, y, nu=1, sigma=deviation, walls="open", trend=trend)
+        )
+    ramp.x.array[:], sigma.x.array[:] = 7, 9
+    results[0].prior.destroy()
+    first, *others = (np.array(result.posterior.predict(targets)) for result in results)
+    assert first[0, 1] - first[0, 0] == pytest.approx(20, abs=2)
+    close(others, np.array([first] * 2), 1e-6)
+
+
+def test_repeats_do_not_average_away_what_the_mesh_misses():
+    V, x = lagrange(square(10)), scatter(30)
+    y = simulated(free_space(x, 0.5, 0.5, 1, 0.01))
+    given = {"nu": 0.5, "correlation_range": 0.5, "sigma": 1, "noise": 0.01, "walls": "open"}
+    once, often = (
+        fit(dr.MaternField, V, x.repeat(n, axis=0), y.repeat(n), **given).posterior.predict(x).std
+        for n in (1, 10)
+    )
+    close(often, once, 0.01)

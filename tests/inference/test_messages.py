@@ -79,6 +79,7 @@ def test_a_coarse_mesh(options):
         ({"points": X[:4], "values": Y[:4]}, ValueError, "4 values cannot settle 5"),
         ({"points": X[[0, *range(99)]], "noise": 0}, ValueError, "rows 0, 1 repeat a point"),
         ({"noise": -1}, ValueError, "at least 0"),
+        ({"method": dr.Spectral(9)}, ValueError, "truncated"),
         ({"trend": (1, 2)}, ValueError, r"trend\[1\]"),
         ({"V": None}, TypeError, "FunctionSpace"),
     ],
