@@ -52,9 +52,10 @@ check-floors: env
 
 check-slow: env
 	$(PY) -m pytest -q -m slow
+	$(MPIRUN) -n 3 $(PY) -m pytest -q --all-cases
 
 # The tests run the first few of these random combinations.
 SWEEP_CASES ?= 1500
 check-sweep: env
 	SWEEP_CASES=$(SWEEP_CASES) $(PY) -m pytest -q tests/laws/test_sweep.py
-	SWEEP_CASES=$$(($(SWEEP_CASES) / 5)) $(MPIRUN) -n 2 $(PY) -m pytest -q tests/laws/test_sweep.py
+	SWEEP_CASES=$$(($(SWEEP_CASES) / 5)) $(MPIRUN) -n 2 $(PY) -m pytest -q --all-cases tests/laws/test_sweep.py

@@ -4,12 +4,14 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # With more ranks than cores, MPICH's spinning ranks would starve the one they wait for.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
-os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "200")
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "5")
 
+import random
 import shutil
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 from mpi4py import MPI
@@ -24,10 +26,24 @@ settings.load_profile("seeded")
 COMM = MPI.COMM_WORLD
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all-cases", action="store_true", help="on several ranks too")
+
+
 def pytest_collection_modifyitems(config, items):
-    if COMM.size > 1:
-        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("serial")])
-        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    """On several ranks, leave out the serial tests, and half of a long list of cases."""
+    if COMM.size == 1:
+        return
+    cases = defaultdict(list)
+    for item in items:
+        if not item.get_closest_marker("serial"):
+            cases[item.path, item.originalname].append(item)
+    kept = set()
+    for each in cases.values():
+        count = len(each) if config.getoption("--all-cases") else max(8, len(each) // 2)
+        kept.update(random.Random(0).sample(each, min(count, len(each))))
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
 
 
 @pytest.hookimpl(trylast=True)

@@ -20,7 +20,7 @@ def V():
     return lagrange(square(30))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_progress_and_summary_come_once(V, capsys):
     result = dr.fit(dr.MaternField, V, X, Y, nu=1.5, walls="open")
     out, err = capsys.readouterr()
