@@ -68,6 +68,9 @@ def results(field: dr.Field) -> Iterator[fem.Function]:
         yield scaled.sample(7)
     with field.condition(points, WELLS[1], noise=0.1) as posterior:
         yield from (posterior.mean, posterior.sample(7), posterior.variance())
+    X = fem.Function(field.function_space)
+    field.noise_map().mult(field.noise(7), X.x.petsc_vec)
+    yield X
 
 
 def by_position(function: fem.Function) -> np.ndarray:
@@ -110,6 +113,10 @@ def computed() -> Iterator[tuple[str, np.ndarray]]:
         with dr.RieszField(large, 0.3, method=method) as field:
             yield name, np.array([by_position(X) for X in field.samples(3, seed=7)])
     yield "geodesic distance", by_position(dr.geodesic_distance(V, (0.1, 0.2)))[None]
+    x, noise = np.random.default_rng(1).uniform(0, 1, (2, 60, 2))
+    y, trend = np.sin(4 * x[:, 0]) + noise[:, 0], [1, ufl.SpatialCoordinate(domain)[0]]
+    fit = dr.fit(dr.MaternField, V, x, y, nu=1, walls="open", trend=trend, progress=False)
+    yield "fit", np.array(fit.posterior.predict(x))
     yield "command", through_the_command()
 
 

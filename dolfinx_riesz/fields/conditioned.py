@@ -45,12 +45,8 @@ class Posterior(RandomFunction):
     def __init__(
         self, view: View, data: Observations, unknown_mean: bool | None, trend: Trend
     ) -> None:
-        self.prior, self.data, self.unknown_mean, self.trend = (
-            view.function,
-            data,
-            unknown_mean,
-            trend,
-        )
+        self.prior, self.data = view.function, data
+        self.unknown_mean, self.trend = unknown_mean, trend
         self._survey = survey = Survey(view.function, data, unknown_mean, trend)
         prior, count, sites = survey.function, len(survey.numbers), view.output.sites
         if trend:

@@ -52,10 +52,8 @@ class Prediction(_MeanAndStd):
 
 def prediction(view: View, x: np.ndarray) -> Prediction:
     """The result of `Field.predict`. Collective."""
-    function, shape = (
-        view.function,
-        (len(x), view.output.count)[: 1 + bool(view.output.V.value_shape)],
-    )
+    function = view.function
+    shape = (len(x), view.output.count) if view.output.V.value_shape else (len(x),)
     if not len(x):
         return Prediction.of(*np.empty((3, *shape)))
     reading = read_points(function, x)

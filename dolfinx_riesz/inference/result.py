@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import on_root
 from dolfinx_riesz.discretization.profiles import Combination
+from dolfinx_riesz.discretization.shape import Shapes
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.likelihood import LogLikelihood
 from dolfinx_riesz.fields.observations import read_points
@@ -38,7 +39,7 @@ class Fit:
 
     def __init__(self, family: Family, data: Data, trend: Any, outcome: Outcome) -> None:
         likelihood, coordinates, (u, score, converged, _), error, _ = outcome
-        self._family, self._data = family, data
+        self._family, self._data, self._shapes = family, data, Shapes([family.V.mesh])
         self._found: Findings = findings(family, data, outcome)
         given = {
             name: family.fixed[name]
@@ -55,10 +56,8 @@ class Fit:
         self.converged, self.notes = converged, list(self._found.notes)
         self._left_out, self._share = likelihood.left_out(score), float(u[-1])
         self._variances = np.broadcast_to(self.parameters["noise"] ** 2, len(data.x)).copy()
-        self._missed, self._crowding = (
-            u[-1] * coordinates.missed(u),
-            partial(coordinates.crowding, u),
-        )
+        self._missed = u[-1] * coordinates.missed(u)
+        self._crowding = partial(coordinates.crowding, u)
         factors, terms = [1.0, *self.trend.tolist()], [family.fixed.get("mean", 0.0), *trend]
         self._mean: Any = Combination(factors, [data.mean, *data.functions])
         if all(map(checks.is_number, terms)):
@@ -103,6 +102,7 @@ class Fit:
         return Prediction.of(*(np.array(x[:, columns]) for x in self._left_out))
 
     def _law(self) -> Field:
+        self._shapes.require_unmoved("the fit")
         estimates = {name: x for name, x in self._found.estimates.items() if name != "noise"}
         arguments = self._family.fixed | estimates | {"mean": self._mean}
         return self._family.law(self._family.V, **arguments)
@@ -118,11 +118,8 @@ def residuals_at(fit: Fit, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     data, function = fit._data, sampler_of(fit.prior).view.function
     errors = (fit._variances + fit._missed)[rows]
     A = Product(read_points(function, data.x[rows]).matrix, function.source)
-    K, span = (
-        covariance_matrix(A, np.sqrt(errors))[0],
-        span_of(data.trend[rows], -np.ones_like(rows)),
-    )
-    axes = data.trend[rows] @ span.mixing
+    K = covariance_matrix(A, np.sqrt(errors))[0]
+    axes = data.trend[rows] @ span_of(data.trend[rows], -np.ones_like(rows)).mixing
     projector = np.eye(len(rows)) - axes @ axes.T
     K = projector @ (K + np.diag(errors)) @ projector if A.rows else K
     return projector @ data.residuals[rows], K

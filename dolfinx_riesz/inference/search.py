@@ -87,9 +87,8 @@ def question_share(
     """
     coordinates.free_the_share()
     other = maximise(likelihood, coordinates, found.u, max(likelihood.tolerance, _NEAR), report)
-    if other.score.value - found.score.value > max(
-        _CLEAR, _CLEAR_EACH * likelihood.data.seen.sum()
-    ):
+    gain, count = other.score.value - found.score.value, likelihood.data.seen.sum()
+    if gain > max(_CLEAR, _CLEAR_EACH * count):
         return maximise(likelihood, coordinates, other.u, likelihood.tolerance, report)
     coordinates.free_the_share(False)
     return found._replace(doubt=(other.u - found.u)[:-1])

@@ -87,10 +87,13 @@ def findings(family: Family, data: Data, outcome: Outcome) -> Findings:
     ]
 
     notes = [] if converged else [_UNCONVERGED]
-    notes += _bounds(family, outcome, values) or [
+    notes += _bounds(family, outcome, values)
+    notes += [
         f"The data say next to nothing about {name}. Fix it, or give more observations."
         for name in (family.smoothness, family.reach)
-        if name in values and errors[name] > _VAGUE * values[name]
+        if name in values
+        and errors[name] > _VAGUE * values[name]
+        and not any(note.startswith(f"{name} is at") for note in notes)
     ]
     notes += _coarseness(family, data, missed, score.sums.diagonal, values)
     reach = (family.fixed | values).get("correlation_range")
@@ -132,10 +135,8 @@ def _bounds(family: Family, outcome: Outcome, values: dict[str, Any]) -> list[st
         if name == "noise" and values[name] == 0:
             notes.append("noise is at its lower bound, 0. The data ask for none; noise=0 says so.")
         elif name not in ("", "noise") and min(abs(u - end) for end in ends) < _AT_A_BOUND:
-            end, value = (
-                int(u > np.mean(ends)),
-                f", {values[name]:.3g}" if name != "diffusion" else "",
-            )
+            end = int(u > np.mean(ends))
+            value = f", {values[name]:.3g}" if name != "diffusion" else ""
             notes.append(
                 f"{name} is at its {('lower', 'upper')[end]} bound{value}, so the standard errors "
                 f"do not hold. {_BEYOND[kinds.get(name, name), end]}"
@@ -179,13 +180,8 @@ def summary(
         if name in found.estimates:
             rows.append((name, f"{found.estimates[name]:.5g}", f"{found.errors[name]:.3g}"))
         elif name == "noise" and data.noise is not None:
-            rows.append(
-                (
-                    name,
-                    " to ".join(dict.fromkeys(f"{f(data.noise):.5g}" for f in (min, max))),
-                    "given",
-                )
-            )
+            ends = dict.fromkeys(f"{f(data.noise):.5g}" for f in (min, max))
+            rows.append((name, " to ".join(ends), "given"))
         else:
             rows.append((name, show(family.fixed[name]), "given"))
     rows += [(name, f"{value:.5g}", f"{error:.3g}") for name, value, error in found.axes]

@@ -96,3 +96,11 @@ def test_ranks_must_agree(V, name):
     given = {"points": X, "values": Y, "nu": 1, "seed": 0}
     with pytest.raises(ValueError, match="differs between ranks"):
         dr.fit(dr.MaternField, V, **given | {name: given[name] + COMM.rank})
+
+
+def test_a_mesh_that_has_moved_since_the_fit():
+    V = lagrange(square(30))
+    result = dr.fit(dr.MaternField, V, X, Y, nu=1.5, walls="open", progress=False)
+    V.mesh.geometry.x[:] *= 2
+    with pytest.raises(RuntimeError, match="coordinates have changed"):
+        _ = result.posterior
