@@ -85,6 +85,7 @@ def _ensemble(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, metavar="FILE", help=".xdmf, .bp (VTX), .vtu or .npz")
     add("--plot", type=Path, metavar="FILE", help="a picture of the first sample: .png, .pdf, .svg")
     add("--name", default="X", help="the field's name in the output (default X)")
+    add("--resume", action="store_true", help="continue this run if it was stopped, or start it")
     _manners(add)
 
 

@@ -18,7 +18,7 @@ from dolfinx_riesz.io.results import staging
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _SOURCES = "input", "observations", "parameters"
-_NOT_PARAMETERS = "command count seed start name output plot overwrite quiet traceback"
+_NOT_PARAMETERS = "command count seed start name output plot overwrite resume quiet traceback"
 
 
 def say(options: Namespace, label: str, text: str) -> None:
