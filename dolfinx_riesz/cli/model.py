@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 import dolfinx_riesz as dr
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz.cli.arguments import UsageError
 from dolfinx_riesz.inference.subgrid import missed_variance
 from dolfinx_riesz.io import Domain, Observations, read_observations
@@ -54,7 +55,7 @@ def load_observations(options: Namespace, domain: Domain) -> Observations | None
 
 def space_of(domain: Domain) -> fem.FunctionSpace:
     """With a value at each node of the mesh. Collective."""
-    return fem.functionspace(domain.mesh, ("Lagrange", domain.mesh.geometry.cmaps[0].degree))
+    return fem.functionspace(domain.mesh, ("Lagrange", compat.coordinate_map(domain.mesh).degree))
 
 
 def law_of(options: Namespace, domain: Domain, unit: str | None) -> tuple[type, dict[str, Any]]:

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import graph, mesh
 from dolfinx.io import distribute_entity_data
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz.io.domain import Domain, Group
 from dolfinx_riesz.io.mesh_groups import label_rows
 
@@ -46,11 +47,9 @@ def partition(comm: MPI.Comm, arrays: MeshArrays | None) -> Domain:
         basix.LagrangeVariant.equispaced,
         shape=(mine.points.shape[1],),
     )
-    partitioner = None
-    if comm.size > 1:
-        partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, mine.links)
-    domain = mesh.create_mesh(
-        comm, mine.cells, ufl.Mesh(element), mine.points, partitioner, mine.links
+    ghosts = mesh.GhostMode.shared_facet
+    domain = compat.create_mesh(
+        comm, mine.cells, ufl.Mesh(element), mine.points, ghosts, mine.links
     )
     tdim = domain.topology.dim
     domain.topology.create_connectivity(tdim - 1, tdim)
