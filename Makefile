@@ -12,6 +12,7 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 
 .PHONY: env demo test lint bench check-install check-complex check-floors check-slow check-sweep
+.PHONY: docs check-debian check-image check-slurm
 
 env: $(VENV)/.ready
 
@@ -31,6 +32,9 @@ lint: env
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
 
+docs: env
+	$(PY) -m mkdocs build --strict
+
 # SECTIONS="lake solid" runs only those.
 bench: env $(VENV)-peers/.ready
 	$(PY) benchmarks/run.py --peers $(VENV)-peers/bin/python --mpirun $(MPIRUN) $(SECTIONS)
@@ -46,6 +50,16 @@ check-install: env
 
 check-complex: env
 	bash scripts/check_complex.sh
+
+# These three run as root, in a Debian 13 that they build with debootstrap.
+check-debian: env
+	bash scripts/check_debian.sh
+
+check-image:
+	bash scripts/check_image.sh
+
+check-slurm:
+	bash scripts/check_slurm.sh
 
 check-floors: env
 	bash scripts/check_floors.sh

@@ -20,7 +20,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, geometry, mesh
-from dolfinx.fem.petsc import LinearProblem
+from portable import direct_problem
 
 import dolfinx_riesz as dr
 
@@ -88,13 +88,11 @@ def darcy_problem(V, k):
         dofs = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], side))
         return fem.dirichletbc(default_scalar_type(value), dofs, V)
 
-    direct = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    problem = LinearProblem(
+    problem = direct_problem(
         k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
         ufl.inner(fem.Constant(V.mesh, default_scalar_type(0)), v) * ufl.dx,
         bcs=[head(1, 0), head(0, WIDTH)],
-        petsc_options=direct | {"ksp_error_if_not_converged": True},
-        petsc_options_prefix="darcy_",
+        name="darcy",
     )
     energy = fem.form(k * ufl.inner(ufl.grad(problem.u), ufl.grad(problem.u)) * ufl.dx)
 

@@ -21,8 +21,8 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
-from dolfinx.fem.petsc import LinearProblem
 from matplotlib.figure import Figure
+from portable import direct_problem
 from scipy import stats
 
 import dolfinx_riesz as dr
@@ -66,8 +66,7 @@ def run(cells, samples, folder):
     field.destroy()
 
     E, nu = fem.Function(Q), fem.Function(Q)
-    for function, part in (E, material[0]), (nu, material[1]):
-        function.interpolate(fem.Expression(part, Q.element.interpolation_points))
+    E.x.array[:], nu.x.array[:] = rows.T
     dr.diagnostics.plot(E, folder / "beam.png", title="Modulus (GPa)")
     figure = Figure((8, 4.4), layout="constrained")
     for ax, function, title in zip(
@@ -87,13 +86,11 @@ def cantilever(domain, E, nu):
     stress = E / (1 + nu) * (strain + nu / (1 - 2 * nu) * ufl.tr(strain) * ufl.Identity(3))
     weight = fem.Constant(domain, np.array([0, 0, -2.4e-5], default_scalar_type))  # GN/m³
     clamp = fem.locate_dofs_geometrical(U, lambda x: np.isclose(x[0], 0))
-    direct = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    problem = LinearProblem(
+    problem = direct_problem(
         ufl.inner(stress, ufl.grad(v)) * dx,
         ufl.inner(weight, v) * dx,
         bcs=[fem.dirichletbc(np.zeros(3, default_scalar_type), clamp, U)],
-        petsc_options=direct | {"ksp_error_if_not_converged": True},
-        petsc_options_prefix="beam_",
+        name="beam",
     )
     mean = fem.form(-1e3 / (LENGTH * WIDTH * HEIGHT) * problem.u[2] * dx)
 

@@ -129,10 +129,10 @@ def map_point(aquifer, data):
     tao.setObjectiveGradient(scaled_cost, gradient)
     tao.setTolerances(gatol=1e-5, grtol=0, gttol=0)
     tao.setMaximumIterations(500)
-    tao.getLMVMMat().setOptionsPrefix("map_")
-    options = PETSc.Options("map_mat_lmvm_")
+    tao.setOptionsPrefix("map_")
+    options = PETSc.Options("map_tao_bqnls_mat_lmvm_")
     options["hist_size"], options["scale_type"] = 100, "scalar"
-    tao.getLMVMMat().setFromOptions()
+    tao.setFromOptions()
     tao.solve(xi)
     reason, iterations = tao.getConvergedReason(), tao.getIterationNumber()
     tao.destroy()

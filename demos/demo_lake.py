@@ -4,9 +4,11 @@ A tracer is held at 1 in the far west of Lake Superior and at 0 at the outlet of
 
     -∇·(exp(X) ∇u) = 0,
 
-where X is a Riesz field. We estimate the expected flux through the lakes by Monte Carlo.
+where X is a Riesz field. We estimate the expected flux through the lakes by Monte Carlo, and map
+how uncertain the tracer is.
 
     mpirun -n 2 python demo_lake.py
+    mpirun -n 8 python demo_lake.py --groups 4    # four meshes, each with a quarter of the samples
 """
 
 import argparse
@@ -18,19 +20,24 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
-from dolfinx.fem.petsc import LinearProblem
 from dolfinx.io import XDMFFile
+from portable import direct_problem
 
 import dolfinx_riesz as dr
 
 SHORE = Path(__file__).resolve().parent / "data" / "upper_great_lakes.geojson"
 DULUTH, PORT_HURON, BIG_BAY_DE_NOC = (-92.0, 46.8), (-82.4, 43.1), (-86.8, 45.6)
-comm = MPI.COMM_WORLD
+world = MPI.COMM_WORLD
 
 
 def main():
     """Mesh the lakes, draw fields on them, and push an ensemble through the equation."""
     args = parse_arguments()
+
+    # Each group of ranks has its own mesh, and its own range of the one ensemble.
+    group = world.rank * args.groups // world.size
+    comm = world.Split(group)
+    first, last = (args.samples * g // args.groups for g in (group, group + 1))
 
     # Project the shoreline to kilometres, mesh it with gmsh and share it out among the ranks.
     lake = dr.io.mesh_outline(SHORE, comm, cell_size=args.cell_size)
@@ -39,11 +46,11 @@ def main():
         domain.topology.create_entities(1)
         domain = mesh.refine(domain)[0]
     V = fem.functionspace(domain, ("Lagrange", 1))
-    report(f"{V.dofmap.index_map.size_global:,} unknowns on {comm.size} rank(s)")
+    report(f"{V.dofmap.index_map.size_global:,} unknowns on {comm.size} of {world.size} rank(s)")
 
     # One seed is one white noise. A higher Hurst parameter smooths that same noise more.
     pictures = {}
-    for hurst in (0.1, 0.5, 0.9):
+    for hurst in (0.1, 0.5, 0.9) if group == 0 else ():
         with dr.RieszField(V, hurst) as field:
             pictures[f"H = {hurst}"] = field.sample(args.seed)
 
@@ -55,23 +62,34 @@ def main():
 
         # Each sample overwrites X, so the forms that hold it compile once.
         X = fem.Function(V)
-        flux = tracer_problem(X, lake.project(DULUTH), lake.project(PORT_HURON))
-        uniform = flux()
-        ensemble = field.samples(args.samples, args.seed, out=X, progress=True)
-        fluxes = np.array([flux() for _ in ensemble]) / uniform
+        u, flux = tracer_problem(X, lake.project(DULUTH), lake.project(PORT_HURON))
+        uniform, fluxes = flux(), np.zeros(args.samples)
+        tracer = dr.Statistics(V, thresholds=[0.5])
+        ensemble = field.samples(last - first, args.seed, start=first, out=X, progress=group == 0)
+        for index, _ in enumerate(ensemble, first):
+            fluxes[index] = flux() / uniform
+            tracer.add(u)
 
     # DOLFINx frees a solver collectively, whenever Python drops it. Make all ranks do so now.
     del flux
     gc.collect()
 
+    # Only now do the groups talk to each other.
+    tracer, fluxes = tracer.merged(world), world.allreduce(fluxes * (comm.rank == 0))
     error = fluxes.std(ddof=1) / np.sqrt(len(fluxes))
     report(f"Flux relative to uniform mixing: {fluxes.mean():.6f} ± {error:.6f} (standard error)")
-    save(pictures, point, args.output)
-    report(f"Wrote {args.output / 'lake.png'} and {args.output / 'lake.xdmf'}")
+    spread = tracer.variance
+    spread.x.array[:] = np.sqrt(spread.x.array)
+    widest = comm.allreduce(spread.x.array.real.max(initial=0), MPI.MAX)
+    report(f"The tracer's standard deviation reaches {widest:.6f}")
+    if group == 0:
+        maps = {"mean": tracer.mean, "spread": spread, "above_half": tracer.exceedance[0]}
+        save(pictures, maps, point, args.output)
+    report(f"Wrote lake.png, spread.png and lake.xdmf in {args.output}")
 
 
 def tracer_problem(X, source, outlet):
-    """A function that solves for the present X and returns the flux from source to outlet."""
+    """The tracer, and a function that solves for it at the present X and returns the flux."""
     V = X.function_space
     u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.exp(X)
     a = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
@@ -81,41 +99,43 @@ def tracer_problem(X, source, outlet):
         dofs = fem.locate_dofs_geometrical(V, lambda x: np.hypot(*(x[:2].T - centre).T) < 40)
         return fem.dirichletbc(default_scalar_type(value), dofs, V)
 
-    direct = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    problem = LinearProblem(
+    problem = direct_problem(
         a,
         L,
         bcs=[held(1, source), held(0, outlet)],
-        petsc_options=direct | {"ksp_error_if_not_converged": True},
-        petsc_options_prefix="tracer_",
+        name="tracer",
     )
     # With a unit difference between the two ends, the flux equals the energy.
     energy = fem.form(k * ufl.inner(ufl.grad(problem.u), ufl.grad(problem.u)) * ufl.dx)
 
     def flux():
         problem.solve()
-        return comm.allreduce(fem.assemble_scalar(energy)).real
+        return V.mesh.comm.allreduce(fem.assemble_scalar(energy)).real
 
-    return flux
+    return problem.u, flux
 
 
-def save(pictures, point, folder):
-    """Write the four Functions for ParaView, and draw them side by side."""
+def save(pictures, maps, point, folder):
+    """Write the Functions for ParaView, and draw the fields and the tracer's spread."""
+    domain = maps["spread"].function_space.mesh
+    with XDMFFile(domain.comm, folder / "lake.xdmf", "w") as file:
+        file.write_mesh(domain)
+        for name, function in (pictures | maps).items():
+            function.name = name.replace(" = ", "_")
+            file.write_function(function)
+    dr.diagnostics.plot(maps["spread"], folder / "spread.png", title="Spread of the tracer")
+
     figure, axes = None, [None] * 4
-    if comm.rank == 0:
+    if world.rank == 0:
         from matplotlib.figure import Figure
 
         figure = Figure((11, 7.6), layout="constrained")
         axes = figure.subplots(2, 2).ravel()
-    with XDMFFile(comm, folder / "lake.xdmf", "w") as file:
-        file.write_mesh(pictures["covariance"].function_space.mesh)
-        for ax, (title, function) in zip(axes, pictures.items(), strict=True):
-            function.name = title.replace(" = ", "_")
-            file.write_function(function)
-            if title == "covariance":
-                title = "Covariance with the cross: it follows the water"
-            dr.diagnostics.plot(function, ax=ax, title=title, cmap="Spectral_r")
-    if comm.rank == 0:
+    for ax, (title, function) in zip(axes, pictures.items(), strict=True):
+        if title == "covariance":
+            title = "Covariance with the cross: it follows the water"
+        dr.diagnostics.plot(function, ax=ax, title=title, cmap="Spectral_r")
+    if world.rank == 0:
         axes[-1].plot(*point, "kx")
         for ax in axes:
             ax.set_axis_off()
@@ -133,16 +153,19 @@ def parse_arguments():
     add("--seed", type=int, default=1, help="chooses the white noise (default 1)")
     add("--cell-size", type=float, default=4.0, help="in km, away from the shore (default 4)")
     add("--refine", type=int, default=0, help="times to halve the cells, in parallel (default 0)")
+    add("--groups", type=int, default=1, help="of ranks, which share the samples (default 1)")
     add("--output", type=Path, default=Path("lake_output"), help="folder (default lake_output)")
     args = parser.parse_args()
     if args.samples < 2:
         parser.error("a Monte Carlo error needs --samples 2 or more")
+    if not 1 <= args.groups <= world.size:
+        parser.error(f"--groups must be from 1 to the number of ranks, {world.size}")
     return args
 
 
 def report(text):
     """Print once, not once for each rank."""
-    if comm.rank == 0:
+    if world.rank == 0:
         print(text, flush=True)
 
 

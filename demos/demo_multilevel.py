@@ -19,7 +19,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
-from dolfinx.fem.petsc import LinearProblem
+from portable import direct_problem
 
 import dolfinx_riesz as dr
 
@@ -37,17 +37,11 @@ class Level:
         drop = fem.Function(V)
         drop.interpolate(lambda x: x[0])
         ends = fem.locate_dofs_geometrical(V, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))
-        direct = {
-            "ksp_type": "preonly",
-            "pc_type": "cholesky",
-            "pc_factor_mat_solver_type": "mumps",
-        }
-        self.problem = LinearProblem(
+        self.problem = direct_problem(
             k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
             ufl.inner(fem.Constant(domain, default_scalar_type(0)), v) * ufl.dx,
             bcs=[fem.dirichletbc(drop, ends)],
-            petsc_options=direct | {"ksp_error_if_not_converged": True},
-            petsc_options_prefix="level_",
+            name="level",
         )
         p = self.problem.u
         self.energy = fem.form(k * ufl.inner(ufl.grad(p), ufl.grad(p)) * ufl.dx)

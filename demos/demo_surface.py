@@ -35,7 +35,7 @@ def sphere(vertices: int) -> mesh.Mesh:
         points = np.column_stack([r * np.cos(turn), r * np.sin(turn), z])
         cells = ConvexHull(points).simplices.astype(np.int64)
     element = basix.ufl.element("Lagrange", "triangle", 1, shape=(3,))
-    return mesh.create_mesh(COMM, cells, ufl.Mesh(element), points)
+    return mesh.create_mesh(COMM, cells, e=ufl.Mesh(element), x=points)
 
 
 def legendre_covariance(cosine: np.ndarray, hurst: float, terms: int = 2000) -> np.ndarray:

@@ -1,16 +1,18 @@
 # From the repository's root:
 #   docker build -f docker/Dockerfile -t dolfinx-riesz .
 #   docker run --rm --shm-size 1g --user "$(id -u):$(id -g)" -v "$PWD:/data" dolfinx-riesz
+# With --build-arg BASE=debian:13 it builds on that distribution's own DOLFINx.
 ARG BASE=ghcr.io/fenics/dolfinx/dolfinx:v0.11.0
 FROM ${BASE}
 
 COPY pyproject.toml README.md LICENSE /opt/dolfinx-riesz/
 COPY dolfinx_riesz /opt/dolfinx-riesz/dolfinx_riesz
 COPY demos /opt/dolfinx-riesz/demos
-COPY docker/install.sh /opt/dolfinx-riesz/
-RUN sh /opt/dolfinx-riesz/install.sh /opt/dolfinx-riesz \
+COPY docker /opt/dolfinx-riesz/docker
+RUN sh /opt/dolfinx-riesz/docker/install.sh /opt/dolfinx-riesz \
     && useradd --create-home --uid 10001 riesz \
-    && install --directory --mode 1777 /data /var/cache/dolfinx-riesz
+    && install --directory --mode 1777 /data /var/cache/dolfinx-riesz \
+        /var/cache/dolfinx-riesz/numba
 
 # The base finds DOLFINx through PYTHONPATH, so that stays as it is. Any user may write the caches,
 # which lets `--user` match the owner of a mounted folder.

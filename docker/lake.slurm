@@ -8,21 +8,26 @@
 #SBATCH --time=00:30:00
 set -euo pipefail
 
-image=${IMAGE:-dolfinx-riesz.sif}
-# The image's MPICH speaks PMI, not PMIx. `srun --mpi=list` shows what the site offers.
-launch=(srun "--mpi=${MPI_PLUGIN:-pmi2}" --kill-on-bad-exit)
+# What runs a command in the image. CONTAINER="" takes the stack of your loaded modules instead.
+read -ra container <<<"${CONTAINER-apptainer exec ${IMAGE:-dolfinx-riesz.sif}}"
+demo=${DEMO:-/opt/dolfinx-riesz/demos/demo_lake.py}
+# MPICH speaks pmi2 and Open MPI 5 pmix. `srun --mpi=list` shows what the site offers.
+launch=(srun "--mpi=${MPI_PLUGIN:-pmi2}" --kill-on-bad-exit "${container[@]}")
 
 # Rank 0 compiles each form and the others load it, so all nodes must see one cache.
-export XDG_CACHE_HOME=$PWD/.cache
+export XDG_CACHE_HOME=$PWD/.cache NUMBA_CACHE_DIR=$PWD/.cache/numba
+export APPTAINERENV_XDG_CACHE_HOME=$XDG_CACHE_HOME APPTAINERENV_NUMBA_CACHE_DIR=$NUMBA_CACHE_DIR
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 mkdir -p "$XDG_CACHE_HOME"
 
 # With the wrong plugin, every task would run the whole demo alone and write the same files.
-report=$("${launch[@]}" apptainer exec "$image" dolfinx-riesz info)
+# `info` also passes a large message between the tasks, which a container can break.
+report=$("${launch[@]}" dolfinx-riesz info)
 echo "$report"
 if ! grep -Eq "^ranks +$SLURM_NTASKS on" <<<"$report"; then
     echo "MPI did not join the $SLURM_NTASKS tasks. Set MPI_PLUGIN to another plugin." >&2
     exit 1
 fi
 
-"${launch[@]}" apptainer run "$image" \
+"${launch[@]}" python3 "$demo" \
     --refine 2 --samples 256 --output "lake_${SLURM_JOB_ID}_output" "$@"

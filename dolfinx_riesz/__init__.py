@@ -8,6 +8,7 @@ from dolfinx_riesz._runtime.version import __version__
 from dolfinx_riesz.discretization.boundary import Dirichlet, Periodic, Robin
 from dolfinx_riesz.discretization.diffusion import anisotropy
 from dolfinx_riesz.discretization.noise import WhiteNoise
+from dolfinx_riesz.ensembles.statistics import Statistics
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.fields.field import Field
 from dolfinx_riesz.fields.levels import CoupledLevels
@@ -37,6 +38,7 @@ __all__ = [
     "RieszField",
     "Robin",
     "Spectral",
+    "Statistics",
     "WhiteNoise",
     "__version__",
     "anisotropy",

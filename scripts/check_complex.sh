@@ -13,7 +13,7 @@ if [[ ! -x $python ]]; then
     echo "check_complex: $python is missing. Run make env first." >&2
     exit 1
 fi
-"$python" "$root/scripts/scalar_type_cases.py" record "$work/real.npz"
+"$python" "$root/scripts/compare_stacks.py" record "$work/real.npz"
 
 # The two wheels hold the same modules, so they cannot share an environment.
 unset PYTHONPATH
@@ -22,5 +22,5 @@ stack=$(grep -o 'dolfinx-solver-real==[^"]*' "$root/pyproject.toml")
 "$complex/bin/pip" install --quiet "${stack/real/complex}" --editable "$root"
 for ranks in 1 2; do
     timeout 1800 "$complex/bin/mpirun" -n "$ranks" \
-        "$complex/bin/python" "$root/scripts/scalar_type_cases.py" compare "$work/real.npz"
+        "$complex/bin/python" "$root/scripts/compare_stacks.py" compare "$work/real.npz"
 done

@@ -8,7 +8,7 @@ is_recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/
 has_dolfinx() {
   "$1" -c 'from mpi4py import MPI
 import sys, dolfinx, petsc4py
-sys.exit(not dolfinx.__version__.startswith("0.11."))' 2>/dev/null
+sys.exit(not dolfinx.__version__.startswith(("0.9.", "0.10.", "0.11.")))' 2>/dev/null
 }
 
 candidates() {
@@ -38,7 +38,7 @@ command -v "${compiler%% *}" >/dev/null ||
 [ -f "$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))')/Python.h" ] ||
   fail "the headers of $python are missing. Install them: 'apt-get install python3-dev' or 'dnf install python3-devel'."
 [ -n "$native" ] || [ "$(uname -sm)" = "Linux x86_64" ] ||
-  fail "the DOLFINx wheel is for Linux x86-64 only. Install DOLFINx 0.11 with conda, Spack or Docker, activate it and run make again."
+  fail "the DOLFINx wheel is for Linux x86-64 only. Install DOLFINx 0.9 to 0.11 with conda, Spack or Docker, activate it and run make again."
 
 "$python" -m venv --clear "$venv" ||
   fail "$python cannot make a virtual environment. Install its venv module: 'apt-get install python3-venv'."

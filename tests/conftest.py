@@ -17,6 +17,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
+from helpers import MPIRUN
 from hypothesis import settings
 
 # Ranks must generate the same examples, or their collective calls would not match.
@@ -79,11 +80,9 @@ def run_mpi(tmp_path):
     """Run Python on some ranks in an empty folder, and require success. For `serial` tests."""
 
     def run(ranks, *arguments, timeout=200):
-        beside = Path(sys.executable).with_name("mpirun")
-        launcher = [str(beside) if beside.exists() else "mpirun", "-n", str(ranks)]
         path = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.getenv("PYTHONPATH")]))
         result = subprocess.run(
-            [*launcher, sys.executable, *map(str, arguments)],
+            [MPIRUN, "-n", str(ranks), sys.executable, *map(str, arguments)],
             cwd=tmp_path,
             env=os.environ | {"PYTHONPATH": path},
             stdin=subprocess.DEVNULL,

@@ -1,5 +1,14 @@
 """Meshes and gathered arrays for checks against dense references."""
 
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -7,7 +16,12 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_riesz._runtime import compat
+
 COMM = MPI.COMM_WORLD
+MPIRUN = shutil.which(
+    "mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+)
 
 
 def lagrange(domain, degree=1, shape=()):
@@ -24,7 +38,7 @@ def mesh_from(points, cells, cell="triangle", degree=1, comm=COMM):
     element = basix.ufl.element("Lagrange", cell, degree, shape=(points.shape[1],))
     if comm.rank != 0:
         points, cells = points[:0], cells[:0]
-    return mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
+    return compat.create_mesh(comm, cells, ufl.Mesh(element), points)
 
 
 def grid_triangles(n):
@@ -115,3 +129,36 @@ def space_of(domain, name, shape=()):
     else:
         element = basix.ufl.element(family, domain.basix_cell(), degree, shape=shape or None)
     return fem.functionspace(domain, element)
+
+
+@contextmanager
+def files_limited_to(size):
+    """Make rank 0's writes fail as on a full disk."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    if COMM.rank == 0:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+READ_VTX = """
+import sys, adios2, json, xml.etree.ElementTree as xml
+with adios2.FileReader(sys.argv[1]) as file:
+    schema = xml.fromstring(file.read_attribute_string("vtk.xml"))
+    name = schema.findall(".//PointData/DataArray")[-1].get("Name")
+    def read(what, step):
+        blocks = range(len(file.all_blocks_info(what)[step]))
+        parts = [file.read(what, block_id=b, step_selection=[step, 1]).tolist() for b in blocks]
+        return sum(parts, [])
+    steps = [read(name, step) for step in range(file.num_steps())]
+    print(json.dumps([name, read("geometry", 0), steps]))
+"""
+
+
+def read_vtx(path):
+    """The name, the points, and a row of values for each step."""
+    # The adios2 package and DOLFINx each bring the library, so they cannot share a process.
+    name, x, steps = json.loads(subprocess.check_output([sys.executable, "-c", READ_VTX, path]))
+    return name, np.array(x), np.reshape(steps, (len(steps), -1))

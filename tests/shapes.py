@@ -6,6 +6,8 @@ import numpy as np
 from dolfinx import mesh
 from helpers import COMM, grid_triangles, mesh_from
 
+from dolfinx_riesz._runtime import compat
+
 
 def box(n, cell, comm=COMM):
     create = mesh.create_unit_cube if cell.endswith("hedron") else mesh.create_unit_square
@@ -15,7 +17,7 @@ def box(n, cell, comm=COMM):
 def ell(n, cell="triangle", comm=COMM):
     """The unit square or cube without its part where x > 1/2 and y > 1/2."""
     whole = box(n, cell, MPI.COMM_SELF)
-    x, cells = whole.geometry.x[:, : whole.geometry.dim], whole.geometry.dofmaps[0]
+    x, cells = whole.geometry.x[:, : whole.geometry.dim], compat.geometry_dofmap(whole)
     cells = cells[x[cells].mean(axis=1)[:, :2].min(axis=1) < 0.5]
     used, numbers = np.unique(cells, return_inverse=True)
     return mesh_from(x[used], numbers.reshape(cells.shape), cell, comm=comm)

@@ -26,13 +26,14 @@ LAYERS = [
     "laws",
     "inference",
     "transforms",
+    "ensembles",
     "classical",
     "diagnostics",
     "io",
     "cli",
 ]
 # Those of other libraries and of named tuples.
-FOREIGN = {"_cpp_object", "_replace", "_asdict", "_fields"}
+FOREIGN = {"_cpp_object", "_exit", "_replace", "_asdict", "_fields"}
 
 
 def imports(tree):

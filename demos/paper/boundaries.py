@@ -106,7 +106,7 @@ def circles(run: Run) -> dict:
 def square_with_circles(cell_size: float) -> mesh.Mesh:
     """A mesh of the unit square whose edges follow the circles."""
     import gmsh
-    from dolfinx.io.gmsh import model_to_mesh
+    from portable import plane_mesh
 
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
@@ -119,6 +119,6 @@ def square_with_circles(cell_size: float) -> mesh.Mesh:
             gmsh.model.addPhysicalGroup(2, [tag for _, tag in parts])
             gmsh.option.setNumber("Mesh.MeshSizeMax", cell_size)
             gmsh.model.mesh.generate(2)
-        return model_to_mesh(gmsh.model, COMM, 0, gdim=2).mesh
+        return plane_mesh(gmsh.model, COMM)
     finally:
         gmsh.finalize()

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+from dolfinx_riesz._runtime import compat
+
 # DOLFINx's matrices, and some that PETSc makes inside its solvers, read these with no prefix.
 _UNPREFIXED = "mat", "vec_"
 
@@ -14,7 +16,7 @@ def foreign_options_hidden() -> Iterator[None]:
     """Within the block, or the decorated function, PETSc's database lacks those options."""
     database = PETSc.Options()
     keys = [key for key in database.getAll() if key.lower().startswith(_UNPREFIXED)]
-    used = [key for key in keys if database.used(key)]
+    used = [key for key in keys if compat.option_was_used(key)]
     foreign = {key: database.getString(key, "") for key in keys}
     for key in foreign:
         del database[key]

@@ -53,6 +53,8 @@ def available_bytes(root: Path = Path("/")) -> float:
         room.append(1024 * _table(root / "proc/meminfo")["MemAvailable:"])
     with suppress(OSError):
         room.extend(_room_in_control_groups(root))
+    with suppress(OSError, KeyError, ValueError):
+        room.append(_room_in_allocation(root))
     return max(0.0, min(room))
 
 
@@ -70,6 +72,14 @@ def _ranks_on_node() -> int:
     if tasks := re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")):
         return max(map(int, tasks))
     return min(MPI.COMM_WORLD.size, os.cpu_count() or 1)
+
+
+def _room_in_allocation(root: Path) -> float:
+    """What a Slurm job asked for. A site without control groups polls its jobs, and kills them."""
+    cpus = int(os.environ["SLURM_CPUS_ON_NODE"])
+    asked = os.environ.get("SLURM_MEM_PER_NODE") or cpus * int(os.environ["SLURM_MEM_PER_CPU"])
+    used = 1024 * _table(root / "proc/self/status")["RssAnon:"] * _ranks_on_node()
+    return 2**20 * int(asked) - used if int(asked) else math.inf  # 0 asks for the whole node.
 
 
 def _process_bytes() -> float:

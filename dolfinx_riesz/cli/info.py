@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import shutil
+import warnings
 from argparse import Namespace
 from importlib import metadata
 from pathlib import Path
@@ -14,11 +15,15 @@ import dolfinx
 import numpy as np
 
 from dolfinx_riesz import io
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import on_root, total
+from dolfinx_riesz._runtime.memory import free_memory, gigabytes
 from dolfinx_riesz._runtime.version import __version__
+from dolfinx_riesz.cli.resume import describe
 from dolfinx_riesz.cli.rules import is_outline
 from dolfinx_riesz.geometry.cells import bounding_box
 from dolfinx_riesz.io.gmsh_session import import_gmsh
+from dolfinx_riesz.io.results import journal
 from dolfinx_riesz.io.results.write import FORMATS
 
 # How many processes Open MPI, MPICH and Intel MPI, MVAPICH, and srun say that they started.
@@ -30,6 +35,7 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
     if options.file is None:
         hosts = len(set(comm.allgather(MPI.Get_processor_name())))
         rows = _stack(comm) | {"ranks": f"{comm.size} on {hosts} host{'s' * (hosts > 1)}"}
+        rows |= {"memory": _memory(comm), "messages": _exchange(comm)}
     elif (record := on_root(comm, lambda: _record(options.file))) is not None:
         print(json.dumps(record, indent=2))
         return
@@ -57,9 +63,26 @@ def describe_mesh(domain: io.Domain) -> str:
     """The mesh's size in a few words."""
     mesh = domain.mesh
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    kind = "second-order " * (mesh.geometry.cmaps[0].degree == 2) + mesh.topology.cell_name()
+    kind = "second-order " * (compat.coordinate_map(mesh).degree == 2) + mesh.topology.cell_name()
     nodes = mesh.geometry.index_map().size_global
     return f"{cells:,} {kind} cells and {nodes:,} nodes in {mesh.geometry.dim}D"
+
+
+def _memory(comm: MPI.Comm) -> str:
+    room = free_memory(comm)
+    each = f", and {gigabytes(room.process)} for each rank" * (room.process < room.node)
+    return f"{gigabytes(room.node)} free on a node{each}"
+
+
+def _exchange(comm: MPI.Comm) -> str:
+    """Pass a large message round. Those go another way than small ones, which containers break."""
+    if comm.size == 1:
+        return "none, on one rank"
+    sent, before = np.full(2**17, float(comm.rank)), (comm.rank - 1) % comm.size
+    comm.Sendrecv(sent, (comm.rank + 1) % comm.size, 0, arrived := np.empty_like(sent), before)
+    if total(comm, np.count_nonzero(arrived != before)):
+        raise RuntimeError("MPI garbled a message of 1 MiB. Check its transports with your site.")
+    return "1 MiB passes between the ranks"
 
 
 def _mpi_library() -> str:
@@ -105,13 +128,27 @@ def _stack(comm: MPI.Comm) -> dict[str, str]:
 
 
 def _record(path: Path) -> dict[str, object] | None:
-    """The file's record, or None if it is to be read as a mesh or outline."""
+    """The record of a result or of an unfinished run, or None for a mesh or an outline."""
+    partials = [partial] if (partial := journal.in_folder(path)) else journal.beside(path)
+    if partials and (partial or not path.exists()):
+        found = partials.pop(0)
+        state = {"samples": found.stored, "running": found.is_running, "folder": str(found.folder)}
+        _mention(partials)
+        return found.record | {"partial": state | {"output": found.target}}
+    _mention(partials)
+    if path.suffix == ".partial" and path.exists():
+        raise ValueError(f"{path} holds no run that can be resumed, and may be deleted.")
     try:
         return io.read_record(path)
     except ValueError:
         if path.suffix.lower() in (".npz", ".bp"):
             raise
         return None
+
+
+def _mention(partials: list[journal.Partial]) -> None:
+    for partial in partials:
+        warnings.warn(f"Another run has not finished: {describe(partial)}.", stacklevel=1)
 
 
 def _contents(domain: io.Domain) -> dict[str, str]:

@@ -4,18 +4,24 @@ import sys
 import time
 import traceback
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stdout
+from functools import partial
 from io import StringIO
 
 from mpi4py import MPI
 
+from tqdm import tqdm
+
 from dolfinx_riesz._runtime.collective import require_same
-from dolfinx_riesz.cli import fit, info, sample
+from dolfinx_riesz.cli import fit, info, resume, sample
 from dolfinx_riesz.cli.arguments import PROGRAM, UsageError, parse
+from dolfinx_riesz.cli.termination import on_sigterm
 
 # How long a rank that has failed waits for the others to fail too, before it stops them.
 _PATIENCE_SECONDS = 30
+_UNTOUCHED = "Earlier results are untouched."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,6 +38,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             require_same(comm, "Every rank needs the same arguments.", command=argv)
             options = parse(argv)
+            words = "Terminated. " + (resume.HINT if _resumable(options) else _UNTOUCHED)
+            stack.enter_context(
+                on_sigterm(comm.size, partial(_say, "error", words, comm.rank == 0))
+            )
             if mismatch := info.launcher_mismatch(comm):
                 _say("warning", mismatch, True)
             {"fit": fit, "info": info, "sample": sample}[options.command].run(options, comm)
@@ -40,6 +50,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (Exception, KeyboardInterrupt) as error:
             return _fail(verdict, error, "--traceback" in argv)
     return 0
+
+
+def _resumable(options: Namespace) -> bool:
+    return options.command == "sample" and options.output is not None
 
 
 def _fail(comm: MPI.Comm, error: BaseException, verbose: bool) -> int:
@@ -51,14 +65,14 @@ def _fail(comm: MPI.Comm, error: BaseException, verbose: bool) -> int:
     if verbose and speaks:
         traceback.print_exception(error)
     if isinstance(error, KeyboardInterrupt):
-        message, status = "Interrupted. Earlier results are untouched.", 130
+        message, status = f"Interrupted. {_UNTOUCHED}", 130
     elif isinstance(error, MemoryError):
         message, status = "Out of memory. Use a coarser mesh, or --solver iterative.", 1
     elif isinstance(error, ValueError | OSError | ImportError | RuntimeError):
         message, status = str(error), 2 if isinstance(error, UsageError) else 1
     else:
         message, status = f"{type(error).__name__}: {error} (--traceback shows where)", 1
-    _say("error", message, speaks)
+    _say("error", " ".join([message, *getattr(error, "__notes__", [])]), speaks)
     if not shared:
         comm.Abort(status)
     comm.Barrier()  # A launcher may kill rank 0 as soon as another rank exits.
@@ -67,4 +81,6 @@ def _fail(comm: MPI.Comm, error: BaseException, verbose: bool) -> int:
 
 def _say(kind: str, message: object, speaks: bool) -> None:
     if speaks:
-        print(f"{PROGRAM}: {kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)
+        line = f"{PROGRAM}: {kind}: {' '.join(str(message).split())}"
+        with tqdm.external_write_mode(sys.stderr, nolock=True):  # It steps over a progress bar.
+            print(line, file=sys.stderr, flush=True)

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import bulky, total
 from dolfinx_riesz.diagnostics.inputs import real_values
 from dolfinx_riesz.geometry.cells import (
@@ -60,7 +61,7 @@ class CellValues:
 
     def pieces(self, cells: np.ndarray, reference: np.ndarray, simplices: np.ndarray) -> Pieces:
         """The `simplices` in each of `cells`, on reference points for all cells or for each."""
-        nodes = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells]]
+        nodes = self.mesh.geometry.x[compat.geometry_dofmap(self.mesh)[cells]]
         x = tabulate(self.geometry, reference) @ (nodes - nodes[:, :1]) + nodes[:, :1]
         with np.errstate(invalid="ignore"):
             values = tabulate(self.element, reference) @ self.coefficients[self.dofs[cells], None]

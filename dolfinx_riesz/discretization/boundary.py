@@ -11,7 +11,7 @@ import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh, meshtags
 
-from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime import checks, compat
 from dolfinx_riesz._runtime.arrays import as_array
 from dolfinx_riesz._runtime.collective import collective, require_same, total
 from dolfinx_riesz.discretization.coefficients import (
@@ -227,7 +227,7 @@ def _nodes_of_dolfinx_bc(
         other = bc.function_space
         if not (
             other.mesh is V.mesh._cpp_object
-            and other.element.signature == V.element.signature
+            and compat.signature(other.element) == compat.signature(V.element)
             and np.array_equal(other.dofmap.map(), V.dofmap.list)
         ):
             raise ValueError(

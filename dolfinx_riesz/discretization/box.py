@@ -8,8 +8,9 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz.discretization.sites import SpaceSites
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 
@@ -31,7 +32,9 @@ class BoxSpace(fem.FunctionSpace):
         x = np.stack([line[i] for line, i in zip(lines, places, strict=True)], axis=1)
         firsts = np.unravel_index(_share(comm, self._shape - 1), self._shape - 1)
         element = basix.ufl.element("Lagrange", _CELLS[len(lines)], 1, shape=(len(lines),))
-        grid = mesh.create_mesh(comm, self._corners(np.stack(firsts, axis=1)), ufl.Mesh(element), x)
+        grid = compat.create_mesh(
+            comm, self._corners(np.stack(firsts, axis=1)), ufl.Mesh(element), x
+        )
         space = fem.functionspace(grid, ("Lagrange", 1))
         super().__init__(grid, space.ufl_element(), space._cpp_object)
 

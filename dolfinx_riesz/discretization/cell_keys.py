@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.jit import inline, kernel, u64
 from dolfinx_riesz.discretization.halo import Halo
 from dolfinx_riesz.discretization.philox import mix
@@ -28,7 +29,7 @@ def cell_keys(space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     Collective.
     """
     mesh = space.mesh
-    basis = coordinate_element(mesh).tabulate(0, space.element.interpolation_points)[0, :, :, 0]
+    basis = coordinate_element(mesh).tabulate(0, compat.interpolation_points(space))[0, :, :, 0]
     keys, order = _hash_cells(
         np.array(mesh.geometry.x), np.array(cell_nodes(mesh)), np.array(basis, order="C")
     )

@@ -8,6 +8,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import collective, total
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element, is_affine, volume_factors
@@ -34,7 +35,7 @@ class CellMass(NamedTuple):
 def mass_quadrature_degree(space: fem.FunctionSpace) -> int:
     """The degree that integrates φ_i φ_j |det J| exactly on any cell that is not on a manifold."""
     mesh = space.mesh
-    tdim, degree = mesh.topology.dim, mesh.geometry.cmaps[0].degree
+    tdim, degree = mesh.topology.dim, compat.coordinate_map(mesh).degree
     simplex = mesh.topology.cell_name() not in ("quadrilateral", "hexahedron")
     jacobian = tdim * (degree - 1) if simplex else tdim * degree - 1
     return 2 * space.ufl_element().degree + jacobian

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime import checks, compat
 from dolfinx_riesz._runtime.arrays import as_array
 from dolfinx_riesz._runtime.collective import collective, require_same, total
 from dolfinx_riesz.discretization.halo import Halo
@@ -57,7 +57,7 @@ def nodal_components(
     """
     if isinstance(value, ufl.core.expr.Expr):
         check_shape(name, value, shape)
-        values = cell_values(space.mesh, value, space.element.interpolation_points)
+        values = cell_values(space.mesh, value, compat.interpolation_points(space))
         return at_nodes(space, name, values, above, below)
     x = space.tabulate_dof_coordinates()[: owned_count(space)]
     values = call_at(space.mesh.comm, name, value, x, int(np.prod(shape)))

@@ -1,5 +1,6 @@
 """The boundary's facets, and the nodes that lie on given facets or cells."""
 
+import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
@@ -43,7 +44,7 @@ def wholly_marked(space: fem.FunctionSpace, facets: np.ndarray, marks: np.ndarra
     topology, dim = space.mesh.topology, space.mesh.topology.dim
     topology.create_connectivity(dim, dim - 1)
     up, down = topology.connectivity(dim - 1, dim), topology.connectivity(dim, dim - 1)
-    layout, count = space.dofmap.dof_layout, 2 * dim - (dim - 1) * space.mesh.ufl_cell().is_simplex
+    layout, count = space.dofmap.dof_layout, len(basix.topology(space.mesh.basix_cell())[dim - 1])
     closures = np.array([layout.entity_closure_dofs(dim - 1, side) for side in range(count)])
     cells = up.array[up.offsets[facets]]
     sides = (down.array.reshape(-1, count)[cells] == facets[:, None]).argmax(axis=1)

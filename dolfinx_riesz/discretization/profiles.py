@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import collective, warn
 from dolfinx_riesz.discretization.coefficients import (
     as_numbers,
@@ -88,7 +89,7 @@ class Profile:
         return values.T
 
     def _in_space(self, space: fem.FunctionSpace, above: float | None = None) -> np.ndarray:
-        values = self._snapshot.in_every_cell(space.element.interpolation_points)
+        values = self._snapshot.in_every_cell(compat.interpolation_points(space))
         return at_nodes(space, self._name, values, above=above)
 
     def _called_at(self, sites: Sites) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import collective, total
 from dolfinx_riesz.discretization.evaluation import basis_values
 from dolfinx_riesz.discretization.matrices import assemble_rows, mass_form
@@ -148,7 +149,7 @@ class SpaceSites(Sites):
         cells, points = order[first // dofs.shape[1]], first % dofs.shape[1]
         numbers, reference = (
             index_map.local_to_global(nodes),
-            self.space.element.interpolation_points,
+            compat.interpolation_points(self.space),
         )
         offers = Offers(numbers, position[cells, None], cells, reference[points])
         return settle(self.comm, self.count, offers)

@@ -79,11 +79,26 @@ def _require_space(V: Any, name: str) -> None:
         )
 
 
-def _one_component(V: fem.FunctionSpace, name: str) -> fem.FunctionSpace:
+def require_whole_space(V: Any, name: str) -> None:
+    """Raise unless `V` is a function space, and not a view into one."""
+    _require_space(V, name)
     if len(V.component()):
         raise ValueError(
             f"{name} is a view into a larger space. Pass {name}.collapse()[0] instead."
         )
+
+
+def is_same_space(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
+    """Whether Functions of the two lay out their values alike on this rank."""
+    return V._cpp_object is W._cpp_object or (
+        V.mesh._cpp_object is W.mesh._cpp_object
+        and V.ufl_element() == W.ufl_element()
+        and np.array_equal(V.dofmap.list, W.dofmap.list)
+    )
+
+
+def _one_component(V: fem.FunctionSpace, name: str) -> fem.FunctionSpace:
+    require_whole_space(V, name)
     if V.mesh.topology.cell_name() not in _CELLS:
         raise ValueError(f"The mesh's cells must be one of {', '.join(_CELLS)}. Remesh with these.")
     if np.dtype(PETSc.RealType) != np.float64:
@@ -106,13 +121,14 @@ def owned_count(V: fem.FunctionSpace) -> int:
     return V.dofmap.index_map.size_local
 
 
-def blank_vector(V: fem.FunctionSpace) -> la.Vector:
-    """A zero vector for a Function of `V`. Collective.
+def blank_vector(V: fem.FunctionSpace, dtype: Any = float) -> la.Vector:
+    """A zero vector for a Function of `V`, complex if PETSc or `dtype` is. Collective at first.
 
     A fresh `Function` takes two MPI communicators, and MPICH has about 2,000 in all. These vectors
     share theirs, whichever field they come from.
     """
-    template = _once(V, "vector", lambda: fem.Function(V).x._cpp_object)
+    dtype = np.result_type(PETSc.ScalarType, dtype)
+    template = _once(V, dtype.name, lambda: fem.Function(V, dtype=dtype).x._cpp_object)
     return la.Vector(type(template)(template))
 
 

@@ -4,6 +4,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import extremes
 from dolfinx_riesz._runtime.jit import strict_kernel
 
@@ -15,12 +16,12 @@ def owned_cell_count(mesh: Mesh) -> int:
 
 def cell_nodes(mesh: Mesh) -> np.ndarray:
     """For each owned cell its rows of `mesh.geometry.x`, the vertices first."""
-    return mesh.geometry.dofmaps[0][: owned_cell_count(mesh)]
+    return compat.geometry_dofmap(mesh)[: owned_cell_count(mesh)]
 
 
 def coordinate_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
     """The scalar element whose basis, weighted by a cell's nodes, maps the reference cell."""
-    cmap = mesh.geometry.cmaps[0]
+    cmap = compat.coordinate_map(mesh)
     cell = basix.CellType[mesh.topology.cell_name()]
     variant = basix.LagrangeVariant(cmap.variant)
     return basix.create_element(basix.ElementFamily.P, cell, cmap.degree, variant)
@@ -28,7 +29,7 @@ def coordinate_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
 
 def is_affine(mesh: Mesh) -> bool:
     """Whether the cells are straight simplices, whose Jacobian is constant."""
-    return mesh.geometry.cmaps[0].dim == mesh.topology.dim + 1
+    return compat.coordinate_map(mesh).dim == mesh.topology.dim + 1
 
 
 def volume_factors(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.arrays import as_floats
 from dolfinx_riesz._runtime.collective import collective, require_same, total
 from dolfinx_riesz._runtime.lanes import chunks
@@ -181,7 +182,7 @@ def _candidates(mesh: Mesh, x: np.ndarray, slack: float) -> Iterator[tuple[np.nd
     """Batches of pairs of a point and an owned cell whose box is near it, with that cell's size."""
     lower, upper = cell_boxes(mesh)
     size = np.linalg.norm(upper - lower, axis=1)
-    bulge = 0.25 * (mesh.geometry.cmaps[0].degree > 1)
+    bulge = 0.25 * (compat.coordinate_map(mesh).degree > 1)
     reach = (slack + bulge) * size + _roundoff(upper, size)
     near = np.all(upper + reach[:, None] >= x.min(axis=0, initial=np.inf), axis=1) & np.all(
         lower - reach[:, None] <= x.max(axis=0, initial=-np.inf), axis=1

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import warn
 from dolfinx_riesz._runtime.database import foreign_options_hidden
 from dolfinx_riesz.errors import ConvergenceError
@@ -50,7 +51,7 @@ class Options:
             hint = f" Check petsc_options={self.given}." if self.given else ""
             raise ConvergenceError(f"PETSc could not run a solver.{hint}\n{error}") from error
         finally:
-            self._unused = {key for key in self._unused if not PETSc.Options().used(PREFIX + key)}
+            self._unused = {key for key in self._unused if not compat.option_was_used(PREFIX + key)}
             for key in added:
                 del database[key]
 

@@ -9,6 +9,7 @@ import basix
 import numpy as np
 from dolfinx import fem, la
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.jit import kernel, u64
 from dolfinx_riesz.discretization.evaluation import tabulate
 from dolfinx_riesz.discretization.sites import same_mesh
@@ -152,8 +153,8 @@ class Transfer:
 
 def _weights(source: Nodes, target: Nodes) -> np.ndarray:
     """The source's basis functions at the target's points of the reference cell."""
-    points = target.space.element.interpolation_points
-    own = source.space.element.interpolation_points
+    points = compat.interpolation_points(target.space)
+    own = compat.interpolation_points(source.space)
     if own.shape == points.shape and abs(own - points).max() < 1e-14:
         return np.eye(len(points))
     if source.element.is_quadrature:

@@ -1,7 +1,6 @@
 """The command as a process: under a launcher, and killed."""
 
 import os
-import shutil
 import subprocess
 import sys
 import time
@@ -9,14 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import MPIRUN
 
 from dolfinx_riesz import io
 from dolfinx_riesz.cli.main import main
 
 pytestmark = pytest.mark.serial
 
-BIN = Path(sys.executable).parent
-MPIRUN = shutil.which("mpirun", path=f"{BIN}{os.pathsep}{os.environ['PATH']}")
 COMMAND = [sys.executable, "-m", "dolfinx_riesz"]
 SAMPLE = ["sample", "plot.csv", "--cell-size", "0.3", "--hurst", "0.4", "--quiet"]
 
@@ -48,13 +46,23 @@ def test_two_ranks_write_what_one_does():
 def test_a_mistake_under_mpirun_is_one_line():
     done = run(MPIRUN, "-n", "2", *COMMAND, *SAMPLE, "--dirichlet", "coast", "-o", "x.npz")
     assert done.returncode == 1
-    (line,) = (done.stdout + done.stderr).splitlines()
+    ours = (done.stdout + done.stderr).partition("-" * 70)[0]  # Open MPI adds a box of its own.
+    (line,) = ours.splitlines()
     assert line.startswith("dolfinx-riesz: error: The mesh has no group of facets called 'coast'")
 
 
 def test_info_under_mpirun_counts_the_ranks_and_ends():
     done = run(MPIRUN, "-n", "2", *COMMAND, "info")
     assert (done.returncode, done.stderr, done.stdout.count("2 on 1 host")) == (0, "", 1)
+
+
+def test_info_passes_large_messages_between_user_namespaces_in_the_images_environment():
+    if run("unshare", "--user", "--map-root-user", "true").returncode:
+        pytest.skip("user namespaces are not allowed here")
+    environment = Path(__file__).parents[2] / "docker/apptainer.sh"
+    task = "unshare", "--user", "--map-root-user", "sh", "-c", '. "$0" && exec "$@"', environment
+    done = run(MPIRUN, "-n", "2", *task, *COMMAND, "info", XDG_CACHE_HOME=os.getcwd())
+    assert (done.returncode, done.stdout.count("1 MiB passes")) == (0, 1), done.stderr
 
 
 def test_serial_copies_from_another_launcher_are_noticed(monkeypatch, capsys):

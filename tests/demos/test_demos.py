@@ -11,14 +11,18 @@ sys.path.insert(0, str(DEMOS))
 
 
 @pytest.mark.serial
-def test_the_lake_reports_the_same_on_one_rank_and_on_two(run_mpi, tmp_path):
+def test_the_lake_reports_the_same_on_one_rank_and_in_unequal_groups(run_mpi, tmp_path):
     import meshio
     from matplotlib.image import imread
 
     arguments = "--cell-size", 30, "--samples", 4
-    outputs = [run_mpi(n, DEMOS / "demo_lake.py", *arguments).stdout for n in (1, 2)]
-    figures = [re.search(r"mixing: (\S+) ± (\S+)", text).groups() for text in outputs]
-    assert figures[0] == figures[1] and 0 < float(figures[0][1]) < float(figures[0][0]) < 3
+    lake = DEMOS / "demo_lake.py"
+    outputs = [run_mpi(n, lake, *arguments, "--groups", g).stdout for n, g in ((1, 1), (3, 2))]
+    pattern = r"mixing: (\S+) ± (\S+).*\n.* reaches (\S+)"
+    alone, grouped = (np.array(re.search(pattern, text).groups(), float) for text in outputs)
+    np.testing.assert_allclose(grouped, alone, atol=2e-6)
+    assert 0 < alone[1] < alone[0] < 3 and 0.01 < alone[2] < 0.5
+    assert imread(tmp_path / "lake_output/spread.png").std() > 0.1
     assert imread(tmp_path / "lake_output/lake.png").std() > 0.1
     with meshio.xdmf.TimeSeriesReader(tmp_path / "lake_output/lake.xdmf") as file:
         points, cells = file.read_points_cells()

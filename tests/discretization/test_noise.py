@@ -136,6 +136,8 @@ def refined(domain):
 @pytest.mark.parametrize("degree", [1, 3])
 @pytest.mark.parametrize("cell", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
 def test_same_noise_on_one_rank_and_on_all_after_refinement(cell, degree):
+    if cell != mesh.CellType.triangle and not hasattr(mesh, "uniform_refine"):
+        pytest.skip("this DOLFINx refines only simplices")
     spaces = [
         lagrange(refined(refined(warped(square(3, comm, cell_type=cell)))), degree)
         for comm in (COMM, MPI.COMM_SELF)

@@ -10,6 +10,7 @@ from reference import close
 from shapes import box, curved_triangles
 
 import dolfinx_riesz as dr
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz.discretization.snapshot import Snapshot
 from dolfinx_riesz.geometry.cells import owned_cell_count
 
@@ -144,7 +145,7 @@ def test_snapshots_agree_with_compiled_expressions(build):
         ufl.atan2(a, b) + ufl.min_value(b, 2),
         ufl.as_ufl(2.5),
     ]
-    if domain.geometry.cmaps[0].degree == 1:
+    if compat.coordinate_map(domain).degree == 1:
         pieces += [ufl.div(u) + ufl.grad(f * x[0])[0], ufl.CellDiameter(domain)]
     expression = ufl.as_vector(pieces)
     points = np.random.default_rng(0).random((3, gdim)) / gdim

@@ -12,6 +12,7 @@ from reference import close, covariance_matrix, evaluate
 from shapes import box, curved_triangles, helix, slit_square
 
 import dolfinx_riesz as dr
+from dolfinx_riesz._runtime import compat
 
 SPACES = ["DG0", "DG1", "P1", "P2", "P3", "Q2"]
 LAWS = {
@@ -28,7 +29,7 @@ LAWS = {
 
 def interpolated(expression, W):
     function = fem.Function(W)
-    function.interpolate(fem.Expression(expression, W.element.interpolation_points))
+    function.interpolate(fem.Expression(expression, compat.interpolation_points(W)))
     return gather(function)
 
 

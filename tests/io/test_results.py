@@ -1,9 +1,5 @@
-import json
 import os
-import resource
-import subprocess
 import sys
-from contextlib import contextmanager
 from pathlib import Path
 
 import meshio
@@ -11,12 +7,14 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from dolfinx.io import XDMFFile
-from helpers import COMM, grid_triangles, integral
+from helpers import COMM, files_limited_to, grid_triangles, integral, read_vtx
 
 from dolfinx_riesz import __version__, io
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import on_root
 from dolfinx_riesz._runtime.hdf5 import import_h5py
-from dolfinx_riesz.io.results.write import write_samples
+from dolfinx_riesz.io.results.staging import staging
+from dolfinx_riesz.io.results.write import make_record, write_samples
 
 NAME = "k <µ> & \"q\" 'r' ]]>"
 SERIAL_FORMATS = [".xdmf", ".vtu", ".npz"]
@@ -32,7 +30,7 @@ def domain_of(folder, points=POINTS, cells=("triangle", TRIANGLES)):
 
 def write(path, domain, count=2, overwrite=False, each=lambda index: None, **more):
     """Samples 7, 8, ... whose values are the index plus the mesh's first coordinate."""
-    V = fem.functionspace(domain.mesh, ("Lagrange", domain.mesh.geometry.cmaps[0].degree))
+    V = fem.functionspace(domain.mesh, ("Lagrange", compat.coordinate_map(domain.mesh).degree))
 
     def samples():
         u = fem.Function(V)
@@ -42,7 +40,10 @@ def write(path, domain, count=2, overwrite=False, each=lambda index: None, **mor
             yield u
 
     description = {"name": NAME, "seed": 3, "start": 7, "count": count, **more}
-    write_samples(path, domain, V, samples(), description, overwrite)
+    with staging(COMM, path) as folder:
+        write_samples(
+            path, folder, domain, V, samples(), make_record(domain, description), overwrite
+        )
 
 
 def contents(folder):
@@ -89,41 +90,14 @@ def test_other_programs_read_the_results(shared_path):
         np.testing.assert_allclose(heavy["samples/8"], expected)
 
 
-READ_VTX = """
-import sys, adios2, json, xml.etree.ElementTree as xml
-with adios2.FileReader(sys.argv[1]) as file:
-    schema = xml.fromstring(file.read_attribute_string("vtk.xml"))
-    name = schema.findall(".//PointData/DataArray")[-1].get("Name")
-    def read(what, step):
-        blocks = range(len(file.all_blocks_info(what)[step]))
-        parts = [file.read(what, block_id=b, step_selection=[step, 1]).tolist() for b in blocks]
-        return sum(parts, [])
-    print(json.dumps([name, file.num_steps(), read("geometry", 0), read(name, 1)]))
-"""
-
-
 def test_vtx_is_read_back_by_adios2(shared_path):
     path, domain = shared_path / "a.bp", domain_of(shared_path)
     write(path, domain, count=1)
     write(path, domain, overwrite=True)
-    # The adios2 package and DOLFINx each bring the library, so they cannot share a process.
-    command = [sys.executable, "-c", READ_VTX, path]
-    name, steps, x, values = json.loads(on_root(COMM, lambda: subprocess.check_output(command)))
-    assert (name, steps, io.read_record(path)["seed"]) == (NAME, 2, 3)
+    name, x, values = on_root(COMM, lambda: read_vtx(path))
+    assert (name, len(values), io.read_record(path)["seed"]) == (NAME, 2, 3)
     np.testing.assert_allclose(np.unique(np.round(x, 12), axis=0)[:, :2], POINTS)
-    np.testing.assert_allclose(np.ravel(values), 8 + np.array(x)[:, 0])
-
-
-@contextmanager
-def files_limited_to(size):
-    """Make rank 0's writes fail as on a full disk."""
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    if COMM.rank == 0:
-        resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    np.testing.assert_allclose(values[1], 8 + x[:, 0])
 
 
 @pytest.mark.parametrize("suffix", [*SERIAL_FORMATS, pytest.param(".bp", marks=pytest.mark.serial)])

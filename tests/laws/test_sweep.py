@@ -21,6 +21,7 @@ from scipy.special import gammaln
 from shapes import box
 
 import dolfinx_riesz as dr
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz.maps import variance
 
 CASES = int(os.environ.get("SWEEP_CASES", 30 if COMM.size == 1 else 8))
@@ -58,7 +59,7 @@ def make_space(case):
         n = {"interval": (40, 540), "tetrahedron": (4, 8)}.get(cell, (8, 24))[case.large] // degree
         line = cell == "interval"
         whole = mesh.create_unit_interval(MPI.COMM_SELF, n) if line else box(n, cell, MPI.COMM_SELF)
-        points, cells = whole.geometry.x[:, : whole.geometry.dim], whole.geometry.dofmaps[0]
+        points, cells = whole.geometry.x[:, : whole.geometry.dim], compat.geometry_dofmap(whole)
         if case.grading > 1:
             points = (case.grading ** points.round(12) - 1) / (case.grading - 1)
     points = (points - points.min(axis=0) * np.eye(points.shape[1])[0]) * case.unit

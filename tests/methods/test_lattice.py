@@ -7,6 +7,7 @@ import pytest
 from helpers import lagrange, mesh_from
 from shapes import box
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz.geometry.simplices import measures
 from dolfinx_riesz.methods.kernel.lattice import Lattice
 
@@ -17,7 +18,7 @@ from dolfinx_riesz.methods.kernel.lattice import Lattice
 def test_simplices_fill_the_mesh_and_match_across_faces(cell, degree):
     whole = box(3, cell, MPI.COMM_SELF)
     d = whole.topology.dim
-    x, cells = whole.geometry.x[:, :d], whole.geometry.dofmaps[0]
+    x, cells = whole.geometry.x[:, :d], compat.geometry_dofmap(whole)
     # A rotation and new numbers upset the orders that a regular grid has by luck.
     rng = np.random.default_rng(degree)
     numbers, rotation = rng.permutation(len(x)), np.linalg.qr(rng.normal(size=(d, d)))[0]

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 from reference import close
 
 import dolfinx_riesz as dr
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz.solvers.eigen import choice, inertia, inverted
 
 FOREIGN = {"mat_ignore_zero_entries": None, "mat_type": "dense", "vec_type": "none", "pc_type": "x"}
@@ -36,7 +37,7 @@ def test_unprefixed_options_are_not_ours(method):
     try:
         before = database.getAll()
         close(sample(), expected, 1e-4)
-        assert database.getAll() == before and not database.used("mat_type")
+        assert database.getAll() == before and not compat.option_was_used("mat_type")
     finally:
         for key in FOREIGN:
             del database[key]

@@ -63,6 +63,23 @@ def test_container_limits_count(tmp_path, files):
     assert available_bytes(tmp_path) == 5000
 
 
+@pytest.mark.parametrize(
+    ("asked", "room"),
+    [
+        ("SLURM_MEM_PER_CPU=3", 12 - 2),
+        ("SLURM_MEM_PER_NODE=5", 5 - 2),
+        ("SLURM_MEM_PER_NODE=0", 64),
+    ],
+)
+def test_a_slurm_allocation_counts_without_control_groups(tmp_path, monkeypatch, asked, room):
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/meminfo").write_text("MemAvailable: 65536 kB")
+    (tmp_path / "proc/self/status").write_text("RssAnon: 1024 kB")
+    for setting in asked, "SLURM_CPUS_ON_NODE=4", "MPI_LOCALNRANKS=2":
+        monkeypatch.setenv(*setting.split("="))
+    assert available_bytes(tmp_path) == room * 2**20
+
+
 def test_a_forced_direct_solve_that_cannot_fit_says_so(monkeypatch):
     monkeypatch.setattr("dolfinx_riesz._runtime.memory.available_bytes", lambda: 12e6)
     V = lagrange(mesh.create_unit_cube(COMM, 14, 14, 14))

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import bulky
 from dolfinx_riesz.geometry.cells import cell_nodes, owned_cell_count
 from dolfinx_riesz.io.domain import Domain
@@ -17,6 +18,13 @@ class Grid(NamedTuple):
     points: np.ndarray
     cells: np.ndarray
     cell_type: str
+
+
+def node_dofs(V: fem.FunctionSpace) -> np.ndarray:
+    """For each of the mesh's nodes on this rank its unknown in `V`, which has the mesh's degree."""
+    dofs = np.empty(len(V.mesh.geometry.x), np.int32)
+    dofs[compat.geometry_dofmap(V.mesh)] = V.dofmap.list
+    return dofs
 
 
 class NodeOrder:
@@ -31,9 +39,7 @@ class NodeOrder:
         self._comm = mesh.comm
         owned = mesh.geometry.index_map().size_local
         numbers = np.asarray(mesh.geometry.input_global_indices)
-        dofs = np.empty(len(numbers), np.int32)
-        dofs[mesh.geometry.dofmaps[0]] = V.dofmap.list
-        self._dofs = dofs[:owned]
+        self._dofs = node_dofs(V)[:owned]
         self._order = np.argsort(self._gather(numbers[:owned]))
 
         x = self._gather(mesh.geometry.x[:owned, : len(domain.axes)])[self._order]

@@ -10,6 +10,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx_riesz._runtime.collective import collective, on_root
+from dolfinx_riesz._runtime.disk import cause_of, flush
 
 DATA = "data"  # the staged file's name, without a suffix that a viewer would take for a result
 
@@ -30,30 +31,42 @@ def check_target(path: Path, overwrite: bool) -> None:
 
 @contextmanager
 def staging(comm: MPI.Comm, path: Path) -> Iterator[Path]:
-    """A new folder beside `path`, removed afterwards. Collective.
-
-    An OSError in the block is reworded to name `path`, since users do not know the folder.
-    """
+    """A new folder beside `path`, removed afterwards. Collective."""
     folder = None
     try:
-        folder = Path(on_root(comm, lambda: _new_folder(path)))
-        yield folder
+        with reworded(path):
+            folder = on_root(comm, lambda: new_folder(path))
+            yield folder
     except FileExistsError:
         folder = None  # It holds a finished result, and the message says so.
         raise
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        raise OSError(
-            f"Could not write {path} ({cause}). Earlier results are untouched. Free some space or "
-            "choose another folder."
-        ) from error
     finally:
         if folder is not None and comm.rank == 0:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _new_folder(path: Path) -> str:
-    return tempfile.mkdtemp(".partial", f"{path.name[:60]}.", path.parent)
+@contextmanager
+def reworded(path: Path) -> Iterator[None]:
+    """Make an OSError in the block name `path`, since users do not know the folder."""
+    try:
+        yield
+    except FileExistsError:
+        raise
+    except OSError as error:
+        clearer = OSError(
+            f"Could not write {path} ({cause_of(error)}). Earlier results are untouched. Free some "
+            "space or choose another folder."
+        )
+        for note in getattr(error, "__notes__", []):
+            clearer.add_note(note)
+        raise clearer from error
+
+
+def new_folder(path: Path) -> Path:
+    """An empty folder beside `path`."""
+    return path.with_name(
+        Path(tempfile.mkdtemp(".partial", f"{path.name[:60]}.", path.parent)).name
+    )
 
 
 def check_still_free(folder: Path, paths: list[Path], overwrite: bool) -> None:
@@ -64,16 +77,6 @@ def check_still_free(folder: Path, paths: list[Path], overwrite: bool) -> None:
                 f"{path} appeared during this run and was left alone. This run's result is in "
                 f"{folder}."
             )
-
-
-def flush(path: Path) -> None:
-    """Force a file, or the files of a folder, to disk: network disks report errors only now."""
-    for file in path.iterdir() if path.is_dir() else [path]:
-        descriptor = os.open(file, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
 
 def publish(staged: Path, path: Path) -> None:

@@ -1,7 +1,6 @@
 """Write an ensemble in the format that its file name asks for."""
 
 from collections.abc import Iterable
-from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -10,6 +9,7 @@ import dolfinx
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import collective
+from dolfinx_riesz._runtime.disk import held_by_root
 from dolfinx_riesz._runtime.version import __version__
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.results import npz, staging, vtu, vtx, xdmf
@@ -47,12 +47,26 @@ def check_output(path: Path, name: str, overwrite: bool) -> None:
         staging.check_target(file, overwrite)
 
 
+def make_record(domain: Domain, description: dict[str, Any]) -> dict[str, Any]:
+    """A result's record, from a `description` with at least its name, start and count."""
+    return {
+        "format": FORMAT_VERSION,
+        "version": __version__,
+        "dolfinx": dolfinx.__version__,
+        "ranks": domain.mesh.comm.size,
+        "cell_type": domain.mesh.topology.cell_name(),
+        "crs": domain.projection and domain.projection.crs,
+        **description,
+    }
+
+
 def write_samples(
     path: Path,
+    folder: Path,
     domain: Domain,
     V: fem.FunctionSpace,
     samples: Iterable[fem.Function],
-    description: dict[str, Any],
+    record: dict[str, Any],
     overwrite: bool,
 ) -> None:
     """Write samples so that a failure leaves `path` as it was. Collective.
@@ -60,65 +74,30 @@ def write_samples(
     Except in VTX, rank 0 holds the whole mesh and one sample at a time.
 
     Args:
-        path: The file, whose suffix gives the format.
+        path: The file, whose suffix gives the format. It has passed `check_output`.
+        folder: One beside it, in which the result is built.
         domain: The mesh.
         V: The samples' space: scalar Lagrange, of the degree of the mesh's geometry.
-        samples: As many as the description counts.
-        description: What the record adds to the versions: at least name, start and count.
+        samples: As many as the record counts.
+        record: From `make_record`.
         overwrite: Whether an existing result is replaced.
     """
-    comm = domain.mesh.comm
+    comm, module, staged = domain.mesh.comm, format_of(path), folder / staging.DATA
+    if module is vtx:
+        vtx.write(staged, V, samples, record)
+    else:
+        nodes = NodeOrder(domain, V)
+        indices = range(record["start"], record["start"] + record["count"])
+        with held_by_root(comm, module.writer(staged, nodes.grid, record)) as add:
+            for index, sample in zip(indices, samples, strict=True):
+                values = nodes.values(sample)
+                with collective(comm):
+                    if comm.rank == 0:
+                        add(index, values)
+    if module is not xdmf:
+        staging.publish_from_root(comm, folder, path, overwrite)
+        return
     with collective(comm):
         if comm.rank == 0:
-            check_output(path, description["name"], overwrite)
-    record = {
-        "format": FORMAT_VERSION,
-        "version": __version__,
-        "dolfinx": dolfinx.__version__,
-        "ranks": comm.size,
-        "cell_type": domain.mesh.topology.cell_name(),
-        "crs": domain.projection and domain.projection.crs,
-        **description,
-    }
-    module = format_of(path)
-    with staging.staging(comm, path) as folder:
-        if module is vtx:
-            vtx.write(folder / staging.DATA, V, samples, record)
-        else:
-            nodes = NodeOrder(domain, V)
-            _stream(module, folder / staging.DATA, nodes, samples, record, comm)
-        if module is not xdmf:
-            staging.publish_from_root(comm, folder, path, overwrite)
-            return
-        with collective(comm):
-            if comm.rank == 0:
-                staging.check_still_free(folder, files_of(path), overwrite)
-                xdmf.publish(folder, path, nodes.grid, record)
-
-
-def _stream(
-    module: ModuleType,
-    file: Path,
-    nodes: NodeOrder,
-    samples: Iterable[fem.Function],
-    record: dict[str, Any],
-    comm: Any,
-) -> None:
-    stack = ExitStack()
-    try:
-        with collective(comm):
-            if comm.rank == 0:
-                add = stack.enter_context(module.writer(file, nodes.grid, record))
-        indices = range(record["start"], record["start"] + record["count"])
-        for index, sample in zip(indices, samples, strict=True):
-            values = nodes.values(sample)
-            with collective(comm):
-                if comm.rank == 0:
-                    add(index, values)
-        with collective(comm):
-            stack.close()
-    except BaseException as error:
-        # Hand the writer the error, so that it does not finish the file; and keep that error.
-        with suppress(Exception):
-            stack.__exit__(type(error), error, error.__traceback__)
-        raise
+            staging.check_still_free(folder, files_of(path), overwrite)
+            xdmf.publish(folder, path, nodes.grid, record)

@@ -11,6 +11,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
+from dolfinx_riesz._runtime.disk import flush
 from dolfinx_riesz._runtime.hdf5 import import_h5py
 from dolfinx_riesz.io.results import staging
 from dolfinx_riesz.io.results.nodes import Grid
@@ -79,7 +80,7 @@ def publish(folder: Path, path: Path, grid: Grid, record: dict[str, Any]) -> Non
     interim = path.with_name(f"{path.stem}.{folder.name.split('.')[-2]}.h5")
     for name, target in (("interim", interim), ("final", final)):
         _document(grid, record, target.name).write(folder / name, "UTF-8", xml_declaration=True)
-        staging.flush(folder / name)
+        flush(folder / name)
     if not os.path.lexists(path):
         staging.publish(heavy, final)
         staging.publish(folder / "final", path)
@@ -135,6 +136,12 @@ def read_record(path: Path) -> str:
     """The record as JSON text."""
     (entry,) = ElementTree.parse(path).findall(f"Domain/Information[@Name='{_RECORD}']")
     return entry.attrib["Value"]
+
+
+def read_heavy_record(heavy: Path) -> bytes:
+    """The same from the HDF5 file."""
+    with import_h5py().File(heavy, "r", locking=False) as file:
+        return file["record"][()]
 
 
 def read_arrays(path: Path, record: dict[str, Any]) -> tuple[np.ndarray, ...]:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import bulky
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.cell_keys import cell_keys
@@ -92,7 +93,7 @@ class Lattice:
     def _positions(self, space: fem.FunctionSpace, cells: slice) -> np.ndarray:
         """Where the nodes of some cells are. Each sum is sorted, so that all cells agree on it."""
         domain = space.mesh
-        basis = coordinate_element(domain).tabulate(0, space.element.interpolation_points)[0]
+        basis = coordinate_element(domain).tabulate(0, compat.interpolation_points(space))[0]
         x = (domain.geometry.x[cell_nodes(domain)[cells]] - self.origin) / self.extent
         terms = np.sort(snap(basis, 2.0**-44) * x[:, None], axis=2)
         return snap(np.cumsum(terms, axis=2)[:, :, -1], _STEP)

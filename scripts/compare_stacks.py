@@ -1,4 +1,4 @@
-"""Record fields under real PETSc, or compare with that record under complex PETSc."""
+"""Record fields on one stack, or compare with that record on another DOLFINx or scalar type."""
 
 import argparse
 import sys
@@ -127,15 +127,14 @@ def main() -> int:
     parser.add_argument("file")
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)  # The meshes are coarse and the data arbitrary.
-    if np.issubdtype(dolfinx.default_scalar_type, np.complexfloating) != (
-        options.action == "compare"
-    ):
-        sys.exit("Record under the real build of DOLFINx, and compare under the complex one.")
+    stack = f"DOLFINx {dolfinx.__version__} with {np.dtype(dolfinx.default_scalar_type)}"
     if options.action == "record":
-        np.savez(options.file, **dict(computed()))
+        np.savez(options.file, stack=stack, **dict(computed()))
         return 0
     verdicts = []
     with np.load(options.file) as record:
+        if record["stack"] == stack:
+            sys.exit(f"The record is from {stack} too. Compare on another stack.")
         for name, values in computed():
             error = (np.abs(values - record[name]).max(1) / np.abs(record[name]).max(1)).max()
             allowed = ITERATIVE if "iterative" in name else DIRECT

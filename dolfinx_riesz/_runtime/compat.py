@@ -1,0 +1,75 @@
+"""The differences between DOLFINx 0.9, 0.10 and 0.11 and their PETSc, each told by a feature."""
+
+import ctypes
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+from petsc4py import PETSc
+
+
+def geometry_dofmap(domain: mesh.Mesh) -> np.ndarray:
+    """For each cell, ghosts included, its rows of `geometry.x`."""
+    geometry = domain.geometry
+    return geometry.dofmaps[0] if _is_property(geometry, "dofmaps") else geometry.dofmap
+
+
+def coordinate_map(domain: mesh.Mesh) -> fem.CoordinateElement:
+    """The element of the mesh's geometry."""
+    geometry = domain.geometry
+    return geometry.cmaps[0] if _is_property(geometry, "cmaps") else geometry.cmap
+
+
+def interpolation_points(space: fem.FunctionSpace) -> np.ndarray:
+    """The element's points in the reference cell."""
+    return _value(space.element.interpolation_points)
+
+
+def signature(element: Any) -> str:
+    """A description that is equal for equal elements of function spaces."""
+    return _value(element.signature)
+
+
+def create_mesh(
+    comm: MPI.Comm,
+    cells: np.ndarray,
+    element: Any,
+    x: np.ndarray,
+    ghosts: mesh.GhostMode = mesh.GhostMode.none,
+    links: int = 2,
+) -> mesh.Mesh:
+    """A mesh in which at most `links` cells share a facet. Collective."""
+    limit = {}
+    if "max_facet_to_cell_links" in inspect.signature(mesh.create_mesh).parameters:
+        limit["max_facet_to_cell_links"] = links
+    partitioner = _partitioner(ghosts, links) if comm.size > 1 else None
+    return mesh.create_mesh(comm, cells, e=element, x=x, partitioner=partitioner, **limit)
+
+
+def option_was_used(name: str) -> bool:
+    """Whether PETSc has read an option. Before 3.23, petsc4py leaves the question to C."""
+    if hasattr(PETSc.Options, "used"):
+        return PETSc.Options().used(name)
+    used = ctypes.c_int()
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
+
+
+def _partitioner(ghosts: mesh.GhostMode, links: int) -> Callable[..., Any]:
+    try:
+        return mesh.create_cell_partitioner(ghosts, links)
+    except TypeError:  # It is compiled, so it has no signature to ask.
+        return mesh.create_cell_partitioner(ghosts)
+
+
+def _is_property(holder: object, name: str) -> bool:
+    return isinstance(getattr(type(holder), name, None), property)
+
+
+def _value(member: Any) -> Any:
+    """Several methods have become properties."""
+    return member() if callable(member) else member

@@ -1,0 +1,61 @@
+"""Write files so that a kill, a crash or a full disk leaves them whole."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from mpi4py import MPI
+
+from dolfinx_riesz._runtime.collective import collective
+
+
+def flush(path: Path) -> None:
+    """Force a file, or the files of a folder, to disk: network disks report errors only now."""
+    for file in path.iterdir() if path.is_dir() else [path]:
+        descriptor = os.open(file, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` if the block succeeds."""
+    staged = path.with_name(f"{path.name[:60]}.{secrets.token_hex(4)}.partial")
+    try:
+        with staged.open("xb") as file:
+            yield file
+        flush(staged)
+        os.replace(staged, path)
+    finally:
+        with suppress(OSError):
+            staged.unlink()
+
+
+@contextmanager
+def held_by_root[T](comm: MPI.Comm, manager: AbstractContextManager[T]) -> Iterator[T]:
+    """Enter and leave `manager` on rank 0, and raise its errors on all ranks. Collective.
+
+    The other ranks get None. The block may communicate, and must fail on all ranks or on none.
+    """
+    stack = ExitStack()
+    try:
+        with collective(comm):
+            held = stack.enter_context(manager) if comm.rank == 0 else None
+        yield cast(T, held)
+        with collective(comm):
+            stack.close()
+    except BaseException as error:
+        # Hand over the error, so that a file is not finished; and keep that error.
+        with suppress(Exception):
+            stack.__exit__(type(error), error, error.__traceback__)
+        raise
+
+
+def cause_of(error: OSError) -> str:
+    """The system's words for an error, without the name of a file that users do not know."""
+    return os.strerror(error.errno) if error.errno else str(error)

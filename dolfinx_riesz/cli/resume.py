@@ -1,0 +1,106 @@
+"""Decide where `sample` starts, from what earlier runs have left. Nothing here communicates."""
+
+import json
+import warnings
+from argparse import Namespace
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dolfinx_riesz.io.results import journal, xdmf
+from dolfinx_riesz.io.results.read import read_record
+from dolfinx_riesz.io.results.write import format_of
+
+HINT = "To go on, run the same command with --resume."
+# Files count by their checksums, and the sharing of work changes no sample.
+_MAY_DIFFER = "input", "observations", "parameters", "shift_groups"
+
+
+class Start(NamedTuple):
+    """What there is already."""
+
+    stopped: journal.Partial | None = None  #: The samples to go on from.
+    published: bool = False  #: Whether the result's files, or some of them, are this run's own.
+
+    @property
+    def finished(self) -> bool:
+        """Whether the result needs no more work."""
+        return self.published and self.stopped is None
+
+
+def find_start(options: Namespace, record: dict[str, Any]) -> Start:
+    """Raise ValueError if --resume finds only runs with other parameters or inputs."""
+    path, partials = options.output, journal.beside(options.output)
+    ours = [partial for partial in partials if not difference(partial.record, record)]
+    if not options.resume:
+        if ours and ours[0].stored and not ours[0].is_running:
+            warnings.warn(f"Starting again, though {describe(ours[0])}. {HINT}", stacklevel=1)
+        return Start()
+    earlier = _record_of(path)
+    published = earlier is not None and not difference(earlier, record)
+    if published and path.exists() and not (ours and ours[0].stored == record["count"]):
+        return Start(None, True)
+    if ours:
+        if (version := ours[0].record["version"]) != record["version"]:
+            warnings.warn(
+                f"Version {version} drew the first samples, and {record['version']} draws the "
+                "rest. If the law was corrected in between, start again without --resume.",
+                stacklevel=1,
+            )
+        return Start(ours[0], published)
+    if partials:
+        raise ValueError(
+            f"Cannot resume the run in {partials[0].folder}: "
+            f"{difference(partials[0].record, record)}. Repeat its command, or drop --resume to "
+            "start another."
+        )
+    if earlier is not None and not published and not options.overwrite:
+        raise ValueError(
+            f"{path} is the finished result of another run: {difference(earlier, record)}. Choose "
+            "another name, or replace it with --overwrite."
+        )
+    return Start(None, False)
+
+
+def forget(path: Path, record: dict[str, Any]) -> None:
+    """Remove what stopped runs had of a result that is now whole."""
+    for partial in journal.beside(path):
+        if not difference(partial.record, record) and not partial.is_running:
+            partial.remove()
+    journal.remove_empty(path)
+
+
+def describe(partial: journal.Partial) -> str:
+    """How far a run has got."""
+    return f"{partial.stored:,} of {partial.record['count']:,} samples are kept in {partial.folder}"
+
+
+def difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
+    """The first thing that makes the samples of two records differ, in words."""
+    before, now = _settings(old), _settings(json.loads(json.dumps(new)))
+    for name in [*before, *now]:
+        if before.get(name) != now.get(name):
+            was, given = (each.get(name, "not given") for each in (before, now))
+            return f"--{name.replace('_', '-')} was {was} and is now {given}"
+    for name in [*old["sha256"], *new["sha256"]]:
+        if old["sha256"].get(name) != new["sha256"].get(name):
+            return f"the {name} file is another one, or has changed"
+    if old.get("fingerprint", new["fingerprint"]) != new["fingerprint"]:
+        return (
+            "the mesh or the observations differ, so a companion file or the version of gmsh has "
+            "changed"
+        )
+    return None
+
+
+def _settings(record: dict[str, Any]) -> dict[str, Any]:
+    flags = {name: value for name, value in record["parameters"].items() if name not in _MAY_DIFFER}
+    return {name: record[name] for name in ("seed", "start", "count", "name")} | flags
+
+
+def _record_of(path: Path) -> dict[str, Any] | None:
+    with suppress(OSError, ValueError, KeyError):
+        if format_of(path) is xdmf and not path.exists():  # It is put in place after its data.
+            return json.loads(xdmf.read_heavy_record(path.with_suffix(".h5")))
+        return read_record(path)
+    return None

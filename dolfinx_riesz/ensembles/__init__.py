@@ -1,0 +1,1 @@
+"""Statistics of an ensemble of Functions, gathered as it streams by."""

@@ -1,0 +1,129 @@
+"""Statistics as a NumPy archive, which rank 0 writes and reads one rank's share at a time."""
+
+import json
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_riesz._runtime.collective import collective, on_root
+from dolfinx_riesz._runtime.disk import cause_of, held_by_root, replacing
+from dolfinx_riesz._runtime.slabs import Slabs
+from dolfinx_riesz._runtime.version import __version__
+
+#: Raise it when a reader of the previous number would misread a file, and keep reading them all.
+FORMAT_VERSION = 1
+_KIND = "dolfinx_riesz.Statistics"
+
+
+def save(
+    comm: MPI.Comm, path: Path, record: dict[str, Any], keys: np.ndarray, table: np.ndarray
+) -> None:
+    """Write a table of `Moments`, whose rows `keys` name. Collective."""
+    record = {"kind": _KIND, "format": FORMAT_VERSION, "version": __version__, **record}
+    slabs = Slabs(comm, keys)
+    columns = dict(zip(_columns(record), table.T, strict=True))
+    try:
+        with held_by_root(comm, _new_archive(path, record)) as archive:
+            for name, values in {"keys": keys, **columns}.items():
+                header = {"descr": values.dtype.str, "shape": (sum(slabs.sizes),)}
+                with held_by_root(comm, _new_array(archive, name, header)) as member:
+                    slabs.write(slabs.collect(values), lambda data, to=member: to.write(data))
+    except OSError as error:
+        raise OSError(
+            f"Could not write {path} ({cause_of(error)}). An earlier file is untouched, and so are "
+            "the statistics. Check the folder and its free space."
+        ) from error
+
+
+def load(comm: MPI.Comm, path: Path, keys: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
+    """The record, and the table's rows for this rank's `keys`. Collective."""
+    slabs = Slabs(comm, keys)
+    other = f"{path} holds statistics of another space. Pass the same element on an equal mesh."
+    with held_by_root(comm, _archive(path)) as archive:
+        record, size = on_root(comm, lambda: _contents(archive, path))
+
+        def column(name: str, dtype: Any) -> np.ndarray:
+            with _reading(path), held_by_root(comm, _array(archive, name)) as member:
+                return slabs.read(lambda count: member.read(count), dtype)
+
+        stored = column("keys", np.uint64) if size == sum(slabs.sizes) else None
+        with collective(comm):
+            if stored is None or not np.array_equal(stored, slabs.keys):
+                raise ValueError(other)
+        table = np.column_stack([column(name, float) for name in _columns(record)])
+    return record, slabs.scatter(table)
+
+
+def _columns(record: dict[str, Any]) -> list[str]:
+    above = [f"above_{i}" for i in range(len(record["thresholds"]))]
+    return ["mean", "mean_imag", "squares", *above]
+
+
+@contextmanager
+def _new_archive(path: Path, record: dict[str, Any]) -> Iterator[zipfile.ZipFile]:
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        with archive.open("record.npy", "w") as member:
+            np.lib.format.write_array(member, np.array(json.dumps(record)))
+        yield archive
+
+
+@contextmanager
+def _new_array(archive: zipfile.ZipFile, name: str, header: dict[str, Any]) -> Iterator[IO[bytes]]:
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+        np.lib.format.write_array_header_1_0(member, header | {"fortran_order": False})
+        yield member
+
+
+@contextmanager
+def _archive(path: Path) -> Iterator[zipfile.ZipFile]:
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist. Check the name and the working directory.")
+    with _reading(path):
+        archive = zipfile.ZipFile(path)
+    with archive:
+        yield archive
+
+
+def _contents(archive: zipfile.ZipFile, path: Path) -> tuple[dict[str, Any], int]:
+    """The record and the number of rows."""
+    with _reading(path):
+        with archive.open("record.npy") as member:
+            record = json.loads(str(np.lib.format.read_array(member)))
+        if record["kind"] != _KIND:
+            raise ValueError(f"it holds {record['kind']}")
+        newer = record["format"] > FORMAT_VERSION
+    if newer:
+        raise ValueError(
+            f"{path} is in format {record['format']}, from version {record['version']}, and this "
+            f"release reads up to format {FORMAT_VERSION}. Upgrade dolfinx-riesz."
+        )
+    with _reading(path), _array(archive, "keys") as member:
+        return record, (archive.getinfo("keys.npy").file_size - member.tell()) // 8
+
+
+@contextmanager
+def _array(archive: zipfile.ZipFile, name: str) -> Iterator[IO[bytes]]:
+    """A member, at the start of its numbers. Reading to its end checks its CRC."""
+    with archive.open(f"{name}.npy") as member:
+        np.lib.format.read_magic(member)
+        np.lib.format.read_array_header_1_0(member)
+        yield member
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{path} is damaged, or was not written by Statistics.save ({error}). Check the name, "
+            "or copy it again."
+        ) from error
