@@ -1,129 +1,94 @@
-"""Fill a polygon with triangles, by gmsh, in one process."""
+"""Cover a region with triangles in one process: at once, or tile by tile."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from dolfinx_riesz.io.domain import Group
-from dolfinx_riesz.io.gmsh_session import gmsh_model
+from dolfinx_riesz.io.edges import edges_of, point_keys, rebuilt
+from dolfinx_riesz.io.gmsh_fill import HOLES, INSIDE, OUTER, failure, fill
 from dolfinx_riesz.io.partition import MeshArrays
+from dolfinx_riesz.io.tiles import tiles
 
-OUTER, HOLES, INSIDE = Group("outer", 1, 1), Group("holes", 1, 2), Group("domain", 2, 1)
-
-# In cell sizes: how far from the shore the cells have grown from its edges' length to full size.
-_GRADING_DISTANCE = 2.0
-_LINE, _TRIANGLE = 1, 2  # gmsh's element types
-# Every option that shapes the mesh is set, since a user's script may have changed it.
-_OPTIONS = {
-    "General.NumThreads": 1,
-    "Geometry.AutoCoherence": 0,
-    "Geometry.Tolerance": 1e-12,
-    "Mesh.Algorithm": 6,
-    "Mesh.ElementOrder": 1,
-    "Mesh.MaxNumThreads1D": 1,
-    "Mesh.MaxNumThreads2D": 1,
-    "Mesh.MeshSizeExtendFromBoundary": 0,
-    "Mesh.MeshSizeFactor": 1,
-    "Mesh.MeshSizeFromCurvature": 0,
-    "Mesh.MeshSizeFromPoints": 0,
-    "Mesh.MeshSizeMin": 0,
-    "Mesh.RandomFactor": 1e-9,
-    "Mesh.RandomSeed": 1,
-    "Mesh.RecombineAll": 0,
-    "Mesh.Smoothing": 1,
-    "Mesh.SubdivisionAlgorithm": 0,
-}
+# A shore with more vertices is meshed in tiles. Changing this changes meshes, and so samples.
+_WHOLE_VERTICES = 20_000
+_SHORTEST_EDGE = 2e-9  # in cell sizes; gmsh is given coordinates to nine places
+_SILENT_SECONDS = 2
 
 
-def triangulate(region: Any, cell_size: float) -> MeshArrays:
+def triangulate(region: Any, cell_size: float, progress: bool = False) -> MeshArrays:
     """Triangles of about `cell_size` that cover `region` exactly and keep all its vertices."""
     import shapely
 
     # The overlay adds a vertex where one ring touches another's edge, and the normal form makes
     # the mesh independent of the order in which the file lists things.
-    region = shapely.normalize(region.intersection(region))
-    # gmsh's tolerances are absolute, so it works near the origin and in units of the cell size.
-    corner = np.array(region.bounds[:2])
-    with gmsh_model({**_OPTIONS, "Mesh.MeshSizeMax": 1}) as gmsh:
-        vertices, curves = _describe(gmsh.model.geo, region, corner, cell_size)
-        _grade(gmsh.model.mesh.field, curves[OUTER] + curves[HOLES])
-        try:
-            gmsh.model.mesh.generate(2)
-        except Exception as error:  # gmsh raises nothing more specific
-            raise _failure(str(error)) from None
-        arrays = _extract(gmsh.model.mesh, vertices, curves, corner, cell_size)
+    region = _without_repeats(shapely.normalize(region.intersection(region)), cell_size)
+    with _progress_bar(progress) as bar:
+        if shapely.get_num_coordinates(region) <= _WHOLE_VERTICES:
+            arrays = fill(region, cell_size)
+        else:
+            arrays = _fill_tiles(shapely.segmentize(region, cell_size), cell_size, bar)
     a, b, c = arrays.points[arrays.cells.T]
     areas = np.abs((b - a)[:, 0] * (c - a)[:, 1] - (b - a)[:, 1] * (c - a)[:, 0]) / 2
     roundoff = 4 * np.spacing(np.abs(region.bounds).max()) * region.length
     if not areas.all() or abs(areas.sum() - region.area) > 1e-9 * region.area + roundoff:
-        raise _failure("its triangles do not cover the region")
+        raise failure("its triangles do not cover the region")
     return arrays
 
 
-def _failure(cause: str) -> ValueError:
-    return ValueError(
-        f"gmsh could not mesh the outline ({cause}). Look for shores that almost touch, or pass "
-        "simplify=True (--simplify)."
-    )
+def _without_repeats(region: Any, cell_size: float) -> Any:
+    """Drop vertices that differ from the next only by roundoff, as a computed ring's last may."""
+    edges = edges_of(region)
+    rows = np.flatnonzero(edges.lengths() > _SHORTEST_EDGE * cell_size)
+    if len(rows) == len(edges.ring) or np.bincount(edges.ring[rows])[edges.ring[rows]].min() < 3:
+        return region
+    return rebuilt(edges, edges.start[rows], rows)
 
 
-def _describe(
-    geo: Any, region: Any, corner: np.ndarray, cell_size: float
-) -> tuple[dict[tuple[float, ...], int], dict[Group, list[int]]]:
-    """Give gmsh the region. Returns the tag of each vertex, and the curves of each group."""
+@contextmanager
+def _progress_bar(shown: bool) -> Iterator[Any]:
+    """A bar that appears if meshing takes long. A thread keeps its clock going while gmsh works."""
+    from tqdm import tqdm
+
+    def tick() -> None:
+        while not finished.wait(1):
+            bar.update(0)
+
+    finished, layout = threading.Event(), "meshing {percentage:3.0f}%|{bar}| {elapsed}"
+    settings = {"delay": _SILENT_SECONDS, "miniters": 0, "leave": False, "disable": not shown}
+    with tqdm(total=1, bar_format=layout, **settings) as bar:
+        clock = threading.Thread(target=tick)
+        clock.start()
+        try:
+            yield bar
+        finally:
+            finished.set()
+            clock.join()
+
+
+def _fill_tiles(region: Any, cell_size: float, bar: Any) -> MeshArrays:
     import shapely
 
-    vertices: dict[tuple[float, ...], int] = {}
-    curves: dict[Group, list[int]] = {OUTER: [], HOLES: []}
-
-    def loop(ring: Any, group: Group) -> int:
-        x = shapely.get_coordinates(ring)
-        # Rounding hides the last bits, which differ between units and between maths libraries.
-        scaled = ((x - corner) / cell_size).round(9)
-        for point, (u, v) in zip(map(tuple, x), scaled, strict=True):
-            if point not in vertices:
-                vertices[point] = geo.addPoint(u, v, 0)
-        tags = [vertices[tuple(point)] for point in x]
-        pieces = np.ceil(np.linalg.norm(np.diff(scaled, axis=0), axis=1) * (1 - 1e-6))
-        lines = []
-        for start, end, count in zip(tags[:-1], tags[1:], pieces, strict=True):
-            lines.append(geo.addLine(start, end))
-            geo.mesh.setTransfiniteCurve(lines[-1], int(count) + 1)
-        curves[group] += lines
-        return geo.addCurveLoop(lines)
-
-    for part in shapely.get_parts(region):
-        geo.addPlaneSurface([loop(part.exterior, OUTER), *(loop(r, HOLES) for r in part.interiors)])
-    geo.synchronize()
-    return vertices, curves
+    pieces = list(tiles(region, cell_size))
+    sizes = shapely.get_num_coordinates(pieces)
+    bar.total, corners = int(sizes.sum()), []
+    for piece, size in zip(pieces, sizes, strict=True):
+        arrays = fill(piece, cell_size)
+        corners.append(point_keys(arrays.points)[arrays.cells])
+        bar.update(size)
+    keys, cells = np.unique(np.concatenate(corners), return_inverse=True)
+    shore, cells = edges_of(region), cells.reshape(-1, 3)
+    facets = keys.searchsorted(np.stack([point_keys(shore.start), point_keys(shore.end)], axis=1))
+    groups = {INSIDE: cells, OUTER: facets[~shore.in_hole], HOLES: facets[shore.in_hole]}
+    _require_no_cracks(cells, len(facets))
+    groups = {group: rows for group, rows in groups.items() if len(rows)}
+    return MeshArrays(np.c_[keys.real, keys.imag], cells, "triangle", groups=groups)
 
 
-def _grade(fields: Any, curves: list[int]) -> None:
-    """Let cells grow gradually from short shore edges, which would otherwise carry slivers."""
-    field = fields.add("Extend")
-    fields.setNumbers(field, "CurvesList", curves)
-    fields.setNumber(field, "DistMax", _GRADING_DISTANCE)
-    fields.setNumber(field, "SizeMax", 1)
-    fields.setAsBackgroundMesh(field)
-
-
-def _extract(
-    mesh: Any,
-    vertices: dict[tuple[float, ...], int],
-    curves: dict[Group, list[int]],
-    corner: np.ndarray,
-    cell_size: float,
-) -> MeshArrays:
-    tags, scaled, _ = mesh.getNodes()
-    row = np.zeros(int(tags.max()) + 1, np.int64)
-    row[tags] = np.arange(len(tags))
-    points = corner + cell_size * scaled.reshape(-1, 3)[:, :2]
-    for point, tag in vertices.items():  # The outline's own vertices keep every bit.
-        points[row[mesh.getNodes(0, tag)[0]]] = point
-    cells = row[mesh.getElementsByType(_TRIANGLE)[1]].reshape(-1, 3)
-    groups = {INSIDE: cells}
-    for group, lines in curves.items():
-        if lines:
-            ends = np.concatenate([mesh.getElementsByType(_LINE, line)[1] for line in lines])
-            groups[group] = row[ends].reshape(-1, 2)
-    return MeshArrays(points, cells, "triangle", groups=groups)
+def _require_no_cracks(cells: np.ndarray, shore_edges: int) -> None:
+    ends = np.sort(np.stack([cells, np.roll(cells, 1, axis=1)]), axis=0)
+    uses = np.unique(ends[0] * cells.size + ends[1], return_counts=True)[1]
+    if np.count_nonzero(uses == 1) != shore_edges:
+        raise failure("its tiles do not fit together")
