@@ -68,6 +68,7 @@ def build_parser() -> argparse.ArgumentParser:
     info.add_argument(
         "file", nargs="?", type=Path, help="a mesh, to list its groups, or a result, for its record"
     )
+    info.add_argument("--layer", metavar="NAME", help="an outline's layer or sheet")
     for command in (sample, fit, info):
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
     return parser
@@ -183,16 +184,25 @@ def _fitted_observations(parser: argparse.ArgumentParser) -> None:
 
 
 def _table(add: Any, required: bool) -> None:
-    about = "a table of x, y (or lon, lat) and values"
+    about = "a table of x, y (or lon, lat) and values (text or .xlsx), or a GIS layer of points"
     add("--observations", type=Path, metavar="FILE", required=required, help=about)
     add("--value", metavar="COLUMN", help="the column of values")
-    add("--coordinates", nargs="+", metavar="COLUMN", help="the columns of the points")
+    add("--coordinates", nargs="+", metavar="COLUMN", help="the points' columns: names or numbers")
     add("--observations-in", choices=["lonlat", "mesh"], help="what the points are, if in doubt")
+    add("--observations-crs", metavar="CRS", help="the points' system, such as EPSG:25832")
+    add("--observations-layer", metavar="NAME", help="the layer or sheet, if there are several")
+    about = "leave out rows that have this code for no value, such as -9999; may be repeated"
+    add("--missing", action="append", metavar="CODE", help=about)
+    _switch(add, "--drop-incomplete", "leave out rows with a blank or NA")
+    _switch(add, "--drop-outside", "leave out points that are not on the mesh")
     _switch(add, "--log", "the field is the natural logarithm of the values")
 
 
 def _input(parser: argparse.ArgumentParser) -> None:
-    about = "a mesh (.msh .xdmf .vtu .mesh .inp .stl .obj .ply) or an outline (.geojson .csv)"
+    about = (
+        "a mesh (.msh .xdmf .vtu .pvtu .vtk .e .exo .ex2 .mesh .inp .stl .obj .ply) or an outline "
+        "(.geojson .shp .gpkg .kml .kmz .csv .txt .xlsx)"
+    )
     parser.add_argument("input", type=Path, metavar="INPUT", help=about)
     add = parser.add_argument_group("reading and meshing").add_argument
     add("--cell-size", type=float, metavar="LENGTH", help="outline: default for 20,000 triangles")
@@ -200,6 +210,9 @@ def _input(parser: argparse.ArgumentParser) -> None:
     add("--unit", choices=UNITS, help="outline: what degrees are projected to (default km)")
     _switch(add, "--lonlat", "outline: its coordinates are degrees")
     _switch(add, "--planar", "outline: its coordinates are not degrees", False, "lonlat")
+    add("--layer", metavar="NAME", help="outline: the layer or sheet, if there are several")
+    add("--crs", help="outline: its reference system, such as EPSG:25832, in place of the file's")
+    _switch(add, "--reproject", "outline: leave its projected system for one that keeps lengths")
     add("--tags", metavar="ARRAY", help="mesh: the cell array that holds the tags")
     _switch(add, "--merge-nodes", "mesh: join nodes that lie at one place")
     _switch(add, "--no-merge-nodes", "mesh: keep them apart", False, "merge_nodes")

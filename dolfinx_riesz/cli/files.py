@@ -14,6 +14,7 @@ from dolfinx_riesz.cli import rules
 from dolfinx_riesz.cli.arguments import UsageError
 from dolfinx_riesz.cli.info import describe_mesh
 from dolfinx_riesz.io.formats.xdmf import heavy_files
+from dolfinx_riesz.io.gis import companions
 from dolfinx_riesz.io.results import staging
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -46,7 +47,9 @@ def load(options: Namespace, comm: MPI.Comm) -> tuple[io.Domain, str | None]:
     if rules.is_outline(options.input):
         outline = _outline(options, comm)
         size, simplify, unit = options.cell_size, bool(options.simplify), outline.unit
-        domain = io.mesh_outline(outline, comm, cell_size=size, simplify=simplify)
+        domain = io.mesh_outline(
+            outline, comm, cell_size=size, simplify=simplify, progress=not options.quiet
+        )
     else:
         merge, unit = options.merge_nodes, None
         domain = io.read_mesh(options.input, comm, tags=options.tags, merge_nodes=merge)
@@ -56,14 +59,13 @@ def load(options: Namespace, comm: MPI.Comm) -> tuple[io.Domain, str | None]:
 
 
 def _outline(options: Namespace, comm: MPI.Comm) -> io.Outline:
-    unit = options.unit or "km"
-    outline = io.read_outline(
-        options.input, comm, unit=unit, lonlat=options.lonlat, decimal=options.decimal
-    )
+    given = {name: getattr(options, name) for name in ("lonlat", "decimal", "layer", "crs")}
+    unit, reproject = options.unit or "km", bool(options.reproject)
+    outline = io.read_outline(options.input, comm, unit=unit, reproject=reproject, **given)
     if options.unit and outline.unit is None:
         raise UsageError(
             f"--unit applies only to degrees, and {options.input} has plane coordinates, which "
-            "stay as they are. Drop it, or add --lonlat."
+            "stay as they are. Drop it, or add --lonlat or --reproject."
         )
     return outline
 
@@ -79,6 +81,7 @@ def record(options: Namespace, **used: Any) -> dict[str, Any]:
     paths = {name: path for name in _SOURCES if (path := getattr(options, name))}
     flags = vars(options) | used | {name: str(path) for name, path in paths.items()}
     skipped = _NOT_PARAMETERS.split()
+    paths |= {n + other.suffix.lower(): other for n, p in paths.items() for other in companions(p)}
     return {
         "parameters": {k: v for k, v in flags.items() if v is not None and k not in skipped},
         "sha256": {name: checksum(path) for name, path in paths.items()},

@@ -15,6 +15,7 @@ from dolfinx_riesz._runtime import compat
 from dolfinx_riesz.cli.arguments import UsageError
 from dolfinx_riesz.inference.subgrid import missed_variance
 from dolfinx_riesz.io import Domain, Observations, read_observations
+from dolfinx_riesz.io.tables import place_in
 
 
 def choose_method(options: Namespace) -> Any:
@@ -42,12 +43,16 @@ def load_observations(options: Namespace, domain: Domain) -> Observations | None
         noise=options.noise if noise is None else None,
         lonlat=options.observations_in and options.observations_in == "lonlat",
         **_given(options, "value", "coordinates", "decimal", "encoding"),
+        layer=options.observations_layer,
+        crs=options.observations_crs,
+        **_given(options, "missing", "drop_incomplete", "drop_outside"),
     )
     if options.log:
         for row in np.flatnonzero(data.values <= 0)[:1]:
             raise ValueError(
-                f"{options.observations}, line {data.lines[row]}: {data.values[row]:g} has no "
-                "logarithm. Correct it, remove the row or drop --log."
+                f"{options.observations}, {place_in(options.observations)} {data.lines[row]}: "
+                f"{data.values[row]:g} has no logarithm. Correct it, leave such rows out with "
+                "--missing, or drop --log."
             )
         data = data._replace(values=np.log(data.values))
     return data if noise is None else data._replace(noise=np.full(len(data.values), noise))
@@ -120,12 +125,15 @@ def naming_lines(options: Namespace, data: Observations) -> Iterator[None]:
     """The library counts rows of an array, but a user looks for lines of a file."""
 
     def lines(match: re.Match[str]) -> str:
-        return f"line{match[1]} " + ", ".join(str(data.lines[int(r)]) for r in match[2].split(","))
+        numbers = ", ".join(str(data.lines[int(row)]) for row in match[2].split(","))
+        return f"{place_in(options.observations)}{match[1]} {numbers}"
 
     try:
         yield
     except ValueError as error:
         message, count = re.subn(r"\brow(s?) (\d+(?:, \d+)*)", lines, str(error))
+        if re.match(r"points .*\blie outside", message):
+            message += " To leave such points out, give --drop-outside."
         raise ValueError(f"{options.observations}: " * bool(count) + message) from error
 
 

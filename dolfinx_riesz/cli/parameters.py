@@ -32,8 +32,14 @@ _OF_THE_LAW = (
 )
 _OF_ANY_OBSERVATIONS = "noise", "log"
 _OF_THE_SAME_FILE = {
-    "input": ("cell_size", "simplify", "unit", "lonlat", "tags", "merge_nodes"),
-    "observations": ("value", "coordinates", "observations_in", "decimal", "encoding"),
+    "input": (
+        *("cell_size", "simplify", "unit", "lonlat", "layer", "crs", "reproject"),
+        *("tags", "merge_nodes"),
+    ),
+    "observations": (
+        *("value", "coordinates", "observations_in observations_crs", "observations_layer"),
+        *("decimal", "encoding", "missing", "drop_incomplete", "drop_outside"),
+    ),
 }
 
 
@@ -94,6 +100,8 @@ def _parsed(flags: dict[str, Any]) -> dict[str, Any]:
         flag = f"--{name.replace('_', '-')}"
         if name in ("dirichlet", "robin", "petsc_option"):
             words += [w for x in value for w in (flag, *([x] if isinstance(x, str) else x))]
+        elif name == "missing":
+            words += [f"{flag}={code}" for code in value]
         elif isinstance(value, list):
             words += [flag, *map(str, value)]
         elif name != "input" and not isinstance(value, bool):

@@ -6,10 +6,12 @@ from pathlib import Path
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz.cli.arguments import UsageError
 from dolfinx_riesz.io.meshes import READERS
-from dolfinx_riesz.io.outline import GEOJSON_SUFFIXES, TABLE_SUFFIXES
+from dolfinx_riesz.io.outline import OUTLINE_SUFFIXES, TABLE_SUFFIXES
+from dolfinx_riesz.io.tables import LAYERED_SUFFIXES
 
 _OPERATOR = "anisotropy diffusion dirichlet robin neumann method petsc_option"
 _CIM = "tol nodes quadrature solver shift_groups"
+_LAYERED = f"to a file with layers or sheets ({' '.join(LAYERED_SUFFIXES)})"
 _SPELLINGS = {
     "lonlat": "--planar",
     "unknown_mean": "--known-mean",
@@ -19,13 +21,12 @@ _SPELLINGS = {
 
 def is_outline(path: Path) -> bool:
     """Whether the input is an outline rather than a mesh."""
-    outlines = GEOJSON_SUFFIXES + TABLE_SUFFIXES
-    if path.suffix.lower() not in (*outlines, *READERS):
+    if path.suffix.lower() not in (*OUTLINE_SUFFIXES, *READERS):
         raise UsageError(
             f"{path} is in no known format. Give a mesh ({' '.join(READERS)}) or an outline "
-            f"({' '.join(outlines)})."
+            f"({' '.join(OUTLINE_SUFFIXES)})."
         )
-    return path.suffix.lower() in outlines
+    return path.suffix.lower() in OUTLINE_SUFFIXES
 
 
 def check_flags(options: Namespace) -> None:
@@ -60,6 +61,10 @@ def _given(options: Namespace, names: str) -> list[str]:
     return [name for name in names.split() if getattr(options, name) is not None]
 
 
+def _has_layers(path: Path | None) -> bool:
+    return path is not None and path.suffix.lower() in LAYERED_SUFFIXES
+
+
 def _check_places(options: Namespace) -> None:
     law, outline = options.law, is_outline(options.input)
     spectral, observed = options.method == "spectral", options.observations is not None
@@ -92,8 +97,13 @@ def _check_places(options: Namespace) -> None:
         ("dirichlet robin", options.walls != "open", "without --walls open"),
         ("value coordinates observations_in noise", observed, "with --observations"),
         ("log unknown_mean trend encoding", observed, "with --observations"),
+        ("observations_layer observations_crs", observed, "with --observations"),
+        ("missing drop_incomplete drop_outside", observed, "with --observations"),
+        ("observations_crs", options.observations_in is None, "without --observations-in"),
+        ("layer", _has_layers(options.input), _LAYERED),
+        ("observations_layer", _has_layers(options.observations), _LAYERED),
         ("decimal", observed or options.input.suffix.lower() in TABLE_SUFFIXES, "to tables"),
-        ("cell_size simplify unit lonlat", outline, "to an outline"),
+        ("cell_size simplify unit lonlat crs reproject", outline, "to an outline"),
         ("tags merge_nodes", not outline, "to a mesh"),
     ):
         if not applies and (found := _given(options, names)):

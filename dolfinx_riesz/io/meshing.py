@@ -9,8 +9,9 @@ from mpi4py import MPI
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz.io.domain import Domain
-from dolfinx_riesz.io.outline import Outline, read_outline, require_valid
+from dolfinx_riesz.io.outline import Outline, read_outline
 from dolfinx_riesz.io.partition import partition
+from dolfinx_riesz.io.repair import require_valid
 from dolfinx_riesz.io.source import PathLike
 from dolfinx_riesz.io.triangulate import triangulate
 
@@ -26,6 +27,7 @@ def mesh_outline(
     cell_size: float | None = None,
     unit: str = "km",
     simplify: bool = False,
+    progress: bool = False,
 ) -> Domain:
     """Mesh a plane region with triangles, the same on any number of ranks.
 
@@ -41,6 +43,7 @@ def mesh_outline(
         simplify: For coarse meshes: move the shore by up to a quarter of `cell_size`, and fill
             holes smaller than a quarter of a cell. Straits stay open, but their width changes.
             By default every vertex of the outline is a vertex of the mesh.
+        progress: Whether rank 0 shows a progress bar when meshing takes more than two seconds.
 
     Returns:
         The mesh, with the facet groups "outer" (tag 1) and, if there are any, "holes" (tag 2).
@@ -57,7 +60,7 @@ def mesh_outline(
     with collective(comm):
         arrays = None
         if comm.rank == 0:
-            arrays = triangulate(_simplified(region, size) if simplify else region, size)
+            arrays = triangulate(_simplified(region, size) if simplify else region, size, progress)
     return replace(partition(comm, arrays), projection=outline.projection, cell_size=size)
 
 

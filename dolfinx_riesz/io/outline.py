@@ -1,10 +1,8 @@
 """Read the outline of a plane region, and project it if it is in longitude and latitude."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -12,25 +10,31 @@ import numpy as np
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import bulky, collective, require_same
-from dolfinx_riesz.io.geojson import Rings, read_geojson
+from dolfinx_riesz.io.geojson import Rings, polygons_of
+from dolfinx_riesz.io.gis import FEATURE_SUFFIXES, read_layer
+from dolfinx_riesz.io.globe import flatten, report_distortion, unwrap
+from dolfinx_riesz.io.nesting import nest
 from dolfinx_riesz.io.projection import (
     UNITS,
+    WGS84,
     Projection,
-    centred_projection,
     in_degrees,
-    length_distortion,
+    reference_system,
+    transform,
 )
+from dolfinx_riesz.io.repair import valid_polygons, without_degenerate_rings
 from dolfinx_riesz.io.ring_table import read_rings
+from dolfinx_riesz.io.slits import report_covered, report_slits, unite
 from dolfinx_riesz.io.source import PathLike, read_on_root
+from dolfinx_riesz.io.tables import check_layer
+from dolfinx_riesz.io.workbook import WORKBOOK_SUFFIXES
 
-GEOJSON_SUFFIXES = (".geojson", ".json")
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xy", *WORKBOOK_SUFFIXES)
+OUTLINE_SUFFIXES = FEATURE_SUFFIXES + TABLE_SUFFIXES
 MAX_VERTICES = 2_000_000
 
-# An edge is straight in degrees, so it bends in the plane: by under 40 m at this length.
-_LONGEST_EDGE_DEGREES = 0.5
-_NOTABLE_DISTORTION = 0.01
-_HEMISPHERE_DISTORTION = 2**0.5 - 1
+_METRES_IN_A_DEGREE = 111e3
+_LARGEST_COORDINATE = 1e30  # Beyond it a number is a code for no value, and areas soon overflow.
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,15 @@ class Outline:
     unit: str | None = None
 
 
+class _Request(NamedTuple):
+    unit: str
+    lonlat: bool | None
+    decimal: str | None
+    layer: str | None
+    crs: str | None
+    reproject: bool
+
+
 def read_outline(
     path: PathLike,
     comm: MPI.Comm = MPI.COMM_WORLD,
@@ -55,62 +68,82 @@ def read_outline(
     unit: str = "km",
     lonlat: bool | None = None,
     decimal: str | None = None,
+    layer: str | None = None,
+    crs: str | None = None,
+    reproject: bool = False,
 ) -> Outline:
-    """Read a region with its holes from GeoJSON or from a table of vertices.
+    """Read a region with its holes from a GIS file or from a table of vertices.
 
-    Collective; the arguments must agree on all ranks. Rank 0 reads the file.
+    Collective; the arguments must agree on all ranks. Rank 0 reads the file. Small faults are
+    repaired, with a warning that gives the area changed.
 
     Args:
-        path: A .geojson or .json file of polygons, which are united, or a .csv, .tsv or .txt table
-            with the columns x and y, or lon and lat. In a table a ring ends where it returns to
-            its first vertex or where a column named ring changes, and a ring in a ring is a hole.
+        path: Polygons, which are united, in GeoJSON or, with the `gis` extra, in a Shapefile, a
+            GeoPackage or KML. Or a table with the columns x and y, or lon and lat, in which a ring
+            ends where it returns to its first vertex or where a column named ring changes, and a
+            ring in a ring is a hole.
         comm: The ranks that call.
         unit: "km", "m", "mi" or "ft": the unit that longitude and latitude are projected to, by
             an equal-area projection about the region's centre. Plane coordinates stay as they are.
-        lonlat: Whether the coordinates are degrees. By default the file says: GeoJSON is in
-            degrees unless it declares a projected system, and a table's header tells.
+        lonlat: Whether the coordinates are degrees. By default the file's reference system or a
+            table's header tells. GeoJSON that declares no system is in degrees.
         decimal: A table's decimal mark, "." or ",", where its numbers leave that open.
+        layer: The layer or sheet, if several could be meant.
+        crs: The coordinates' reference system, such as "EPSG:25832", in place of the file's.
+        reproject: Treat a projected system like degrees, for one that distorts lengths.
     """
     with collective(comm):
         checks.choice("unit", unit, UNITS)
-    require_same(comm, unit=unit, lonlat=lonlat, decimal=decimal)
+    request = _Request(unit, lonlat, decimal, layer, crs, reproject)
+    require_same(comm, **request._asdict())
     return bulky(comm).bcast(
-        read_on_root(comm, path, lambda file, notes: _read(file, notes, unit, lonlat, decimal))
+        read_on_root(comm, path, lambda file, notices: _read(file, notices, request))
     )
 
 
-def _read(
-    path: Path, notices: list[str], unit: str, lonlat: bool | None, decimal: str | None
-) -> Outline:
-    declared = None
-    if path.suffix.lower() in GEOJSON_SUFFIXES:
-        polygons, crs = read_geojson(path, notices)
-        declared = _projected_system(path, crs)
-        in_file = declared is None
-    elif path.suffix.lower() in TABLE_SUFFIXES:
-        rings, in_file = read_rings(path, lonlat, decimal)
-        polygons = [[ring] for ring in rings]
-    else:
-        raise ValueError(f"{path} is not an outline by its name. Save it as .geojson or .csv.")
+def _read(path: Path, notices: list[str], request: _Request) -> Outline:
+    polygons, declared = _polygons(path, notices, request)
     _check_rings(path, [ring for rings in polygons for ring in rings])
-    nested = path.suffix.lower() in TABLE_SUFFIXES
-    if not (in_file if lonlat is None else lonlat):
-        return Outline(_assemble(path, polygons, nested), declared)
-    return _project(path, _assemble(path, _unwrap(path, polygons), nested), unit, notices)
+    polygons = without_degenerate_rings(path, polygons, notices)
+    system = reference_system(request.crs or declared, path)
+    projected = system is not None and system.is_projected and not request.lonlat
+    degrees = system is not None and not projected if request.lonlat is None else request.lonlat
+    if request.reproject and not (projected or degrees):
+        raise ValueError(f"{path} has no reference system to reproject. Name it with crs= (--crs).")
+    if degrees or request.reproject:
+        if system is not None and (projected or system.is_geographic):
+            polygons = _in_wgs84(system, polygons)
+        region = _assemble(path, unwrap(path, polygons), _METRES_IN_A_DEGREE, notices)
+        return Outline(*flatten(path, region, request.unit, notices), request.unit)
+    if not projected:
+        return Outline(_assemble(path, polygons, None, notices))
+    region = _assemble(path, polygons, system.axis_info[0].unit_conversion_factor, notices)
+    projection = Projection(system.to_string())
+    report_distortion(region, projection, system.name, notices)
+    return Outline(region, projection)
 
 
-def _projected_system(path: Path, crs: str | None) -> Projection | None:
-    if crs is None:
-        return None
-    import pyproj
-
-    try:
-        system = pyproj.CRS(crs)
-    except pyproj.exceptions.CRSError:
+def _polygons(path: Path, notices: list[str], request: _Request) -> tuple[list[Rings], str | None]:
+    """The file's polygons, and the reference system that it declares or implies."""
+    check_layer(path, request.layer)
+    if path.suffix.lower() in FEATURE_SUFFIXES:
+        layer = read_layer(path, "Polygon", notices, request.layer)
+        polygons, crs = polygons_of(path, layer, notices), layer.crs
+        silent = request.crs is None and reference_system(crs, path) is None
+    elif path.suffix.lower() in TABLE_SUFFIXES:
+        rings, degrees = read_rings(path, notices, request.lonlat, request.decimal, request.layer)
+        polygons, crs = [[ring] for ring in rings], WGS84 if degrees else None
+        silent = request.crs is None and degrees is None
+    else:
         raise ValueError(
-            f"{path} declares the unknown reference system {crs!r}. Export it in WGS 84."
-        ) from None
-    return None if system.is_geographic else Projection(system.to_string())
+            f"{path} is not an outline by its name. Use one of {' '.join(OUTLINE_SUFFIXES)}."
+        )
+    if silent and request.lonlat is None and all(in_degrees(p[0]).all() for p in polygons):
+        notices.append(
+            "nothing says what the coordinates are, so they are taken as x and y in a plane. Pass "
+            "lonlat=True (--lonlat) if they are longitude and latitude, or else False (--planar)."
+        )
+    return polygons, crs
 
 
 def _check_rings(path: Path, rings: Rings) -> None:
@@ -119,88 +152,28 @@ def _check_rings(path: Path, rings: Rings) -> None:
             f"{path} has {count:,} vertices, over the limit of {MAX_VERTICES:,}. Simplify it first."
         )
     for number, ring in enumerate(rings, 1):
-        if not np.isfinite(ring).all():
+        if not np.all(np.abs(ring) < _LARGEST_COORDINATE):
             raise ValueError(
                 f"{path}: ring {number} has a missing or infinite coordinate. Mend it."
             )
-        if len(np.unique(ring, axis=0)) < 3:
-            raise ValueError(f"{path}: ring {number} has fewer than three vertices. Remove it.")
 
 
-def _unwrap(path: Path, polygons: list[Rings]) -> list[Rings]:
-    """Make longitudes continuous across the 180th meridian."""
-    anchor = polygons[0][0][0, 0]
-
-    def unwrap(ring: np.ndarray) -> np.ndarray:
-        if len(bad := ring[~in_degrees(ring)]):
-            raise ValueError(
-                f"{path}: {tuple(bad[0].tolist())} is no longitude and latitude. Put longitude "
-                "first or, if these are plane coordinates, pass lonlat=False (--planar)."
-            )
-        lon = np.r_[ring[:, 0], ring[0, 0]]
-        turns = np.round(np.diff(lon) / 360)
-        if turns.sum() != 0 or np.any(np.abs(np.diff(lon)) == 360):
-            raise ValueError(f"{path} goes round a pole. Project it to a polar system first.")
-        turns = np.r_[0, np.cumsum(turns[:-1])] + np.round((lon[0] - anchor) / 360)
-        return np.c_[ring[:, 0] - 360 * turns, ring[:, 1]]
-
-    return [[unwrap(ring) for ring in rings] for rings in polygons]
+def _in_wgs84(system: Any, polygons: list[Rings]) -> list[Rings]:
+    if system.equals(WGS84, ignore_axis_order=True):
+        return polygons
+    rings = [ring for rings in polygons for ring in rings]
+    ends = np.cumsum([len(ring) for ring in rings])
+    moved = iter(np.split(transform(system, WGS84, np.vstack(rings)), ends))
+    return [[next(moved) for _ in rings] for rings in polygons]
 
 
-def _assemble(path: Path, polygons: list[Rings], nested: bool) -> Any:
-    """One valid region: the union of the polygons or, if `nested`, what an odd number cover."""
-    import shapely
-
-    parts = [shapely.Polygon(rings[0], rings[1:]) for rings in polygons]
-    for part in parts:
-        require_valid(part, str(path))
-    if not nested:
-        return shapely.union_all(parts)
-    tree = shapely.STRtree(parts)
-    crossing = tree.query(parts, "overlaps").T.tolist()
-    inner, outer = tree.query(parts, "within")
-    pairs = {(i, j) for i, j in zip(inner.tolist(), outer.tolist(), strict=True) if i != j}
-    if clashes := sorted(map(sorted, crossing + [p for p in pairs if p[::-1] in pairs])):
-        raise ValueError(
-            f"{path}: rings {clashes[0][0] + 1} and {clashes[0][1] + 1} cross or coincide. A hole "
-            "must lie inside its outer ring."
-        )
-    depth = np.bincount(inner) - 1
-    region = shapely.Polygon()
-    for level in range(depth.max() + 1):
-        layer = shapely.union_all(tree.geometries[depth == level])
-        region = region.difference(layer) if level % 2 else region.union(layer)
+def _assemble(path: Path, polygons: list[Rings], metres: float | None, notices: list[str]) -> Any:
+    """One valid region, in coordinates whose unit is about `metres`."""
+    parts = valid_polygons(path, polygons, notices)
+    if path.suffix.lower() in TABLE_SUFFIXES:
+        region = nest(path, parts, metres, notices)
+    else:
+        report_covered(parts, notices)
+        region = unite(parts, metres, notices)
+    report_slits(region, notices)
     return region
-
-
-def require_valid(polygon: Any, name: str) -> None:
-    """Raise ValueError, naming the place, if `polygon` crosses itself or has no area."""
-    import shapely
-
-    if not polygon.is_valid or polygon.is_empty:
-        cause = "it is empty" if polygon.is_empty else shapely.is_valid_reason(polygon)
-        raise ValueError(
-            f"{name} is not a valid polygon: {cause}. List each ring's vertices in order along it, "
-            "keep rings apart, or repair it with shapely.make_valid."
-        )
-
-
-def _project(path: Path, region: Any, unit: str, notices: list[str]) -> Outline:
-    import shapely
-
-    west, south, east, north = region.bounds
-    centre = ((west + east) / 2, (south + north) / 2)
-    region = shapely.segmentize(region, _LONGEST_EDGE_DEGREES)
-    distortion = length_distortion(centre, shapely.get_coordinates(region))
-    if distortion > _HEMISPHERE_DISTORTION:
-        raise ValueError(f"{path} spans more than a hemisphere. Use a surface mesh of the globe.")
-    if distortion > _NOTABLE_DISTORTION:
-        notices.append(
-            f"the region is so large that its projection changes lengths by up to {distortion:.1%}."
-        )
-    projection = centred_projection(*centre, unit)
-    region = shapely.transform(
-        region, lambda x: projection.project(np.c_[(x[:, 0] + 180) % 360 - 180, x[:, 1]])
-    )
-    require_valid(region, f"{path}, once projected,")
-    return Outline(region, projection, unit)

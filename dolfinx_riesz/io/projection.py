@@ -9,6 +9,8 @@ from dolfinx_riesz._runtime.arrays import as_floats
 from dolfinx_riesz.geometry.points import name_rows
 
 UNITS = ("km", "m", "mi", "ft")
+WGS84 = "OGC:CRS84"
+_STEP_METRES = 100.0
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,11 @@ class Projection:
                 f"{tuple(points.reshape(-1, 2)[bad[0]].tolist())}{where} is not a longitude and a "
                 "latitude. Give degrees, longitude first."
             )
-        return _transform("OGC:CRS84", self.crs, points)
+        return transform(WGS84, self.crs, points)
 
     def unproject(self, points: Any) -> np.ndarray:
         """Longitude and latitude of one point of the plane, or of rows of points."""
-        return _transform(self.crs, "OGC:CRS84", _pairs(points))
+        return transform(self.crs, WGS84, _pairs(points))
 
 
 def in_degrees(points: np.ndarray) -> np.ndarray:
@@ -55,6 +57,40 @@ def length_distortion(centre: tuple[float, float], lonlat: np.ndarray) -> float:
     return float(np.sqrt(2 / max(1 + cosine.min(), 1e-12)) - 1)
 
 
+def scale_range(projection: Projection, points: np.ndarray) -> tuple[float, float]:
+    """The least and greatest ratio of a length in the plane to the true one, near the points."""
+    import pyproj
+
+    metres = pyproj.CRS(projection.crs).axis_info[0].unit_conversion_factor
+    centres, geod, steps = projection.unproject(points).T, pyproj.Geod(ellps="WGS84"), []
+    for offset in np.eye(2) * _STEP_METRES / metres:
+        azimuth, _, length = geod.inv(*centres, *projection.unproject(points + offset).T)
+        steps.append(length * np.exp(1j * np.radians(azimuth)) / _STEP_METRES)
+    ground = np.transpose(steps)
+    stretches = np.linalg.svd(np.stack([ground.real, ground.imag], axis=1), compute_uv=False)
+    return 1 / max(stretches.max(), 1e-12), 1 / max(stretches.min(), 1e-12)
+
+
+def reference_system(text: str | None, name: object) -> Any:
+    """The pyproj CRS that `name` declares, or None if `text` ties nothing to the globe."""
+    if text is None:
+        return None
+    import pyproj
+
+    try:
+        system = pyproj.CRS(text)
+    except pyproj.exceptions.CRSError:
+        raise ValueError(
+            f"{name} has the unknown reference system {text[:80]!r}. Give a code such as "
+            "EPSG:32633 with crs= (--crs or --observations-crs)."
+        ) from None
+    if system.is_geocentric:
+        raise ValueError(f"{name} is in the geocentric system {system.name}. Export it in WGS 84.")
+    # A GeoPackage must name a system even where it has none.
+    placeholder = system.name.lower().startswith("undefined")
+    return system if (system.is_geographic or system.is_projected) and not placeholder else None
+
+
 def _pairs(points: Any) -> np.ndarray:
     pairs = as_floats("points", points)
     if pairs.ndim not in (1, 2) or pairs.shape[-1] != 2:
@@ -62,11 +98,20 @@ def _pairs(points: Any) -> np.ndarray:
     return pairs
 
 
-def _transform(source: str, target: str, points: np.ndarray) -> np.ndarray:
-    from pyproj import Transformer
+def transform(source: Any, target: Any, points: np.ndarray) -> np.ndarray:
+    """Points in another reference system. Longitude or easting comes first in both."""
+    import pyproj
 
-    transformer = Transformer.from_crs(source, target, always_xy=True)
+    try:
+        transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise ValueError(
+            f"The reference system cannot be converted ({error}). Export the file in WGS 84."
+        ) from None
     result = np.array([transformer.transform(*points.reshape(-1, 2).T.tolist())])[0].T
     if len(bad := np.flatnonzero(~np.isfinite(result).all(axis=1))):
-        raise ValueError(f"The projection does not reach {name_rows(bad)}. Check the coordinates.")
+        first = tuple(points.reshape(-1, 2)[bad[0]].tolist())
+        raise ValueError(
+            f"The projection does not reach {first}. Check the coordinates and their system."
+        )
     return result.reshape(points.shape)

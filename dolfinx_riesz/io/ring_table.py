@@ -1,42 +1,132 @@
 """The rings of an outline from a table of vertices."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from dolfinx_riesz.io.table import Table, read_table
+from dolfinx_riesz.io.coordinates import DEGREES, names_degrees, usual_columns
+from dolfinx_riesz.io.repair import is_degenerate
+from dolfinx_riesz.io.table import Table, column_key, name_lines
+from dolfinx_riesz.io.tables import read_table
 
-_PLANE, _DEGREES = ("x", "y"), ("lon", "lat")
 _RING_COLUMNS = ("ring", "part", "polygon")
+# These may as well number vertices, so they part rings only where that makes sense.
+_LIKELY_RING_COLUMNS = (
+    "id fid name group piece hole island lake l1 l2 l3 pid sid orig_fid ring_id part_id poly_id "
+    "polygon_id shape_id shapeid vertex_part vertex_part_ring"
+)
 
 
 def read_rings(
-    path: Path, lonlat: bool | None, decimal: str | None
-) -> tuple[list[np.ndarray], bool]:
-    """The rings, and whether the header says that they are in degrees."""
-    table = read_table(path, [_PLANE, _DEGREES])
-    degrees = table.has(*_DEGREES)
-    if degrees and table.has(*_PLANE):
+    path: Path, notices: list[str], lonlat: bool | None, decimal: str | None, sheet: str | None
+) -> tuple[list[np.ndarray], bool | None]:
+    """The rings, and whether they are in degrees by the header. Without a header that is None."""
+    table = read_table(path, usual_columns(), notices, layer=sheet)
+    names = _coordinate_names(table, lonlat)
+    columns = [table.column(name) for name in names]
+    table, breaks = _without_separators(table, columns, notices)
+    x = table.numbers(columns, decimal, "Correct it or remove the row.")
+    if not table.named:
+        _check_headerless(table, x)
+    labels = [table.column(name) for name in _RING_COLUMNS if table.has(name)]
+    rings = []
+    for start, stop in _spans(x, breaks | _changes(table, labels)):
+        if np.array_equal(x[start], x[stop - 1]) and stop - start > 2:
+            rings.append(x[start:stop])
+            continue
+        if is_degenerate(x[start:stop]):
+            raise ValueError(
+                f"{table.where(start)}: ring {len(rings) + 1} has fewer than three vertices. "
+                "Remove it, or give every row of a ring its label."
+            )
+        cuts = _cuts_by_other_column(table, x, range(start, stop), columns + labels, notices)
+        if not (labels or cuts):
+            _check_gaps(table, x, start, stop)
+        rings += [x[a:b] for a, b in pairwise([start, *cuts, stop])]
+    return rings, names_degrees(names) if table.named else None
+
+
+def _coordinate_names(table: Table, lonlat: bool | None) -> tuple[str, ...]:
+    if not table.named:
+        return "1", "2"
+    if table.has("x", "y", *DEGREES):
         if lonlat is None:
             raise ValueError(
-                f"{path} has both x, y and lon, lat. Choose with lonlat=True (--lonlat) or "
+                f"{table.path} has both x, y and lon, lat. Choose with lonlat=True (--lonlat) or "
                 "lonlat=False (--planar)."
             )
-        degrees = lonlat
-    x = table.numbers([table.column(name) for name in (_DEGREES if degrees else _PLANE)], decimal)
-    labels = [table.column(name) for name in _RING_COLUMNS if table.has(name)]
-    keys = [[row[column] for column in labels] for row in table.rows]
-    rings, start, points = [], 0, x.tolist()
-    moved = False
+        return DEGREES if lonlat else ("x", "y")
+    return next(names for names in usual_columns() if table.has(*names))
+
+
+def _without_separators(
+    table: Table, columns: list[int], notices: list[str]
+) -> tuple[Table, set[int]]:
+    """MATLAB and R end a ring with a row of NaN or NA. Returns the rows that start one, too."""
+    ends = np.array([all(str(r[c]).lower() in ("na", "nan") for c in columns) for r in table.rows])
+    if not ends.any() or ends.all():
+        return table, set()
+    rows = name_lines(np.array(table.lines)[ends], "row", table.place)
+    notices.append(f"took {rows} of NaN or NA for the end of a ring.")
+    return table.only(~ends), set(np.cumsum(~ends)[ends].tolist())
+
+
+def _check_headerless(table: Table, x: np.ndarray) -> None:
+    extra = {tuple(row[2:]) for row in table.rows}
+    if len(extra) > 1 or np.ptp(x[:, 0]) == 0:
+        raise ValueError(
+            f"{table.path} has {len(table.header)} columns and no header row, so the coordinates "
+            "are in doubt. Add a header that names x and y, or lon and lat."
+        )
+    count, flag = x[0]
+    if flag in (0, 1) and count in range(3, len(x)) and np.array_equal(x[1], x[int(count)]):
+        raise ValueError(
+            f"{table.path} begins with a count of vertices, as Surfer's .bln files do. Remove such "
+            "rows, and end each ring with its first vertex."
+        )
+
+
+def _changes(table: Table, columns: list[int], rows: range | None = None) -> set[int]:
+    """The rows that differ from the one before in any of the columns."""
+    rows, cells = rows or range(len(table.rows)), table.rows
+    return {r for c in columns for r in rows[1:] if cells[r][c] != cells[r - 1][c]}
+
+
+def _spans(x: np.ndarray, breaks: set[int]) -> list[tuple[int, int]]:
+    """The rows of each ring, which ends before a break or where it is back at its first vertex."""
+    spans, start, moved, points = [], 0, False, x.tolist()
     for i, point in enumerate(points):
         closed = moved and point == points[start]
         moved = moved or point != points[start]
-        if i + 1 == len(points) or keys[i + 1] != keys[i] or (closed and points[i + 1] != point):
-            if not labels:
-                _check_gaps(table, x, start, i + 1)
-            rings.append(x[start : i + 1])
+        if i + 1 == len(points) or i + 1 in breaks or (closed and points[i + 1] != point):
+            spans.append((start, i + 1))
             start, moved = i + 1, False
-    return rings, degrees
+    return spans
+
+
+def _cuts_by_other_column(
+    table: Table, x: np.ndarray, rows: range, used: list[int], notices: list[str]
+) -> list[int]:
+    """Where a column such as id parts an open ring into several."""
+    import shapely
+
+    doubts = []
+    for column, title in enumerate(table.header):
+        cuts = [] if column in used else sorted(_changes(table, [column], rows))
+        pieces = [x[a:b] for a, b in pairwise([rows.start, *cuts, rows.stop])]
+        if not cuts or any(map(is_degenerate, pieces)):
+            continue
+        if column_key(title) in _LIKELY_RING_COLUMNS.split():
+            notices.append(f"started a new ring wherever the column {title!r} changes.")
+            return cuts
+        if all(shapely.Polygon(piece).is_valid for piece in pieces):
+            doubts.append(
+                f"joined rows into one ring although the column {title!r} changes at "
+                f"{table.place} {table.lines[cuts[0]]}. If it marks rings, name it ring."
+            )
+    notices += doubts[:1]
+    return []
 
 
 def _check_gaps(table: Table, x: np.ndarray, start: int, stop: int) -> None:
@@ -45,7 +135,7 @@ def _check_gaps(table: Table, x: np.ndarray, start: int, stop: int) -> None:
 
     gaps = 1 + np.flatnonzero(np.diff(table.lines[start:stop]) > 1)
     pieces = np.split(x[start:stop], gaps)
-    if len(gaps) == 0 or min(map(len, pieces)) < 3 or np.array_equal(x[start], x[stop - 1]):
+    if len(gaps) == 0 or min(map(len, pieces)) < 3:
         return
     if shapely.MultiLineString([np.vstack([piece, piece[0]]) for piece in pieces]).is_simple:
         raise ValueError(

@@ -22,6 +22,25 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+# How files begin that people meet under another format's suffix.
+_SIGNATURES = {
+    b"PK\x03\x04": "a zip archive or an .xlsx workbook",
+    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
+    b"\x1f\x8b": "a gzip archive",
+    b"SQLite format 3": "a GeoPackage or another SQLite database",
+    b"\x00\x00\x27\x0a": "a Shapefile",
+    b"\x89HDF": "an HDF5 or netCDF file",
+    b"CDF\x01": "a netCDF file",
+    b"CDF\x02": "a netCDF file",
+    b"PAR1\x15": "a Parquet file",
+    b"\x93NUMPY": "a binary NumPy array",
+    b"%PDF-": "a PDF document",
+    b"version https://git-lfs": "a Git LFS pointer to a file that was not fetched",
+    b"<!doctype html": "a web page",
+    b"<html": "a web page",
+    b"<?xml": "XML, such as KML",
+    b"<kml": "XML, such as KML",
+}
 
 
 def read_on_root[T](
@@ -36,7 +55,14 @@ def read_on_root[T](
     require_same(comm, path=str(file))
     notices: list[str] = []
     with collective(comm):
-        result = read(file, notices) if comm.rank == 0 else None
+        try:
+            result = read(file, notices) if comm.rank == 0 else None
+        except MemoryError as error:
+            if str(file) in str(error):
+                raise
+            raise MemoryError(
+                f"Memory ran out while {file} was read. Give rank 0 more, or use a smaller file."
+            ) from error
     for notice in comm.bcast(notices):
         warn(comm, f"{file}: {notice}")
     return result
@@ -57,6 +83,33 @@ def check_file(path: Path, limit: int, remedy: str) -> None:
         )
 
 
+def format_of(path: Path) -> str | None:
+    """What the file is by its first bytes, in words, unless it is plain text or unknown."""
+    with path.open("rb") as file:
+        start = file.read(256).removeprefix(codecs.BOM_UTF8).lstrip().lower()
+    return next((name for s, name in _SIGNATURES.items() if start.startswith(s.lower())), None)
+
+
+def choose_layer(
+    path: Path, noun: str, names: list[str], fitting: list[str], given: str | None
+) -> str:
+    """The layer or sheet that was asked for, or else the only one of those `fitting`."""
+    if given is None and len(fitting) == 1:
+        return fitting[0]
+    if given is not None and given in names:
+        return given
+    cause = f"several {noun}s that could be meant" if given is None else f"no {noun} {given!r}"
+    raise ValueError(
+        f"{path} has {cause}. Choose from {', '.join(map(repr, names if given else fitting))} "
+        "with layer= (--layer for an outline, --observations-layer for observations)."
+    )
+
+
+def counted(count: int, noun: str) -> str:
+    """Words such as '1 row' or '1,200 rows'."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The text of a table or outline, with plain line ends.
 
@@ -64,9 +117,12 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     become U+FFFD: numbers read the same in every code page, so only names need to know it.
     """
     check_file(path, MAX_TEXT_BYTES, "Keep only the columns and points that you need.")
+    if other := format_of(path):
+        raise ValueError(
+            f"{path} is {other}, not what its name says. Give it its own suffix, or export the "
+            "data as CSV or GeoJSON."
+        )
     data = path.read_bytes()
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{path} is a workbook or an archive. Save its contents as plain text.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
     if encoding is None and abs(even - odd) > len(data[:4096]) / 4:  # ASCII, two bytes a letter

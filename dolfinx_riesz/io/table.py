@@ -1,24 +1,23 @@
-"""Delimited text as people save it: find the header, and take columns by name."""
+"""A table from any format, whose columns are taken by name."""
 
-import csv
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from io import StringIO
-from itertools import islice
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
 from dolfinx_riesz._runtime import checks
-from dolfinx_riesz.io.numbers import parse_columns
-from dolfinx_riesz.io.source import read_text
+from dolfinx_riesz.io.numbers import Cell, is_number, parse_columns
+from dolfinx_riesz.io.source import counted
+
+type Wanted = Sequence[tuple[str, ...]]  # sets of columns, any one of which makes a header
 
 MAX_ROWS = 2_000_000
+HEADER_WITHIN = 100  # rows, comments aside
 
-_HEADER_WITHIN = 100  # lines
-_DELIMITERS = ",;\t| "
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 _SUMMARY = re.compile(r"(?i)((grand |sub)?totals?|sum(me|ma)?|mean|average|median|gesamt):?")
 _SYNONYMS = {
@@ -41,19 +40,43 @@ def column_key(name: str) -> str:
     return _SYNONYMS.get(key, key)
 
 
+def is_header(row: Sequence[Cell], wanted: Wanted) -> bool:
+    """Whether a row names all the columns of one of the sets."""
+    keys = {column_key(cell) for cell in row if isinstance(cell, str)}
+    if all(name.isdecimal() for name in wanted[0]):  # A row of data could hold these numbers too.
+        titles = [cell for cell in row if cell != ""]
+        if titles not in (numbered_header(len(titles)), ["0", *numbered_header(len(titles) - 1)]):
+            return False
+    return any(keys >= set(map(column_key, names)) for names in wanted)
+
+
+def looks_like_data(row: Sequence[Cell]) -> bool:
+    """Whether a row holds enough numbers to be a point, and is not mostly words."""
+    count = sum(map(is_number, row))
+    return count >= 2 and 4 * count >= len(row)
+
+
+def numbered_header(width: int) -> list[str]:
+    """Names for the columns of a table that has none."""
+    return [str(number + 1) for number in range(width)]
+
+
 @dataclass
 class Table:
-    """The cells of a table as text, with the line on which each row ends."""
+    """The cells of a table, with the place of each row in its file."""
 
     path: Path
-    delimiter: str
     header: list[str]
-    rows: list[list[str]]
-    lines: list[int]
+    rows: list[list[Cell]] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)
+    usual_mark: str | None = None  #: The decimal mark that the format implies.
+    place: str = "line"  #: What `lines` counts.
+    named: bool = True  #: Whether the header is the file's own.
+    crs: str | None = None  #: The reference system that the file declares.
 
     def has(self, *names: str) -> bool:
         """Whether there is a column of each name."""
-        return {column_key(name) for name in names} <= set(map(column_key, self.header))
+        return set(map(column_key, names)) <= set(map(column_key, self.header))
 
     def column(self, name: str) -> int:
         """The position of the one column called `name`."""
@@ -74,107 +97,56 @@ class Table:
             hint = "The header is not UTF-8: state its encoding, such as cp1252 (--encoding)."
         raise ValueError(f"{self.path} has no column {name!r}, only {titles}. {hint}")
 
-    def numbers(self, columns: list[int], decimal: str | None) -> np.ndarray:
+    def where(self, row: int) -> str:
+        """The place of a row, for a message."""
+        return f"{self.path}, {self.place} {self.lines[row]}"
+
+    def only(self, keep: np.ndarray) -> Self:
+        """The table with the rows for which `keep` is true."""
+        rows = np.flatnonzero(keep).tolist()
+        return replace(self, rows=[self.rows[r] for r in rows], lines=[self.lines[r] for r in rows])
+
+    def numbers(self, columns: list[int], decimal: str | None, remedy: str) -> np.ndarray:
         """The given columns as finite numbers, with shape (rows, columns)."""
         if decimal is not None:
             checks.choice("decimal", decimal, (".", ","))
         return parse_columns(
             [[row[column] for row in self.rows] for column in columns],
             decimal,
-            "." if self.delimiter in ", " else None,
-            lambda c, r: f"{self.path}, line {self.lines[r]}, column {self.header[columns[c]]!r}",
+            self.usual_mark,
+            lambda c, r: f"{self.where(r)}, column {self.header[columns[c]]!r}",
+            remedy,
         )
 
-
-def read_table(path: Path, wanted: list[tuple[str, ...]], encoding: str | None = None) -> Table:
-    """Read the table whose header has all the columns of one of the `wanted` sets."""
-    text = read_text(path, encoding)
-    if (count := text.count("\n")) > MAX_ROWS:
-        raise ValueError(
-            f"{path} has {count:,} lines, over the limit of {MAX_ROWS:,}. Thin it out."
-        )
-    sets = [set(map(column_key, names)) for names in wanted]
-    found = _find_header(text, lambda row: any(s <= set(map(column_key, row)) for s in sets))
-    if found is None:
-        names = " or ".join(", ".join(names) for names in wanted)
-        first = next((line for line in StringIO(text) if line.strip()), "").strip()[:60]
-        raise ValueError(
-            f"{path} has no header row with the columns {names}; it begins {first!r}. Add or "
-            "rename the header."
-        )
-    delimiter, start, header = found
-    table = Table(path, delimiter, header, [], [])
-    line = start
-    try:
-        for line, row in _rows(islice(StringIO(text), start, None), delimiter, start):
-            if row and row != header and not _is_comment(row, header):
-                _check_width(table, line, row)
-                table.rows.append(row + [""] * (len(header) - len(row)))
-                table.lines.append(line)
-    except csv.Error as error:
-        raise ValueError(f"{path}, after line {line}: {error}. Check the quotes.") from None
-    if not table.rows:
-        raise ValueError(f"{path} has no rows below its header on line {start}. Add the data.")
-    for cell in table.rows[-1]:
-        if _SUMMARY.fullmatch(cell):
-            raise ValueError(
-                f"{path}, line {table.lines[-1]}: the row {cell!r} looks like a summary and not a "
-                "point. Remove or rename it."
-            )
-    return table
+    def require_points(self) -> None:
+        """Raise if there are no rows, or if the last one sums up the others."""
+        if not self.rows:
+            raise ValueError(f"{self.path} has no rows below its header. Add the data.")
+        for cell in self.rows[-1]:
+            if isinstance(cell, str) and _SUMMARY.fullmatch(cell):
+                raise ValueError(
+                    f"{self.where(-1)}: the row {cell!r} looks like a summary and not a point. "
+                    "Remove or rename it."
+                )
 
 
-def _rows(lines: Iterator[str], delimiter: str, start: int = 0) -> Iterator[tuple[int, list[str]]]:
-    """Each row's line number and trimmed cells, without empty cells at its end."""
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    else:
-        padding = re.compile(rf'(?<=") +(?=[{delimiter}\n]|$)')
-        lines = (padding.sub("", line) if '" ' in line else line for line in lines)
-    # Strict, because a quote that is never closed would swallow the rows after it.
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    for cells in reader:
-        row = [cell.strip(" \t\n\xa0\u200b\ufeff") for cell in cells]
-        while row and not row[-1]:
-            row.pop()
-        yield start + reader.line_num, row
+def name_lines(lines: Sequence[int] | np.ndarray, noun: str, place: str = "line") -> str:
+    """Words such as '2 rows (lines 4, 9)'."""
+    shown = ", ".join(map(str, lines[:5])) + ", ..." * (len(lines) > 5)
+    return f"{counted(len(lines), noun)} ({place}{'s' * (len(lines) > 1)} {shown})"
 
 
-def _find_header(
-    text: str, is_header: Callable[[list[str]], bool]
-) -> tuple[str, int, list[str]] | None:
-    """The delimiter, the header's last line and its cells."""
-    top = list(islice(StringIO(text), _HEADER_WITHIN))
-    for delimiter in _DELIMITERS:
-        found = None
-        for number, line in enumerate(top):
-            lines = iter([line.lstrip("# "), *top[number + 1 :]])  # NumPy comments its header out
-            try:
-                end, row = next(_rows(lines, delimiter, number))
-            except csv.Error:
-                continue
-            if is_header(row):
-                found = delimiter, end, row
-            elif found and row and not line.startswith("#"):
-                break
-        if found:
-            return found
-    return None
+def require_few_rows(path: Path, count: int) -> None:
+    """Raise if a table is over the limit."""
+    if count > MAX_ROWS:
+        raise ValueError(f"{path} has {count:,} rows, over the limit of {MAX_ROWS:,}. Thin it out.")
 
 
-def _is_comment(row: list[str], header: list[str]) -> bool:
-    """Whether a row is a remark, which '#12' or '#N/A' in a full row is not."""
-    return bool(re.match(r"#(\s|#|$|[-+]?\d*[.,]\d)", row[0])) or (
-        row[0].startswith("#") and len(row) == 1 < len(header)
+def no_header(path: Path, wanted: Wanted, found: str) -> ValueError:
+    """The error for a table that lacks the wanted columns."""
+    names = " or ".join(", ".join(names) for names in wanted[:2])
+    return ValueError(
+        f"{path} has no header row with the columns {names}; {found}. Add or rename the header. "
+        "For observations, coordinates= (--coordinates) takes other names, or the columns' numbers "
+        "if they have no names."
     )
-
-
-def _check_width(table: Table, line: int, row: list[str]) -> None:
-    width = len(table.header)
-    if len(row) > width or (len(row) < width and table.delimiter == " "):
-        hint = "Give every column a name and every row a value for it."
-        if table.delimiter == ",":
-            hint = "Name every column, and with decimal commas separate columns by semicolons."
-        raise ValueError(
-            f"{table.path}, line {line} has {len(row)} fields, but the header has {width}. {hint}"
-        )

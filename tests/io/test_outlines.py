@@ -113,7 +113,6 @@ def test_several_parts_and_a_hole_that_touches_the_shore(shared_path):
         polygon(SHELL, [(2, 0), (3, 1), (1, 1), (2, 0)]),
         {"type": "MultiPolygon", "coordinates": [[[(5, 0, 9), (6, 0, 9), (6, 1, 9)]]]},
         {"type": "Point", "coordinates": (0, 0)},
-        None,
     ]
     features = [{"type": "Feature", "geometry": shape} for shape in shapes]
     path = save(shared_path / "a.geojson", {"type": "FeatureCollection", "features": features})
@@ -174,7 +173,7 @@ def test_a_declared_projected_system_is_kept(shared_path):
         ("a.csv", "x,y\n" + rows(SHELL, SHELL[::-1][1:], SHELL[3:4]), "rings 1 and 2 cross or co"),
         ("a.csv", "x,y\n0,0\n1,1\n", "fewer than three"),
         ("a.csv", "x,y,lon,lat\n0,0,0,0\n", "both x, y and lon, lat"),
-        ("a.shp", "x", "not an outline"),
+        ("a.dwg", "x", "not an outline"),
     ],
 )
 def test_bad_outlines_are_refused_on_every_rank(shared_path, name, content, message):
