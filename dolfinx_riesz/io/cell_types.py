@@ -1,115 +1,121 @@
-"""Bring the cells of a file to one type that DOLFINx takes."""
+"""Bring the cells of a file to one type and one order that DOLFINx takes."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz.io.formats.raw import Block, UnusableMesh
+from dolfinx_riesz.io.formats.raw import CORNERS, Block, distinct_rows
+from dolfinx_riesz.io.polygons import are_convex, split_polygons, split_quadrilaterals
+from dolfinx_riesz.io.solids import has_repeats, quadrilateral_faces, split_solids
 
-
-class Shape(NamedTuple):
-    """A cell shape under DOLFINx's name, with its node counts at first and second order."""
-
-    name: str
-    corners: int
-    quadratic: int
-
-
-TRIANGLE, QUADRILATERAL = Shape("triangle", 3, 6), Shape("quadrilateral", 4, 9)
-HEXAHEDRON = Shape("hexahedron", 8, 27)
-_SHAPES = {
-    "line": Shape("interval", 2, 3),
-    "curve": Shape("interval", 2, 3),
-    "triangle": TRIANGLE,
-    "quad": QUADRILATERAL,
-    "quadrilateral": QUADRILATERAL,
-    "tetra": Shape("tetrahedron", 4, 10),
-    "tetrahedron": Shape("tetrahedron", 4, 10),
-    "hexahedron": HEXAHEDRON,
-}
-# The six-node triangles on either side of a quadrilateral's diagonal 0-2, or of 1-3.
-_HALVES = np.array(
-    [[[0, 1, 2, 4, 5, 8], [0, 2, 3, 8, 6, 7]], [[0, 1, 3, 4, 8, 7], [1, 2, 3, 5, 6, 8]]]
-)
+_NAMES = {"line": "interval", "quad": "quadrilateral", "tetra": "tetrahedron"}
+# The numbers of nodes with which cells stay curved.
+_QUADRATIC = {"line": (3,), "triangle": (6,), "quad": (8, 9), "tetra": (10,), "hexahedron": (27,)}
+_PLURALS = {"tetra": "tetrahedra", "hexahedron": "hexahedra"}
 
 
 class Cells(NamedTuple):
-    """Cells of one shape in VTK's node order, and the row of the file that each came from."""
+    """Cells of one type, and the row of the file that each came from, in rising order."""
 
-    shape: Shape
+    type: str
     nodes: np.ndarray
     origin: np.ndarray
+    #: The four-cornered faces of solids that were split.
+    split_faces: np.ndarray = np.empty((0, 4), np.int64)
+
+    @property
+    def name(self) -> str:
+        """What DOLFINx calls the type."""
+        return _NAMES.get(self.type, self.type)
+
+    @property
+    def corners(self) -> np.ndarray:
+        """The nodes at the corners."""
+        return self.nodes[:, : CORNERS[self.type]]
 
 
-def shape_of(block: Block) -> Shape | None:
-    """The block's shape, if DOLFINx has it."""
-    if block.type == "polygon":
-        return {3: TRIANGLE, 4: QUADRILATERAL}.get(block.nodes.shape[1])
-    return _SHAPES.get(re.sub(r"^vtk_lagrange_|\d+$", "", block.type.lower()))
+def one_order(blocks: list[Block], notices: list[str]) -> list[Block]:
+    """The blocks as they are if all can stay curved, and otherwise their corners."""
+    if all(b.ordered and b.nodes.shape[1] in _QUADRATIC.get(b.type, ()) for b in blocks):
+        return blocks
+    return _straightened(blocks, notices)
 
 
-def unify(x: np.ndarray, blocks: list[Block], notices: list[str]) -> tuple[np.ndarray, Cells]:
-    """Join blocks of one dimension. Returns the points, with any that were added, and the cells."""
-    shapes = [shape for block in blocks if (shape := shape_of(block))]
-    if len(shapes) < len(blocks) or (blocks[0].dim == 3 and len(set(shapes)) > 1):
-        kinds = " and ".join(sorted({block.type for block in blocks}))
-        simplices = "tetrahedra" if blocks[0].dim == 3 else "triangles"
-        raise UnusableMesh(
-            f"has {kinds} cells, but DOLFINx needs one type: intervals, triangles, quadrilaterals, "
-            f"tetrahedra or hexahedra. Mesh or export it with {simplices} only."
-        )
-    nodes = [block.nodes for block in blocks]
-    for i, block in enumerate(blocks):
-        if shapes[i] == QUADRILATERAL and block.nodes.shape[1] == 8:
-            # This centre makes the nine-node map equal to the eight-node one.
-            centres = np.einsum("n,cnx->cx", np.repeat([-0.25, 0.5], 4), x[block.nodes])
-            nodes[i] = np.c_[block.nodes, len(x) + np.arange(len(centres))]
-            x = np.vstack([x, centres])
-    # The node order of Lagrange hexahedra depends on the version of VTK that wrote them.
-    if any(
-        rows.shape[1] != shape.quadratic or block.type == "VTK_LAGRANGE_HEXAHEDRON"
-        for rows, shape, block in zip(nodes, shapes, blocks, strict=True)
-    ):
-        curved = {
-            b.type for b, s in zip(blocks, shapes, strict=True) if b.nodes.shape[1] > s.corners
-        }
-        if curved:
-            notices.append(f"kept only the corners of the {' and '.join(sorted(curved))} cells.")
-        nodes = [rows[:, : shape.corners] for rows, shape in zip(nodes, shapes, strict=True)]
-    origins = np.split(np.arange(sum(map(len, nodes))), np.cumsum([len(n) for n in nodes])[:-1])
-    quads = [i for i, shape in enumerate(shapes) if shape == QUADRILATERAL]
-    if quads and (len(quads) < len(blocks) or not all(_is_convex(x[nodes[i]]) for i in quads)):
-        cause = "beside triangles" if len(quads) < len(blocks) else "that are collapsed or concave"
+def one_type(x: np.ndarray, blocks: list[Block], notices: list[str]) -> tuple[np.ndarray, Cells]:
+    """Join blocks of one dimension and order. Returns the points too, as some may be added."""
+    types, faces = {block.type for block in blocks}, np.empty((0, 4), np.int64)
+    count = sum(len(block.nodes) for block in blocks)
+    if blocks[0].dim == 2:
+        x, blocks = _with_centres(x, blocks)
+        if types != {"quad"} or not all(are_convex(x[block.corners]) for block in blocks):
+            blocks = _triangles(x, blocks, notices)
+    elif blocks[0].dim == 3 and types != {"tetra"} and not all(map(_are_hexahedra, blocks)):
+        blocks = _straightened(blocks, notices)
         notices.append(
-            f"split {sum(len(nodes[i]) for i in quads):,} quadrilaterals into triangles, since "
-            f"DOLFINx cannot take quadrilaterals {cause}."
+            f"split {_census(blocks)} into tetrahedra, since DOLFINx needs tetrahedra only or "
+            "six-sided hexahedra only."
         )
-        for i in quads:
-            nodes[i], origins[i], shapes[i] = _split(x, nodes[i]), origins[i].repeat(2), TRIANGLE
-    return x, Cells(shapes[0], np.vstack(nodes), np.concatenate(origins))
+        faces = quadrilateral_faces(blocks)
+        x, blocks = split_solids(x, blocks)
+    nodes, origin = np.vstack([b.nodes for b in blocks]), np.concatenate([b.rows for b in blocks])
+    order = np.argsort(origin, kind="stable")
+    cells = Cells(blocks[0].type, nodes[order], origin[order], faces)
+    return x, _without_collapsed(cells, count, notices)
 
 
-def _corner_areas(x: np.ndarray) -> np.ndarray:
-    """For quadrilaterals' nodes `x`, a multiple of the signed area at each of the four corners."""
-    x = x[:, :4]
-    normal = np.cross(x[:, 2] - x[:, 0], x[:, 3] - x[:, 1])
-    return np.einsum("cx,cnx->cn", normal, np.cross(np.roll(x, -1, 1) - x, np.roll(x, 1, 1) - x))
+def _are_hexahedra(block: Block) -> bool:
+    return block.type == "hexahedron" and not has_repeats(block.corners).any()
 
 
-def _is_convex(x: np.ndarray) -> bool:
-    return bool(np.all(_corner_areas(x) > 0))
+def _straightened(blocks: list[Block], notices: list[str]) -> list[Block]:
+    curved = {f"{b.type}{b.nodes.shape[1]}" for b in blocks if b.nodes.shape != b.corners.shape}
+    if curved:
+        notices.append(f"kept only the corners of the {' and '.join(sorted(curved))} cells.")
+    return [block._replace(nodes=block.corners) for block in blocks]
 
 
-def _split(x: np.ndarray, quads: np.ndarray) -> np.ndarray:
-    """Two triangles for each quadrilateral, along the diagonal that leaves the larger least one."""
-    areas = _corner_areas(x[quads])
-    least = np.c_[areas[:, [1, 3]].min(axis=1), areas[:, [0, 2]].min(axis=1)]
-    if len(bad := np.flatnonzero((least.max(axis=1) < 0) | ~areas.any(axis=1))):
-        raise UnusableMesh(
-            f"has a crossed or flat quadrilateral at {x[quads[bad[0], 0]].tolist()}. "
-            "List each cell's corners in order around it."
+def _census(blocks: list[Block]) -> str:
+    return " and ".join(
+        f"{sum(len(b.nodes) for b in blocks if b.type == kind):,} {_PLURALS.get(kind, kind + 's')}"
+        for kind in sorted({block.type for block in blocks} - {"tetra"})
+    )
+
+
+def _with_centres(x: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, list[Block]]:
+    """Give eight-node quadrilaterals the centre that makes the nine-node map equal to theirs."""
+    chosen = [i for i, b in enumerate(blocks) if b.type == "quad" and b.nodes.shape[1] == 8]
+    if not chosen:
+        return x, blocks
+    nodes = np.vstack([blocks[i].nodes for i in chosen])
+    label, first = distinct_rows(np.sort(nodes))  # a repeated cell gets the same centre
+    kept = np.sort(first)
+    centres = np.einsum("n,cnx->cx", np.repeat([-0.25, 0.5], 4), x[nodes[kept]])
+    nodes = np.c_[nodes, len(x) + np.searchsorted(kept, first)[label]]
+    ends = np.cumsum([len(blocks[i].nodes) for i in chosen])
+    widened = dict(zip(chosen, np.split(nodes, ends), strict=False))
+    blocks = [block._replace(nodes=widened.get(i, block.nodes)) for i, block in enumerate(blocks)]
+    return np.vstack([x, centres]), blocks
+
+
+def _triangles(x: np.ndarray, blocks: list[Block], notices: list[str]) -> list[Block]:
+    types = {block.type for block in blocks}
+    if quads := sum(len(block.nodes) for block in blocks if block.type == "quad"):
+        cause = "beside triangles" if len(types) > 1 else "that are collapsed or concave"
+        notices.append(
+            f"split {quads:,} quadrilaterals into triangles, since DOLFINx cannot take "
+            f"quadrilaterals {cause}."
         )
-    diagonal = least[:, 1] > least[:, 0] * (1 + 1e-6)  # round-off must not decide a tie
-    halves = _HALVES[diagonal.astype(int), :, : 3 if quads.shape[1] == 4 else 6]
-    return quads[np.arange(len(quads))[:, None, None], halves].reshape(2 * len(quads), -1)
+    if many := sum(len(b.nodes) for b in blocks if b.type == "polygon" and b.nodes.shape[1] > 2):
+        notices.append(f"split {many:,} polygons into triangles.")
+    split = {"quad": split_quadrilaterals, "polygon": split_polygons}
+    return [split[b.type](x, b) if b.type in split else b for b in blocks]
+
+
+def _without_collapsed(cells: Cells, count: int, notices: list[str]) -> Cells:
+    """Drop simplices with a repeated corner, which cover nothing and join nothing."""
+    keep = ~has_repeats(cells.corners)
+    origin = cells.origin[keep]
+    if lost := count - np.count_nonzero(np.diff(origin, prepend=-1)):
+        kind = "triangles" if cells.type == "triangle" else "cells"
+        notices.append(f"left out {lost:,} {kind} with a repeated corner, which cover nothing.")
+    return cells._replace(nodes=cells.nodes[keep], origin=origin)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_riesz._runtime.collective import warn
 from dolfinx_riesz.io.projection import Projection
 
 
@@ -32,6 +33,7 @@ class Domain:
         axes: Which of the file's coordinates the mesh keeps: (0, 2) if y was constant.
         offset: The values of the constant coordinates, with zero for those that are kept.
         members: The local entities of each group. It is internal: use `cells` and `facets`.
+        aliases: The tags that further names stand for. It is internal too.
     """
 
     mesh: Mesh
@@ -43,6 +45,7 @@ class Domain:
     axes: tuple[int, ...] = (0, 1)
     offset: tuple[float, ...] = (0.0, 0.0, 0.0)
     members: dict[Group, np.ndarray] = field(default_factory=dict, repr=False)
+    aliases: dict[str, list[int]] = field(default_factory=dict, repr=False)
 
     def facets(self, *groups: str | int) -> np.ndarray:
         """The local facets in any of the groups, by name or tag: what `Dirichlet` takes."""
@@ -69,7 +72,14 @@ class Domain:
             raise ValueError(f"Name at least one group of {kind}. {known}")
         members = []
         for key in wanted:
-            found = [group for group in groups if group.name == key]
+            tags = set(self.aliases.get(key, ())) if isinstance(key, str) else set()
+            found = [group for group in groups if group.name == key or group.tag in tags]
+            if len(names := [repr(group.name) for group in found if group.tag in tags]) > 1:
+                warn(
+                    self.mesh.comm,
+                    f"{key!r} is the name of several sets, so it gives the {kind} of them all: "
+                    f"{', '.join(names)}. Use those names to choose.",
+                )
             found = found or [group for group in groups if str(group.tag) == str(key)]
             if not found:
                 raise ValueError(f"The mesh has no group of {kind} called {key!r}. {known}")

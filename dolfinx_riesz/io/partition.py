@@ -25,6 +25,8 @@ class MeshArrays:
     degree: int = 1
     #: For each group, the vertices of each of its entities.
     groups: dict[Group, np.ndarray] = field(default_factory=dict)
+    #: Further names, each for the groups with certain tags.
+    aliases: dict[str, list[int]] = field(default_factory=dict)
     axes: tuple[int, ...] = (0, 1)
     offset: tuple[float, ...] = (0.0, 0.0, 0.0)
     #: The most cells that share one facet: over 2 in a network or a branching surface.
@@ -64,6 +66,7 @@ def partition(comm: MPI.Comm, arrays: MeshArrays | None) -> Domain:
         axes=mine.axes,
         offset=mine.offset,
         members=members,
+        aliases=mine.aliases,
     )
 
 

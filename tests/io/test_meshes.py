@@ -1,57 +1,19 @@
-import meshio
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.io import VTKFile, XDMFFile
 from helpers import COMM, grid_triangles, integral, square
+from mesh_helpers import CUBE, from_gmsh, midpoints, save, size, text
 
 from dolfinx_riesz import io
 from dolfinx_riesz._runtime.collective import on_root
-from dolfinx_riesz._runtime.hdf5 import import_h5py
-from dolfinx_riesz.io.gmsh_session import gmsh_model
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 POINTS, TRIANGLES = grid_triangles(3)
 SPACE = np.c_[POINTS, np.zeros(16)]
 LEFT = np.array([[0, 1], [1, 2], [2, 3]])
-
-
-def midpoints(domain, *groups, facets=True):
-    """The midpoints of a group's entities, each once."""
-    dim = domain.mesh.topology.dim - facets
-    entities = (domain.facets if facets else domain.cells)(*groups)
-    owned = entities[entities < domain.mesh.topology.index_map(dim).size_local]
-    return np.concatenate(COMM.allgather(mesh.compute_midpoints(domain.mesh, dim, owned)))
-
-
-def size(domain):
-    return domain.mesh.geometry.index_map().size_global
-
-
-def save(path, points, cells, **data):
-    def write():
-        import_h5py()
-        meshio.write(path, meshio.Mesh(points, cells, **data))
-
-    on_root(COMM, write)
-    return path
-
-
-def text(path, content):
-    on_root(COMM, lambda: path.write_text(content))
-    return path
-
-
-def from_gmsh(path, build, **options):
-    def write():
-        with gmsh_model({f"Mesh.{name}": value for name, value in options.items()}) as gmsh:
-            build(gmsh.model)
-            gmsh.write(str(path))
-
-    on_root(COMM, write)
-    return path
 
 
 def two_squares(model):
@@ -79,7 +41,8 @@ def partitioned(model):
 @pytest.mark.parametrize(
     ("build", "options"),
     [(two_squares, {"MshFileVersion": v, "Binary": b}) for v in (2.2, 4.1) for b in (0, 1)]
-    + [(two_squares, {"SaveAll": 1}), (partitioned, {}), (partitioned, {"Binary": 1})],
+    + [(two_squares, {"SaveAll": 1}), (partitioned, {}), (partitioned, {"Binary": 1})]
+    + [(two_squares, {"MshFileVersion": v, "SaveParametric": 1}) for v in (2.2, 4.0, 4.1)],
 )
 def test_gmsh_groups(shared_path, build, options):
     domain = io.read_mesh(from_gmsh(shared_path / "a.msh", build, **options))
@@ -309,15 +272,11 @@ def test_lines_that_are_no_edges_are_reported(shared_path):
         io.read_mesh(path)
 
 
-CUBE = np.array([(x, y, z) for z in (0, 1.0) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
-
-
 @pytest.mark.serial
 @pytest.mark.parametrize(
     ("points", "cells", "message"),
     [
-        (CUBE, [("hexahedron", [range(8)]), ("tetra", [[0, 1, 2, 4]])], "hexahedron and tetra"),
-        (CUBE, [("wedge", [[0, 1, 2, 4, 5, 6]])], "has wedge cells"),
+        (CUBE, [("wedge", [[0, 1, 2, 5, 4, 6]])], "flat or tangled"),
         (CUBE, [("tetra", [[0, 1, 2, 3]])], r"flat or tangled cell at \[0.5, 0.5, 0.0\]"),
         (CUBE, [("hexahedron", [[0, 1, 3, 2, 4, 5, 7, 6]])], "flat or tangled"),
         (CUBE, [("quad", [[0, 1, 3, 2]])], "crossed or flat"),
@@ -329,14 +288,6 @@ CUBE = np.array([(x, y, z) for z in (0, 1.0) for x, y in ((0, 0), (1, 0), (1, 1)
 def test_what_dolfinx_cannot_take_is_refused(shared_path, points, cells, message):
     with pytest.raises(ValueError, match=message):
         io.read_mesh(save(shared_path / "a.vtu", points, cells))
-
-
-def test_a_vtu_of_several_pieces_is_not_read_in_part(shared_path):
-    path = save(shared_path / "a.vtu", SPACE, [("triangle", TRIANGLES)])
-    whole = on_root(COMM, path.read_text)
-    piece = whole[whole.index("<Piece") : whole.index("</UnstructuredGrid")]
-    with pytest.raises(ValueError, match="has 2 pieces"):
-        io.read_mesh(text(path, whole.replace(piece, 2 * piece)))
 
 
 @pytest.mark.parametrize("suffix", [".msh", ".vtu", ".xdmf", ".mesh", ".stl", ".ply"])

@@ -1,171 +1,151 @@
-"""Abaqus input files.
+"""Abaqus and CalculiX input files: parts, their instances, and the sets of each."""
 
-meshio's reader joins the elements of one part to the nodes of another, ignores where instances are
-placed, puts sets on the wrong elements and lacks the plane strain types, so it is not used.
-"""
-
-import re
-from collections.abc import Iterator
+from collections import Counter
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from dolfinx_riesz.io.formats.generic import choose_tags
-from dolfinx_riesz.io.formats.raw import Block, RawMesh, UnusableMesh, decode_name
+from dolfinx_riesz.io.formats.abaqus_cards import NO_CELLS, Card, cards, element_table
+from dolfinx_riesz.io.formats.abaqus_sets import Sets
+from dolfinx_riesz.io.formats.cell_lists import Numbering
+from dolfinx_riesz.io.formats.cursor import to_numbers
+from dolfinx_riesz.io.formats.pieces import choose_tags
+from dolfinx_riesz.io.formats.raw import Block, NodeSet, RawMesh, UnusableMesh, rows_by_value
 
-_SOLIDS = {4: "tetra", 10: "tetra10", 8: "hexahedron", 20: "hexahedron20", 6: "wedge", 5: "pyramid"}
-_SHEETS = {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"}
-_FAMILIES = (  # the start of a type's name, which its node count follows
-    (r"(?:D|A|DC)?C3D", 3, _SOLIDS),
-    (r"CPS|CPEG?|CG?AX|(?:D|A|DC)C2D|DCAX|M3D|R3D|SFM3D|D?S|STRI", 2, _SHEETS),
-    (r"T[23]D|R2D|DC1D", 1, {2: "line", 3: "line3"}),
-)
-_ALIASES = {"STRI6": "S6", "B21": "T2D2", "B23": "T2D2", "B31": "T2D2", "B33": "T2D2"}
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM"}
-_MAX_INCLUDE_DEPTH = 8
-
-type Card = tuple[str, dict[str, str], list[list[str]]]  # keyword, options, data lines
+_MODEL = ""  # the key of what lies outside all parts
 
 
 @dataclass
 class _Part:
-    """Nodes, elements and sets under the file's own numbers."""
+    """Nodes and elements under the file's own numbers."""
 
+    name: str
     nodes: dict[int, list[float]] = field(default_factory=dict)
-    elements: list[tuple[str, int, np.ndarray]] = field(default_factory=list)
-    sets: dict[tuple[str, str], list[int]] = field(default_factory=dict)
+    elements: list[tuple[str, np.ndarray]] = field(default_factory=list)
 
-    def members(self, kind: str, name: str) -> list[int]:
-        """The list behind a set, whose name is matched in any case."""
-        same = (key for key in self.sets if (key[0], key[1].lower()) == (kind, name.lower()))
-        return self.sets.setdefault(next(same, (kind, name)), [])
+    @cached_property
+    def node_rows(self) -> Numbering:
+        """Finds the nodes, once all are read."""
+        return Numbering(np.array(list(self.nodes), np.int64))
+
+    @cached_property
+    def element_rows(self) -> Numbering:
+        """Finds the elements, once all are read."""
+        return Numbering(np.concatenate([np.empty(0, int), *(t[:, 0] for _, t in self.elements)]))
 
 
 def read_abaqus(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
     """The assembled mesh. Element sets become groups, and node sets groups of boundary facets."""
     choose_tags({}, tags, notices)
-    model = current = _Part()
-    parts: dict[str, _Part] = {}
-    instances: dict[str, _Part] = {}
-    placement: list[list[str]] = []
-    for keyword, options, rows in _cards(path, 0):
-        if keyword == "PART":
-            current = parts[options["NAME"].lower()] = _Part()
-        elif keyword == "INSTANCE":
-            part, placement = parts[options["PART"].lower()], rows
-            sets = {key: list(members) for key, members in part.sets.items()}
-            current = _Part(dict(part.nodes), list(part.elements), sets)
-            instances[options["NAME"].lower()] = current
-        elif keyword in ("END PART", "END INSTANCE"):
-            _place(current, placement)
-            current, placement = model, []
-        elif keyword in _GENERATORS and rows:
-            raise UnusableMesh(f"uses *{keyword}. Export it with every node listed.")
-        elif keyword == "SURFACE":
-            notices.append(f"left out the surface {options.get('NAME')!r}; use a node set.")
+    # Parts are keyed by "part NAME" and instances by "NAME", since they may share a name.
+    parts, sets, key = {_MODEL: _Part("Assembly")}, Sets(), _MODEL
+    placement: list[list[bytes]] = []
+    skipped: Counter[str] = Counter()
+    for card in cards(path):
+        if card.keyword == "PART":
+            key = f"part {card.option('NAME').lower()}"
+            parts[key] = _Part(card.option("NAME"))
+        elif card.keyword == "INSTANCE":
+            key, source = card.option("NAME").lower(), f"part {card.option('PART').lower()}"
+            if source not in parts:
+                raise ValueError(f"it does not define the part {card.option('PART')!r}")
+            part, placement = parts[source], card.rows
+            parts[key] = _Part(card.option("NAME"), dict(part.nodes), list(part.elements))
+            sets.copy(source, key)
+        elif card.keyword in ("ENDPART", "ENDINSTANCE"):
+            _place(parts[key], placement)
+            key, placement = _MODEL, []
+        elif card.keyword in _GENERATORS and card.rows:
+            raise UnusableMesh(f"uses *{card.keyword}. Export it with every node listed.")
+        elif card.keyword == "SURFACE":
+            notices.append(f"left out the surface {card.options.get('NAME')!r}; use a node set.")
+        elif card.keyword == "ELEMENT" and NO_CELLS.match(card.option("TYPE").upper()):
+            skipped[card.option("TYPE").upper()] += len(card.rows)
+            sets.extend(key, "ELSET", card.options.get("ELSET"), key, np.empty(0, np.int64))
         else:
-            owner = instances[options["INSTANCE"].lower()] if "INSTANCE" in options else current
-            _define(owner, keyword, options, rows)
-    return _join([model, *(instances or parts).values()])
+            _define(parts, sets, key, card)
+    if placement:
+        raise ValueError(f"its instance {parts[key].name!r} has no end")
+    if skipped:
+        kinds = ", ".join(f"{count:,} {name}" for name, count in skipped.items())
+        notices.append(f"left out elements that are no cells: {kinds}.")
+    if any(name and not name.startswith("part ") for name in parts):
+        parts = {name: part for name, part in parts.items() if not name.startswith("part ")}
+    return _join(parts, sets)
 
 
-def _cards(path: Path, depth: int) -> list[Card]:
-    cards: list[Card] = []
-    for line in _lines(path, depth):
-        words = [word.strip().strip('"') for word in line.rstrip(", \t").split(",")]
-        if line.startswith("*"):
-            pairs = (word.partition("=") for word in words[1:])
-            options = {key.strip().upper(): value.strip(' "') for key, _, value in pairs}
-            cards.append((words[0][1:].strip().upper(), options, []))
-        elif cards:
-            cards[-1][2].append(words)
-    return cards
-
-
-def _lines(path: Path, depth: int) -> Iterator[str]:
-    if depth > _MAX_INCLUDE_DEPTH:
-        raise ValueError("its files include each other")
-    for data in path.read_bytes().removeprefix(b"\xef\xbb\xbf").splitlines():
-        line = decode_name(data).strip()
-        other = re.match(r"(?i)\*(include|node|element)\s*,.*?input\s*=\s*([^,]+)", line)
-        if line and not line.startswith("**") and not (other and other[1].lower() == "include"):
-            yield line
-        if other:
-            yield from _lines(path.parent / other[2].strip(' "'), depth + 1)
-
-
-def _define(part: _Part, keyword: str, options: dict[str, str], rows: list[list[str]]) -> None:
-    if keyword == "NODE":
-        if options.get("SYSTEM", "R").upper() != "R":
+def _define(parts: dict[str, _Part], sets: Sets, key: str, card: Card) -> None:
+    owner = card.options.get("INSTANCE", key).lower()
+    if card.keyword == "NODE":
+        if card.options.get("SYSTEM", "R").upper() != "R":
             raise UnusableMesh("has nodes in curved coordinates. Export Cartesian ones.")
-        nodes = {int(row[0]): [float(x or 0) for x in (*row, "", "")[1:4]] for row in rows}
-        part.nodes |= nodes
-        if "NSET" in options:
-            part.members("NSET", options["NSET"]).extend(nodes)
-    elif keyword == "ELEMENT":
-        kind, dim, width = _element_type(options["TYPE"].upper())
-        table = np.array([word for row in rows for word in row], np.int64).reshape(-1, width + 1)
-        part.elements.append((kind, dim, table[:, [0, 1, 3, 2]] if kind == "line3" else table))
-        if "ELSET" in options:
-            part.members("ELSET", options["ELSET"]).extend(table[:, 0].tolist())
-    elif keyword in ("NSET", "ELSET"):
-        members = part.members(keyword, options[keyword])
-        if keyword == "NSET" and "ELSET" in options:
-            chosen = part.members("ELSET", options["ELSET"])
-            for _, _, table in part.elements:
-                members += table[np.isin(table[:, 0], chosen), 1:].ravel().tolist()
-        for row in rows:
-            if "GENERATE" in options:
-                first, last, step = map(int, (*row, "1")[:3])
-                members += range(first, min(last, first + 10**8) + 1, step)
-                continue
-            for word in filter(None, row):
-                found = [int(word)] if word.isdigit() else part.members(keyword, word)
-                if not found:
-                    raise ValueError(f"the set {options[keyword]!r} names the unknown {word!r}")
-                members += found
+        numbers = to_numbers([row[0] for row in card.rows], whole=True)
+        x = to_numbers([x or b"0" for row in card.rows for x in (*row, b"", b"", b"")[1:4]])
+        parts[key].nodes |= zip(numbers.tolist(), x.reshape(-1, 3).tolist(), strict=True)
+        sets.extend(key, "NSET", card.options.get("NSET"), key, numbers)
+    elif card.keyword == "ELEMENT":
+        kind, table = element_table(card)
+        parts[key].elements.append((kind, table))
+        sets.extend(key, "ELSET", card.options.get("ELSET"), key, table[:, 0])
+    elif card.keyword in ("NSET", "ELSET"):
+        if owner not in parts:
+            raise ValueError(f"it does not define the instance {card.option('INSTANCE')!r}")
+        sets.define(key, owner, card)
+        if card.keyword == "NSET" and "ELSET" in card.options:
+            for part, chosen in sets.named(key, owner, "ELSET", card.options["ELSET"]):
+                for _, table in parts[part].elements:
+                    nodes = table[np.isin(table[:, 0], chosen), 1:].ravel()
+                    sets.extend(key, "NSET", card.option("NSET"), part, nodes)
 
 
-def _element_type(name: str) -> tuple[str, int, int]:
-    known = next((alias for start, alias in _ALIASES.items() if name.startswith(start)), name)
-    for family, dim, kinds in _FAMILIES:
-        if (match := re.match(rf"(?:{family})(\d+)", known)) and int(match[1]) in kinds:
-            return kinds[int(match[1])], dim, int(match[1])
-    raise UnusableMesh(f"has elements of type {name}. Export the mesh without them.")
-
-
-def _place(part: _Part, placement: list[list[str]]) -> None:
+def _place(part: _Part, placement: list[list[bytes]]) -> None:
     """Apply an instance's translation, and then its rotation about an axis through two points."""
     from scipy.spatial.transform import Rotation
 
     if not placement or not part.nodes:
         return
-    x = np.array(list(part.nodes.values())) + np.array([*placement[0], 0, 0][:3], float)
-    for row in np.array(placement[1:2], float):
-        a, axis = row[:3], row[3:6] - row[:3]
-        x = a + Rotation.from_rotvec(row[6] * axis / np.linalg.norm(axis), degrees=True).apply(
-            x - a
-        )
+    x = np.array(list(part.nodes.values()))
+    for row in (to_numbers([word or b"0" for word in words]) for words in placement):
+        if len(row) <= 3:
+            x[:, : len(row)] += row
+        elif len(row) != 7:
+            raise ValueError(f"the rotation of {part.name!r} does not have seven numbers")
+        elif row[6]:
+            a, axis = row[:3], row[3:6] - row[:3]
+            turn = Rotation.from_rotvec(row[6] * axis / np.linalg.norm(axis), degrees=True)
+            x = a + turn.apply(x - a)
     part.nodes = dict(zip(part.nodes, x.tolist(), strict=True))
 
 
-def _join(parts: list[_Part]) -> RawMesh:
-    raw = RawMesh(np.array([x for part in parts for x in part.nodes.values()]), [])
-    tags: dict[str, int] = {}
-    offset = 0
-    for part in parts:
-        row = {number: offset + i for i, number in enumerate(part.nodes)}
-        offset += len(row)
-        for kind, dim, table in part.elements:
-            nodes = np.array([row.get(number, -1) for number in table[:, 1:].ravel().tolist()], int)
-            raw.blocks.append(Block(kind, dim, nodes.reshape(table[:, 1:].shape)))
-            for (keyword, name), members in part.sets.items():
-                if keyword == "ELSET":
-                    rows = np.flatnonzero(np.isin(table[:, 0], members))
-                    raw.add(len(raw.blocks) - 1, rows, tags.setdefault(name, len(tags) + 1), name)
-        for (keyword, name), members in part.sets.items():
-            if keyword == "NSET":
-                rows = np.array([row[number] for number in members if number in row], int)
-                raw.point_sets[name] = np.r_[raw.point_sets.get(name, rows[:0]), rows]
+def _join(parts: dict[str, _Part], sets: Sets) -> RawMesh:
+    points = [x for part in parts.values() for x in part.nodes.values()]
+    raw = RawMesh(np.array(points).reshape(-1, 3), [])
+    places, offset = {}, 0  # each part's first node and block, and its blocks' first rows
+    for key, part in parts.items():
+        starts = np.cumsum([0, *(len(table) for _, table in part.elements)])
+        places[key] = offset, len(raw.blocks), starts
+        for kind, table in part.elements:
+            rows = part.node_rows.rows(table[:, 1:])
+            nodes = np.where(rows < 0, -1, offset + rows)
+            raw.blocks.append(Block(kind, nodes, ordered=kind != "hexahedron"))
+        offset += len(part.nodes)
+    scopes = {key: part.name for key, part in parts.items()}
+    for kind, name, tag, members in sets.labelled(scopes, raw.aliases):
+        nodes = np.empty(0, np.int64)
+        for key, numbers in members.items():
+            offset, first, starts = places[key]
+            rows = (parts[key].node_rows if kind == "NSET" else parts[key].element_rows).rows(
+                numbers
+            )
+            rows = rows[rows >= 0]
+            if kind == "NSET":
+                nodes = np.r_[nodes, offset + rows]
+                continue
+            for i, part_rows in rows_by_value(np.searchsorted(starts, rows, side="right") - 1):
+                raw.add(first + i, rows[part_rows] - starts[i], tag, name)
+        if kind == "NSET":
+            raw.node_sets.append(NodeSet(name, tag, nodes))
     return raw

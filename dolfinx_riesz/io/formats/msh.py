@@ -1,58 +1,55 @@
-"""Gmsh 2.2 and 4.1, text or binary.
+"""Gmsh's formats 1, 2, 4.0 and 4.1, in text or binary."""
 
-meshio reads the nodes and elements. The groups are read here, because meshio keeps one group of an
-entity, fails where some entities have none, and confuses equal names in different dimensions.
-"""
-
-import mmap
 import re
-import struct
-import tempfile
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from dolfinx_riesz.io.formats.generic import choose_tags, quietly, untagged
-from dolfinx_riesz.io.formats.raw import RawMesh, UnusableMesh, decode_name
+from dolfinx_riesz.io.formats.cell_lists import Numbering
+from dolfinx_riesz.io.formats.cursor import Cursor
+from dolfinx_riesz.io.formats.msh_sections import Elements, Layout, elements, nodes, physical_tags
+from dolfinx_riesz.io.formats.pieces import choose_tags
+from dolfinx_riesz.io.formats.raw import Names, RawMesh, UnusableMesh, decode_name
 
-type Take = Callable[[str, int], list[int]]
+_START = re.compile(rb"\$(\w+)[ \t\r]*\n")
 
 
 def read_msh(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
     """A Gmsh mesh with its physical groups."""
-    import meshio
-
     choose_tags({}, tags, notices)
-    with (
-        path.open("rb") as file,
-        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data,
-        tempfile.NamedTemporaryFile(suffix=".msh") as bare,
-    ):
-        version, binary, size = _section(data, b"MeshFormat").split()[:3]
-        if not (version.startswith(b"2") or version == b"4.1"):
-            raise UnusableMesh(f"is in Gmsh's format {version.decode()}. Save it as 4.1.")
-        for name in (b"MeshFormat", b"Nodes", b"Elements"):
-            bare.writelines([b"$%s\n" % name, _section(data, name), b"$End%s\n" % name])
-        bare.flush()
-        mesh = quietly(meshio.gmsh.read, bare.name, [])
-        lines = re.findall(rb'(\d+)\s+(\d+)\s+"(.*)"', _section(data, b"PhysicalNames", b""))
-        names = {(int(dim), int(tag)): decode_name(name) for dim, tag, name in lines}
-        physical: dict[tuple[int, int], list[int]] = {}
-        for name in (b"Entities", b"PartitionedEntities"):
-            if version == b"4.1" and (body := _section(data, name, b"")):
-                take = _binary(body, int(size)) if int(binary) else _text(body)
-                physical |= _physical_tags(take, partitioned=name != b"Entities")
-    raw = untagged(mesh)
-    if version != b"4.1":
-        for block, values in enumerate(mesh.cell_data.get("gmsh:physical", [])):
+    layout = Layout(1, None, "i4")
+    names: Names = {}
+    physical: dict[tuple[int, int], list[int]] = {}
+    points: list[tuple[np.ndarray, np.ndarray]] = []
+    cells: list[Elements] = []
+    for name, body in _sections(path.read_bytes()):
+        section = Cursor(body, layout.order)
+        if name == "MeshFormat":
+            layout = _layout(section)
+        elif name == "PhysicalNames":
+            for dim, tag, text in re.findall(rb'(?:(\d) +)?(\d+)[ \t]+"(.*)"', body):
+                names |= {
+                    (d, int(tag)): decode_name(text) for d in ([int(dim)] if dim else range(4))
+                }
+        elif name in ("Entities", "PartitionedEntities") and layout.version >= 4:
+            physical |= physical_tags(section, layout, partitioned=name != "Entities")
+        elif name in ("NOD", "Nodes", "ParametricNodes"):
+            points += nodes(section, layout, parametric=name == "ParametricNodes")
+        elif name in ("ELM", "Elements"):
+            cells += elements(section, layout)
+    if not points and layout.version == 1:
+        raise ValueError("it has no $MeshFormat section")
+    raw = _numbered(points, cells)
+    if layout.version < 4:
+        for block, (_, values) in enumerate(cells):
             raw.tag(block, values, names)
         raw.groups = {group: rows for group, rows in raw.groups.items() if group.tag != 0}
+        raw.repeats = bool(raw.groups)
         return raw
-    for block, entities in enumerate(mesh.cell_data["gmsh:geometrical"]):
-        dim = raw.blocks[block].dim
-        for tag in physical.get((dim, entities[0]), []) if len(entities) else []:
-            raw.add(block, np.arange(len(entities)), tag, names.get((dim, tag)))
+    for block, (listed, entities) in enumerate(cells):
+        for tag in physical.get((listed.dim, entities[0]), []):
+            raw.add(block, np.arange(len(entities)), tag, names.get((listed.dim, tag)))
     top = max((block.dim for block in raw.blocks), default=0)
     if any(dim > top for dim, _ in physical):
         notices.append(
@@ -62,55 +59,33 @@ def read_msh(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
     return raw
 
 
-def _section(data: mmap.mmap, name: bytes, default: bytes | None = None) -> bytes:
-    start = re.search(rb"\$%s[ \t\r]*\n" % name, data)
-    if start is None and default is not None:
-        return default
-    if start is None or (end := data.find(b"$End%s" % name, start.end())) < 0:
-        raise ValueError(f"its ${name.decode()} section is missing or cut short")
-    return data[start.end() : end]
+def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
+    at = 0
+    while start := _START.search(data, at):
+        name = start[1].decode()
+        end = re.compile(rb"\$(?:End|END)%s" % start[1]).search(data, start.end())
+        if end is None:
+            if name in ("MeshFormat", "Entities", "NOD", "Nodes", "ELM", "Elements"):
+                raise ValueError(f"its ${name} section has no end")
+            at = start.end()
+            continue
+        yield name, data[start.end() : end.start()]
+        at = end.end()
 
 
-def _text(body: bytes) -> Take:
-    words = iter(body.split())
-    return lambda kind, count: [
-        0 if kind == "real" else int(word) for word in [next(words) for _ in range(count)]
-    ]
+def _layout(section: Cursor) -> Layout:
+    version, binary, size = section.line().split()[:3]
+    if not re.fullmatch(r"2(\.\d*)?|4(\.[01]0*)?", version):
+        raise UnusableMesh(f"is in Gmsh's format {version}. Save it as 4.1.")
+    order = None if binary == "0" else "<" if section.skip(b"\x01") else ">"
+    return Layout(float(version), order, "u4" if size == "4" else "u8")
 
 
-def _binary(body: bytes, size_bytes: int) -> Take:
-    codes = {"int": "i", "real": "d", "size": "Q" if size_bytes == 8 else "I"}
-    offset = 0
-
-    def take(kind: str, count: int) -> list[int]:
-        nonlocal offset
-        layout = struct.Struct(f"={count}{codes[kind]}")
-        offset += layout.size
-        return list(layout.unpack_from(body, offset - layout.size))
-
-    return take
-
-
-def _physical_tags(take: Take, partitioned: bool) -> dict[tuple[int, int], list[int]]:
-    """The physical tags of each (dimension, entity) in an entities section."""
-
-    def counted(width: int = 1) -> list[int]:
-        return take("int", width * take("size", 1)[0])
-
-    if partitioned:
-        take("size", 1)
-        counted(2)  # ghost entities
-    physical = {}
-    for dim, count in enumerate(take("size", 4)):
-        for _ in range(count):
-            entity, parent_dim = take("int", 1)[0], dim
-            if partitioned:
-                parent_dim = take("int", 2)[0]
-                counted()
-            take("real", 6 if dim else 3)
-            tags = counted()
-            # A cut between partitions carries the tags of the entity that it cuts.
-            physical[dim, entity] = [abs(tag) for tag in tags] if parent_dim == dim else []
-            if dim:
-                counted()  # its boundary
-    return physical
+def _numbered(points: list[tuple[np.ndarray, np.ndarray]], cells: list[Elements]) -> RawMesh:
+    """The mesh, with rows of its points in place of the numbers of nodes."""
+    numbers = np.concatenate([np.empty(0, np.int64), *(numbers for numbers, _ in points)])
+    x = np.vstack([np.empty((0, 3)), *(x for _, x in points)])
+    numbering = Numbering(numbers)
+    if not np.array_equal(x[numbering.rows(numbers)], x, equal_nan=True):
+        raise UnusableMesh("gives one number to nodes at different places. Export it again.")
+    return RawMesh(x, [block._replace(nodes=numbering.rows(block.nodes)) for block, _ in cells])
