@@ -132,7 +132,7 @@ def naming_lines(options: Namespace, data: Observations) -> Iterator[None]:
         yield
     except ValueError as error:
         message, count = re.subn(r"\brow(s?) (\d+(?:, \d+)*)", lines, str(error))
-        if re.match(r"points .*\blie outside", message):
+        if re.match(r"points .*\blies? outside", message):
             message += " To leave such points out, give --drop-outside."
         raise ValueError(f"{options.observations}: " * bool(count) + message) from error
 

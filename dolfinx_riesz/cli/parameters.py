@@ -33,7 +33,7 @@ _OF_THE_LAW = (
 _OF_ANY_OBSERVATIONS = "noise", "log"
 _OF_THE_SAME_FILE = {
     "input": (
-        *("cell_size", "simplify", "unit", "lonlat", "layer", "crs", "reproject"),
+        *("cell_size", "simplify", "unit", "lonlat crs", "layer", "reproject"),
         *("tags", "merge_nodes"),
     ),
     "observations": (

@@ -100,6 +100,7 @@ def _check_places(options: Namespace) -> None:
         ("observations_layer observations_crs", observed, "with --observations"),
         ("missing drop_incomplete drop_outside", observed, "with --observations"),
         ("observations_crs", options.observations_in is None, "without --observations-in"),
+        ("crs", options.lonlat is None, "without --lonlat or --planar"),
         ("layer", _has_layers(options.input), _LAYERED),
         ("observations_layer", _has_layers(options.observations), _LAYERED),
         ("decimal", observed or options.input.suffix.lower() in TABLE_SUFFIXES, "to tables"),

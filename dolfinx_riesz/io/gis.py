@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx_riesz.io.geojson import GEOJSON_SUFFIXES, Layer, as_feature, read_geojson
 from dolfinx_riesz.io.source import MIB, check_file, choose_layer, format_of
 from dolfinx_riesz.io.table import MAX_ROWS, require_few_rows
+from dolfinx_riesz.io.wkb import from_wkb
 
 # Each format, and a word of what `format_of` says about a file that is in it.
 _FORMATS = {
@@ -35,6 +36,8 @@ def read_layer(
     if path.suffix.lower() in GEOJSON_SUFFIXES:
         return read_geojson(path)
     _check_format(path)
+    if path.suffix.lower() == ".shp":
+        _check_shapefile(path, [".shx", ".dbf"] if kind == "Point" else [".shx"])
     pyogrio, source = _import_pyogrio(path), _dataset(path)
     with _reporting(path, notices):
         types = {str(n): t for n, t in pyogrio.list_layers(source) if t is not None}
@@ -49,12 +52,13 @@ def read_layer(
         meta, _, shapes, fields = pyogrio.raw.read(
             source, layer=name, max_features=MAX_ROWS + 1, datetime_as_string=True, **columns
         )
+        geometries = [from_wkb(shape) for shape in shapes]
     require_few_rows(path, len(shapes))
     skipped = _KML_STYLE.split() if path.suffix.lower() in (".kml", ".kmz") else []
     values = {n: _plain(v) for n, v in zip(meta["fields"], fields, strict=True) if n not in skipped}
     features = [
         as_feature(geometry, {title: column[row] for title, column in values.items()})
-        for row, geometry in enumerate(_geometries(path, shapes))
+        for row, geometry in enumerate(geometries)
     ]
     return Layer(features, meta["crs"])
 
@@ -86,16 +90,17 @@ def _check_format(path: Path) -> None:
         raise ValueError(
             f"{path} is {found or 'text or another format'}, not {name}. Give it its own suffix."
         )
-    if path.suffix.lower() != ".shp":
-        return
+
+
+def _check_shapefile(path: Path, needed: list[str]) -> None:
     with path.open("rb") as file:
         stated = 2 * int.from_bytes(file.read(28)[24:], "big")
     if path.stat().st_size < max(stated, 100):
         raise ValueError(f"{path} is cut short of the length that it states. Copy it again.")
-    if ".shx" not in [other.suffix.lower() for other in companions(path)]:
+    present = [other.suffix.lower() for other in companions(path)]
+    if lost := [path.with_suffix(suffix) for suffix in needed if suffix not in present]:
         raise FileNotFoundError(
-            f"{path.with_suffix('.shx')} is missing. A Shapefile is several files: copy its .shx, "
-            ".dbf and .prj with it."
+            f"{lost[0]} is missing. A Shapefile is several files: copy its .shx, .dbf and .prj too."
         )
 
 
@@ -137,36 +142,17 @@ def _reporting(path: Path, notices: list[str]) -> Iterator[None]:
             raise ValueError(
                 f"{path} cannot be read as {name} ({str(error)[:200]}). Export it again."
             ) from error
-    texts = (f"GDAL says: {w.message}" for w in caught or () if w.category is RuntimeWarning)
+    texts = [f"GDAL says: {w.message}" for w in caught or () if w.category is RuntimeWarning]
+    texts = [text for text in texts if "Non closed ring" not in text]
     notices += [text for text in dict.fromkeys(texts) if text not in notices][:3]
 
 
 def _holds(pyogrio: Any, source: str, name: str, declared: str, kind: str) -> bool:
     """Whether a layer has geometries of a kind. KML's layers declare none."""
-    import shapely
-
     if not declared.startswith(("Unknown", "GeometryCollection")):
         return kind in declared
     shapes = pyogrio.raw.read(source, layer=name, columns=[], max_features=MAX_ROWS)[2]
-    parts = shapely.get_parts(shapely.get_parts(_from_wkb(shapes)))
-    return any(part.geom_type == kind for part in parts)
-
-
-def _from_wkb(shapes: np.ndarray) -> np.ndarray:
-    import shapely
-
-    closes_rings = not shapely.__version__.startswith("2.0.")
-    return shapely.from_wkb(shapes, on_invalid="fix" if closes_rings else "ignore")
-
-
-def _geometries(path: Path, shapes: np.ndarray) -> Iterator[Any]:
-    for number, (shape, geometry) in enumerate(zip(shapes, _from_wkb(shapes), strict=True), 1):
-        if geometry is None and shape is not None:
-            raise ValueError(
-                f"{path}: feature {number} has a ring that is open or too short. Repair it in a "
-                "GIS, or export the layer as GeoJSON."
-            )
-        yield None if geometry is None or geometry.is_empty else geometry.__geo_interface__
+    return any(kind in as_feature(from_wkb(shape), {}).kinds for shape in shapes)
 
 
 def _plain(column: np.ndarray) -> list[Any]:

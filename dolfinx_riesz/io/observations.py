@@ -12,6 +12,7 @@ from dolfinx_riesz.geometry.points import as_points, locate, outside_message
 from dolfinx_riesz.io.coordinates import Placement, usual_columns
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.numbers import is_blank
+from dolfinx_riesz.io.projection import require_one_system
 from dolfinx_riesz.io.source import PathLike, read_on_root
 from dolfinx_riesz.io.table import Table, column_key, name_lines, no_header
 from dolfinx_riesz.io.tables import place_in, read_table
@@ -80,8 +81,7 @@ def read_observations(
     count = len(domain.axes)
     if coordinates is not None and (isinstance(coordinates, str) or len(coordinates) != count):
         raise ValueError(f"coordinates must list {count} columns, got {coordinates!r}.")
-    if crs is not None and lonlat is not None:
-        raise ValueError("crs and lonlat both say what the points are. Give one of them.")
+    require_one_system(crs, lonlat)
     wanted = [tuple(map(str, coordinates))] if coordinates else usual_columns(domain.axes)
     box = extremes(comm, domain.mesh.geometry.x[:, :2])
     placement = Placement(domain, box, lonlat, crs, drop_outside)

@@ -20,6 +20,7 @@ from dolfinx_riesz.io.projection import (
     Projection,
     in_degrees,
     reference_system,
+    require_one_system,
     transform,
 )
 from dolfinx_riesz.io.repair import valid_polygons, without_degenerate_rings
@@ -94,6 +95,7 @@ def read_outline(
     """
     with collective(comm):
         checks.choice("unit", unit, UNITS)
+        require_one_system(crs, lonlat)
     request = _Request(unit, lonlat, decimal, layer, crs, reproject)
     require_same(comm, **request._asdict())
     return bulky(comm).bcast(

@@ -81,7 +81,7 @@ def reference_system(text: str | None, name: object) -> Any:
         system = pyproj.CRS(text)
     except pyproj.exceptions.CRSError:
         raise ValueError(
-            f"{name} has the unknown reference system {text[:80]!r}. Give a code such as "
+            f"{name} has the unknown reference system {str(text)[:80]!r}. Give a code such as "
             "EPSG:32633 with crs= (--crs or --observations-crs)."
         ) from None
     if system.is_geocentric:
@@ -89,6 +89,12 @@ def reference_system(text: str | None, name: object) -> Any:
     # A GeoPackage must name a system even where it has none.
     placeholder = system.name.lower().startswith("undefined")
     return system if (system.is_geographic or system.is_projected) and not placeholder else None
+
+
+def require_one_system(crs: str | None, lonlat: bool | None) -> None:
+    """Raise if both arguments are given, as they could disagree."""
+    if crs is not None and lonlat is not None:
+        raise ValueError("crs and lonlat both say what the coordinates are. Give one of them.")
 
 
 def _pairs(points: Any) -> np.ndarray:

@@ -25,7 +25,7 @@ def unite(parts: list[Any], metres: float | None, notices: list[str]) -> Any:
     region = shapely.union_all(parts)
     if len(parts) < 2 or region.is_empty:
         return region
-    width = _hairline(region, metres)
+    width = _hairline(parts, metres)
     if not len(bridges := _bridges(parts, region, width)):
         return region
     faces, inner = faces_of(shapely.union_all([region.boundary, *bridges]))
@@ -73,12 +73,18 @@ def report_slits(region: Any, notices: list[str]) -> None:
         )
 
 
-def _hairline(region: Any, metres: float | None) -> float:
-    west, south, east, north = region.bounds
+def _hairline(parts: list[Any], metres: float | None) -> float:
+    import shapely
+
+    west, south, east, north = shapely.total_bounds(parts)
     width = _HAIRLINE * float(np.hypot(east - west, north - south))
     if metres is None:
         return width
-    return min(float(np.clip(width * metres, *_HAIRLINE_METRES)) / metres, 10 * width)
+    usual = float(np.clip(width * metres, *_HAIRLINE_METRES)) / metres
+    # Degrees are often rounded to four or five places, which opens gaps of metres.
+    x = shapely.get_coordinates(parts)
+    steps = [10.0**-places for places in (4, 5) if np.array_equal(x.round(places), x)]
+    return min(max(usual, 1.5 * max(steps, default=0)), 10 * width)
 
 
 def _bridges(parts: list[Any], region: Any, width: float) -> np.ndarray:

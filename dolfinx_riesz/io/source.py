@@ -57,8 +57,10 @@ def read_on_root[T](
     with collective(comm):
         try:
             result = read(file, notices) if comm.rank == 0 else None
-        except MemoryError as error:
-            if str(file) in str(error):
+        except Exception as error:
+            # GEOS and GDAL pass on the name of C++'s exception.
+            exhausted = isinstance(error, MemoryError) and str(file) not in str(error)
+            if not (exhausted or "std::bad_alloc" in str(error)):
                 raise
             raise MemoryError(
                 f"Memory ran out while {file} was read. Give rank 0 more, or use a smaller file."

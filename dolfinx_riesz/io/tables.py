@@ -76,8 +76,9 @@ def _axes(path: Path, layer: Layer, titles: list[str]) -> list[str]:
     """The names of the geometry's coordinates. KML gives points a height of zero."""
     for number, feature in enumerate(layer.features, 1):
         if len(feature.points) > 1 or feature.kinds - {"Point", "MultiPoint"}:
+            kinds = "MultiPoint" if feature.points[1:] else " and ".join(sorted(feature.kinds))
             raise ValueError(
-                f"{path}: feature {number} is a {' and '.join(sorted(feature.kinds))}, not one "
+                f"{path}: feature {number} is a {kinds}, not one "
                 "point. Export a layer of points, or name two attributes with coordinates= "
                 "(--coordinates)."
             )

@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 import shapely
 from helpers import COMM
+from hypothesis import given
+from hypothesis import strategies as st
 
 from dolfinx_riesz import io
 from dolfinx_riesz._runtime.collective import on_root
+from dolfinx_riesz.io.wkb import from_wkb
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 serial = pytest.mark.serial
@@ -108,6 +111,32 @@ def test_kml_and_kmz(tmp_path, domain):
     for path in tmp_path / "doc.kml", zipped(tmp_path / "a.kmz", [tmp_path / "doc.kml"]):
         assert io.read_outline(path, lonlat=False).polygon.equals(LAKE)
         assert_wells(io.read_observations(path, domain, value="description"))
+
+
+@serial
+def test_open_and_degenerate_rings_in_kml(tmp_path):
+    pytest.importorskip("pyogrio")
+    polygons = "".join(
+        f"<Polygon><outerBoundaryIs><LinearRing><coordinates>{text}</coordinates></LinearRing>"
+        "</outerBoundaryIs></Polygon>"
+        for text in ("0,0,5 4,0,5 4,3,5", "7,7,0 7,7,0")
+    )
+    (tmp_path / "a.kml").write_text(
+        '<kml xmlns="http://www.opengis.net/kml/2.2"><Document><Placemark>'
+        f"<MultiGeometry>{polygons}</MultiGeometry></Placemark></Document></kml>"
+    )
+    with pytest.warns(UserWarning, match="1 degenerate ring"):
+        assert io.read_outline(tmp_path / "a.kml", lonlat=False).polygon.area == 6
+
+
+@serial
+@pytest.mark.parametrize("order", [0, 1])
+@given(st.lists(st.tuples(*[st.floats(-1e9, 1e9)] * 3), min_size=4, max_size=6), st.integers(2, 3))
+def test_well_known_binary_reads_back(order, points, dimension):
+    ring = np.array([*points, points[0]])[:, :dimension]
+    members = shapely.Point(ring[0]), shapely.LineString(ring), shapely.Polygon(ring, [ring])
+    found = from_wkb(shapely.to_wkb(shapely.GeometryCollection(members), byte_order=order))
+    assert found["geometries"] == [json.loads(json.dumps(m.__geo_interface__)) for m in members]
 
 
 @serial
