@@ -5,6 +5,7 @@
 # folder, set APPTAINERENV_XDG_CACHE_HOME and APPTAINERENV_NUMBA_CACHE_DIR there.
 export XDG_CACHE_HOME="${XDG_CACHE_HOME:-$HOME/.cache/dolfinx-riesz-image}"
 export NUMBA_CACHE_DIR="${NUMBA_CACHE_DIR:-$XDG_CACHE_HOME/numba}"
+export MPLCONFIGDIR="$XDG_CACHE_HOME/matplotlib"
 
 # Unprivileged, each task has a user namespace of its own, and may not read another's memory. MPI
 # does that for messages from a few kB, unless told to copy them through shared memory.

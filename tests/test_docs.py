@@ -51,3 +51,7 @@ def test_the_readme_lists_every_page_and_the_api_every_name():
     readme, api = (ROOT / "README.md").read_text(), (ROOT / "docs/api.md").read_text()
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
     assert [name for name in dr.__all__ if name not in api and name != "__version__"] == []
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {dr.__version__}\n" in (ROOT / "CITATION.cff").read_text()

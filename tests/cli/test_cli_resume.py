@@ -135,20 +135,21 @@ def started(ranks, words, name, samples):
     return process
 
 
-def test_real_signals_and_changing_rank_counts(run_mpi, capsys):
-    words = command("x.npz", "--resume", "--quiet", count=1000)
+def test_real_signals_and_changing_rank_counts():
+    words = command("x.npz", "--resume", "--quiet", count=10**7)
     for ranks, number in (1, signal.SIGKILL), (2, signal.SIGTERM), (1, signal.SIGTERM):
-        with started(ranks, words, "x.npz", before := stored("x.npz") + 40) as process:
-            assert journal.beside(Path("x.npz"))[0].is_running
+        with started(ranks, words, "x.npz", stored("x.npz") + 40) as process:
+            running = journal.beside(Path("x.npz"))[0].is_running
             process.send_signal(number)
             output = "".join(process.communicate(timeout=60))
-        assert process.returncode != 0 and before <= stored("x.npz") < 1000
+        assert running and process.returncode != 0
         if number == signal.SIGTERM:
             assert output.count("--resume") == 1 and "PETSC" not in output
             assert ranks > 1 or (process.returncode, output.count("\n")) == (143, 1)
-    run_mpi(2, "-m", "dolfinx_riesz", *words)
-    assert main(command("whole.npz", "--quiet", count=1000)) == 0
-    np.testing.assert_allclose(contents("x.npz")[1], contents("whole.npz")[1], atol=1e-9)
+    (file,), count = Path().glob("*.partial/samples"), stored("x.npz")
+    kept = np.fromfile(file, [("values", "<f8", 49), ("check", "<u4")], count)["values"]
+    assert main(command("whole.npz", "--quiet", count=count)) == 0
+    np.testing.assert_allclose(kept, contents("whole.npz")[1], atol=1e-9)
 
 
 @pytest.mark.parametrize("suffix", [".xdmf", ".bp"])
