@@ -93,12 +93,15 @@ def report_hanging_nodes(x: np.ndarray, boundary: np.ndarray, notices: list[str]
     sides = {2: [[0, 1]], 3: [[0, 1], [1, 2], [0, 2]], 4: [[0, 1], [1, 3], [2, 3], [0, 2]]}
     if boundary.shape[1] not in sides or not len(boundary):
         return
-    a, b = x[boundary[:, sides[boundary.shape[1]]].reshape(-1, 2).T]
-    corners = x[np.unique(boundary)]
-    distance, nearest = KDTree(corners).query((a + b) / 2)
+    edges = np.sort(boundary[:, sides[boundary.shape[1]]].reshape(-1, 2))
+    a, b = x[edges[distinct_rows(edges)[1]].T]
+    corners = x[np.bincount(boundary.ravel(), minlength=len(x)) > 0]
     length = np.linalg.norm(b - a, axis=1)
-    aside = np.linalg.norm(np.cross(corners[nearest] - a, b - a), axis=1) / length
-    if len(found := np.unique(nearest[(distance < 0.49 * length) & (aside < _ON_EDGE * length)])):
+    tree = KDTree(corners, balanced_tree=False)
+    distance, nearest = tree.query((a + b) / 2, distance_upper_bound=0.49 * length.max())
+    near = np.flatnonzero(distance < 0.49 * length)
+    aside = np.linalg.norm(np.cross(corners[nearest[near]] - a[near], (b - a)[near]), axis=1)
+    if len(found := np.unique(nearest[near[aside < _ON_EDGE * length[near] ** 2]])):
         notices.append(
             f"at least {len(found):,} nodes lie inside the edge of another cell, so the mesh has a "
             f"cut, as at {corners[found[0]].tolist()}. Remesh it without hanging nodes, or pass "

@@ -46,6 +46,7 @@ def test_abaqus_sets_of_one_name_stay_apart(shared_path):
     assert midpoints(domain, "Dam-1.Set-1").tolist() == [[0, 1.5, 0]]
     assert midpoints(domain, "Soil-1.Set-1").tolist() == [[11.5, 0, 0]]
     assert sorted(midpoints(domain, "Feet")[:, 0]) == [1.5, 11.5]
+    assert [group.tag for group in domain.groups if group.name != "Feet"] == [3, 5, 1, 2]
     assert domain.cells("Soil-1.clay").tolist() == domain.cells("clay").tolist()
     with pytest.warns(UserWarning, match="of them all: 'Dam-1.Set-1', 'Soil-1.Set-1'"):
         assert sorted(midpoints(domain, "Set-1")[:, 0]) == [0, 11.5]
@@ -164,6 +165,18 @@ def test_the_files_that_xdmf_refers_to_are_known_and_missed(tmp_path):
     assert heavy_files(path) == [tmp_path / "b.h5"]
     with pytest.raises(FileNotFoundError, match=r"b\.h5, which is missing"):
         io.read_mesh(path)
+
+
+@pytest.mark.serial
+def test_xdmf_tags_that_misname_their_mesh_and_points_in_a_text_file(tmp_path):
+    text(tmp_path / "x.txt", "0 0\n2 0\n0 2\n")
+    content = """<Xdmf><Domain><Grid Name="rock">
+<Topology Type="Triangle"><DataItem>0 1 2</DataItem></Topology>
+<Geometry Type="XY"><DataItem><xi:include href="x.txt" parse="text"/></DataItem></Geometry></Grid>
+<Grid><xi:include xpointer="xpointer(/Xdmf/Domain/Grid[@Name='mesh']/Geometry)"/>
+<Topology Type="PolyLine" NodesPerElement="2"><DataItem>1 2</DataItem></Topology>
+<Attribute Name="a" Center="Cell"><DataItem>4</DataItem></Attribute></Grid></Domain></Xdmf>"""
+    assert midpoints(io.read_mesh(text(tmp_path / "a.xdmf", content)), 4).tolist() == [[1, 1, 0]]
 
 
 @pytest.mark.serial

@@ -65,15 +65,16 @@ class Sets:
 
         Sets that share a name are called `scope.name`. Other ways to name a set go to `aliases`.
         """
-        # The assembly's sets of instances come last, as they do in the file.
-        order = sorted(scopes, key=lambda scope: scope == "")
-        found = [
-            (scope, key, name, members)
-            for kind in ("ELSET", "NSET")
-            for scope in order
-            for key, (name, members) in self._scopes[scope].items()
-            if key[0] == kind and any(len(numbers) for _, numbers in members)
-        ]
+        place = {scope: i for i, scope in enumerate(scopes)}
+
+        def order(entry: tuple[str, tuple[str, str], str, Members]) -> tuple[str, int, bool]:
+            """Element sets and then node sets, part by part, with the assembly's last."""
+            scope, (kind, _), _, members = entry
+            parts = [place[part] for part, numbers in members if len(numbers)]
+            return kind, min(parts, default=place[scope]), scope == ""
+
+        found = [(s, key, *entry) for s in scopes for key, entry in self._scopes[s].items()]
+        found.sort(key=order)
         uses = Counter(key for _, key, _, _ in found)
         tags, spare = {key: tag for tag, key in enumerate(uses, 1)}, len(uses)
         for scope, key, name, members in found:

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from dolfinx_riesz.io.domain import Group
 from dolfinx_riesz.io.formats.cell_lists import block_of
+from dolfinx_riesz.io.formats.hdf5_arrays import open_hdf5, read_dataset
 from dolfinx_riesz.io.formats.pieces import choose_tags
 from dolfinx_riesz.io.formats.raw import (
     CORNERS,
@@ -18,7 +20,6 @@ from dolfinx_riesz.io.formats.raw import (
     decode_name,
     rows_by_value,
 )
-from dolfinx_riesz.io.formats.xdmf_data import open_hdf5, read_dataset
 
 _WANTED = re.compile(
     r"coord[xyz]?|connect\d+|(?:eb|ss|ns)_(?:prop1|names)|(?:elem|side|node)_[sn]s\d+"
@@ -135,6 +136,7 @@ class _Labels:
 
 def _add_side_sets(raw: RawMesh, arrays: Arrays, kinds: list[str], labels: _Labels) -> None:
     ends = np.cumsum([len(block.nodes) for block in raw.blocks])
+    top = max((block.dim for block in raw.blocks), default=0)
     found = []
     for number in _numbers(arrays, "elem_ss"):
         cells, sides = arrays[f"elem_ss{number}"] - 1, arrays[f"side_ss{number}"]
@@ -153,11 +155,12 @@ def _add_side_sets(raw: RawMesh, arrays: Arrays, kinds: list[str], labels: _Labe
         if not 1 <= side <= len(table):
             raise ValueError(f"the side set {name!r} has side {side} of a {block.type}")
         corners = block.nodes[rows][:, table[side - 1]]
-        if block.dim == 2 and corners.shape[1] > 2:
-            continue  # a shell's face is no facet
-        kind = ("vertex", "line", "triangle", "quad")[corners.shape[1] - 1]
-        raw.blocks.append(Block(kind, corners))
-        raw.add(len(raw.blocks) - 1, np.arange(len(rows)), tag, name)
+        side_block = Block(("vertex", "line", "triangle", "quad")[corners.shape[1] - 1], corners)
+        if side_block.dim == top:  # a shell's face is no facet, so the group is reported as empty
+            raw.groups.setdefault(Group(name, top - 1, tag), [])
+        else:
+            raw.blocks.append(side_block)
+            raw.add(len(raw.blocks) - 1, np.arange(len(rows)), tag, name)
 
 
 def _sides(kind: str, shell: bool) -> list[list[int]]:

@@ -28,7 +28,7 @@ def read_msh(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
         if name == "MeshFormat":
             layout = _layout(section)
         elif name == "PhysicalNames":
-            for dim, tag, text in re.findall(rb'(?:(\d) +)?(\d+)[ \t]+"(.*)"', body):
+            for dim, tag, text in re.findall(rb'(?:(\d)[ \t]+)?(\d+)[ \t]+"(.*)"', body):
                 names |= {
                     (d, int(tag)): decode_name(text) for d in ([int(dim)] if dim else range(4))
                 }

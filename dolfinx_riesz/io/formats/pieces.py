@@ -105,6 +105,8 @@ def _shared_nodes(pieces: list[Piece], points: np.ndarray, notices: list[str]) -
     """The node that stands for each one: the first with its id, or else the first at its place."""
     owner = np.repeat(np.arange(len(pieces)), [len(piece.points) for piece in pieces])
     ids = [piece.ids for piece in pieces if piece.ids is not None]
+    if all(np.array_equal(piece.points, pieces[0].points) for piece in pieces):
+        ids = [np.arange(len(piece.points)) for piece in pieces]
     if len(ids) == len(pieces) and sum(map(len, ids)) == len(points):
         label, first = distinct_rows(np.concatenate(ids)[:, None])
         # Ids that merely count the points of one piece or of all say nothing.

@@ -56,6 +56,8 @@ def read_vtk(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
             found = _attribute(file, keyword, words, size)
             arrays |= found if section == "CELL_DATA" else {}
     blocks, count = _cells(shape, lists)
+    if unfit := [name for name, values in arrays.items() if len(values) not in (0, count)]:
+        notices.append(f"left out cell data without one value for each cell: {', '.join(unfit)}.")
     arrays = {unquote(name): values for name, values in arrays.items() if len(values) == count}
     return assemble([Piece(_points(shape), blocks, arrays)], tags, notices)
 

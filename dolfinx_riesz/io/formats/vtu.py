@@ -84,14 +84,24 @@ class _File:
         if len(points) != width * size or not len(codes) == len(ends) == count:
             raise ValueError(f"its arrays do not fit its {size:,} points and {count:,} cells")
         widths = np.diff(ends, prepend=0)
-        arrays = {
-            item.attrib["Name"]: values
-            for item in piece.iterfind("CellData/DataArray[@Name]")
-            if item.get("type") in _TYPES and int(item.get("NumberOfComponents") or 1) == 1
-            if len(values := self._array(item)) == count or _wrong_length(item)
-        }
         blocks = vtk_blocks(codes, ends - widths, widths, nodes)
-        return Piece(points.reshape(size, width), blocks, arrays, self._point_ids(piece))
+        return Piece(
+            points.reshape(size, width),
+            blocks,
+            self._cell_data(piece, count),
+            self._point_ids(piece),
+        )
+
+    def _cell_data(self, piece: Element, count: int) -> dict[str, np.ndarray]:
+        """The arrays that have one number for each cell."""
+        arrays = {}
+        for item in piece.iterfind("CellData/DataArray[@Name]"):
+            if item.get("type") in _TYPES and int(item.get("NumberOfComponents") or 1) == 1:
+                if len(values := self._array(item)) == count:
+                    arrays[item.attrib["Name"]] = values
+                elif values.dtype.kind != "f":  # it could hold the tags
+                    raise ValueError(f"{item.get('Name')!r} does not have one value for each cell")
+        return arrays
 
     def _point_ids(self, piece: Element) -> np.ndarray | None:
         for data in piece.iterfind("PointData"):
@@ -138,13 +148,6 @@ class _File:
             _decompress(compressor, stored.data[start:end], size)
             for (start, end), size in zip(pairwise(bounds), sizes, strict=True)
         )
-
-
-def _wrong_length(item: Element) -> bool:
-    """Refuse whole numbers that do not match the cells: they could be the tags."""
-    if "Int" in item.attrib["type"]:
-        raise ValueError(f"{item.get('Name')!r} does not have one value for each cell")
-    return False
 
 
 def _decompress(compressor: str, packed: bytes, size: int) -> bytes:

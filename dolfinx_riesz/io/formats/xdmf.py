@@ -150,7 +150,8 @@ def _blocks(file: Document, topology: Element, shape: list[int]) -> list[Block]:
         return _mixed(data.ravel(), base)
     stated = re.sub(r"\D", "", name) or setting(topology, "nodesperelement")
     columns = data.shape[1] if data.ndim == 2 and len(data) > 1 and data.shape[1] > 1 else 0
-    width = int(stated or 0) or columns or CORNERS.get(kind) or data.size // shape[0]
+    implied = data.size // shape[0] if shape and shape[0] and data.size % shape[0] == 0 else 0
+    width = int(stated or 0) or columns or max(implied, CORNERS.get(kind, 0))
     if not width or data.size % width or columns not in (0, width):
         raise ValueError(f"its {data.size:,} nodes do not make whole cells of the type {name}")
     return [block_of(kind, data.reshape(-1, width) - base, np.arange(data.size // width))]

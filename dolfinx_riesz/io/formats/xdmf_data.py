@@ -4,15 +4,14 @@ import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from dolfinx_riesz._runtime.hdf5 import import_h5py
 from dolfinx_riesz.io.formats.cursor import Cursor, companion, to_whole
-from dolfinx_riesz.io.formats.raw import MAX_VALUES, UnusableMesh
+from dolfinx_riesz.io.formats.hdf5_arrays import open_hdf5, read_dataset
+from dolfinx_riesz.io.formats.raw import UnusableMesh
 
 _MAX_DEPTH = 16  # of references that lead to references
 _KINDS = {"int": "i", "uint": "u", "float": "f", "char": "i1", "uchar": "u1"}
@@ -68,15 +67,23 @@ class Document:
         for element in elements:
             path = self._files[element]
             if element.tag.endswith("include"):
-                top = self._top(companion(path, href) if (href := element.get("href")) else path)
-                yield from self._followed(
-                    _select(top, element.get("xpointer", "/*")), tag, depth + 1
-                )
+                yield from self._followed(self._included(element), tag, depth + 1)
             elif element.tag == tag and (target := element.get("Reference")):
                 pointer = element.text or "" if target == "XML" else target
                 yield from self._followed(_select(self._top(path), pointer)[:1], tag, depth + 1)
             elif element.tag == tag:
                 yield element
+
+    def _included(self, include: Element) -> list[Element]:
+        path, pointer = self._files[include], include.get("xpointer", "/*")
+        if href := include.get("href"):
+            return _select(self._top(companion(path, href)), pointer)
+        try:
+            return _select(self._top(path), pointer)
+        except ValueError:
+            if "Geometry" not in pointer:
+                raise
+            return []  # grids of tags often misname the mesh whose points they share
 
     def _values(self, item: Element, shape: list[int]) -> np.ndarray:
         kind, text = setting(item, "itemtype", "type", default="uniform"), (item.text or "").strip()
@@ -103,6 +110,8 @@ class Document:
             file.at = int(setting(item, "seek", default="0"))
             stored = _KINDS[number or "float"] + setting(item, "precision", default="4")
             return file.take(stored[:2], math.prod(shape))
+        for include in item.iterfind("*[@parse='text']"):
+            text += " " + companion(self._files[item], include.attrib["href"]).read_text()
         # DOLFINx gives no type for tags.
         whole = number != "float" if number else not re.search(r"[^-\d\s]", text)
         return Cursor(text.encode()).rest(whole and not re.search(r"[.eE]", text))
@@ -116,25 +125,6 @@ class Document:
             if dataset not in file:
                 raise ValueError(f"{heavy.name} has no array {dataset}")
             return read_dataset(file[dataset], slab)
-
-
-def open_hdf5(path: Path) -> Any:
-    """An HDF5 file for reading, or an error that says which file is at fault."""
-    try:
-        return import_h5py().File(path, "r", locking=False)
-    except PermissionError:
-        raise
-    except OSError as error:
-        raise ValueError(f"{path.name} is no whole HDF5 file: {error}") from None
-
-
-def read_dataset(dataset: Any, slab: tuple[slice, ...] = ()) -> np.ndarray:
-    """An HDF5 array or a part of it, unless that is too large."""
-    if np.broadcast_to(0, dataset.shape)[slab].size > MAX_VALUES:
-        raise UnusableMesh(
-            f"has an array of over {MAX_VALUES:,} values. Read it with dolfinx.io.XDMFFile."
-        )
-    return np.asarray(dataset[slab])
 
 
 def heavy_files(path: Path) -> list[Path]:
