@@ -52,7 +52,12 @@ printf '%s\n' CgroupPlugin=cgroup/v1 ConstrainRAMSpace=yes >cgroup.conf
 munged --force 2>/dev/null
 slurmctld
 slurmd
-trap 'timeout 5 scontrol shutdown; sleep 2' EXIT
+stop() {
+  timeout 5 scontrol shutdown || true
+  sleep 2
+  find /sys/fs/cgroup/*/slurm_localhost -depth -type d -exec rmdir {} + 2>/dev/null || true
+}
+trap stop EXIT
 timeout 30 sh -c 'until [ "$(sinfo -ho %t)" = idle ]; do sleep 1; done' || fail "no node came up."
 
 echo "== The batch script, with each task in a user namespace as under Apptainer"

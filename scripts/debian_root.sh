@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # Debian 13 in a folder, for the checks that need a second stack. Source this file as root.
-# The folders take about 6 GB and are kept, so that a second check starts at once.
+# The folders take about 3 GB and are kept, so that a second check starts at once.
 roots=${DEBIAN_ROOTS:-/var/tmp/dolfinx-riesz-debian}
 project=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 

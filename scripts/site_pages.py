@@ -1,4 +1,4 @@
-"""An MkDocs hook that adds the README as the home page, and a page of docstrings for each module."""
+"""An MkDocs hook: the README as the home page, and a page of docstrings for each module."""
 
 import re
 from pathlib import Path

@@ -191,6 +191,8 @@ def _candidates(mesh: Mesh, x: np.ndarray, slack: float) -> Iterator[tuple[np.nd
     classes = np.floor(np.log2(np.maximum(reach, 1e-3 * np.median(np.r_[size, 0]) or 1e-300)) / 2)
     for value in np.unique(classes[near]):
         cells = np.flatnonzero(near & (classes == value)).astype(np.int32)
+        # DOLFINx reads out of bounds when a point misses a tree that has only one box.
+        cells = np.repeat(cells, 2) if len(cells) == 1 else cells
         tree = geometry.bb_tree(mesh, mesh.topology.dim, entities=cells, padding=reach[cells].max())
         for chunk in chunks(len(x), _CHUNK):
             hits = geometry.compute_collisions_points(tree, np.ascontiguousarray(x[chunk]))

@@ -6,6 +6,8 @@ import sys
 import time
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from helpers import MPIRUN
@@ -46,8 +48,11 @@ def test_two_ranks_write_what_one_does():
 def test_a_mistake_under_mpirun_is_one_line():
     done = run(MPIRUN, "-n", "2", *COMMAND, *SAMPLE, "--dirichlet", "coast", "-o", "x.npz")
     assert done.returncode == 1
-    ours = (done.stdout + done.stderr).partition("-" * 70)[0]  # Open MPI adds a box of its own.
-    (line,) = ours.splitlines()
+    lines = (done.stdout + done.stderr).splitlines()
+    if MPI.get_vendor()[0] == "Open MPI":  # Its launcher adds a report of its own.
+        assert "Traceback" not in done.stderr
+        lines = [line for line in lines if "dolfinx-riesz" in line]
+    (line,) = lines
     assert line.startswith("dolfinx-riesz: error: The mesh has no group of facets called 'coast'")
 
 
