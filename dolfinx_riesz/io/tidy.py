@@ -100,11 +100,7 @@ def _merged(
     if merge is False:
         return node
     used = np.flatnonzero(np.bincount(np.concatenate([b.nodes.ravel() for b in blocks])))
-    ends = np.vstack(
-        [np.empty((0, 2), int), *(b.nodes[:, :2] for b in blocks if b.nodes[0].size > 1)]
-    )
-    edges = np.linalg.norm(x[ends[:, 1]] - x[ends[:, 0]], axis=1)
-    place = _places(x[used], _SAME_PLACE * edges[edges > 0].min(initial=edges.max(initial=0)))
+    place = _places(x[used], _reach(x, blocks, np.ptp(x[used], axis=0).max()))
     stands = used[np.unique(place, return_index=True)[1]][place]
     if not len(moved := stands[stands != used]):
         return node
@@ -118,6 +114,15 @@ def _merged(
             "or False (--no-merge-nodes) if the cut is meant."
         )
     return node
+
+
+def _reach(x: np.ndarray, blocks: list[Block], extent: float) -> float:
+    """How near nodes at one place are. Edges of round-off, as at a globe's poles, do not count."""
+    ends = [block.nodes[:, :2] for block in blocks if block.nodes.shape[1] > 1]
+    edges = np.concatenate(
+        [[], *(np.linalg.norm(x[b] - x[a], axis=1) for a, b in map(np.transpose, ends))]
+    )
+    return _SAME_PLACE * edges[edges > mesh_checks.FLAT * extent].min(initial=extent)
 
 
 def _places(x: np.ndarray, reach: float) -> np.ndarray:

@@ -60,6 +60,7 @@ SQUARE = "v 0 0 0\nv 2 0 0\nv 2 2 0\nv 0 2 0\ng a\nf 1 2 3\n"
         ("f 1 3 3\nf 1 4\nf 1", "left out 3 triangles with a repeated corner"),
         ("v 1 1 0\nf 1 5 4\nf 5 3 4", r"1 nodes lie inside the edge .* at \[1.0, 1.0, 0.0\]"),
         ("v 0.5 1 0\nf 1 3 4\nf 1 3 5", "cells overlap"),
+        ("v 1e-16 0 0\nf 1 5 3", "merged 1 nodes|left out 1 triangles"),
         ("l 3 4", "left out 1 lower-dimensional"),
         ("surf 0 1 0 1 1 2 3 4", "left out 1 free-form"),
     ],

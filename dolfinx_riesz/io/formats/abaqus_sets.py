@@ -7,7 +7,9 @@ import numpy as np
 
 from dolfinx_riesz.io.formats.abaqus_cards import Card
 from dolfinx_riesz.io.formats.cursor import to_numbers
-from dolfinx_riesz.io.formats.raw import MAX_CELLS, decode_name
+from dolfinx_riesz.io.formats.raw import decode_name
+
+_LONGEST_RANGE = 10**8
 
 type Members = list[tuple[str, np.ndarray]]  # parts, with numbers of their nodes or elements
 
@@ -47,7 +49,7 @@ class Sets:
         if any(option.startswith("GEN") for option in card.options):
             for row in card.rows:
                 first, last, step = to_numbers([*filter(None, row), b"1", b"1"][:3], whole=True)
-                if step < 1 or last - first > step * MAX_CELLS:
+                if step < 1 or last - first > step * _LONGEST_RANGE:
                     raise ValueError(f"the set {name!r} runs from {first} to {last} by {step}")
                 members.append((owner, np.arange(first, max(first, last) + 1, step)))
         else:

@@ -19,7 +19,7 @@ _TAG_ARRAYS = (
     *("gmsh:physical", "medit:ref", "materialids", "material_id", "materialid", "cellentityids"),
     *("cell_tags", "facet_tags", "name_to_read", "subdomains", "markers", "tags", "region"),
 )
-_BOOKKEEPING = ("vtk", "gmsh:geometrical", "bulk_", "diffuse_")
+_BOOKKEEPING = ("vtk", "gmsh:geometrical", "diffuse_")
 _COLOURS = ("red", "green", "blue", "alpha")
 
 
@@ -60,6 +60,11 @@ def choose_tags(
         notices.append(f"read no tags, as the values of {found[0]} are too many or too large.")
         return None
     return found[0] if len(found) == 1 else None
+
+
+def unfit_data(name: str) -> str:
+    """The notice for an array of cell data that has the wrong length."""
+    return f"left out the cell data {name!r}, which does not have one value for each cell."
 
 
 def assemble(

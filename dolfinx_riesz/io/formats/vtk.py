@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_riesz.io.formats.cell_lists import grid_blocks, grid_points, vtk_blocks
 from dolfinx_riesz.io.formats.cursor import CUT_SHORT, Cursor, record_starts, to_numbers, to_whole
-from dolfinx_riesz.io.formats.pieces import Piece, assemble
+from dolfinx_riesz.io.formats.pieces import Piece, assemble, unfit_data
 from dolfinx_riesz.io.formats.raw import Block, RawMesh
 
 _TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i8"}
@@ -56,8 +56,7 @@ def read_vtk(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
             found = _attribute(file, keyword, words, size)
             arrays |= found if section == "CELL_DATA" else {}
     blocks, count = _cells(shape, lists)
-    if unfit := [name for name, values in arrays.items() if len(values) not in (0, count)]:
-        notices.append(f"left out cell data without one value for each cell: {', '.join(unfit)}.")
+    notices += [unfit_data(name) for name, v in arrays.items() if len(v) not in (0, count)]
     arrays = {unquote(name): values for name, values in arrays.items() if len(values) == count}
     return assemble([Piece(_points(shape), blocks, arrays)], tags, notices)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfinx_riesz.io.formats.cell_lists import vtk_blocks
 from dolfinx_riesz.io.formats.cursor import CUT_SHORT, Cursor, companion, to_whole
-from dolfinx_riesz.io.formats.pieces import Piece, assemble
+from dolfinx_riesz.io.formats.pieces import Piece, assemble, unfit_data
 from dolfinx_riesz.io.formats.raw import MAX_VALUES, Names, RawMesh, UnusableMesh
 
 _TYPES = {
@@ -26,12 +26,12 @@ _APPENDED = re.compile(rb"<AppendedData([^>]*)>\s*_")
 
 def read_vtu(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
     """The mesh of a .vtu file, or of all those that a .pvtu file lists."""
-    file = _File(path)
+    file = _File(path, notices)
     sources = [piece.attrib["Source"] for piece in file.root.iterfind("PUnstructuredGrid/Piece")]
     pieces = [] if sources else file.pieces()
     for source in sources:
         try:
-            pieces += _File(companion(path, source)).pieces()
+            pieces += _File(companion(path, source), notices).pieces()
         except (ValueError, ElementTree.ParseError) as error:
             raise ValueError(f"in its piece {source}: {error}") from error
     return assemble(pieces, tags, notices, file.names())
@@ -40,8 +40,8 @@ def read_vtu(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
 class _File:
     """The XML of one file, and the means to decode its arrays. Only those in use are decoded."""
 
-    def __init__(self, path: Path) -> None:
-        xml = path.read_bytes()
+    def __init__(self, path: Path, notices: list[str]) -> None:
+        self._notices, xml = notices, path.read_bytes()
         self._appended, self._raw = memoryview(b""), False
         if found := _APPENDED.search(xml):  # raw bytes are no XML
             end = xml.rfind(b"</AppendedData", found.end())
@@ -100,7 +100,7 @@ class _File:
                 if len(values := self._array(item)) == count:
                     arrays[item.attrib["Name"]] = values
                 elif values.dtype.kind != "f":  # it could hold the tags
-                    raise ValueError(f"{item.get('Name')!r} does not have one value for each cell")
+                    self._notices.append(unfit_data(item.attrib["Name"]))
         return arrays
 
     def _point_ids(self, piece: Element) -> np.ndarray | None:
