@@ -11,6 +11,8 @@ from dolfinx_riesz.io.tiles import GRADING_DISTANCE
 
 OUTER, HOLES, INSIDE = Group("outer", 1, 1), Group("holes", 1, 2), Group("domain", 2, 1)
 
+type Curves = dict[Group, dict[int, int]]  # the tag of each curve, and its number of mesh edges
+
 _LINE, _TRIANGLE = 1, 2  # gmsh's element types
 # Every option that shapes the mesh is set, since a user's script may have changed it.
 _OPTIONS = {
@@ -40,7 +42,7 @@ def fill(region: Any, cell_size: float) -> MeshArrays:
     corner = np.array(region.bounds[:2])
     with gmsh_model({**_OPTIONS, "Mesh.MeshSizeMax": 1}) as gmsh:
         vertices, curves = _describe(gmsh.model.geo, region, corner, cell_size)
-        _grade(gmsh.model.mesh.field, curves[OUTER] + curves[HOLES])
+        _grade(gmsh.model.mesh.field, [*curves[OUTER], *curves[HOLES]])
         try:
             gmsh.model.mesh.generate(2)
         except Exception as error:  # gmsh raises nothing more specific
@@ -58,12 +60,12 @@ def failure(cause: str) -> ValueError:
 
 def _describe(
     geo: Any, region: Any, corner: np.ndarray, cell_size: float
-) -> tuple[dict[tuple[float, ...], int], dict[Group, list[int]]]:
+) -> tuple[dict[tuple[float, ...], int], Curves]:
     """Give gmsh the region. Returns the tag of each vertex, and the curves of each group."""
     import shapely
 
     vertices: dict[tuple[float, ...], int] = {}
-    curves: dict[Group, list[int]] = {OUTER: [], HOLES: []}
+    curves: Curves = {OUTER: {}, HOLES: {}}
 
     def loop(ring: Any, group: Group) -> int:
         x = shapely.get_coordinates(ring)
@@ -78,7 +80,7 @@ def _describe(
         for start, end, count in zip(tags[:-1], tags[1:], pieces, strict=True):
             lines.append(geo.addLine(start, end))
             geo.mesh.setTransfiniteCurve(lines[-1], int(count) + 1)
-        curves[group] += lines
+        curves[group].update(zip(lines, pieces.astype(int).tolist(), strict=True))
         return geo.addCurveLoop(lines)
 
     for part in shapely.get_parts(region):
@@ -99,7 +101,7 @@ def _grade(fields: Any, curves: list[int]) -> None:
 def _extract(
     mesh: Any,
     vertices: dict[tuple[float, ...], int],
-    curves: dict[Group, list[int]],
+    curves: Curves,
     corner: np.ndarray,
     cell_size: float,
 ) -> MeshArrays:
@@ -111,8 +113,9 @@ def _extract(
     points[row[mesh.getNodes(0)[0]]] = list(vertices)
     cells = row[mesh.getElementsByType(_TRIANGLE)[1]].reshape(-1, 3)
     groups = {INSIDE: cells}
-    for group, lines in curves.items():
-        if lines:
-            ends = np.concatenate([mesh.getElementsByType(_LINE, line)[1] for line in lines])
-            groups[group] = row[ends].reshape(-1, 2)
+    edges = row[mesh.getElementsByType(_LINE)[1]].reshape(-1, 2)
+    lines, counts = np.transpose(sorted((curves[OUTER] | curves[HOLES]).items()))
+    for group, own in curves.items():
+        if own:
+            groups[group] = edges[np.repeat(np.isin(lines, list(own)), np.maximum(counts, 1))]
     return MeshArrays(points, cells, "triangle", groups=groups)

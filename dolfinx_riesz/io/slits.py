@@ -32,7 +32,8 @@ def unite(parts: list[Any], metres: float | None, notices: list[str]) -> Any:
     shapely.prepare(region)
     covered = shapely.contains_xy(region, inner)
     thin = ~covered & (2 * shapely.area(faces) < width * shapely.length(faces))
-    thin &= np.isin(np.arange(len(faces)), shapely.STRtree(faces).query(bridges, "intersects")[1])
+    bridged = shapely.STRtree(bridges).query(faces[thin], "intersects")[0]
+    thin[thin] = np.isin(np.arange(thin.sum()), bridged)
     gaps = shapely.get_parts(shapely.union_all(faces[thin]))
     shore = point_keys(shapely.get_coordinates(shapely.union_all(faces[covered | thin])))
     x, gap = shapely.get_coordinates(gaps, return_index=True)
