@@ -14,6 +14,7 @@ from dolfinx_riesz.io.source import counted, read_text
 type Rings = list[np.ndarray]  # a polygon: its outer ring, then its holes
 
 GEOJSON_SUFFIXES = (".geojson", ".json")
+_KINDS = {multi + kind for multi in ("", "Multi") for kind in ("Point", "LineString", "Polygon")}
 _BETWEEN_TEXTS = re.compile(r"[\s\x1e]*")
 _MALFORMED = (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError)
 
@@ -72,6 +73,8 @@ def polygons_of(path: Path, layer: Layer, notices: list[str]) -> list[Rings]:
     polygons = [rings for feature in layer.features for rings in feature.polygons]
     kinds = {kind for feature in layer.features for kind in feature.kinds}
     others = " and ".join(sorted(kinds - {"Polygon", "MultiPolygon"}))
+    if not polygons and (unknown := sorted(kinds - _KINDS)):
+        raise ValueError(f"{path} is not valid GeoJSON (unknown type {unknown[0]!r}). Correct it.")
     if not polygons:
         raise ValueError(
             f"{path} holds no Polygon or MultiPolygon{f', only {others}' if others else ''}. "
