@@ -16,7 +16,8 @@ import tomllib
 
 with open("pyproject.toml", "rb") as file:
     project = tomllib.load(file)["project"]
-for requirement in project["dependencies"] + project["optional-dependencies"]["gmsh"]:
+extras = project["optional-dependencies"]
+for requirement in project["dependencies"] + extras["gmsh"] + extras["gis"]:
     print(requirement.replace(">=", "=="))
 PYTHON
 "$floors/bin/pip" install --quiet --constraint "$floors/floors.txt" --editable ".[binary,dev]"

@@ -40,7 +40,7 @@ inside() {
     PATH=/opt/venv/bin:/usr/sbin:/usr/bin PIP_CERT=/etc/ssl/certs/ca-certificates.crt \
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
     OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
-    OMPI_MCA_btl=self,sm PROJ_DATA=/usr/share/proj \
+    NO_COLOR=1 OMPI_MCA_btl=self,sm PROJ_DATA=/usr/share/proj \
     PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe "$@" </dev/null
 }
 

@@ -19,6 +19,7 @@ from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import on_root, total
 from dolfinx_riesz._runtime.memory import free_memory, gigabytes
 from dolfinx_riesz._runtime.version import __version__
+from dolfinx_riesz.cli.arguments import UsageError
 from dolfinx_riesz.cli.resume import describe
 from dolfinx_riesz.cli.rules import is_outline
 from dolfinx_riesz.geometry.cells import bounding_box
@@ -40,8 +41,7 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
         print(json.dumps(record, indent=2))
         return
     else:
-        read = io.mesh_outline if is_outline(options.file) else io.read_mesh
-        rows = _contents(read(options.file, comm))
+        rows = _contents(_read(options, comm))
     width = max(map(len, rows))
     print("\n".join(f"{name:<{width}}  {text}" for name, text in rows.items()))
 
@@ -149,6 +149,15 @@ def _record(path: Path) -> dict[str, object] | None:
 def _mention(partials: list[journal.Partial]) -> None:
     for partial in partials:
         warnings.warn(f"Another run has not finished: {describe(partial)}.", stacklevel=1)
+
+
+def _read(options: Namespace, comm: MPI.Comm) -> io.Domain:
+    if is_outline(options.file):
+        outline = io.read_outline(options.file, comm, layer=options.layer)
+        return io.mesh_outline(outline, comm, progress=True)
+    if options.layer:
+        raise UsageError("--layer applies only to an outline.")
+    return io.read_mesh(options.file, comm)
 
 
 def _contents(domain: io.Domain) -> dict[str, str]:

@@ -67,7 +67,9 @@ def _fail(comm: MPI.Comm, error: BaseException, verbose: bool) -> int:
     if isinstance(error, KeyboardInterrupt):
         message, status = f"Interrupted. {_UNTOUCHED}", 130
     elif isinstance(error, MemoryError):
-        message, status = "Out of memory. Use a coarser mesh, or --solver iterative.", 1
+        ours = type(error) is MemoryError and str(error).endswith(".")  # which names its remedy
+        advice = "Out of memory. Use a coarser mesh, or --solver iterative."
+        message, status = str(error) if ours else advice, 1
     elif isinstance(error, ValueError | OSError | ImportError | RuntimeError):
         message, status = str(error), 2 if isinstance(error, UsageError) else 1
     else:

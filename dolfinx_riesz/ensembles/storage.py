@@ -31,9 +31,7 @@ def save(
     try:
         with held_by_root(comm, _new_archive(path, record)) as archive:
             for name, values in {"keys": keys, **columns}.items():
-                header = {"descr": values.dtype.str, "shape": (sum(slabs.sizes),)}
-                with held_by_root(comm, _new_array(archive, name, header)) as member:
-                    slabs.write(slabs.collect(values), lambda data, to=member: to.write(data))
+                _write_column(comm, archive, name, slabs, values)
     except OSError as error:
         raise OSError(
             f"Could not write {path} ({cause_of(error)}). An earlier file is untouched, and so are "
@@ -58,6 +56,14 @@ def load(comm: MPI.Comm, path: Path, keys: np.ndarray) -> tuple[dict[str, Any], 
                 raise ValueError(other)
         table = np.column_stack([column(name, float) for name in _columns(record)])
     return record, slabs.scatter(table)
+
+
+def _write_column(
+    comm: MPI.Comm, archive: zipfile.ZipFile, name: str, slabs: Slabs, values: np.ndarray
+) -> None:
+    header = {"descr": values.dtype.str, "shape": (sum(slabs.sizes),)}
+    with held_by_root(comm, _new_array(archive, name, header)) as member:
+        slabs.write(slabs.collect(values), lambda data: member.write(data))
 
 
 def _columns(record: dict[str, Any]) -> list[str]:

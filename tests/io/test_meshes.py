@@ -7,6 +7,7 @@ from helpers import COMM, grid_triangles, integral, square
 from mesh_helpers import CUBE, from_gmsh, midpoints, save, size, text
 
 from dolfinx_riesz import io
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import on_root
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -50,7 +51,7 @@ def test_gmsh_groups(shared_path, build, options):
     assert midpoints(domain, "west")[:, 0].tolist() == [0] * 4
     assert sorted(midpoints(domain, "<both> & 'ends'")[:, 0]) == [0] * 4 + [2] * 4
     assert midpoints(domain, 7)[:, 0].tolist() == midpoints(domain, "7")[:, 0].tolist() == [1] * 4
-    assert len(domain.cells("rock")) == len(domain.mesh.geometry.dofmaps[0])  # ghosts too
+    assert len(domain.cells("rock")) == len(compat.geometry_dofmap(domain.mesh))  # ghosts too
     dx = ufl.Measure("dx", domain.mesh, subdomain_data=domain.cell_tags)
     x = ufl.SpatialCoordinate(domain.mesh)[0]
     moments = [COMM.allreduce(fem.assemble_scalar(fem.form(x * dx(tag)))) for tag in (1, 4)]

@@ -14,6 +14,7 @@ from helpers import COMM, integral
 from scipy import sparse
 
 from dolfinx_riesz import io
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import on_root
 
 LAKE = Path(__file__).parents[2] / "demos" / "data" / "upper_great_lakes.geojson"
@@ -39,7 +40,9 @@ def rows(*rings):
 def triangles(mesh):
     """All cells' coordinates in the mesher's order."""
     owned = mesh.topology.index_map(2).size_local
-    x = np.concatenate(mesh.comm.allgather(mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], :2]))
+    x = np.concatenate(
+        mesh.comm.allgather(mesh.geometry.x[compat.geometry_dofmap(mesh)[:owned], :2])
+    )
     order = np.concatenate(mesh.comm.allgather(mesh.topology.original_cell_index[:owned]))
     return x[np.argsort(order)]
 

@@ -24,7 +24,7 @@ def fingerprint(domain: Domain, *arrays: np.ndarray) -> str:
     for group, members in domain.members.items():
         members = members[members < mesh.topology.index_map(group.dim).size_local]
         entities.append(entities_to_geometry(mesh, group.dim, members.astype(np.int32)))
-    sums += [_scrambled(sum(names[column] for column in nodes.T)).sum() for nodes in entities]
+    sums += [_scrambled(names[nodes].sum(axis=1)).sum() for nodes in entities]
     digest = hashlib.sha256(total(mesh.comm, np.array(sums, np.uint64)).tobytes())
     for array in arrays:
         digest.update(np.asarray(array, "<f8").tobytes())
