@@ -13,6 +13,7 @@ from dolfinx_riesz._runtime.collective import on_root
 from dolfinx_riesz.cli import rules
 from dolfinx_riesz.cli.arguments import UsageError
 from dolfinx_riesz.cli.info import describe_mesh
+from dolfinx_riesz.io.formats.vtu import piece_files
 from dolfinx_riesz.io.formats.xdmf import heavy_files
 from dolfinx_riesz.io.gis import companions
 from dolfinx_riesz.io.results import staging
@@ -33,6 +34,8 @@ def check_targets(options: Namespace, targets: Iterable[Path]) -> None:
     sources = [path for name in _SOURCES if (path := getattr(options, name))]
     if options.input.suffix.lower() in (".xdmf", ".xmf"):
         sources += heavy_files(options.input)
+    if options.input.suffix.lower() == ".pvtu":
+        sources += piece_files(options.input)
     for target in targets:
         if any(path.exists() and target.exists() and target.samefile(path) for path in sources):
             raise UsageError(f"{target} is an input of this run. Choose another name.")

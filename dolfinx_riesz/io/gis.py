@@ -75,7 +75,7 @@ def _import_pyogrio(path: Path) -> Any:
         import pyogrio.raw
     except ImportError:
         raise ImportError(
-            f"Reading {path} needs pyogrio. Install it with `pip install 'dolfinx-riesz[gis]'`, or "
+            f"Reading {path} needs pyogrio. Install it with `pip install pyogrio`, or "
             "export the layer as GeoJSON."
         ) from None
     return pyogrio

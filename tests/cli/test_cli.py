@@ -183,3 +183,14 @@ def test_info_on_the_stack_a_mesh_and_a_result(capsys):
     record = json.loads(texts[2])
     assert (record["seed"], record["version"], record["format"]) == (2**64 - 1, dr.__version__, 1)
     assert record["parameters"].items() >= {"law": "riesz", "hurst": 0.4, "tol": 1e-3}.items()
+
+
+@pytest.mark.serial
+def test_the_pieces_of_a_mesh_are_inputs_too(folder, capsys):
+    sample("--hurst 0.4", output="piece.vtu")
+    (folder / "all.pvtu").write_text(
+        '<VTKFile type="PUnstructuredGrid"><PUnstructuredGrid><Piece Source="piece.vtu"/>'
+        "</PUnstructuredGrid></VTKFile>"
+    )
+    assert main(["sample", "all.pvtu", "--hurst", "0.4", "-o", "piece.vtu", "--overwrite"]) == 2
+    assert "piece.vtu is an input" in capsys.readouterr().err

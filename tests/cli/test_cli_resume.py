@@ -9,6 +9,8 @@ import sys
 import time
 from pathlib import Path
 
+from mpi4py import MPI
+
 import meshio
 import numpy as np
 import pytest
@@ -135,12 +137,21 @@ def started(ranks, words, name, samples):
     return process
 
 
+def signalled(process, ranks):
+    """The process, or as under Slurm its ranks: Open MPI's launcher would drop their last words."""
+    if ranks == 1 or MPI.get_vendor()[0] != "Open MPI":
+        return [process.pid]
+    lists = Path(f"/proc/{process.pid}/task").glob("*/children")
+    return [int(pid) for children in lists for pid in children.read_text().split()]
+
+
 def test_real_signals_and_changing_rank_counts():
     words = command("x.npz", "--resume", "--quiet", count=10**7)
     for ranks, number in (1, signal.SIGKILL), (2, signal.SIGTERM), (1, signal.SIGTERM):
         with started(ranks, words, "x.npz", stored("x.npz") + 40) as process:
             running = journal.beside(Path("x.npz"))[0].is_running
-            process.send_signal(number)
+            for pid in signalled(process, ranks):
+                os.kill(pid, number)
             output = "".join(process.communicate(timeout=60))
         assert running and process.returncode != 0
         if number == signal.SIGTERM:

@@ -27,7 +27,7 @@ _APPENDED = re.compile(rb"<AppendedData([^>]*)>\s*_")
 def read_vtu(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
     """The mesh of a .vtu file, or of all those that a .pvtu file lists."""
     file = _File(path, notices)
-    sources = [piece.attrib["Source"] for piece in file.root.iterfind("PUnstructuredGrid/Piece")]
+    sources = _sources(file.root)
     pieces = [] if sources else file.pieces()
     for source in sources:
         try:
@@ -35,6 +35,18 @@ def read_vtu(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
         except (ValueError, ElementTree.ParseError) as error:
             raise ValueError(f"in its piece {source}: {error}") from error
     return assemble(pieces, tags, notices, file.names())
+
+
+def piece_files(path: Path) -> list[Path]:
+    """The files that a .pvtu file lists, as far as it can be read."""
+    try:
+        return [companion(path, source) for source in _sources(ElementTree.parse(path).getroot())]
+    except (OSError, KeyError, ElementTree.ParseError):
+        return []
+
+
+def _sources(root: ElementTree.Element) -> list[str]:
+    return [piece.attrib["Source"] for piece in root.iterfind("PUnstructuredGrid/Piece")]
 
 
 class _File:
