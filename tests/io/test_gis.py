@@ -171,5 +171,5 @@ def test_without_the_extra_geojson_reads_and_the_rest_names_it(shared_path, doma
     on_root(COMM, lambda: (shared_path / "a.kml").write_text("<kml/>"))
     with pytest.warns(UserWarning, match=r"1 incomplete row \(feature 3\)"):
         assert_wells(io.read_observations(shared_path / "a.geojson", domain, drop_incomplete=True))
-    with pytest.raises(ImportError, match=r"dolfinx-riesz\[gis\]"):
+    with pytest.raises(ImportError, match="pip install pyogrio"):
         io.read_outline(shared_path / "a.kml")
