@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dolfinx_riesz.io.results import journal, xdmf
-from dolfinx_riesz.io.results.read import read_record
+from dolfinx_riesz.io.results.read import is_whole, read_record
 from dolfinx_riesz.io.results.write import format_of
 
 HINT = "To go on, run the same command with --resume."
@@ -21,11 +21,7 @@ class Start(NamedTuple):
 
     stopped: journal.Partial | None = None  #: The samples to go on from.
     published: bool = False  #: Whether the result's files, or some of them, are this run's own.
-
-    @property
-    def finished(self) -> bool:
-        """Whether the result needs no more work."""
-        return self.published and self.stopped is None
+    finished: bool = False  #: Whether they are whole, and need no more work.
 
 
 def find_start(options: Namespace, record: dict[str, Any]) -> Start:
@@ -38,8 +34,8 @@ def find_start(options: Namespace, record: dict[str, Any]) -> Start:
         return Start()
     earlier = _record_of(path)
     published = earlier is not None and not difference(earlier, record)
-    if published and path.exists() and not (ours and ours[0].stored == record["count"]):
-        return Start(None, True)
+    if published and is_whole(path) and not (ours and ours[0].stored == record["count"]):
+        return Start(None, True, True)
     if ours:
         if (version := ours[0].record["version"]) != record["version"]:
             warnings.warn(
@@ -59,7 +55,7 @@ def find_start(options: Namespace, record: dict[str, Any]) -> Start:
             f"{path} is the finished result of another run: {difference(earlier, record)}. Choose "
             "another name, or replace it with --overwrite."
         )
-    return Start(None, False)
+    return Start(None, published)
 
 
 def forget(path: Path, record: dict[str, Any]) -> None:

@@ -7,6 +7,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.jit import u64
 from dolfinx_riesz.discretization.cell_keys import cell_keys
@@ -108,5 +109,9 @@ def _interpolate(target: fem.Function, source: fem.Function) -> None:
             _interpolate(target.sub(i), source.sub(i))
     elif has_point_values(V):
         target.x.array[cell_dofs(W)] = source.x.array[cell_dofs(V)]
-    else:
+    elif V.mesh.topology.dim == V.mesh.geometry.dim:
         target.interpolate(source)
+    else:  # DOLFINx cannot interpolate such a Function on a surface.
+        whole = source.collapse() if len(V.component()) else source
+        points, dtype = compat.interpolation_points(W), source.x.array.dtype
+        target.interpolate(fem.Expression(whole, points, comm=V.mesh.comm, dtype=dtype))

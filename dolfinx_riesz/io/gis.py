@@ -5,11 +5,13 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
 from dolfinx_riesz.io.geojson import GEOJSON_SUFFIXES, Layer, as_feature, read_geojson
+from dolfinx_riesz.io.kml import with_rings_apart
 from dolfinx_riesz.io.source import MIB, check_file, choose_layer, format_of
 from dolfinx_riesz.io.table import MAX_ROWS, require_few_rows
 from dolfinx_riesz.io.wkb import from_wkb
@@ -38,7 +40,17 @@ def read_layer(
     _check_format(path)
     if path.suffix.lower() == ".shp":
         _check_shapefile(path, [".shx", ".dbf"] if kind == "Point" else [".shx"])
-    pyogrio, source = _import_pyogrio(path), _dataset(path)
+    with TemporaryDirectory() as folder:
+        source = _dataset(path)
+        if path.suffix.lower() in (".kml", ".kmz"):
+            source = str(with_rings_apart(Path(source), Path(folder)))
+        return _read(path, source, kind, notices, name, encoding)
+
+
+def _read(
+    path: Path, source: str, kind: str, notices: list[str], name: str | None, encoding: str | None
+) -> Layer:
+    pyogrio = _import_pyogrio(path)
     with _reporting(path, notices):
         types = {str(n): t for n, t in pyogrio.list_layers(source) if t is not None}
         fitting = list(types)

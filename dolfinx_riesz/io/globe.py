@@ -8,11 +8,14 @@ import numpy as np
 from dolfinx_riesz.io.edges import edges_of, rebuilt
 from dolfinx_riesz.io.geojson import Rings
 from dolfinx_riesz.io.projection import (
+    METRES_IN_A_DEGREE,
+    WGS84,
     Projection,
     centred_projection,
     in_degrees,
     length_distortion,
     scale_range,
+    transform,
 )
 from dolfinx_riesz.io.repair import mend
 
@@ -45,27 +48,37 @@ def unwrap(path: Path, polygons: list[Rings]) -> list[Rings]:
     return [[continuous(ring) for ring in rings] for rings in polygons]
 
 
-def flatten(path: Path, region: Any, unit: str, notices: list[str]) -> tuple[Any, Projection]:
-    """A valid region in degrees as a valid one in an equal-area plane about its centre."""
+def flatten(
+    path: Path, region: Any, unit: str, notices: list[str], system: Any = None
+) -> tuple[Any, Projection]:
+    """A valid region, in degrees or a projected `system`, as a valid one in an equal-area plane."""
     import shapely
 
-    west, south, east, north = region.bounds
-    centre = ((west + east) / 2, (south + north) / 2)
-    region = shapely.segmentize(region, _LONGEST_EDGE_DEGREES)
-    distortion = length_distortion(centre, shapely.get_coordinates(region))
+    degree = METRES_IN_A_DEGREE / system.axis_info[0].unit_conversion_factor if system else 1.0
+
+    def lonlat(x: np.ndarray) -> np.ndarray:
+        return transform(system, WGS84, x) if system else x
+
+    region = shapely.segmentize(region, _LONGEST_EDGE_DEGREES * degree)
+    vertices = lonlat(shapely.get_coordinates(region))
+    if system:
+        vertices[:, 0] -= 360 * np.round((vertices[:, 0] - vertices[0, 0]) / 360)
+    centre = tuple((vertices.min(axis=0) + vertices.max(axis=0)) / 2)
+    distortion = length_distortion(centre, vertices)
     if distortion > _HEMISPHERE_DISTORTION:
         raise ValueError(f"{path} spans more than a hemisphere. Use a surface mesh of the globe.")
     if distortion > _NOTABLE_DISTORTION:
         notices.append(
             f"the region is so large that its projection changes lengths by up to {distortion:.1%}."
         )
-    projection = centred_projection(*centre, unit)
+    projection = centred_projection(centre[0], centre[1], unit)
 
     def project(x: np.ndarray) -> np.ndarray:
+        x = lonlat(x)
         return projection.project(np.c_[(x[:, 0] + 180) % 360 - 180, x[:, 1]])
 
     if not (flat := shapely.transform(region, project)).is_valid:
-        flat = shapely.transform(_pinned(region), project)
+        flat = shapely.transform(_pinned(region, degree), project)
     if not flat.is_valid:
         area, flat = flat.area, shapely.union_all([mend(p)[0] for p in shapely.get_parts(flat)])
         notices.append(
@@ -75,13 +88,13 @@ def flatten(path: Path, region: Any, unit: str, notices: list[str]) -> tuple[Any
     return flat, projection
 
 
-def _pinned(region: Any) -> Any:
+def _pinned(region: Any, degree: float) -> Any:
     """Give edges a vertex opposite each one nearby, so that both bend alike and cannot cross."""
     import shapely
 
     edges = edges_of(region)
     edge, vertex = shapely.STRtree(shapely.points(edges.start)).query(
-        edges.lines(), "dwithin", _BEND * edges.lengths() ** 2
+        edges.lines(), "dwithin", _BEND * edges.lengths() ** 2 / degree
     )
     feet, along = edges.feet(edges.start[vertex], edge)
     inner = (along > 1e-9) & (along < 1 - 1e-9)

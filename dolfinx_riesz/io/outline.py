@@ -15,6 +15,7 @@ from dolfinx_riesz.io.gis import FEATURE_SUFFIXES, read_layer
 from dolfinx_riesz.io.globe import flatten, report_distortion, unwrap
 from dolfinx_riesz.io.nesting import nest
 from dolfinx_riesz.io.projection import (
+    METRES_IN_A_DEGREE,
     UNITS,
     WGS84,
     Projection,
@@ -34,7 +35,6 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xy", *WORKBOOK_SUFFIXES)
 OUTLINE_SUFFIXES = FEATURE_SUFFIXES + TABLE_SUFFIXES
 MAX_VERTICES = 2_000_000
 
-_METRES_IN_A_DEGREE = 111e3
 _LARGEST_COORDINATE = 1e30  # Beyond it a number is a code for no value, and areas soon overflow.
 
 
@@ -112,14 +112,17 @@ def _read(path: Path, notices: list[str], request: _Request) -> Outline:
     degrees = system is not None and not projected if request.lonlat is None else request.lonlat
     if request.reproject and not (projected or degrees):
         raise ValueError(f"{path} has no reference system to reproject. Name it with crs= (--crs).")
-    if degrees or request.reproject:
-        if system is not None and (projected or system.is_geographic):
+    if degrees:
+        if system is not None and system.is_geographic:
             polygons = _in_wgs84(system, polygons)
-        region = _assemble(path, unwrap(path, polygons), _METRES_IN_A_DEGREE, notices)
+        region = _assemble(path, unwrap(path, polygons), METRES_IN_A_DEGREE, notices)
         return Outline(*flatten(path, region, request.unit, notices), request.unit)
     if not projected:
         return Outline(_assemble(path, polygons, None, notices))
+    # Edges are straight in the file's own plane, so that is where neighbours fit together.
     region = _assemble(path, polygons, system.axis_info[0].unit_conversion_factor, notices)
+    if request.reproject:
+        return Outline(*flatten(path, region, request.unit, notices, system), request.unit)
     projection = Projection(system.to_string())
     report_distortion(region, projection, system.name, notices)
     return Outline(region, projection)

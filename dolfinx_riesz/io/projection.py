@@ -10,6 +10,7 @@ from dolfinx_riesz.geometry.points import name_rows
 
 UNITS = ("km", "m", "mi", "ft")
 WGS84 = "OGC:CRS84"
+METRES_IN_A_DEGREE = 111e3
 _STEP_METRES = 100.0
 
 

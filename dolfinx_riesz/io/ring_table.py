@@ -28,7 +28,7 @@ def read_rings(
     table, breaks = _without_separators(table, columns, notices)
     x = table.numbers(columns, decimal, "Correct it or remove the row.")
     if not table.named:
-        _check_headerless(table, x)
+        _check_headerless(table, x, notices)
     labels = [table.column(name) for name in _RING_COLUMNS if table.has(name)]
     rings = []
     for start, stop in _spans(x, breaks | _changes(table, labels)):
@@ -72,7 +72,7 @@ def _without_separators(
     return table.only(~ends), set(np.cumsum(~ends)[ends].tolist())
 
 
-def _check_headerless(table: Table, x: np.ndarray) -> None:
+def _check_headerless(table: Table, x: np.ndarray, notices: list[str]) -> None:
     extra = {tuple(row[2:]) for row in table.rows}
     if len(extra) > 1 or np.ptp(x[:, 0]) == 0:
         raise ValueError(
@@ -85,6 +85,20 @@ def _check_headerless(table: Table, x: np.ndarray) -> None:
             f"{table.path} begins with a count of vertices, as Surfer's .bln files do. Remove such "
             "rows, and end each ring with its first vertex."
         )
+    odd = (count, flag) == (0, 1) or (flag in (0, 1) and _are_counted(x))
+    if odd and not np.any(np.all(x[1:] == x[0], axis=1)):  # A ring that returns to it settles that.
+        notices.append(
+            f"took the first row, {count:g} and {flag:g}, for a vertex. If it is a header, as from "
+            "pandas, or a count of vertices, replace it with the names x and y."
+        )
+
+
+def _are_counted(x: np.ndarray) -> bool:
+    """Whether the rows could be blocks that each begin with their length."""
+    row = 0
+    while row < len(x) and x[row, 0] in range(3, len(x)):
+        row += 1 + int(x[row, 0])
+    return row == len(x)
 
 
 def _changes(table: Table, columns: list[int], rows: range | None = None) -> set[int]:
@@ -118,7 +132,10 @@ def _cuts_by_other_column(
         if not cuts or any(map(is_degenerate, pieces)):
             continue
         if column_key(title) in _LIKELY_RING_COLUMNS.split():
-            notices.append(f"started a new ring wherever the column {title!r} changes.")
+            notices.append(
+                f"started a new ring wherever the column {title!r} changes. If it does not mark "
+                "rings, give it another name."
+            )
             return cuts
         if all(shapely.Polygon(piece).is_valid for piece in pieces):
             doubts.append(
@@ -139,6 +156,7 @@ def _check_gaps(table: Table, x: np.ndarray, start: int, stop: int) -> None:
         return
     if shapely.MultiLineString([np.vstack([piece, piece[0]]) for piece in pieces]).is_simple:
         raise ValueError(
-            f"{table.path}: the blank row before line {table.lines[start + gaps[0]]} may or may "
-            "not start a new ring. End each ring with its first vertex, or add a column named ring."
+            f"{table.path}: the blank row or comment before line {table.lines[start + gaps[0]]} "
+            "may or may not start a new ring. End each ring with its first vertex, or add a column "
+            "named ring."
         )

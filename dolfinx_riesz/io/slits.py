@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riesz.io.edges import edges_of, faces_of, point_keys, segments
+from dolfinx_riesz.io.edges import Edges, edges_of, faces_of, point_keys, segments
+from dolfinx_riesz.io.projection import METRES_IN_A_DEGREE
 from dolfinx_riesz.io.source import counted
 
 # A hairline is thinner than this share of the region's diagonal, within the limits in metres.
 _HAIRLINE = 1e-4
 _HAIRLINE_METRES = 0.2, 10.0
+_LONGEST_DRAWN_DEGREES = 0.6  # A longer edge was hardly drawn on a plane map.
 # Length over width, from which a gap with an open end is no bay, and a hole is reported.
 _SLIT_ASPECT, _NOTABLE_ASPECT = 100, 1000
 
@@ -25,9 +27,13 @@ def unite(parts: list[Any], metres: float | None, notices: list[str]) -> Any:
     region = shapely.union_all(parts)
     if len(parts) < 2 or region.is_empty:
         return region
-    width = _hairline(parts, metres)
-    if not len(bridges := _bridges(parts, region, width)):
+    edges = edges_of(parts)
+    widths = np.full(len(edges.start), _hairline(parts, metres))
+    if metres == METRES_IN_A_DEGREE:
+        widths = np.maximum(widths, _sag(edges))
+    if not len(bridges := _bridges(edges, region, widths)):
         return region
+    width = widths.max()
     faces, inner = faces_of(shapely.union_all([region.boundary, *bridges]))
     shapely.prepare(region)
     covered = shapely.contains_xy(region, inner)
@@ -88,23 +94,31 @@ def _hairline(parts: list[Any], metres: float | None) -> float:
     return min(max(usual, 1.5 * max(steps, default=0)), 10 * width)
 
 
-def _bridges(parts: list[Any], region: Any, width: float) -> np.ndarray:
-    """A line from each vertex on the shore to any other polygon within `width` of it."""
+def _sag(edges: Edges) -> np.ndarray:
+    """How far each edge in degrees may lie from the straight line of the map that it was drawn on.
+
+    A neighbour's vertex that was on the edge there is now off it by as much.
+    """
+    slope = np.clip(np.tan(np.radians(np.abs(edges.start[:, 1]))), 1, 10)
+    return np.radians(np.minimum(edges.lengths(), _LONGEST_DRAWN_DEGREES) ** 2) * slope / 8
+
+
+def _bridges(edges: Edges, region: Any, widths: np.ndarray) -> np.ndarray:
+    """A line from each vertex on the shore to another polygon's edge within that edge's width."""
     import shapely
 
-    edges = edges_of(parts)
     rows = np.flatnonzero(np.isin(point_keys(edges.start), point_keys(edges_of(region).start)))
-    near, edge = shapely.STRtree(edges.lines()).query(
-        shapely.box(*(edges.start[rows] - width).T, *(edges.start[rows] + width).T)
+    edge, near = shapely.STRtree(shapely.points(edges.start[rows])).query(
+        edges.lines(), "dwithin", widths
     )
     apart = edges.part[rows[near]] != edges.part[edge]
     vertex, edge = rows[near][apart], edge[apart]
     gaps = np.linalg.norm(edges.feet(edges.start[vertex], edge)[0] - edges.start[vertex], axis=1)
     order = np.lexsort((gaps, edges.part[edge], vertex))
     first = np.unique(np.c_[vertex, edges.part[edge]][order], axis=0, return_index=True)[1]
-    nearest = order[first][gaps[order[first]] < width]
+    nearest = order[first]
     x, edge = edges.start[vertex[nearest]], edge[nearest]
-    start, end = edges.start[edge], edges.end[edge]
+    start, end, width = edges.start[edge], edges.end[edge], widths[edge]
     # A bridge ends at a vertex if one is near. If not, it goes right through the edge.
     to_start, to_end = (np.linalg.norm(y - x, axis=1) for y in (start, end))
     corner = np.where((to_start < to_end)[:, None], start, end)

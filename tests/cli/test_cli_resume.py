@@ -221,6 +221,17 @@ def test_a_finished_run_is_left_alone_and_a_new_one_spares_a_stopped_one(capsys)
     assert "another run: --seed was 1 and is now 0" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("name", "part"), [("x.xdmf", "x.h5"), ("x.vtu", "x.vtu"), ("x.bp", "x.bp/data.0")]
+)
+def test_a_damaged_result_does_not_count_as_finished(name, part):
+    assert main(command(name)) == 0
+    size = Path(part).stat().st_size
+    os.truncate(part, 0 if name == "x.bp" else size // 2)
+    assert main(command(name, "--resume")) == 0
+    assert Path(part).stat().st_size == size
+
+
 def test_a_run_that_is_still_going_is_not_resumed(capsys, monkeypatch):
     monkeypatch.setattr(journal, "_LOCK_SECONDS", 0)
     stop_after(5, command("x.npz"))

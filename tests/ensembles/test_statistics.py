@@ -18,6 +18,7 @@ from helpers import (
     lagrange,
     mesh_from,
     space_of,
+    sphere,
     square,
 )
 from scipy.stats import norm
@@ -117,6 +118,15 @@ def test_fluxes_get_the_variance_of_their_values_and_not_of_their_moments():
     assert integral(V.mesh, ufl.inner(error, error)) < 1e-24
     np.testing.assert_allclose(statistics.variance.x.array, 9 * x.ravel() ** 2)
     np.testing.assert_allclose(statistics.exceedance[0].x.array, np.where(x > 0, 2, 1).ravel() / 3)
+
+
+def test_fluxes_on_a_surface():
+    V = fem.functionspace(sphere(0), ("N1curl", 1))
+    X, statistics = fem.Function(V), dr.Statistics(V)
+    X.x.array[:] = 1
+    statistics.add(X)
+    error = statistics.mean - X
+    assert integral(V.mesh, ufl.inner(error, error)) < 1e-24 < integral(V.mesh, ufl.inner(X, X))
 
 
 def test_complex_values(shared_path):

@@ -20,6 +20,6 @@ def test_the_only_cell_of_its_size_is_found_without_such_a_tree(monkeypatch):
 
     monkeypatch.setattr(geometry, "compute_collisions_points", watched)
     domain = mesh.create_interval(MPI.COMM_SELF, 20, (0, 1))
-    domain.geometry.x[np.argmax(domain.geometry.x[:, 0]), 0] = 50
+    domain.geometry.x[np.argmax(domain.geometry.x[:, 0]), 0] = 5e4
     np.testing.assert_array_equal(nearby_cells(domain, cell_centres(domain)).cells, range(20))
     assert len(sizes) == 2 and min(sizes) > 1

@@ -173,3 +173,25 @@ def test_without_the_extra_geojson_reads_and_the_rest_names_it(shared_path, doma
         assert_wells(io.read_observations(shared_path / "a.geojson", domain, drop_incomplete=True))
     with pytest.raises(ImportError, match="pip install pyogrio"):
         io.read_outline(shared_path / "a.kml")
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("name", ["a.kml", "a.kmz"])
+def test_several_islands_in_one_inner_boundary_are_all_kept(tmp_path, name):
+    pytest.importorskip("pyogrio")
+
+    def ring(west, size):
+        corners = shapely.box(west, 50 - size, west + size, 50 + size).exterior.coords
+        text = " ".join(f"{x},{y},0" for x, y in corners)
+        return f"<LinearRing><coordinates>{text}</coordinates></LinearRing>"
+
+    text = (
+        '<kml xmlns="http://www.opengis.net/kml/2.2"><Placemark><Polygon><outerBoundaryIs>'
+        f"{ring(9, 0.4)}</outerBoundaryIs><innerBoundaryIs>{ring(9.1, 0.05)}\n{ring(9.2, 0.05)}"
+        f"</innerBoundaryIs><innerBoundaryIs>{ring(9.3, 0.05)}</innerBoundaryIs></Polygon>"
+        "</Placemark></kml>"
+    )
+    (tmp_path / "a.kml").write_text(text)
+    with zipfile.ZipFile(tmp_path / "a.kmz", "w") as archive:
+        archive.writestr("doc.kml", text)
+    assert len(io.read_outline(tmp_path / name).polygon.interiors) == 3

@@ -207,3 +207,16 @@ def test_exodus_counts_the_faces_of_a_shell_among_its_sides(tmp_path, axes, side
     }
     domain = io.read_mesh(write_exodus(tmp_path / "a.exo", arrays, {"connect1": "TRI3"}))
     assert midpoints(domain, 1).tolist() == [[1, 0.5, 0]]
+
+
+@pytest.mark.serial
+def test_legacy_fenics_marks_what_has_no_tag_with_the_largest_number(tmp_path):
+    (tmp_path / "a.xdmf").write_text(
+        '<Xdmf><Domain><Grid><Topology TopologyType="Triangle"><DataItem Dimensions="2 3" '
+        'NumberType="UInt">0 1 2 0 2 3</DataItem></Topology><Geometry GeometryType="XY">'
+        '<DataItem Dimensions="4 2">0 0 2 0 2 1 0 1</DataItem></Geometry>'
+        '<Attribute Name="f" Center="Cell"><DataItem Dimensions="2 1" NumberType="UInt">'
+        f"7 {2**64 - 1}</DataItem></Attribute></Grid></Domain></Xdmf>"
+    )
+    domain = io.read_mesh(tmp_path / "a.xdmf")
+    assert [(group.tag, len(domain.cells(group.tag))) for group in domain.groups] == [(7, 1)]

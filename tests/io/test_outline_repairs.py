@@ -256,3 +256,29 @@ def test_slow_meshing_shows_progress_on_request(monkeypatch, capsys):
     for progress in False, True:
         io.mesh_outline(io.Outline(FRAME), cell_size=1, progress=progress)
         assert ("meshing" in capsys.readouterr().err) == progress
+
+
+@serial
+@pytest.mark.parametrize("side", [2e3, 1e4, 4e4])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("slope", [0, 1])
+def test_neighbours_that_meet_in_the_middle_of_a_long_edge_stay_one(read, side, sign, slope):
+    from pyproj import Transformer
+
+    blocks = np.array([[(0, 0), (4, 0), (4, 2), (0, 2)], [(1, 2), (3, 2), (3, 4), (1, 4)]])
+    blocks = blocks @ [[1, slope], [0, sign]] * side / 4 + (4e5, 55e5)
+    to_degrees = Transformer.from_crs(25832, 4326, always_xy=True).transform
+    degrees = np.stack(to_degrees(*blocks.T)).T
+    with warnings.catch_warnings(action="ignore"):
+        exported = read(geojson(*degrees[:, None].tolist()), unit="m")
+    planar = read(geojson(*blocks[:, None].tolist(), crs="EPSG:25832"), reproject=True, unit="m")
+    for outline in exported, planar:
+        assert outline.polygon.geom_type == "Polygon" and not outline.polygon.interiors
+        assert outline.polygon.area == pytest.approx(0.75 * side**2, rel=3e-3)
+
+
+@serial
+@pytest.mark.parametrize("first", [(0, 1), (4, 1)])
+def test_a_first_row_that_may_be_a_header_or_a_count_is_pointed_out(read, first):
+    with pytest.warns(UserWarning, match="took the first row"):
+        read(rows([first], 100 * np.array(BOX) + 50), "a.csv", lonlat=False)

@@ -96,7 +96,10 @@ def element_table(card: Card) -> tuple[str, np.ndarray]:
         if len(row) > width:  # else it goes on in the next line
             # A beam may name one more node, which orients its section.
             if len(row) > width + 1 + (kind == "line") and set(row[width + 1 :]) != {b"0"}:
-                break
+                raise UnusableMesh(
+                    f"is not valid Abaqus: its {name} element {decode_name(row[0])} does not have "
+                    f"{width} nodes. If gmsh wrote it, export .msh instead."
+                )
             words += row[: width + 1]
             row = []
     if row:

@@ -11,6 +11,8 @@ MAX_CELLS = 50_000_000
 MAX_GROUPS = 100_000
 MAX_VALUES = 500_000_000  # in one array; a small file can point or unpack to any amount of data
 
+_UNSET = 2**63  # Legacy FEniCS gives what has no tag the largest unsigned number.
+
 type Names = dict[tuple[int, int], str]  # of groups, by dimension and tag
 
 DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2, "polygon": 2}
@@ -80,7 +82,8 @@ class RawMesh:
                 "groups anew."
             )
         for value, rows in rows_by_value(tags):
-            self.add(block, rows, value, names.get((self.blocks[block].dim, value)))
+            if abs(value) < _UNSET:
+                self.add(block, rows, value, names.get((self.blocks[block].dim, value)))
 
     def add(self, block: int, rows: np.ndarray, tag: int, name: str | None) -> None:
         """Put rows of a block in a group."""
@@ -91,8 +94,8 @@ class RawMesh:
 
 def are_tags(values: np.ndarray) -> bool:
     """Whether whole numbers are few and small enough to be tags."""
-    distinct = np.unique(values).astype(float)
-    return len(distinct) <= MAX_GROUPS and bool(np.all(np.abs(distinct) < 2**31))
+    sizes = np.abs(np.unique(values).astype(float))
+    return len(sizes) <= MAX_GROUPS and bool(np.all((sizes < 2**31) | (sizes >= _UNSET)))
 
 
 def rows_by_value(values: np.ndarray) -> list[tuple[int, np.ndarray]]:

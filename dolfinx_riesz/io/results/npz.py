@@ -41,3 +41,8 @@ def read_arrays(path: Path, record: dict[str, Any]) -> tuple[np.ndarray, ...]:
     """The points, cells and values."""
     with np.load(path) as archive:
         return archive["points"], archive["cells"], archive["values"]
+
+
+def is_whole(path: Path, record: dict[str, Any]) -> bool:
+    """True, since the record is found through a list at the archive's end."""
+    return True

@@ -49,6 +49,14 @@ def read_samples(path: PathLike) -> Samples:
     return Samples(points, cells, values, record)
 
 
+def is_whole(path: Path) -> bool:
+    """Whether a result has its record and its end, without reading its samples."""
+    try:
+        return format_of(path).is_whole(path, read_record(path))
+    except (OSError, ValueError, KeyError):
+        return False
+
+
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     if not path.exists():

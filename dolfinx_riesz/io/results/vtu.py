@@ -2,6 +2,7 @@
 
 import base64
 import json
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -85,3 +86,10 @@ def read_arrays(path: Path, record: dict[str, Any]) -> tuple[np.ndarray, ...]:
         arrays["connectivity"].reshape(len(arrays["types"]), -1).copy(),
         np.array([arrays[name] for name in names]),
     )
+
+
+def is_whole(path: Path, record: dict[str, Any]) -> bool:
+    """Whether the file has its end."""
+    with path.open("rb") as file:
+        file.seek(-20, os.SEEK_END)
+        return b"</VTKFile>" in file.read()

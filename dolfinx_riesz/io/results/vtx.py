@@ -55,3 +55,8 @@ def write(
 def read_record(path: Path) -> str:
     """The record as JSON text."""
     return (path / _RECORD).read_text()
+
+
+def is_whole(path: Path, record: dict[str, Any]) -> bool:
+    """Whether the folder has its data and their index."""
+    return all((path / name).stat().st_size for name in ("data.0", "md.0", "md.idx"))

@@ -147,7 +147,7 @@ def read_heavy_record(heavy: Path) -> bytes:
 def read_arrays(path: Path, record: dict[str, Any]) -> tuple[np.ndarray, ...]:
     """The points, cells and values."""
     h5py = import_h5py()
-    name = ElementTree.parse(path).findtext(".//DataItem", "").rpartition(":")[0]
+    name = _heavy_name(path)
     with h5py.File(path.parent / name, "r", locking=False) as heavy:
         if json.loads(heavy["record"][()]) != record:
             raise ValueError(f"{name} belongs to another run")
@@ -158,3 +158,12 @@ def read_arrays(path: Path, record: dict[str, Any]) -> tuple[np.ndarray, ...]:
             heavy["mesh/topology"][()],
             np.array(values),
         )
+
+
+def is_whole(path: Path, record: dict[str, Any]) -> bool:
+    """Whether the HDF5 file opens and belongs to it."""
+    return json.loads(read_heavy_record(path.parent / _heavy_name(path))) == record
+
+
+def _heavy_name(path: Path) -> str:
+    return ElementTree.parse(path).findtext(".//DataItem", "").rpartition(":")[0]
