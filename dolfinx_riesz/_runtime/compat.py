@@ -24,6 +24,13 @@ def coordinate_map(domain: mesh.Mesh) -> fem.CoordinateElement:
     return geometry.cmaps[0] if _is_property(geometry, "cmaps") else geometry.cmap
 
 
+def entity_nodes(domain: mesh.Mesh, dim: int, entities: np.ndarray) -> np.ndarray:
+    """For each entity its rows of `geometry.x`. Asked for none, 0.9 would divide by zero."""
+    if len(entities) == 0:
+        return np.empty((0, 1), np.int32)
+    return mesh.entities_to_geometry(domain, dim, entities.astype(np.int32))
+
+
 def interpolation_points(space: fem.FunctionSpace) -> np.ndarray:
     """The element's points in the reference cell."""
     return _value(space.element.interpolation_points)

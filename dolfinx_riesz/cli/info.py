@@ -137,7 +137,7 @@ def _record(path: Path) -> dict[str, object] | None:
         return found.record | {"partial": state | {"output": found.target}}
     _mention(partials)
     if path.suffix == ".partial" and path.exists():
-        raise ValueError(f"{path} holds no run that can be resumed, and may be deleted.")
+        raise ValueError(f"{path} holds no run that can be resumed. Start that run again.")
     try:
         return io.read_record(path)
     except ValueError:

@@ -3,8 +3,8 @@
 import hashlib
 
 import numpy as np
-from dolfinx.mesh import entities_to_geometry
 
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.geometry.cells import cell_nodes
 from dolfinx_riesz.io.domain import Domain
@@ -23,7 +23,7 @@ def fingerprint(domain: Domain, *arrays: np.ndarray) -> str:
     entities = [cell_nodes(mesh)]
     for group, members in domain.members.items():
         members = members[members < mesh.topology.index_map(group.dim).size_local]
-        entities.append(entities_to_geometry(mesh, group.dim, members.astype(np.int32)))
+        entities.append(compat.entity_nodes(mesh, group.dim, members))
     sums += [_scrambled(names[nodes].sum(axis=1)).sum() for nodes in entities]
     digest = hashlib.sha256(total(mesh.comm, np.array(sums, np.uint64)).tobytes())
     for array in arrays:
