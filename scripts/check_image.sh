@@ -35,7 +35,9 @@ run_demo() {
   for name in lake.png spread.png lake.h5; do
     [ "$(stat -c %u "$data/lake_output/$name")" = "$2" ] || fail "user $2 did not write $name."
   done
-  if [ -n "$(kernels "$files/opt/dolfinx-riesz/kernels")" ]; then
+  if grep -qw avx2 /proc/cpuinfo; then
+    echo "$(kernels "$cache" | grep -c .) kernels for $(basename "$cache"/numba/x86-64-*)"
+    [ -n "$(kernels "$cache")" ] || fail "there are no compiled kernels."
     diff <(kernels "$files/opt/dolfinx-riesz/kernels") <(kernels "$cache") ||
       fail "the demo compiled kernels, or did not find the image's."
     [ -z "$(find "$cache" -name '*.nb[ci]' -newer "$work/started")" ] ||
