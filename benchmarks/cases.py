@@ -64,9 +64,7 @@ def speed_up(mesh, folder, count=64, pairs=9, groups=None, matern=False):
         X = field and fem.Function(field.function_space)
         return timed(lambda: field and list(field.samples(count, seed, out=X)))[1] / count
 
-    times = [(seconds(alone, seed), seconds(shared, seed)) for seed in range(pairs)]
-    one, many = sorted(times, key=lambda pair: pair[0] / pair[1])[pairs // 2]
-    return {"one": one, "many": many, "ratios": sorted(a / b for a, b in times)}
+    return [(seconds(alone, seed), seconds(shared, seed)) for seed in range(pairs)]
 
 
 def matrices(V):
@@ -83,8 +81,7 @@ def solvers(mesh, folder, pairs=5):
     """The iterative solver against the batched one, in alternation."""
     V = space(mesh, folder)
     fields = [dr.RieszField(V, HURST, method=dr.CIM(solver=s)) for s in ("iterative", "batched")]
-    times = [(per_sample(fields[0], 16, 1), per_sample(fields[1], 64, 1)) for _ in range(pairs)]
-    return sorted(times, key=lambda pair: pair[0] / pair[1])[pairs // 2]
+    return [(per_sample(fields[0], 16, 1), per_sample(fields[1], 64, 1)) for _ in range(pairs)]
 
 
 def matern(mesh, folder):

@@ -54,6 +54,13 @@ def peer(name, **arguments):
     return call(*command, environment={"PYTHONPATH": ""})
 
 
+def median_pair(pairs):
+    """The pair of times with the median ratio. All the ratios go to the log."""
+    pairs = sorted(pairs, key=lambda pair: pair[0] / pair[1])
+    print("Ratios:", *(f"{a / b:.3g}" for a, b in pairs), file=sys.stderr)
+    return pairs[len(pairs) // 2]
+
+
 def ratio(label, a, b):
     """A row for two times."""
     unit, scale = ("ms", 1e3) if min(a, b) < 1 and max(a, b) < 10 else ("s", 1)
@@ -82,7 +89,7 @@ def lake():
     yield ratio(
         "Set-up and first sample / a GSTools sample", ours["setup"] + ours["first"], gstools
     )
-    yield ratio('`solver="iterative"` / ours', *case("solvers", "lake:200k"))
+    yield ratio('`solver="iterative"` / ours', *median_pair(case("solvers", "lake:200k")))
     ksp = case("sampling", "lake:200k", solver="iterative", ksp=True, count=2, repeats=1)
     yield ratio(
         "A KSP for each shift, CG with GAMG or Jacobi / ours", ksp["sample"], ours["sample"]
@@ -92,7 +99,7 @@ def lake():
     yield ratio("Loop over `sample` / `samples`", ours["loop"], ours["sample"])
     yield ratio("Two such loops in turn / `samples`", ours["turns"], ours["sample"])
     two = case("speed_up", "lake:200k", ranks=2, pairs=7)
-    yield ratio("One rank / two ranks", two["one"], two["many"])
+    yield ratio("One rank / two ranks", *median_pair(two))
     varying = case("sampling", "lake:200k", varying=True)
     yield ratio("H from 0.05 to 0.95 / constant H", varying["sample"], ours["sample"])
     yield memory("Peak kB an unknown", ours)
@@ -114,7 +121,7 @@ def in_turns(paths, pairs=21):
     times = [[ensemble(side) for side in sides] for _ in range(pairs + 1)][1:]
     for side in sides:
         side.communicate()
-    return sorted(times, key=lambda pair: pair[0] / pair[1])[pairs // 2]
+    return median_pair(times)
 
 
 def release():
@@ -141,18 +148,26 @@ def square():
         "gstlearn / ours, ν = 0.5 on 199,809 nodes", gstlearn["sample"], exponential["sample"]
     )
     two = case("speed_up", "square:446", ranks=2, pairs=7, matern=True)
-    yield ratio("One rank / two ranks, ν = 1 (one shift), likewise", two["one"], two["many"])
+    yield ratio("One rank / two ranks, ν = 1 (one shift), likewise", *median_pair(two))
 
 
 def solid():
     """A cube of a million unknowns."""
-    ours = case("sampling", "cube:99", count=16, repeats=2)
-    gstools = peer("gstools", points=99, repeats=1, back_ends=["rust"])["rust"]
-    yield ratio(f"GSTools (rust) / ours ({ours['solver']}), cube", gstools, ours["sample"])
-    yield ratio("Set-up / a GSTools sample, cube", ours["setup"], gstools)
+    turns = [
+        (
+            case("sampling", "cube:99", turn=turn, count=16, repeats=1),
+            peer("gstools", points=99, repeats=1, back_ends=["rust"])["rust"],
+        )
+        for turn in range(3)
+    ]
+    ours = max((run for run, _ in turns), key=lambda run: run["peak"])
+    samples = median_pair([(gstools, run["sample"]) for run, gstools in turns])
+    yield ratio(f"GSTools (rust) / ours ({ours['solver']}), cube", *samples)
+    set_ups = median_pair([(run["setup"], gstools) for run, gstools in turns])
+    yield ratio("Set-up / a GSTools sample, cube", *set_ups)
     yield memory("Peak kB an unknown, cube", ours)
-    two = case("speed_up", "cube:99", ranks=2, count=16, pairs=5, groups=1)
-    yield ratio("One rank / two ranks in one group, cube", two["one"], two["many"])
+    two = case("speed_up", "cube:99", ranks=2, count=16, groups=1)
+    yield ratio("One rank / two ranks in one group, cube", *median_pair(two))
     small = case("sampling", "cube:24", 1, solver="iterative", count=64, repeats=1)
     counts = [run["iterations"][0] for run in (ours, small)]
     detail = f"{counts[0]} at {ours['unknowns']:,}, {counts[1]} at {small['unknowns']:,}"

@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix, create_matrix
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -35,20 +34,31 @@ def integrated(integrand: Expression, measure: ufl.Measure, space: fem.FunctionS
     return integrand * measure
 
 
-@foreign_options_hidden()
 def assemble_rows(*sums: Sequence[ufl.Form]) -> list[sparse.csr_array]:
-    """The owned rows of each sum of bilinear forms, in the first form's pattern. Collective."""
+    """The owned rows of each sum of bilinear forms, in the first form's pattern. Collective.
+
+    The space is scalar. DOLFINx's own matrix takes the cells' entries twice as fast as PETSc's.
+    """
     compiled = [[fem.form(form) for form in forms] for forms in sums]
-    matrix, results = create_matrix(compiled[0][0]), list[sparse.csr_array]()
+    matrix, values = fem.create_matrix(compiled[0][0]), []
+    owned, columns = matrix.index_map(0).size_local, matrix.index_map(1)
+    pointers = matrix.indptr[: owned + 1].astype(PETSc.IntType)
     for forms in compiled:
-        matrix.zeroEntries()
+        matrix.data[:] = 0
         for form in forms:
-            assemble_matrix(matrix, form)
-        matrix.assemble()
-        rows = rows_of(matrix)
-        results.append(with_data(results[0], rows.data) if results else rows)
-    matrix.destroy()
-    return results
+            fem.assemble_matrix(matrix, form)
+        matrix.scatter_reverse()
+        values.append(matrix.data[: pointers[-1]].real.copy())
+    numbers = np.r_[np.arange(*columns.local_range), columns.ghosts].astype(PETSc.IntType)
+    pattern, shape = (
+        (numbers[matrix.indices[: pointers[-1]]], pointers),
+        (owned, columns.size_global),
+    )
+    if len(columns.ghosts):  # Their global numbers are out of order.
+        order = sparse.csr_array((np.arange(pointers[-1]), *pattern), shape)
+        order.sort_indices()
+        pattern, values = (order.indices, pointers), [data[order.data] for data in values]
+    return [sparse.csr_array((data, *pattern), shape) for data in values]
 
 
 def rows_of(matrix: PETSc.Mat) -> sparse.csr_array:

@@ -19,8 +19,8 @@ def label_parts(comm: MPI.Comm, rows: sparse.csr_array) -> tuple[np.ndarray, int
     local, halo = localised(comm, rows)
     owned = local.shape[0]
     pointers = np.pad(local.indptr, (0, halo.size - owned), "edge")
-    graph = sparse.csr_array((np.ones(local.nnz), local.indices, pointers), (halo.size, halo.size))
-    count, pieces = connected_components(graph, directed=False)
+    graph = sparse.csr_array((local.data, local.indices, pointers), (halo.size, halo.size))
+    count, pieces = connected_components(graph, directed=False)  # A stored zero links too.
 
     # Join each rank's pieces where a ghost and its owner carry different labels.
     counts = comm.allgather(count)

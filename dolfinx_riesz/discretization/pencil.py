@@ -93,7 +93,8 @@ class Pencil:
             local, halo = localised(comm, M)
             M.data *= np.repeat(self._gain, np.diff(M.indptr))
             M.data *= halo.extended(self._gain)[local.indices]
-        L.data += kappa2 * M.data
+        if kappa2:
+            L.data += kappa2 * M.data
         self.kappa2, self.reference = kappa2, kappa2 or 1.0
 
         self.mass_floor = self.noise.mass.floor
@@ -115,8 +116,9 @@ class Pencil:
             raise ValueError(
                 "The operator has entries that are not finite. Check its coefficients."
             )
-        self.L = with_data(M, L.data / stiffness_unit)
-        self.M = with_data(M, M.data / self.mass_unit)
+        L.data /= stiffness_unit
+        M.data /= self.mass_unit
+        self.L, self.M = with_data(M, L.data), M
 
     def diagonal(self, rows: sparse.csr_array) -> np.ndarray:
         """The owned diagonal entries of `L` or `M`. Not collective."""
@@ -178,6 +180,7 @@ class Pencil:
         """The first of `probes`. Do not change it."""
         return self.probes(1)
 
+    @cached_property
     def upper_bound(self) -> float:
         """Gershgorin's bound on the eigenvalues, with M bounded below by its diagonal."""
         sums = with_data(self.L, np.abs(self.L.data)).sum(axis=1) / self.diagonal(self.M)

@@ -101,7 +101,7 @@ class ContourPower(Power):
             settings.quadrature == "conformal",
         )
         guess = expected_count(
-            pencil.upper_bound() * pencil.size ** (2 / pencil.dimension), settings.tol
+            pencil.upper_bound * pencil.size ** (2 / pencil.dimension), settings.tol
         )
         guess = settings.nodes or math.ceil(guess * (2 if paired else 1.4 if s.varies else 1))
         self._systems = ShiftedSystems(

@@ -28,7 +28,7 @@ def spectral_bounds(
     Collective. `solve` applies L⁻¹ to a balanced load, to a given relative accuracy, and returns a
     function with zero means.
     """
-    upper = pencil.upper_bound()
+    upper = pencil.upper_bound
     steps = math.ceil(math.log(upper / _lowest(pencil, solve), _RATIO_STEP))
     ratio = max(2.0, _RATIO_STEP**steps)
     return upper / ratio, ratio

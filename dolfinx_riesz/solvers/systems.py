@@ -222,7 +222,7 @@ class ShiftedSystems:
         if self.cycles:
             stiffness = np.sqrt(pencil.diagonal(pencil.L) / pencil.diagonal(pencil.M))
             probes = np.c_[stiffness[:, None] * pencil.probe, pencil.probe]
-            probes, highest = groups.spread(pencil.means.balance(probes)), pencil.upper_bound()
+            probes, highest = groups.spread(pencil.means.balance(probes)), pencil.upper_bound
             with collective(pencil.comm), together(groups.comm):
                 multigrid = MultigridSolver(groups.comm, L, M, pencil.dimension)
                 stalls = not multigrid.calibrate(highest, probes)

@@ -13,7 +13,7 @@ from dolfinx_riesz.discretization.matrices import with_data
 from dolfinx_riesz.solvers.dense import all_pairs
 from dolfinx_riesz.solvers.groups import Groups
 from dolfinx_riesz.solvers.multigrid import kernels
-from dolfinx_riesz.solvers.multigrid.ghosts import Ghosts
+from dolfinx_riesz.solvers.multigrid.ghosts import Ghosts, foreign_entries
 from dolfinx_riesz.solvers.multigrid.hierarchy import COARSEST, Grid
 from dolfinx_riesz.solvers.multigrid.kernels import Smoother
 from dolfinx_riesz.solvers.multigrid.rows import lay_out
@@ -129,8 +129,7 @@ def _smoother(local: sparse.csr_array, grid: Grid, dtype: type) -> Smoother:
     """Sweeps see other ranks' rows late, and stay convergent if the divisor outweighs those."""
     owned = local.shape[0]
     each, M = np.arange(owned), grid.M.data
-    foreign = np.flatnonzero(local.indices >= owned)
-    rows, diagonal = local.indptr.searchsorted(foreign, "right") - 1, np.zeros((owned, 4), dtype)
+    (rows, foreign), diagonal = foreign_entries(local, owned), np.zeros((owned, 4), dtype)
     for column, values in enumerate((local.data, M)):
         own = diagonal[:, column] = with_data(local, values).diagonal()
         late = np.bincount(rows, np.abs(values[foreign]), owned)

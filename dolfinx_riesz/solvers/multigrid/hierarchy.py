@@ -49,9 +49,11 @@ def coarsen(
         for level in range(pc.getMGLevels() - 1, 0, -1):
             P, smoother = keep(pc.getMGInterpolation(level)), keep(pc.getMGSmoother(level - 1))
             stiffness, *_ = map(keep, smoother.getOperators())
-            finer, mass = mass, keep(mass.ptap(P))
-            finer.destroy()
             R = keep(P.transpose(PETSc.Mat()))
+            half = keep(mass.matMult(P))  # Two products take half the time of `ptap`.
+            mass.destroy()
+            mass = keep(R.matMult(half))
+            half.destroy()
             both = rows_of(stiffness) + 1j * rows_of(mass)
             sizes = _inherited(R, sizes)
             parts = (with_data(both, part.copy()) for part in (both.data.real, both.data.imag))
@@ -67,9 +69,10 @@ def _lumped(comm: MPI.Comm, M: sparse.csr_array) -> sparse.csr_array:
 
 def _without_zeros(L: sparse.csr_array, diagonal: np.ndarray) -> sparse.csr_array:
     """On a regular mesh half the entries are zero. They would only thicken the interpolation."""
-    kept = np.abs(L.data) > _ROUNDOFF * diagonal.min(initial=np.inf)
-    pointers = np.r_[0, np.cumsum(kept, dtype=L.indptr.dtype)][L.indptr]
-    return sparse.csr_array((L.data[kept], L.indices[kept], pointers), L.shape)
+    least, thinned = _ROUNDOFF * diagonal.min(initial=np.inf), L.copy()
+    thinned.data *= (L.data > least) | (L.data < -least)
+    thinned.eliminate_zeros()
+    return thinned
 
 
 def _gamg(comm: MPI.Comm, L: sparse.csr_array, dimension: int) -> PETSc.PC:
@@ -79,6 +82,8 @@ def _gamg(comm: MPI.Comm, L: sparse.csr_array, dimension: int) -> PETSc.PC:
         "pc_gamg_threshold_scale": 0.5,
         "pc_gamg_coarse_eq_limit": COARSEST,
         "pc_gamg_aggressive_coarsening": int(dimension == 3),
+        # A random order leaves poor aggregates along a shore. A solid gains less than this costs.
+        "pc_gamg_mis_k_minimum_degree_ordering": int(dimension < 3),
         "pc_gamg_esteig_ksp_type": "cg",
         # Only the interpolations are used, so PETSc need prepare no smoothers.
         **{f"mg_{part}_ksp_type": "preonly" for part in ("levels", "coarse")},

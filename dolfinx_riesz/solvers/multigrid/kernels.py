@@ -1,7 +1,7 @@
 """The local work on blocks. The matrix is L + σ M, with a shift σ for each column.
 
 The shifts come as a tuple, whose length and precision are those of the arithmetic. L and M are
-stored once, so no shift has a matrix of its own.
+stored once, so no shift has a matrix of its own. Where all shifts are zero, M is not read.
 """
 
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from dolfinx_riesz._runtime.packs import fma, inverse, minus, pack, plus, read, 
 from dolfinx_riesz.solvers.multigrid.rows import RUN, Rows
 
 _AHEAD = 24  # rows
+_NARROW = 4  # columns, up to which the processor prefetches a block's rows better unaided
 
 
 class Smoother(NamedTuple):
@@ -26,26 +27,48 @@ class Smoother(NamedTuple):
 
 
 @borrowing
-def _term(rows: Rows, k: Any, x: np.ndarray, s: Any, total: Any) -> Any:
-    entry = fma(splat(rows.M[k], s), s, splat(rows.L[k], s))
-    return fma(entry, read(x, rows.columns[k], s), total)
+def _entry(rows: Rows, k: Any, s: Any, mass: bool) -> Any:
+    return fma(splat(rows.M[k], s), s, splat(rows.L[k], s)) if mass else splat(rows.L[k], s)
 
 
 @borrowing
-def _row_sum(rows: Rows, i: int, x: np.ndarray, s: Any) -> Any:
+def _term(rows: Rows, k: Any, x: np.ndarray, s: Any, mass: bool, total: Any) -> Any:
+    return fma(_entry(rows, k, s, mass), read(x, rows.columns[k], s), total)
+
+
+@borrowing
+def _row_sum(rows: Rows, i: int, x: np.ndarray, s: Any, mass: bool) -> Any:
+    """With a constant in each branch, so that the loop holds no test."""
+    return _runs(rows, i, x, s, True) if mass else _runs(rows, i, x, s, False)
+
+
+@borrowing
+def _runs(rows: Rows, i: int, x: np.ndarray, s: Any, mass: bool) -> Any:
     even = odd = splat(0, s)
     for k in range(u64(rows.pointers[u64(i)]), u64(rows.pointers[u64(i + 1)]), u64(RUN)):
-        _fetch_entries(rows, k)
-        even, odd = _term(rows, k, x, s, even), _term(rows, k + u64(1), x, s, odd)
-        even, odd = _term(rows, k + u64(2), x, s, even), _term(rows, k + u64(3), x, s, odd)
+        _fetch_entries(rows, k, mass)
+        for j in range(0, RUN, 2):
+            even = _term(rows, k + u64(j), x, s, mass, even)
+            odd = _term(rows, k + u64(j + 1), x, s, mass, odd)
     return plus(even, odd)
 
 
 @borrowing
-def _fetch_entries(rows: Rows, k: Any) -> None:
+def _terms(rows: Rows, first: Any, end: Any, x: np.ndarray, s: Any, mass: bool) -> Any:
+    total = splat(0, s)
+    _fetch_entries(rows, first, mass)
+    _fetch_entries(rows, first + u64(8), mass)
+    for k in range(first, end):
+        total = _term(rows, k, x, s, mass, total)
+    return total
+
+
+@borrowing
+def _fetch_entries(rows: Rows, k: Any, mass: bool) -> None:
     prefetch(rows.columns, k + u64(256))
     prefetch(rows.L, k + u64(256))
-    prefetch(rows.M, k + u64(256))
+    if mass:
+        prefetch(rows.M, k + u64(256))
 
 
 @borrowing
@@ -70,60 +93,74 @@ def _shifted(diagonal: np.ndarray, i: int, column: int, s: Any) -> Any:
 
 
 @kernel
-def product(rows: Rows, shifts: tuple, x: np.ndarray, ghosts: np.ndarray, out: np.ndarray) -> None:
-    """`out = A x`, where the columns beyond those of x are `ghosts`.
+def product(
+    rows: Rows,
+    border: np.ndarray,
+    shifts: tuple,
+    x: np.ndarray,
+    ghosts: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`out = A x`. Only rows on the `border` have columns beyond those of x, which are `ghosts`.
 
     These rows are not padded: they are the pencil's own, whose copy would cost a tenth more memory.
     """
-    s, owned = pack(shifts), len(x)
+    s, mass, owned = pack(shifts), max(shifts) > 0, len(x)
     for i in range(owned):
-        _fetch_farthest(rows, i, x, True)
-        _fetch(out, i + _AHEAD)
-        first, total = u64(rows.pointers[u64(i)]), splat(0, s)
-        _fetch_entries(rows, first)
-        _fetch_entries(rows, first + u64(8))
-        for k in range(first, u64(rows.pointers[u64(i + 1)])):
-            j = rows.columns[k]
-            value = read(x, j, s) if j < owned else read(ghosts, j - owned, s)
-            total = fma(fma(splat(rows.M[k], s), s, splat(rows.L[k], s)), value, total)
+        if len(shifts) > _NARROW:
+            _fetch_farthest(rows, i, x, True)
+            _fetch(out, i + _AHEAD)
+        first, end, total = u64(rows.pointers[u64(i)]), u64(rows.pointers[u64(i + 1)]), splat(0, s)
+        if border[u64(i)]:
+            for k in range(first, end):
+                j = rows.columns[k]
+                value = read(x, j, s) if j < owned else read(ghosts, j - owned, s)
+                total = fma(_entry(rows, k, s, True), value, total)
+        elif mass:
+            total = _terms(rows, first, end, x, s, True)
+        else:
+            total = _terms(rows, first, end, x, s, False)
         write(out, i, total)
 
 
 @kernel
 def sweep_down(A: Smoother, shifts: tuple, b: np.ndarray, x: np.ndarray) -> None:
     """A forward sweep from zero, which needs only the lower triangle."""
-    s = pack(shifts)
+    s, mass = pack(shifts), max(shifts) > 0
     zero = splat(0, s)
     for i in range(len(b)):
-        _fetch(b, i + _AHEAD)
-        _fetch(x, i + _AHEAD)
-        rest = minus(read(b, i, s), _row_sum(A.lower, i, x, s))
+        if len(shifts) > _NARROW:
+            _fetch(b, i + _AHEAD)
+            _fetch(x, i + _AHEAD)
+        rest = minus(read(b, i, s), _row_sum(A.lower, i, x, s, mass))
         write(x, i, fma(rest, inverse(_shifted(A.diagonal, i, 2, s)), zero))
 
 
 @kernel
 def residual(A: Smoother, shifts: tuple, x: np.ndarray, out: np.ndarray) -> None:
     """The residual after `sweep_down`, which needs only the upper triangle."""
-    s = pack(shifts)
+    s, mass = pack(shifts), max(shifts) > 0
     zero = splat(0, s)
     for i in range(len(A.diagonal)):
-        _fetch_farthest(A.upper, i, x, True)
-        _fetch(out, i + _AHEAD)
+        if len(shifts) > _NARROW:
+            _fetch_farthest(A.upper, i, x, True)
+            _fetch(out, i + _AHEAD)
         extra = minus(_shifted(A.diagonal, i, 2, s), _shifted(A.diagonal, i, 0, s))
-        write(out, i, minus(fma(extra, read(x, i, s), zero), _row_sum(A.upper, i, x, s)))
+        write(out, i, minus(fma(extra, read(x, i, s), zero), _row_sum(A.upper, i, x, s, mass)))
 
 
 @kernel
 def sweep_up(A: Smoother, shifts: tuple, b: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     """A backward sweep on x. The result also goes to `out`, in that block's precision."""
-    s = pack(shifts)
+    s, mass = pack(shifts), max(shifts) > 0
     for row in range(len(b)):
         i = len(b) - 1 - row
-        _fetch_farthest(A.backwards, row, x, False)
-        _fetch(b, i - _AHEAD)
-        _fetch(out, i - _AHEAD)
+        if len(shifts) > _NARROW:
+            _fetch_farthest(A.backwards, row, x, False)
+            _fetch(b, i - _AHEAD)
+            _fetch(out, i - _AHEAD)
         prefetch(A.diagonal, 4 * (i - 2 * _AHEAD))
-        rest = minus(read(b, i, s), _row_sum(A.backwards, row, x, s))
+        rest = minus(read(b, i, s), _row_sum(A.backwards, row, x, s, mass))
         own = fma(rest, inverse(_shifted(A.diagonal, i, 2, s)), read(x, i, s))
         write(x, i, own)
         write(out, i, own)
@@ -135,18 +172,30 @@ def transfer(rows: Rows, factors: tuple, keep: bool, x: np.ndarray, out: np.ndar
     f, columns, values = pack(factors), rows.columns, rows.L
     zero, last = splat(0, f), len(columns) - RUN
     for i in range(len(rows.pointers) - 1):
-        _fetch(out, i + _AHEAD)
+        if len(factors) > _NARROW:
+            _fetch(out, i + _AHEAD)
         total = zero
         for k in range(rows.pointers[u64(i)], rows.pointers[u64(i + 1)], RUN):
             prefetch(columns, k + 256)
             prefetch(values, k + 256)
             part, later = zero, min(k + 64, last)
             for j in range(RUN):
-                if not keep:  # The fine block is far larger than any cache.
+                if (
+                    len(factors) > _NARROW and not keep
+                ):  # The fine block is far larger than any cache.
                     _fetch(x, columns[u64(later + j)])
                 part = fma(splat(values[u64(k + j)], f), read(x, columns[u64(k + j)], f), part)
             total = plus(total, part)
         write(out, i, fma(f, total, read(out, i, f) if keep else zero))
+
+
+@kernel
+def gather(zeros: tuple, x: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
+    """`out = x[chosen]`."""
+    like = pack(zeros)
+    for i in range(len(chosen)):
+        _fetch(x, chosen[min(i + _AHEAD, len(chosen) - 1)])
+        write(out, i, read(x, chosen[i], like))
 
 
 @kernel

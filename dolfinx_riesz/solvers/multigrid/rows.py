@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dolfinx_riesz._runtime.jit import kernel
+from dolfinx_riesz._runtime.jit import kernel, u64
 
 RUN = 4
 
@@ -36,48 +36,49 @@ def lay_out(
     With `backwards` the last row comes first, so that a backward sweep reads memory forwards.
     """
     height, width = matrix.shape
-    limits = (np.full(height, x, np.int64) for x in (lowest, width if beyond is None else beyond))
+    limits = [np.full(height, x, np.int64) for x in (lowest, width if beyond is None else beyond)]
     pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
-    pointers, places = _places(*pattern, next(limits), next(limits), backwards)
-
-    def entries(data: np.ndarray) -> np.ndarray:
-        result: np.ndarray = np.empty(len(places), dtype)
-        _take(data, places, result)
-        return result
-
-    columns = pattern[1][np.where(places < 0, ~places, places)]
-    return Rows(
-        pointers, columns, entries(matrix.data), np.empty(0, dtype) if M is None else entries(M)
+    pointers = _pointers(*pattern, *limits, backwards)
+    count = pointers[-1]
+    rows = Rows(
+        pointers,
+        np.empty(count, np.int32),
+        np.zeros(count, dtype),
+        np.zeros(0 if M is None else count, dtype),
     )
+    _fill(Rows(*pattern, matrix.data, np.empty(0) if M is None else M), *limits, backwards, rows)
+    return rows
 
 
 @kernel
-def _places(
+def _pointers(
     pointers: np.ndarray,
     columns: np.ndarray,
     lowest: np.ndarray,
     beyond: np.ndarray,
     backwards: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The new pointers, and where each entry comes from. Padding repeats a column, marked by ~."""
+) -> np.ndarray:
     height = len(lowest)
-    starts, places = np.zeros(height + 1, np.int64), np.empty(len(columns) + RUN * height, np.int32)
-    count = 0
+    starts = np.zeros(height + 1, np.int64)
     for row in range(height):
-        i = height - 1 - row if backwards else row
-        for k in range(pointers[i], pointers[i + 1]):
-            if lowest[i] <= columns[k] < beyond[i]:
-                places[count] = k
-                count += 1
-        mark = ~places[max(count - 1, 0)]
-        while count % RUN:
-            places[count] = mark
-            count += 1
-        starts[row + 1] = count
-    return starts, places[:count]
+        i, count = height - 1 - row if backwards else row, RUN - 1
+        for column in columns[pointers[i] : pointers[i + 1]]:
+            count += (lowest[i] <= column) & (column < beyond[i])
+        starts[row + 1] = starts[row] + count - count % RUN
+    return starts
 
 
 @kernel
-def _take(data: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
-    for k in range(len(places)):
-        out[k] = data[places[k]] if places[k] >= 0 else 0
+def _fill(source: Rows, lowest: np.ndarray, beyond: np.ndarray, backwards: bool, out: Rows) -> None:
+    """The padding repeats a row's last column."""
+    (pointers, columns, L, M), height = source, len(lowest)
+    for row in range(height):
+        i, place = height - 1 - row if backwards else row, u64(out.pointers[row])
+        for k in range(u64(pointers[i]), u64(pointers[i + 1])):
+            if lowest[i] <= columns[k] < beyond[i]:
+                out.columns[place], out.L[place] = columns[k], L[k]
+                if len(M):
+                    out.M[place] = M[k]
+                place += u64(1)
+        for k in range(place, u64(out.pointers[row + 1])):
+            out.columns[k] = out.columns[k - u64(1)]

@@ -24,7 +24,7 @@ from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.solvers.accuracy import Accuracy
 from dolfinx_riesz.solvers.multigrid import kernels
 from dolfinx_riesz.solvers.multigrid.cycle import Cycle
-from dolfinx_riesz.solvers.multigrid.ghosts import Ghosts
+from dolfinx_riesz.solvers.multigrid.ghosts import Ghosts, foreign_entries
 from dolfinx_riesz.solvers.multigrid.hierarchy import coarsen
 from dolfinx_riesz.solvers.multigrid.rows import Rows
 from dolfinx_riesz.solvers.multigrid.spectrum import measure
@@ -60,6 +60,9 @@ class MultigridSolver:
         del self._ghosts.matrix
         pattern = local.indptr.astype(np.int64), local.indices.astype(np.int32, copy=False)
         self._rows = Rows(*pattern, L.data, M.data)
+        self._border = np.zeros(self._owned, bool)
+        self._border[foreign_entries(local, self._owned)[0]] = True
+        self._ghost_rows = np.empty(LANES * self._ghosts.count)
         self._cycle: Cycle | None = None
         self._iteration: _Iteration | None = None
         self.iterations: dict[complex, int] = {}
@@ -176,9 +179,9 @@ class MultigridSolver:
         return bool(np.all(np.abs(last) <= promised**2 * first))
 
     def _multiply(self, shifts: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-        ghosts = np.empty((self._ghosts.count, x.shape[1]))
+        ghosts = np.ndarray((self._ghosts.count, x.shape[1]), float, self._ghost_rows)
         self._ghosts.fetch(x, ghosts)
-        kernels.product(self._rows, tuple(shifts), x, ghosts, out)
+        kernels.product(self._rows, self._border, tuple(shifts), x, ghosts, out)
 
 
 class _Shell:
