@@ -14,7 +14,10 @@ from dolfinx_riesz.discretization.pencil import Pencil
 _STEPS = 20
 # A start nearly orthogonal to the lowest mode can fake convergence, about this rarely.
 _CONVERGED = 1e-6
-_ACCURACY, _ROUGHEST = 1e-6, 3e-2
+_MARGIN = 0.99
+# Among nearly equal eigenvalues, a tenth of the roughest solve's error reaches the Ritz value.
+_ACCURACY, _ROUGHEST = 1e-6, 1e-3
+_ESTIMATE = 3e-2
 # The ratio is rounded up to a power of this, so that roundoff cannot change the shifts.
 _RATIO_STEP = 2**0.25
 
@@ -44,7 +47,7 @@ def stiffness_condition(pencil: Pencil, solve: Callable[[np.ndarray, float], np.
     diagonal = pencil.diagonal(pencil.L)[:, None]
     u = np.c_[np.ones(len(diagonal)), pencil.probe / np.sqrt(pencil.diagonal(pencil.M)[:, None])]
     for _ in range(2):
-        u = solve(pencil.means.balance(diagonal * u), _ROUGHEST)
+        u = solve(pencil.means.balance(diagonal * u), _ESTIMATE)
         growth = extremes(pencil.comm, np.abs(u))[1]
         u = u / np.where(growth > 0, growth, 1)
     return float(growth.max())
@@ -70,6 +73,9 @@ def _lowest(pencil: Pencil, solve: Callable[[np.ndarray, float], np.ndarray]) ->
         norm = tridiagonal[k + 1, k] = math.sqrt(abs(total(pencil.comm, np.vdot(q, load))))
         values, vectors = np.linalg.eigh(tridiagonal[: k + 1, : k + 1])
         gap = pencil.comm.bcast(norm * abs(vectors[k, -1]) / values[-1])
-        if gap <= _CONVERGED:
-            return pencil.comm.bcast(0.99 / values[-1])
+        # Nearly equal eigenvalues, as a cube has, need not be told apart. The Lanczos polynomial
+        # says what weight the start can have beyond the margin.
+        discount = np.prod((values[-1] - values[:-1]) / (values[-1] / _MARGIN - values[:-1]))
+        if pencil.comm.bcast(gap * discount) <= _CONVERGED:
+            return pencil.comm.bcast(_MARGIN / values[-1])
     return pencil.comm.bcast(0.5 / values[-1])

@@ -92,6 +92,15 @@ def test_the_solver_takes_at_most_its_share_of_tol_in_every_mode(case, hurst, to
         assert np.all(errors(found - exact) <= 2 * tol + roundoff)  # 2: the rms of 16 normals
 
 
+def test_nearly_equal_lowest_eigenvalues_give_both_solvers_the_same_shifts():
+    V = lagrange(scattered(20, 3))  # Its three lowest, near π², differ by about 1e-5.
+    with dr.RieszField(V, 0.25, method=iterative()) as field:
+        found = field.info()
+    expected = dr.RieszField(V, 0.25, method=dr.CIM(solver="batched")).info()
+    assert found["shifts"] == pytest.approx(expected["shifts"], rel=1e-8)
+    assert 0.8 * np.pi**2 < expected["bounds"][0] < np.pi**2
+
+
 def test_a_varying_hurst_and_its_covariance():
     V = lagrange(scattered(30))
     reference, hurst = Reference(V, constants=1), 0.1 + 1.3 * coordinates(V)[:, 0]
