@@ -77,7 +77,7 @@ def matrices(V):
     return L, M
 
 
-def solvers(mesh, folder, pairs=5):
+def solvers(mesh, folder, pairs=9):
     """The iterative solver against the batched one, in alternation."""
     V = space(mesh, folder)
     fields = [dr.RieszField(V, HURST, method=dr.CIM(solver=s)) for s in ("iterative", "batched")]
