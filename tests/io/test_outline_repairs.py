@@ -282,3 +282,9 @@ def test_neighbours_that_meet_in_the_middle_of_a_long_edge_stay_one(read, side, 
 def test_a_first_row_that_may_be_a_header_or_a_count_is_pointed_out(read, first):
     with pytest.warns(UserWarning, match="took the first row"):
         read(rows([first], 100 * np.array(BOX) + 50), "a.csv", lonlat=False)
+
+
+@serial
+def test_a_pandas_index_without_names_is_refused_as_such(read):
+    with pytest.raises(ValueError, match="pandas' index"):
+        read(",0,1\n0,0,0\n1,400,0\n2,400,300\n3,0,200\n", "a.csv", lonlat=False)
