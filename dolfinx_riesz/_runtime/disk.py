@@ -1,4 +1,4 @@
-"""Write files so that a kill, a crash or a full disk leaves them whole."""
+"""Write files so that a kill, a crash or a full disk leaves them whole, and check them."""
 
 import os
 import secrets
@@ -54,6 +54,21 @@ def held_by_root[T](comm: MPI.Comm, manager: AbstractContextManager[T]) -> Itera
         with suppress(Exception):
             stack.__exit__(type(error), error, error.__traceback__)
         raise
+
+
+def require_existing(path: Path) -> None:
+    """Raise unless there is something at `path`."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist. Check the name and the working directory.")
+
+
+def require_known_format(path: Path, number: int, highest: int) -> None:
+    """Raise if a later release wrote `path`, in a format whose `number` is above `highest`."""
+    if number > highest:
+        raise ValueError(
+            f"{path} is in format {number}, and this release reads up to format {highest}. "
+            "Upgrade dolfinx-riesz."
+        )
 
 
 def cause_of(error: OSError) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 import dolfinx_riesz as dr
 from dolfinx_riesz import io
+from dolfinx_riesz._runtime.disk import require_existing, require_known_format
 from dolfinx_riesz._runtime.version import __version__
 from dolfinx_riesz.cli import files
 from dolfinx_riesz.cli.arguments import UsageError, parse
@@ -69,27 +70,22 @@ def text_of(options: Namespace, domain: io.Domain, unit: str | None, fit: dr.Fit
 
 def read(path: Path) -> dict[str, Any]:
     """The file, with its flags as the parser gives them. Not collective."""
-    if not path.is_file():
-        raise FileNotFoundError(f"{path} does not exist. Check the name and the working directory.")
+    require_existing(path)
     try:
         saved = json.loads(path.read_bytes())
         if saved["kind"] != _KIND:
             raise ValueError("another kind of file")
-        if not (newer := saved["format"] > FORMAT_VERSION):
+        if saved["format"] <= FORMAT_VERSION:
             saved["flags"] = _parsed(saved["parameters"])
             saved["sha256"], share = dict(saved["sha256"]), saved["missed_share"]
             if not 0 <= share <= 1:
                 raise ValueError("missed_share must lie between 0 and 1")
-    except (ValueError, TypeError, KeyError, AttributeError) as error:
+    except (ValueError, TypeError, KeyError, AttributeError, IsADirectoryError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).split(". See")[0]
         raise ValueError(
             f"{path} is damaged, or was not written by `dolfinx-riesz fit` ({cause}). Fit again."
         ) from error
-    if newer:
-        raise ValueError(
-            f"{path} is in format {saved['format']}, and this release reads up to format "
-            f"{FORMAT_VERSION}. Upgrade dolfinx-riesz."
-        )
+    require_known_format(path, saved["format"], FORMAT_VERSION)
     return saved
 
 

@@ -18,8 +18,9 @@ from dolfinx_riesz.discretization.coefficients import (
     check_shape,
     checked_at_nodes,
 )
-from dolfinx_riesz.discretization.sites import Sites, SpaceSites, same_mesh
+from dolfinx_riesz.discretization.sites import Sites, SpaceSites
 from dolfinx_riesz.discretization.snapshot import Snapshot
+from dolfinx_riesz.discretization.spaces import same_mesh
 from dolfinx_riesz.geometry.points import format_point
 
 _ASYMMETRY = 1e-10  # of a tensor's largest entry, that passes for roundoff

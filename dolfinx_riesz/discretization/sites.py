@@ -14,7 +14,7 @@ from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import collective, total
 from dolfinx_riesz.discretization.evaluation import basis_values
 from dolfinx_riesz.discretization.matrices import assemble_rows, mass_form
-from dolfinx_riesz.discretization.spaces import is_discontinuous, owned_count
+from dolfinx_riesz.discretization.spaces import is_discontinuous, owned_count, same_mesh
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.geometry.cells import (
     cell_centres,
@@ -176,11 +176,6 @@ def point_load(space: fem.FunctionSpace, point: Any, name: str) -> np.ndarray:
     sites = sites_on_root(mesh.comm, x)
     require_found(mesh, x, mesh.comm.bcast(sites.inside(mesh)), name)
     return sites.interpolation(space).transpose(np.ones((sites.count, 1)))[:, 0]
-
-
-def same_mesh(a: Mesh, b: Mesh) -> bool:
-    """Whether two Python objects stand for one mesh."""
-    return a._cpp_object is b._cpp_object
 
 
 def require_same_ranks(mesh: Mesh, other: Mesh, name: str) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import basix
 import numpy as np
 from dolfinx import fem, la
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -88,10 +89,15 @@ def require_whole_space(V: Any, name: str) -> None:
         )
 
 
+def same_mesh(a: Mesh, b: Mesh) -> bool:
+    """Whether two Python objects stand for one mesh."""
+    return a._cpp_object is b._cpp_object
+
+
 def is_same_space(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
     """Whether Functions of the two lay out their values alike on this rank."""
     return V._cpp_object is W._cpp_object or (
-        V.mesh._cpp_object is W.mesh._cpp_object
+        same_mesh(V.mesh, W.mesh)
         and V.ufl_element() == W.ufl_element()
         and np.array_equal(V.dofmap.list, W.dofmap.list)
     )

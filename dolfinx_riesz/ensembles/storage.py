@@ -12,7 +12,13 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import collective, on_root
-from dolfinx_riesz._runtime.disk import cause_of, held_by_root, replacing
+from dolfinx_riesz._runtime.disk import (
+    cause_of,
+    held_by_root,
+    replacing,
+    require_existing,
+    require_known_format,
+)
 from dolfinx_riesz._runtime.slabs import Slabs
 from dolfinx_riesz._runtime.version import __version__
 
@@ -88,8 +94,7 @@ def _new_array(archive: zipfile.ZipFile, name: str, header: dict[str, Any]) -> I
 
 @contextmanager
 def _archive(path: Path) -> Iterator[zipfile.ZipFile]:
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist. Check the name and the working directory.")
+    require_existing(path)
     with _reading(path):
         archive = zipfile.ZipFile(path)
     with archive:
@@ -103,12 +108,8 @@ def _contents(archive: zipfile.ZipFile, path: Path) -> tuple[dict[str, Any], int
             record = json.loads(str(np.lib.format.read_array(member)))
         if record["kind"] != _KIND:
             raise ValueError(f"it holds {record['kind']}")
-        newer = record["format"] > FORMAT_VERSION
-    if newer:
-        raise ValueError(
-            f"{path} is in format {record['format']}, from version {record['version']}, and this "
-            f"release reads up to format {FORMAT_VERSION}. Upgrade dolfinx-riesz."
-        )
+        number = int(record["format"])
+    require_known_format(path, number, FORMAT_VERSION)
     with _reading(path), _array(archive, "keys") as member:
         return record, (archive.getinfo("keys.npy").file_size - member.tell()) // 8
 

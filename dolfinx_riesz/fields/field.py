@@ -13,7 +13,8 @@ from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz._runtime.failure import all_succeeded, guarded, prepare_exit
 from dolfinx_riesz.discretization.coefficients import as_numbers
 from dolfinx_riesz.discretization.philox import check_draw
-from dolfinx_riesz.discretization.sites import require_same_ranks, same_mesh
+from dolfinx_riesz.discretization.sites import require_same_ranks
+from dolfinx_riesz.discretization.spaces import same_mesh
 from dolfinx_riesz.fields.conditioned import conditioned
 from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate

@@ -9,13 +9,14 @@ from dolfinx import default_scalar_type, fem
 from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.components import ComponentMap
-from dolfinx_riesz.discretization.sites import SpaceSites, same_mesh
+from dolfinx_riesz.discretization.sites import SpaceSites
 from dolfinx_riesz.discretization.spaces import (
     blank_vector,
     cell_dofs,
     has_point_values,
     owned_count,
     point_space,
+    same_mesh,
 )
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx_riesz._runtime.collective import collective, require_same, warn
+from dolfinx_riesz._runtime.disk import require_existing
 
 type PathLike = str | os.PathLike[str]
 
@@ -72,8 +73,7 @@ def read_on_root[T](
 
 def check_file(path: Path, limit: int, remedy: str) -> None:
     """Raise unless `path` is a file that holds between 1 and `limit` bytes."""
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist. Check the name and the working directory.")
+    require_existing(path)
     if not path.is_file():
         raise ValueError(f"{path} is not a regular file. Give the name of one.")
     size = path.stat().st_size

@@ -12,8 +12,7 @@ from dolfinx import fem, la
 from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.jit import kernel, u64
 from dolfinx_riesz.discretization.evaluation import tabulate
-from dolfinx_riesz.discretization.sites import same_mesh
-from dolfinx_riesz.discretization.spaces import cell_dofs
+from dolfinx_riesz.discretization.spaces import cell_dofs, same_mesh
 from dolfinx_riesz.geometry.cells import owned_cell_count
 
 type Slots = slice | np.ndarray

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_riesz._runtime.disk import require_existing, require_known_format
 from dolfinx_riesz.io.results import vtx
 from dolfinx_riesz.io.results.write import FORMAT_VERSION, format_of
 from dolfinx_riesz.io.source import PathLike
@@ -28,12 +29,8 @@ def read_record(path: PathLike) -> dict[str, Any]:
     module = format_of(file)
     with _reading(file):
         record = json.loads(module.read_record(file))
-        newer = record["format"] > FORMAT_VERSION
-    if newer:
-        raise ValueError(
-            f"{file} is in format {record['format']}, from version {record.get('version')}, and "
-            f"this release reads up to format {FORMAT_VERSION}. Upgrade dolfinx-riesz."
-        )
+        number = int(record["format"])
+    require_known_format(file, number, FORMAT_VERSION)
     return record
 
 
@@ -59,8 +56,7 @@ def is_whole(path: Path) -> bool:
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist. Check the name and the working directory.")
+    require_existing(path)
     try:
         yield
     except (ImportError, MemoryError, PermissionError):
