@@ -27,3 +27,16 @@ def foreign_options_hidden() -> Iterator[None]:
             database[key] = value or None
         for key in used:
             database.hasName(key)  # marks it as used again, for `-options_left`
+
+
+@contextmanager
+def unprefixed(options: dict[str, str]) -> Iterator[None]:
+    """Set some of those options for our own matrices, within `foreign_options_hidden`."""
+    database = PETSc.Options()
+    for key, value in options.items():
+        database[key] = value
+    try:
+        yield
+    finally:
+        for key in options:
+            del database[key]

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._runtime import compat
-from dolfinx_riesz._runtime.jit import inline, kernel, u64
+from dolfinx_riesz._runtime.jit import borrowing, kernel, u64
 from dolfinx_riesz.discretization.halo import Halo
 from dolfinx_riesz.discretization.philox import mix
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element
@@ -54,20 +54,22 @@ def _hash_cells(x: np.ndarray, nodes: np.ndarray, basis: np.ndarray) -> tuple[np
     count = len(basis)
     keys, order = np.empty(len(nodes), u64), np.empty((len(nodes), count), np.int32)
     places = np.empty((count, 6))  # rounded, then exact to break ties in the thinnest slivers
+    corners = np.empty((3, nodes.shape[1]))
     for cell in range(len(nodes)):
         extent = 0.0
         for axis in range(3):
             lowest, highest = np.inf, -np.inf
-            for node in nodes[cell]:
-                lowest, highest = min(lowest, x[node, axis]), max(highest, x[node, axis])
+            for j in range(nodes.shape[1]):
+                value = corners[axis, j] = x[u64(nodes[cell, j]), axis]
+                lowest, highest = min(lowest, value), max(highest, value)
             extent = max(extent, highest - lowest)
         level = math.floor(math.log2(extent) + _THRESHOLD) if 0 < extent < np.inf else 0
-        steps = 2.0 ** (_DIGITS - level)
+        steps = math.ldexp(1.0, _DIGITS - level)
         for i in range(count):
             for axis in range(3):
-                first, offset = x[nodes[cell, 0], axis], 0.0
+                first, offset = corners[axis, 0], 0.0
                 for j in range(nodes.shape[1]):
-                    offset += basis[i, j] * (x[nodes[cell, j], axis] - first)
+                    offset += basis[i, j] * (corners[axis, j] - first)
                 whole = np.floor(first * steps)
                 rest = (first * steps - whole) + offset * steps
                 places[i, axis] = whole + np.floor(rest + _THRESHOLD)
@@ -78,14 +80,15 @@ def _hash_cells(x: np.ndarray, nodes: np.ndarray, basis: np.ndarray) -> tuple[np
                 slot -= 1
             order[cell, slot] = i
         key = mix(u64(np.int64(level) + 4096))
-        for i in order[cell]:
+        for slot in range(count):
+            i = order[cell, slot]
             for axis in range(3):
                 key = mix(key + u64(0x9E3779B97F4A7C15) + u64(np.int64(places[i, axis])))
         keys[cell] = key
     return keys, order
 
 
-@inline
+@borrowing
 def _precedes(places: np.ndarray, a: int, b: int) -> bool:
     for column in range(places.shape[1]):
         if places[a, column] != places[b, column]:

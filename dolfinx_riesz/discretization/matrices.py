@@ -50,10 +50,8 @@ def assemble_rows(*sums: Sequence[ufl.Form]) -> list[sparse.csr_array]:
         matrix.scatter_reverse()
         values.append(matrix.data[: pointers[-1]].real.copy())
     numbers = np.r_[np.arange(*columns.local_range), columns.ghosts].astype(PETSc.IntType)
-    pattern, shape = (
-        (numbers[matrix.indices[: pointers[-1]]], pointers),
-        (owned, columns.size_global),
-    )
+    pattern = numbers[matrix.indices[: pointers[-1]]], pointers
+    shape = owned, columns.size_global
     if len(columns.ghosts):  # Their global numbers are out of order.
         order = sparse.csr_array((np.arange(pointers[-1]), *pattern), shape)
         order.sort_indices()

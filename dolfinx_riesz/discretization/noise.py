@@ -119,7 +119,7 @@ class ScalarNoise:
         block, (roots, scales, _) = empty_block(parts * size), self.mass
         block.fill(0)
         for part, columns in enumerate(chunks(len(draws))):
-            lanes, places = lanes_of(draws[columns]), parts * rows + part
+            lanes, places = lanes_of(draws[columns]), rows if parts == 1 else parts * rows + part
             _add_cell_loads(self.keys, self.order, roots, scales, places, lanes, stream, block)
         return block.reshape(size, parts * LANES)[:, : len(draws)]
 

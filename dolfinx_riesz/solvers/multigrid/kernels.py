@@ -180,9 +180,7 @@ def transfer(rows: Rows, factors: tuple, keep: bool, x: np.ndarray, out: np.ndar
             prefetch(values, k + 256)
             part, later = zero, min(k + 64, last)
             for j in range(RUN):
-                if (
-                    len(factors) > _NARROW and not keep
-                ):  # The fine block is far larger than any cache.
+                if len(factors) > _NARROW and not keep:  # The fine block exceeds any cache.
                     _fetch(x, columns[u64(later + j)])
                 part = fma(splat(values[u64(k + j)], f), read(x, columns[u64(k + j)], f), part)
             total = plus(total, part)

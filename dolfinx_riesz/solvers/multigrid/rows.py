@@ -39,13 +39,8 @@ def lay_out(
     limits = [np.full(height, x, np.int64) for x in (lowest, width if beyond is None else beyond)]
     pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
     pointers = _pointers(*pattern, *limits, backwards)
-    count = pointers[-1]
-    rows = Rows(
-        pointers,
-        np.empty(count, np.int32),
-        np.zeros(count, dtype),
-        np.zeros(0 if M is None else count, dtype),
-    )
+    columns, L = np.empty(pointers[-1], np.int32), np.empty(pointers[-1], dtype)
+    rows = Rows(pointers, columns, L, np.empty(0 if M is None else len(L), dtype))
     _fill(Rows(*pattern, matrix.data, np.empty(0) if M is None else M), *limits, backwards, rows)
     return rows
 
@@ -81,4 +76,6 @@ def _fill(source: Rows, lowest: np.ndarray, beyond: np.ndarray, backwards: bool,
                     out.M[place] = M[k]
                 place += u64(1)
         for k in range(place, u64(out.pointers[row + 1])):
-            out.columns[k] = out.columns[k - u64(1)]
+            out.columns[k], out.L[k] = out.columns[k - u64(1)], 0
+            if len(M):
+                out.M[k] = 0
