@@ -90,6 +90,11 @@ def _import_pyogrio(path: Path) -> Any:
             f"Reading {path} needs pyogrio. Install it with `pip install pyogrio`, or "
             "export the layer as GeoJSON."
         ) from None
+    if path.suffix.lower() == ".kmz" and "LIBKML" not in pyogrio.list_drivers():
+        raise ImportError(
+            f"Reading {path} needs GDAL's LIBKML driver, which this pyogrio lacks. Upgrade it with "
+            "`pip install -U pyogrio`."
+        )
     return pyogrio
 
 
