@@ -11,6 +11,7 @@ from petsc4py import PETSc
 # By purpose, and by the members' ranks in the world. Every member has an entry, or none has.
 _KEPT: dict[tuple[str, tuple[int, ...]], MPI.Comm] = {}
 _SPLITS: dict[tuple[tuple[int, ...], int], MPI.Comm] = {}
+_PINS: list[PETSc.IS] = []
 
 
 def lasting(comm: MPI.Comm, purpose: str = "solvers") -> MPI.Comm:
@@ -18,7 +19,7 @@ def lasting(comm: MPI.Comm, purpose: str = "solvers") -> MPI.Comm:
     if comm.size == 1:
         return MPI.COMM_SELF
     if (key := (purpose, _members(comm))) not in _KEPT:
-        _KEPT[key] = comm.Dup()
+        _KEPT[key] = _pinned(comm.Dup())
     return _KEPT[key]
 
 
@@ -27,7 +28,7 @@ def lasting_split(comm: MPI.Comm, count: int, group: int) -> MPI.Comm:
     if count == 1:
         return lasting(comm)
     if (key := (_members(comm), count)) not in _SPLITS:
-        _SPLITS[key] = comm.Split(group, comm.rank)
+        _SPLITS[key] = _pinned(comm.Split(group, comm.rank))
     return _SPLITS[key]
 
 
@@ -37,6 +38,16 @@ def free_dropped(comm: MPI.Comm) -> None:
         members = _members(comm)
         for each in [lasting(comm), *(c for (m, _), c in _SPLITS.items() if m == members)]:
             PETSc.garbage_cleanup(each)
+
+
+def _pinned(comm: MPI.Comm) -> MPI.Comm:
+    """Keep PETSc's own copy of `comm` alive. Collective.
+
+    A rank frees that copy with its last object. If ranks differ in that, some would go on to make
+    a new copy while the others use the old one, and all would hang.
+    """
+    _PINS.append(PETSc.IS().createStride(0, comm=comm))
+    return comm
 
 
 def _members(comm: MPI.Comm) -> tuple[int, ...]:
