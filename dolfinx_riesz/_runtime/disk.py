@@ -62,6 +62,19 @@ def require_existing(path: Path) -> None:
         raise FileNotFoundError(f"{path} does not exist. Check the name and the working directory.")
 
 
+@contextmanager
+def reading(path: Path, writer: str, remedy: str) -> Iterator[None]:
+    """Turn whatever a damaged or foreign file makes its reader raise into one clear error."""
+    try:
+        yield
+    except (ImportError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{path} is damaged, or was not written by {writer} ({error}). {remedy}"
+        ) from error
+
+
 def require_known_format(path: Path, number: int, highest: int) -> None:
     """Raise if a later release wrote `path`, in a format whose `number` is above `highest`."""
     if number > highest:

@@ -3,7 +3,7 @@
 import json
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,6 +15,7 @@ from dolfinx_riesz._runtime.collective import collective, on_root
 from dolfinx_riesz._runtime.disk import (
     cause_of,
     held_by_root,
+    reading,
     replacing,
     require_existing,
     require_known_format,
@@ -123,14 +124,5 @@ def _array(archive: zipfile.ZipFile, name: str) -> Iterator[IO[bytes]]:
         yield member
 
 
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (MemoryError, PermissionError):
-        raise
-    except Exception as error:
-        raise ValueError(
-            f"{path} is damaged, or was not written by Statistics.save ({error}). Check the name, "
-            "or copy it again."
-        ) from error
+def _reading(path: Path) -> AbstractContextManager[None]:
+    return reading(path, "Statistics.save", "Check the name, or copy it again.")

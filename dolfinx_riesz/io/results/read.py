@@ -1,14 +1,13 @@
 """Read what `dolfinx-riesz sample` wrote, in this release or any earlier one."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz._runtime.disk import require_existing, require_known_format
+from dolfinx_riesz._runtime.disk import reading, require_existing, require_known_format
 from dolfinx_riesz.io.results import vtx
 from dolfinx_riesz.io.results.write import FORMAT_VERSION, format_of
 from dolfinx_riesz.io.source import PathLike
@@ -54,15 +53,6 @@ def is_whole(path: Path) -> bool:
         return False
 
 
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def _reading(path: Path) -> AbstractContextManager[None]:
     require_existing(path)
-    try:
-        yield
-    except (ImportError, MemoryError, PermissionError):
-        raise
-    except Exception as error:
-        raise ValueError(
-            f"{path} is damaged, or was not written by dolfinx-riesz ({error}). Copy it again, "
-            "an .xdmf file together with its .h5."
-        ) from error
+    return reading(path, "dolfinx-riesz", "Copy it again, an .xdmf file together with its .h5.")
