@@ -99,9 +99,9 @@ def _precedes(places: np.ndarray, a: int, b: int) -> bool:
 def _separate_twins(mesh: Mesh, keys: np.ndarray) -> None:
     """Change the keys of cells that lie on top of an earlier cell of the input."""
     comm, ordered = mesh.comm, np.sort(keys)
-    borders = np.arange(1, comm.size, dtype=u64) * u64((2**64 - 1) // comm.size)
     mine = ordered
     if comm.size > 1:
+        borders = np.arange(1, comm.size, dtype=u64) * u64((2**64 - 1) // comm.size)
         mine = np.concatenate(comm.alltoall(np.split(ordered, ordered.searchsorted(borders))))
         mine.sort(kind="stable")  # which merges the sorted runs
     repeated = np.concatenate(comm.allgather(mine[1:][mine[1:] == mine[:-1]]))
