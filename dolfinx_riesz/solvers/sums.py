@@ -61,6 +61,7 @@ class ShiftedSum:
         self.team, self._comm, self._means, self._varying = team, pencil.comm, pencil.means, varying
         iterates = total(pencil.comm, int(not isinstance(team.solver, BatchedSolver | None)))
         self._parts = pencil.parts if iterates and pencil.parts.count > 1 else None
+        self._singular = bool(iterates) and not shifts.all()
         self._anchors = team.spread_anchors(anchors) if varying else anchors
         self._owners = owners = deal(len(shifts), blocks, team.groups.count)
         self._terms: list[_Term] = []
@@ -78,15 +79,15 @@ class ShiftedSum:
 
     def __call__(self, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         """Apply the sum to a block."""
-        out = self._levelled(self._sum, b, accuracy)
+        out = self._levelled(self._sum, self._rebalanced(self._means, b), accuracy)
         return out if self._varying else self._anchors.pin(out)
 
     def transpose(self, v: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         """Apply the transposed sum to any one block. The result has zero means."""
         if self._varying:
             return self._means.pin(self._levelled(self._transposed_sum, v, accuracy))
-        loads = self._anchors.balance(v.copy())  # The bare sum is symmetric.
-        return self._means.pin(self._levelled(self._sum, loads, accuracy))
+        loads = self._rebalanced(self._means, self._anchors.balance(v.copy()))
+        return self._means.pin(self._levelled(self._sum, loads, accuracy))  # a symmetric map
 
     def iterations(self) -> list[int]:
         """The iterations of the latest solve for each shift, smallest first; 0 if direct."""
@@ -107,6 +108,10 @@ class ShiftedSum:
         with collective(self._comm), together(self.team.groups.comm):
             yield
 
+    def _rebalanced(self, anchors: Anchors, b: np.ndarray) -> np.ndarray:
+        """Balancing a uniform load leaves only roundoff, for which L u = b has no solution."""
+        return anchors.balance(np.ascontiguousarray(b)) if self._singular else b
+
     def _levelled(
         self, act: Callable[[np.ndarray, Accuracy], np.ndarray], b: np.ndarray, accuracy: Accuracy
     ) -> np.ndarray:
@@ -122,7 +127,7 @@ class ShiftedSum:
             out = np.zeros(v.shape)
             for term in (term for term in self._terms if 0 in term.blocks):
                 b = self._anchors.balance(term.weights[:, None] * v)
-                out += self._solve(term, b, accuracy).real
+                out += self._solve(term, self._rebalanced(self._anchors, b), accuracy).real
         return self.team.collect(out)
 
     def _sum(self, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
