@@ -16,7 +16,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from dolfinx_riesz._runtime.buffers import CACHE_LINE, work_array
-from dolfinx_riesz._runtime.jit import inline, kernel
+from dolfinx_riesz._runtime.jit import borrowing, inline, kernel
+from dolfinx_riesz._runtime.packs import pack, read, write
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -47,15 +48,21 @@ def take_rows(block: np.ndarray, rows: np.ndarray) -> np.ndarray:
     if block.shape[1:] != (LANES,) or not block.flags.c_contiguous:
         return block[rows]
     out = empty_block(len(rows))
-    _take_rows(block, rows, out)
+    take_rows_into(block, rows, out)
     return out
 
 
+def take_rows_into(block: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """Set `out` to `block[rows]`, for C-ordered arrays of any one width and precision."""
+    _take_rows((block.dtype.type(0),) * block.shape[1], block, rows, out)
+
+
 @kernel
-def _take_rows(block: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+def _take_rows(zeros: tuple, block: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    like = pack(zeros)
     for i in range(len(rows)):
-        prefetch_row(block, rows[min(i + 32, len(rows) - 1)])
-        store(out, i, load(block, rows[i]))
+        prefetch_anywhere(block, rows[min(i + 32, len(rows) - 1)])
+        write(out, i, read(block, rows[i], like))
 
 
 @kernel
@@ -168,3 +175,11 @@ def prefetch_row(block: np.ndarray, row: int) -> None:
     """Start to load `block[row]`."""
     for column in range(0, LANES, CACHE_LINE // 8):
         prefetch(block, row * LANES + column)
+
+
+@borrowing
+def prefetch_anywhere(block: np.ndarray, row: int) -> None:
+    """Like `prefetch_row` for up to `LANES` columns that need not start on a cache line."""
+    width = block.shape[1]
+    for column in (0, width // 2, width - 1):
+        prefetch(block, row * width + column)

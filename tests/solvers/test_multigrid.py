@@ -1,11 +1,15 @@
 """Multigrid on blocks keeps `tol` in every mode, against a dense eigendecomposition."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
-from helpers import coordinates, gather, grid_triangles, lagrange, mesh_from, space_of, square
+from dolfinx.fem.petsc import assemble_vector
+from helpers import COMM, coordinates, gather, grid_triangles, lagrange, mesh_from, space_of, square
+from petsc4py import PETSc
 from reference import Reference, close, on_boundary
 from shapes import rectangle, scattered
 
@@ -125,6 +129,61 @@ def test_a_sample_owes_nothing_to_the_rest_of_its_block():
         close(gather(alone), gather(together), 1e-9)
 
 
+def images(act, rows):
+    """The whole matrix of a map on blocks, of which this rank has so many rows."""
+    counts = COMM.allgather(rows)
+    starts = range(0, sum(counts), 16)
+    blocks = np.empty((len(starts), rows, 16))
+    for start, block in zip(starts, blocks, strict=True):
+        act(np.eye(rows, 16, sum(counts[: COMM.rank]) - start), block)
+    return np.vstack(COMM.allgather(np.hstack(blocks)))[:, : sum(counts)]
+
+
+@pytest.mark.parametrize("rung", [0, 11, 15])
+def test_the_cycle_is_symmetric_and_never_overshoots_across_ranks(rung):
+    with dr.RieszField(lagrange(scattered(9, 3)), 0.25, method=iterative()) as field:
+        solver = solver_of(field)
+        shifts, depths = np.full(16, solver._ladder[rung]), np.full(16, solver._depths[rung])
+        rows = (solver._L + shifts[0] * solver._M).toarray()
+        A = images(partial(solver._multiply, shifts), len(rows))
+        B = images(partial(solver._cycle.apply, shifts, depths), len(rows))
+    close(A, np.vstack(COMM.allgather(rows)), 1e-14)
+    close(B, B.T, 1e-5)
+    values = np.sort(np.linalg.eigvals(B @ A).real)[int(rung == 0) :]  # without the constant
+    assert 0.1 < values[0] < values[-1] < 1.001
+
+
+@pytest.mark.parametrize("hurst", [0.25, 0.9])
+def test_the_exact_error_of_every_mode_where_the_measured_spectrum_is_too_narrow(hurst):
+    """On one rank the cycle of this mesh has an eigenvalue 7% below the measured interval."""
+    V, maps = lagrange(scattered(9, 3)), []
+    for method in (iterative(), dr.CIM(solver="batched")):
+        with dr.RieszField(V, hurst, method=method) as field:
+            power = next(sampler_of(field).view.map.leaves()).power
+            rows = V.dofmap.index_map.size_local
+            maps.append(images(lambda b, out, T=power.apply: np.copyto(out, T(b)), rows))
+    reference = Reference(V, constants=1)
+    modes = reference.M @ reference.vectors
+    errors, sizes = (
+        np.linalg.norm(modes.T @ T @ modes, axis=1) for T in (np.subtract(*maps), maps[1])
+    )
+    assert np.all(errors <= 0.1 * 1e-3 * sizes)
+
+
+@pytest.mark.parametrize("hurst", [0.5, 1.5, lambda x: 0.5 + x[0]])
+def test_a_uniform_load_of_which_balancing_leaves_only_roundoff(hurst):
+    V = lagrange(scattered(10, 3))
+    load = assemble_vector(fem.form(ufl.conj(ufl.TestFunction(V)) * ufl.dx))
+    load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    with dr.RieszField(V, hurst, method=iterative()) as field:
+        found = field.covariance_operator() * load
+    if callable(hurst):  # Only then does the field's mean vary.
+        expected = dr.RieszField(V, hurst).covariance_operator() * load
+        assert (found - expected).norm() < 2e-4 * expected.norm()
+    else:
+        assert found.norm() < 1e-12
+
+
 def test_a_cycle_that_stalls_gives_way_to_a_ksp_for_each_shift(monkeypatch):
     monkeypatch.setattr(multigrid, "_WORST_CONDITION", 1.2)
     V = lagrange(square(40))
@@ -150,4 +209,4 @@ def test_a_spectrum_that_was_misjudged_is_noticed(monkeypatch):
 def test_a_rank_holds_only_its_own_rows():
     V = lagrange(square(60))
     with dr.RieszField(V, 0.25, method=iterative()) as field:
-        assert solver_of(field)._owned == V.dofmap.index_map.size_local
+        assert solver_of(field)._cycle._levels[0].owned == V.dofmap.index_map.size_local

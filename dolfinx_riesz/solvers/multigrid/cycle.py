@@ -10,6 +10,7 @@ from scipy import sparse
 from dolfinx_riesz._runtime.buffers import aligned
 from dolfinx_riesz._runtime.collective import collective, total
 from dolfinx_riesz.discretization.matrices import with_data
+from dolfinx_riesz.discretization.sparse_map import fetch_rows
 from dolfinx_riesz.solvers.dense import all_pairs
 from dolfinx_riesz.solvers.groups import Groups
 from dolfinx_riesz.solvers.multigrid import kernels
@@ -25,9 +26,9 @@ _NULL = 1e-13
 
 
 class _Level:
-    """A level's smoother, and its transfers from and to the next finer level."""
+    """A level's smoother, and its interpolation P to the `finer` level's rows and ghosts."""
 
-    def __init__(self, comm: MPI.Comm, grid: Grid, finer: int, dtype: type) -> None:
+    def __init__(self, comm: MPI.Comm, grid: Grid, finer: Ghosts | None, dtype: type) -> None:
         self.owned = owned = grid.L.shape[0]
         self.ghosts = Ghosts(comm, grid.L, owned)
         self.smoother = _smoother(self.ghosts.matrix, grid, dtype)
@@ -35,10 +36,14 @@ class _Level:
         L, M = self.smoother.diagonal[:, :2].T
         self.stiffest = float(total(comm, np.float64((L / M).max(initial=0)), MPI.MAX))
         self.routes = [self.ghosts]
-        if grid.P is not None and grid.R is not None:
-            self.routes += [Ghosts(comm, grid.P, owned), Ghosts(comm, grid.R, finer)]
-            self.P, self.R = (lay_out(route.matrix, None, dtype) for route in self.routes[1:])
-            del self.routes[1].matrix, self.routes[2].matrix
+        if (P := grid.P) is not None and finer is not None:
+            if comm.size > 1:
+                more = fetch_rows(comm, finer.starts, finer.numbers, P.__getitem__)
+                P = sparse.vstack([P, more], format="csr")
+            self.transfers = Ghosts(comm, P, owned)
+            self.routes.append(self.transfers)
+            self.P = lay_out(self.transfers.matrix, None, dtype)
+            del self.transfers.matrix
 
 
 class Cycle:
@@ -54,7 +59,7 @@ class Cycle:
         self._levels: list[_Level] = []
         self._dtype, self._work = dtype, dict[int, list[np.ndarray]]()
         for grid in grids:
-            finer = self._levels[-1].owned if self._levels else 0
+            finer = self._levels[-1].ghosts if self._levels else None
             self._levels.append(_Level(comm, grid, finer, dtype))
         self._coarsest = _Coarsest(comm, grid) if grid.L.shape[1] <= 2 * COARSEST else None
 
@@ -77,30 +82,30 @@ class Cycle:
     def _descend(
         self, k: int, s: tuple, depths: np.ndarray, b: np.ndarray, out: np.ndarray
     ) -> None:
-        level, (x, r, _) = self._levels[k], self._blocks(k, len(s))
+        level, x = self._levels[k], self._blocks(k, len(s))[0]
         if self._coarsest and k == len(self._levels) - 1:
             out[: level.owned] = self._coarsest.solve(np.array(s, float), b)
             return
         kernels.sweep_down(level.smoother, s, b, x)
         if depths.max() > k:
-            coarse, (coarse_x, _, coarse_b) = self._levels[k + 1], self._blocks(k + 1, len(s))
-            deeper = tuple((depths > k).astype(self._dtype))
+            coarse, (coarse_x, coarse_b) = self._levels[k + 1], self._blocks(k + 1, len(s))
+            with level.ghosts.fetching(x):
+                coarse_b.fill(0)
+                kernels.restrict(level.smoother, coarse.P, s, x, coarse_b)
+                coarse.transfers.accumulate(coarse_b)
+            self._descend(k + 1, s, depths, coarse_b[: coarse.owned], coarse_x)
+            coarse.transfers.fetch(coarse_x)
+            kernels.interpolate(coarse.P, tuple((depths > k).astype(self._dtype)), coarse_x, x)
+        else:
             level.ghosts.fetch(x)
-            kernels.residual(level.smoother, s, x, r)
-            coarse.routes[2].fetch(r)
-            kernels.transfer(coarse.R, deeper, False, r, coarse_b)
-            self._descend(k + 1, s, depths, coarse_b, coarse_x)
-            coarse.routes[1].fetch(coarse_x)
-            kernels.transfer(coarse.P, deeper, True, coarse_x, x)
-        level.ghosts.fetch(x)
         kernels.sweep_up(level.smoother, s, b, x, out)
 
     def _blocks(self, k: int, width: int) -> list[np.ndarray]:
-        """A level's solution, residual and load, with room for ghosts. All widths share them."""
+        """A level's solution and load, with room for ghosts. All widths share them."""
         level = self._levels[k]
-        routes = [*level.routes[:2], *(c.routes[2] for c in self._levels[k + 1 : k + 2])]
-        rows = [level.owned + max(route.count for route in routes)] * 2 + [level.owned * (k > 0)]
-        if k not in self._work or len(self._work[k][0]) < rows[0] * width:
+        height = level.owned + max(route.count for route in level.routes)
+        rows = height, height * (k > 0)
+        if k not in self._work or len(self._work[k][0]) < height * width:
             self._work[k] = [aligned(count * width, self._dtype) for count in rows]
         pairs = zip(self._work[k], rows, strict=True)
         return [flat[: count * width].reshape(count, width) for flat, count in pairs]
@@ -135,5 +140,8 @@ def _smoother(local: sparse.csr_array, grid: Grid, dtype: type) -> Smoother:
         late = np.bincount(rows, np.abs(values[foreign]), owned)
         diagonal[:, 2 + column] = np.maximum(own, 0.75 * own + late / 2)
     diagonal[diagonal[:, 0] <= _NULL * grid.sizes, ::2] = 0
-    lower, upper = lay_out(local, M, dtype, beyond=each), lay_out(local, M, dtype, each + 1)
-    return Smoother(lower, upper, lay_out(local, M, dtype, backwards=True), diagonal)
+    lower, upper = lay_out(local, M, dtype, beyond=each), lay_out(local, M, dtype, each + 1, owned)
+    shape = local.shape[1] - owned, owned
+    places = sparse.csr_array((foreign, (local.indices[foreign] - owned, rows)), shape)
+    across = lay_out(with_data(places, local.data[places.data]), M[places.data], dtype)
+    return Smoother(lower, upper, across, lay_out(local, M, dtype, backwards=True), diagonal)

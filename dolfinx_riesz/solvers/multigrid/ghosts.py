@@ -1,9 +1,12 @@
-"""Bring other ranks' rows of a block, through a PETSc star forest.
+"""Move rows of a block between their owners and the ranks that use them, by a PETSc star forest.
 
 The rows that others need are scattered over a block far larger than any cache. A kernel that
-prefetches them gathers them several times faster than the forest would.
+prefetches them gathers them twice as fast as the forest would. So each ghost has its own place in
+a buffer of its owner, and the forest moves only contiguous pieces.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 from mpi4py import MPI
@@ -12,7 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_riesz._runtime.lanes import LANES
+from dolfinx_riesz._runtime.lanes import LANES, take_rows_into
 from dolfinx_riesz.discretization.matrices import local_columns, row_starts
 from dolfinx_riesz.solvers.multigrid import kernels
 
@@ -22,35 +25,63 @@ class Ghosts:
 
     Attributes:
         matrix: The rows with local column numbers: this rank's `owned`, and then the ghosts.
-        count: The number of ghosts.
+        numbers: The ghosts' global numbers, ascending.
+        starts: The global number of each rank's first column, and then the number of columns.
     """
 
     def __init__(self, comm: MPI.Comm, rows: sparse.csr_array, owned: int) -> None:
-        starts = row_starts(comm, owned)
-        self.matrix, ghosts = local_columns(rows, starts[comm.rank], owned)
-        self.count, self._owned, self._forest = len(ghosts), owned, None
-        if comm.size > 1:
-            ranks = starts.searchsorted(ghosts, "right") - 1
-            direct = _forest(comm, owned, ranks, ghosts - starts[ranks])
-            wanted, places = direct.computeDegree() > 0, np.empty((self.count, 1))
-            _broadcast(direct, np.cumsum(wanted, dtype=float)[:, None] - 1, places)
-            direct.destroy()
-            self._shared = np.flatnonzero(wanted)
-            self._buffer = np.empty(LANES * len(self._shared))
-            self._forest = _forest(comm, len(self._shared), ranks, places)
+        self.starts = starts = row_starts(comm, owned)
+        self.matrix, self.numbers = local_columns(rows, starts[comm.rank], owned)
+        self.count, self._comm, self._forest = len(self.numbers), comm, None
+        self._behind = slice(owned, owned + self.count)
+        if comm.size == 1:
+            return
+        ranks = starts.searchsorted(self.numbers, "right") - 1
+        mine = np.bincount(ranks, minlength=comm.size)
+        theirs = np.array(comm.alltoall(mine.tolist()))
+        firsts = np.array(comm.alltoall((theirs.cumsum() - theirs).tolist()))
+        places = np.arange(self.count) + (firsts - (mine.cumsum() - mine))[ranks]
+        self._forest = PETSc.SF().create(comm)
+        self._forest.setGraph(theirs.sum(), None, np.c_[ranks, places].astype(PETSc.IntType))
+        self._forest.setUp()
+        shared = np.empty((theirs.sum(), 1), np.int64)
+        _return(self._forest, (self.numbers - starts[ranks]).astype(np.int64)[:, None], shared)
+        self._shared, self._buffer = shared.ravel(), np.empty(LANES * len(shared))
 
-    def fetch(self, block: np.ndarray, into: np.ndarray | None = None) -> None:
-        """Copy the owners' rows `into` a block, or else behind the owned rows of this one."""
+    def fetch(self, block: np.ndarray) -> None:
+        """Copy the owners' rows behind the owned rows of a block."""
+        with self.fetching(block):
+            pass
+
+    @contextmanager
+    def fetching(self, block: np.ndarray, into: np.ndarray | None = None) -> Iterator[None]:
+        """Fetch while this rank does other work, and `into` another block if one is given."""
+        if self._forest is None:
+            yield
+            return
+        into = block[self._behind] if into is None else into
+        take_rows_into(block, self._shared, shared := self._buffer_like(block))
+        arguments = _row_type(into), shared, into, MPI.REPLACE
+        self._forest.bcastBegin(*arguments)
+        try:
+            self._comm.Iprobe()  # MPI takes delivery, so that a rank that is ahead need not wait.
+            yield
+        finally:
+            self._forest.bcastEnd(*arguments)
+
+    def accumulate(self, block: np.ndarray) -> None:
+        """Add the rows behind the owned rows of a block to their owners' rows."""
         if self._forest is not None:
-            into = block[self._owned : self._owned + self.count] if into is None else into
-            shared = np.ndarray((len(self._shared), block.shape[1]), block.dtype, self._buffer)
-            kernels.gather((block.dtype.type(0),) * block.shape[1], block, self._shared, shared)
-            _broadcast(self._forest, shared, into)
+            _return(self._forest, block[self._behind], arrived := self._buffer_like(block))
+            kernels.add_rows((block.dtype.type(0),) * block.shape[1], arrived, self._shared, block)
 
     def destroy(self) -> None:
         """Free the star forest."""
         if self._forest is not None:
             self._forest.destroy()
+
+    def _buffer_like(self, block: np.ndarray) -> np.ndarray:
+        return np.ndarray((len(self._shared), block.shape[1]), block.dtype, self._buffer)
 
 
 def foreign_entries(local: sparse.csr_array, owned: int) -> tuple[np.ndarray, np.ndarray]:
@@ -59,19 +90,16 @@ def foreign_entries(local: sparse.csr_array, owned: int) -> tuple[np.ndarray, np
     return local.indptr.searchsorted(places, "right") - 1, places
 
 
-def _forest(comm: MPI.Comm, roots: int, ranks: np.ndarray, places: np.ndarray) -> PETSc.SF:
-    forest = PETSc.SF().create(comm)
-    forest.setGraph(roots, None, np.c_[ranks, places].astype(PETSc.IntType))
-    forest.setUp()
-    return forest
+def _return(forest: PETSc.SF, leaves: np.ndarray, roots: np.ndarray) -> None:
+    arguments = _row_type(leaves), leaves, roots, MPI.REPLACE
+    forest.reduceBegin(*arguments)
+    forest.reduceEnd(*arguments)
 
 
-def _broadcast(forest: PETSc.SF, roots: np.ndarray, leaves: np.ndarray) -> None:
-    arguments = _row_type(roots.shape[1] * roots.itemsize), roots, leaves, MPI.REPLACE
-    forest.bcastBegin(*arguments)
-    forest.bcastEnd(*arguments)
+def _row_type(block: np.ndarray) -> MPI.Datatype:
+    return _doubles(block.shape[1] * block.itemsize // MPI.DOUBLE.size)
 
 
 @cache
-def _row_type(size: int) -> MPI.Datatype:
-    return MPI.DOUBLE.Create_contiguous(size // MPI.DOUBLE.size).Commit()
+def _doubles(count: int) -> MPI.Datatype:
+    return MPI.DOUBLE.Create_contiguous(count).Commit()

@@ -27,8 +27,7 @@ class Grid(NamedTuple):
     L: sparse.csr_array
     M: sparse.csr_array  #: In the pattern of L.
     sizes: np.ndarray  #: What the diagonal of L would be if no terms had cancelled.
-    P: sparse.csr_array | None  #: The interpolation from this level to the next finer one...
-    R: sparse.csr_array | None  #: ... and its transpose.
+    P: sparse.csr_array | None  #: The interpolation from this level to the next finer one.
 
 
 def coarsen(
@@ -36,7 +35,7 @@ def coarsen(
 ) -> Iterator[Grid]:
     """The levels, from the given one down. Collective."""
     sizes = L.diagonal(first_row(comm, L.shape[0]))
-    yield Grid(L, M, sizes, None, None)
+    yield Grid(L, M, sizes, None)
     if L.shape[1] <= COARSEST:
         return
     with ExitStack() as stack:
@@ -58,7 +57,7 @@ def coarsen(
             both = rows_of(stiffness) + 1j * rows_of(mass)
             sizes = _inherited(R, sizes)
             parts = (with_data(both, part.copy()) for part in (both.data.real, both.data.imag))
-            yield Grid(next(parts), next(parts), sizes, rows_of(P), rows_of(R))
+            yield Grid(next(parts), next(parts), sizes, rows_of(P))
 
 
 def _lumped(comm: MPI.Comm, M: sparse.csr_array) -> sparse.csr_array:

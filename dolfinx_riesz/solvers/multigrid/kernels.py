@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_riesz._runtime.jit import borrowing, kernel, u64
-from dolfinx_riesz._runtime.lanes import prefetch
+from dolfinx_riesz._runtime.lanes import prefetch, prefetch_anywhere
 from dolfinx_riesz._runtime.packs import fma, inverse, minus, pack, plus, read, splat, write
 from dolfinx_riesz.solvers.multigrid.rows import RUN, Rows
 
@@ -21,7 +21,8 @@ class Smoother(NamedTuple):
     """A level's matrix, cut up for Gauss-Seidel sweeps."""
 
     lower: Rows
-    upper: Rows  #: With the columns of other ranks, which follow this rank's.
+    upper: Rows  #: Without the ghosts' columns, which follow this rank's.
+    foreign: Rows  #: Those columns, as rows.
     backwards: Rows  #: All entries, from the last row to the first.
     diagonal: np.ndarray  #: For each row: L and M, and the larger L and M that a sweep divides by.
 
@@ -92,8 +93,33 @@ def _shifted(diagonal: np.ndarray, i: int, column: int, s: Any) -> Any:
     return fma(splat(diagonal[u64(i), column + 1], s), s, splat(diagonal[u64(i), column], s))
 
 
+@borrowing
+def _distribute(P: Rows, i: int, value: Any, out: np.ndarray) -> None:
+    """Add `value` times row i of P to the rows of `out` that it names."""
+    for k in range(u64(P.pointers[u64(i)]), u64(P.pointers[u64(i + 1)]), u64(RUN)):
+        _fetch_entries(P, k, False)
+        for j in range(RUN):
+            row, weight = P.columns[k + u64(j)], splat(P.L[k + u64(j)], value)
+            write(out, row, fma(weight, value, read(out, row, value)))
+
+
 @kernel
-def product(
+def product(rows: Rows, shifts: tuple, x: np.ndarray, out: np.ndarray) -> None:
+    """`out = A x`. The rows need no padding."""
+    s, mass = pack(shifts), max(shifts) > 0
+    for i in range(len(x)):
+        if len(shifts) > _NARROW:
+            _fetch_farthest(rows, i, x, True)
+            _fetch(out, i + _AHEAD)
+        first, end = u64(rows.pointers[u64(i)]), u64(rows.pointers[u64(i + 1)])
+        if mass:
+            write(out, i, _terms(rows, first, end, x, s, True))
+        else:
+            write(out, i, _terms(rows, first, end, x, s, False))
+
+
+@kernel
+def correct_product(
     rows: Rows,
     border: np.ndarray,
     shifts: tuple,
@@ -101,25 +127,16 @@ def product(
     ghosts: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`out = A x`. Only rows on the `border` have columns beyond those of x, which are `ghosts`.
-
-    These rows are not padded: they are the pencil's own, whose copy would cost a tenth more memory.
-    """
-    s, mass, owned = pack(shifts), max(shifts) > 0, len(x)
-    for i in range(owned):
-        if len(shifts) > _NARROW:
-            _fetch_farthest(rows, i, x, True)
-            _fetch(out, i + _AHEAD)
-        first, end, total = u64(rows.pointers[u64(i)]), u64(rows.pointers[u64(i + 1)]), splat(0, s)
-        if border[u64(i)]:
-            for k in range(first, end):
-                j = rows.columns[k]
-                value = read(x, j, s) if j < owned else read(ghosts, j - owned, s)
-                total = fma(_entry(rows, k, s, True), value, total)
-        elif mass:
-            total = _terms(rows, first, end, x, s, True)
-        else:
-            total = _terms(rows, first, end, x, s, False)
+    """In the `border` rows of `out`, put the ghosts' terms where the row's own value stood in."""
+    s, mass = pack(shifts), max(shifts) > 0
+    for row, i in enumerate(border):
+        later = border[min(row + _AHEAD, len(border) - 1)]
+        prefetch_anywhere(x, later)
+        prefetch_anywhere(out, later)
+        own, total = read(x, i, s), read(out, i, s)
+        for k in range(u64(rows.pointers[row]), u64(rows.pointers[row + 1])):
+            difference = minus(read(ghosts, rows.columns[k], s), own)
+            total = fma(_entry(rows, k, s, mass), difference, total)
         write(out, i, total)
 
 
@@ -137,16 +154,24 @@ def sweep_down(A: Smoother, shifts: tuple, b: np.ndarray, x: np.ndarray) -> None
 
 
 @kernel
-def residual(A: Smoother, shifts: tuple, x: np.ndarray, out: np.ndarray) -> None:
-    """The residual after `sweep_down`, which needs only the upper triangle."""
-    s, mass = pack(shifts), max(shifts) > 0
+def restrict(A: Smoother, P: Rows, shifts: tuple, x: np.ndarray, out: np.ndarray) -> None:
+    """`out += Pᵀ r` for the residual r after `sweep_down`, which needs only the upper triangle.
+
+    P has the ghosts' rows too. They take what this rank's x adds to other ranks' residuals, so
+    that no message is needed on this level.
+    """
+    s, mass, owned = pack(shifts), max(shifts) > 0, len(A.diagonal)
     zero = splat(0, s)
-    for i in range(len(A.diagonal)):
+    for i in range(owned):
         if len(shifts) > _NARROW:
             _fetch_farthest(A.upper, i, x, True)
-            _fetch(out, i + _AHEAD)
         extra = minus(_shifted(A.diagonal, i, 2, s), _shifted(A.diagonal, i, 0, s))
-        write(out, i, minus(fma(extra, read(x, i, s), zero), _row_sum(A.upper, i, x, s, mass)))
+        r = minus(fma(extra, read(x, i, s), zero), _row_sum(A.upper, i, x, s, mass))
+        _distribute(P, i, r, out)
+    for i in range(len(A.foreign.pointers) - 1):
+        _fetch_farthest(A.foreign, i, x, True)
+        _fetch_farthest(P, owned + i, out, True)
+        _distribute(P, owned + i, minus(zero, _runs(A.foreign, i, x, s, mass)), out)
 
 
 @kernel
@@ -167,33 +192,22 @@ def sweep_up(A: Smoother, shifts: tuple, b: np.ndarray, x: np.ndarray, out: np.n
 
 
 @kernel
-def transfer(rows: Rows, factors: tuple, keep: bool, x: np.ndarray, out: np.ndarray) -> None:
-    """`out = factors * (rows x)`, or with `keep` `out +=`."""
-    f, columns, values = pack(factors), rows.columns, rows.L
-    zero, last = splat(0, f), len(columns) - RUN
-    for i in range(len(rows.pointers) - 1):
+def interpolate(P: Rows, factors: tuple, x: np.ndarray, out: np.ndarray) -> None:
+    """`out += factors * (P x)`."""
+    f = pack(factors)
+    for i in range(len(P.pointers) - 1):
         if len(factors) > _NARROW:
             _fetch(out, i + _AHEAD)
-        total = zero
-        for k in range(rows.pointers[u64(i)], rows.pointers[u64(i + 1)], RUN):
-            prefetch(columns, k + 256)
-            prefetch(values, k + 256)
-            part, later = zero, min(k + 64, last)
-            for j in range(RUN):
-                if len(factors) > _NARROW and not keep:  # The fine block exceeds any cache.
-                    _fetch(x, columns[u64(later + j)])
-                part = fma(splat(values[u64(k + j)], f), read(x, columns[u64(k + j)], f), part)
-            total = plus(total, part)
-        write(out, i, fma(f, total, read(out, i, f) if keep else zero))
+        write(out, i, fma(f, _runs(P, i, x, f, False), read(out, i, f)))
 
 
 @kernel
-def gather(zeros: tuple, x: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
-    """`out = x[chosen]`."""
+def add_rows(zeros: tuple, x: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
+    """`out[chosen] += x`, where a row may be chosen several times."""
     like = pack(zeros)
-    for i in range(len(chosen)):
-        _fetch(x, chosen[min(i + _AHEAD, len(chosen) - 1)])
-        write(out, i, read(x, chosen[i], like))
+    for i, row in enumerate(chosen):
+        _fetch(out, chosen[min(i + _AHEAD, len(chosen) - 1)])
+        write(out, row, plus(read(out, row, like), read(x, i, like)))
 
 
 @kernel

@@ -24,9 +24,8 @@ from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.solvers.accuracy import Accuracy
 from dolfinx_riesz.solvers.multigrid import kernels
 from dolfinx_riesz.solvers.multigrid.cycle import Cycle
-from dolfinx_riesz.solvers.multigrid.ghosts import Ghosts, foreign_entries
 from dolfinx_riesz.solvers.multigrid.hierarchy import coarsen
-from dolfinx_riesz.solvers.multigrid.rows import Rows
+from dolfinx_riesz.solvers.multigrid.product import Product
 from dolfinx_riesz.solvers.multigrid.spectrum import measure
 from dolfinx_riesz.solvers.options import PREFIX, Options
 
@@ -55,14 +54,7 @@ class MultigridSolver:
         self, comm: MPI.Comm, L: sparse.csr_array, M: sparse.csr_array, dimension: int
     ) -> None:
         self._comm, self._L, self._M, self._dimension = comm, L, M, dimension
-        self._ghosts = Ghosts(comm, L, L.shape[0])
-        local, self._owned = self._ghosts.matrix, L.shape[0]
-        del self._ghosts.matrix
-        pattern = local.indptr.astype(np.int64), local.indices.astype(np.int32, copy=False)
-        self._rows = Rows(*pattern, L.data, M.data)
-        self._border = np.zeros(self._owned, bool)
-        self._border[foreign_entries(local, self._owned)[0]] = True
-        self._ghost_rows = np.empty(LANES * self._ghosts.count)
+        self._multiply = Product(comm, L, M)
         self._cycle: Cycle | None = None
         self._iteration: _Iteration | None = None
         self.iterations: dict[complex, int] = {}
@@ -114,7 +106,7 @@ class MultigridSolver:
 
     def destroy(self) -> None:
         """Free PETSc's objects."""
-        for item in (self._cycle, self._iteration, self._ghosts):
+        for item in (self._cycle, self._iteration, self._multiply):
             if item is not None:
                 item.destroy()
         self._cycle = self._iteration = None
@@ -177,11 +169,6 @@ class MultigridSolver:
         first, last = total(self._comm, [energies[0], energies[checked]])
         promised = max(2 / math.cosh(checked * rate), _CHECKED_REDUCTION)
         return bool(np.all(np.abs(last) <= promised**2 * first))
-
-    def _multiply(self, shifts: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-        ghosts = np.ndarray((self._ghosts.count, x.shape[1]), float, self._ghost_rows)
-        self._ghosts.fetch(x, ghosts)
-        kernels.product(self._rows, self._border, tuple(shifts), x, ghosts, out)
 
 
 class _Shell:
