@@ -12,7 +12,7 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 
 .PHONY: env demo test lint bench check-install check-complex check-floors check-slow check-sweep
-.PHONY: docs check-debian check-image check-slurm
+.PHONY: docs check-conda check-debian check-image check-slurm
 
 env: $(VENV)/.ready
 
@@ -50,6 +50,9 @@ check-install: env
 
 check-complex: env
 	bash scripts/check_complex.sh
+
+check-conda: env
+	bash scripts/check_conda.sh
 
 # These three run as root, in a Debian 13 that they build with debootstrap.
 check-debian: env

@@ -28,6 +28,11 @@ def lagrange(domain, degree=1, shape=()):
     return fem.functionspace(domain, ("Lagrange", degree, shape) if shape else ("Lagrange", degree))
 
 
+def partitioner(comm=COMM):
+    """For a mesh that may have a single cell, on which some builds' default hangs."""
+    return compat.partitioner(comm, mesh.GhostMode.shared_facet)
+
+
 def square(n, comm=COMM, **options):
     return mesh.create_unit_square(comm, n, n, **options)
 

@@ -4,14 +4,15 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import mesh
-from helpers import COMM, grid_triangles, mesh_from
+from helpers import COMM, grid_triangles, mesh_from, partitioner
 
 from dolfinx_riesz._runtime import compat
 
 
 def box(n, cell, comm=COMM):
     create = mesh.create_unit_cube if cell.endswith("hedron") else mesh.create_unit_square
-    return create(comm, *[n] * (2 + cell.endswith("hedron")), mesh.CellType[cell])
+    sides = [n] * (2 + cell.endswith("hedron"))
+    return create(comm, *sides, mesh.CellType[cell], partitioner=partitioner(comm))
 
 
 def ell(n, cell="triangle", comm=COMM):

@@ -8,7 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 from petsc4py import PETSc
 
 
@@ -53,8 +53,24 @@ def create_mesh(
     limit = {}
     if "max_facet_to_cell_links" in inspect.signature(mesh.create_mesh).parameters:
         limit["max_facet_to_cell_links"] = links
-    partitioner = _partitioner(ghosts, links) if comm.size > 1 else None
-    return mesh.create_mesh(comm, cells, e=element, x=x, partitioner=partitioner, **limit)
+    spread = partitioner(comm, ghosts, links)
+    return mesh.create_mesh(comm, cells, e=element, x=x, partitioner=spread, **limit)
+
+
+def partitioner(
+    comm: MPI.Comm, ghosts: mesh.GhostMode, links: int = 2
+) -> Callable[..., Any] | None:
+    """What spreads a mesh over the ranks, if there are several."""
+    if comm.size == 1:
+        return None
+    # ParMETIS, the default where it is built in, hangs if no cell has a neighbour. A branching
+    # mesh has neighbours, and DOLFINx 0.10 takes its `links` only with the default.
+    both = hasattr(graph, "partitioner_parmetis") and hasattr(graph, "partitioner_scotch")
+    chosen = [graph.partitioner_scotch()] if both and links <= 2 else []
+    try:
+        return mesh.create_cell_partitioner(*chosen, ghosts, links)
+    except TypeError:  # It is compiled, so it has no signature to ask.
+        return mesh.create_cell_partitioner(*chosen, ghosts)
 
 
 def option_was_used(name: str) -> bool:
@@ -64,13 +80,6 @@ def option_was_used(name: str) -> bool:
     used = ctypes.c_int()
     ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
     return bool(used.value)
-
-
-def _partitioner(ghosts: mesh.GhostMode, links: int) -> Callable[..., Any]:
-    try:
-        return mesh.create_cell_partitioner(ghosts, links)
-    except TypeError:  # It is compiled, so it has no signature to ask.
-        return mesh.create_cell_partitioner(ghosts)
 
 
 def _is_property(holder: object, name: str) -> bool:

@@ -180,7 +180,7 @@ def test_variogram_of_a_component_on_a_surface():
 
 
 def test_variogram_with_ranks_without_cells():
-    X = interpolate(lagrange(mesh.create_unit_interval(COMM, 1)), lambda x: 4 * x[0])
+    X = interpolate(lagrange(mesh_from([[0], [1]], [[0, 1]], "interval")), lambda x: 4 * x[0])
     np.testing.assert_allclose(variogram(X, cutoff=1), [[1], [8], [1]])
 
 

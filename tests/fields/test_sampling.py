@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import COMM, by_position, gather, integral, lagrange, square
+from helpers import COMM, by_position, gather, integral, lagrange, partitioner, square
 from petsc4py import PETSc
 from reference import Reference, close, load
 
@@ -119,7 +119,7 @@ def test_same_sample_on_any_ranks_groups_and_solver(hurst, solver, groups):
 )
 @pytest.mark.parametrize("cells", [1, 2])
 def test_ranks_without_cells(cells, method):
-    V = lagrange(mesh.create_unit_interval(COMM, cells))
+    V = lagrange(mesh.create_unit_interval(COMM, cells, partitioner=partitioner()))
     with dr.RieszField(V, lambda x: 0.5 + 0 * x[0], origin=0.0, method=method) as field:
         assert gather(field.variance()).max() == pytest.approx(1, rel=1e-8)
         assert gather(field.condition([1.0], [2.0]).sample(1)).max() == pytest.approx(2, rel=1e-8)

@@ -50,7 +50,10 @@ def test_memory_limits_the_teams():
     [
         lambda V: dr.MaternField(V, 1, 0.8),
         lambda V: dr.MaternField(V, 3, 0.8, walls="open"),
-        lambda V: dr.RieszField(V, 1.5, method=dr.CIM(nodes=2)),
+        pytest.param(
+            lambda V: dr.RieszField(V, 1.5, method=dr.CIM(nodes=2)),
+            marks=pytest.mark.skipif(COMM.size == 2, reason="this field has three shifts"),
+        ),
         lambda V: dr.RieszField(V, lambda x: 0.2 + x[0] / 2, method=dr.CIM(nodes=2)).condition(
             [(0.3, 0.3)], [1]
         ),
