@@ -47,8 +47,11 @@ def paced(mesh, folder):
     return {}
 
 
-def speed_up(mesh, folder, count=64, pairs=9, groups=None, matern=False):
-    """One rank against all, in alternation so that a change in the machine's pace hits both."""
+def speed_up(mesh, folder, count=64, pairs=9, groups=None, matern=False, apart=False):
+    """One rank against all, in alternation so that a change in the machine's pace hits both.
+
+    With `apart` a third time shows what the machine allows: each rank samples the whole problem.
+    """
 
     def build(comm):
         V, method = space(mesh, folder, comm), dr.CIM(shift_groups=groups)
@@ -58,13 +61,14 @@ def speed_up(mesh, folder, count=64, pairs=9, groups=None, matern=False):
             else dr.RieszField(V, HURST, method=method)
         )
 
-    shared, alone = build(COMM), build(MPI.COMM_SELF) if COMM.rank == 0 else None
+    shared, alone = build(COMM), build(MPI.COMM_SELF) if apart or COMM.rank == 0 else None
+    fields = [alone if COMM.rank == 0 else None, shared, *[alone] * apart]
 
     def seconds(field, seed):
         X = field and fem.Function(field.function_space)
         return timed(lambda: field and list(field.samples(count, seed, out=X)))[1] / count
 
-    return [(seconds(alone, seed), seconds(shared, seed)) for seed in range(pairs)]
+    return [[seconds(field, seed) for field in fields] for seed in range(pairs)]
 
 
 def matrices(V):

@@ -6,7 +6,8 @@ import os
 import subprocess
 import sys
 import tempfile
-from functools import cache
+from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
@@ -106,8 +107,19 @@ def lake():
     yield growth(case("sampling", "lake:20k", count=256), ours)
 
 
-def in_turns(paths, pairs=21):
-    """The median pair of times for a sample, from two processes that alternate."""
+@contextmanager
+def one_core():
+    """Keep new processes on one core, since a virtual machine's cores differ in pace."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def in_turns(paths, pairs=7):
+    """Pairs of times for a sample, from two processes that alternate."""
     prepare("200k")
     arguments = json.dumps({"mesh": "lake:200k", "folder": FOLDER})
     command = sys.executable, HERE / "cases.py", "paced", arguments
@@ -121,19 +133,19 @@ def in_turns(paths, pairs=21):
     times = [[ensemble(side) for side in sides] for _ in range(pairs + 1)][1:]
     for side in sides:
         side.communicate()
-    return median_pair(times)
+    return times
 
 
 def release():
-    """The lake beside the release. For set-up each side counts with its best of two turns."""
+    """The lake beside the release."""
     label = f"on the lake / in release {ARGS.release}"
-    yield ratio(f"A sample {label}", *in_turns([{}, {"PYTHONPATH": released()}]))
-    runs = [
-        [case("sampling", "lake:200k", release=old, turn=turn, repeats=1) for old in (False, True)]
-        for turn in (1, 2)
-    ]
-    yield ratio(f"Set-up {label}", *(min(run[side]["setup"] for run in runs) for side in (0, 1)))
-    now, then = (run["peak"] / 1e9 for run in runs[1])
+    measure = partial(case, "sampling", "lake:200k", count=32, repeats=1)
+    with one_core():
+        pairs = [pair for _ in range(3) for pair in in_turns([{}, {"PYTHONPATH": released()}])]
+        runs = [[measure(release=old, turn=turn) for old in (False, True)] for turn in range(7)]
+    yield ratio(f"A sample {label}", *median_pair(pairs))
+    yield ratio(f"Set-up {label}", *median_pair([[run["setup"] for run in two] for two in runs]))
+    now, then = (run["peak"] / 1e9 for run in runs[-1])
     yield "Peak memory, likewise", f"{now / then:.2f}", f"{now:.2f} / {then:.2f} GB"
 
 
@@ -166,8 +178,10 @@ def solid():
     set_ups = median_pair([(run["setup"], gstools) for run, gstools in turns])
     yield ratio("Set-up / a GSTools sample, cube", *set_ups)
     yield memory("Peak kB an unknown, cube", ours)
-    two = case("speed_up", "cube:99", ranks=2, count=16, groups=1)
-    yield ratio("One rank / two ranks in one group, cube", *median_pair(two))
+    two = case("speed_up", "cube:99", ranks=2, count=16, pairs=15, groups=1, apart=True)
+    yield ratio("One rank / two ranks in one group, cube", *median_pair([t[:2] for t in two]))
+    apart = median_pair([(one, both / 2) for one, _, both in two])
+    yield ratio("One rank / two with a cube each and no messages", *apart)
     small = case("sampling", "cube:24", 1, solver="iterative", count=64, repeats=1)
     counts = [run["iterations"][0] for run in (ours, small)]
     detail = f"{counts[0]} at {ours['unknowns']:,}, {counts[1]} at {small['unknowns']:,}"
