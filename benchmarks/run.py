@@ -178,7 +178,7 @@ def solid():
     set_ups = median_pair([(run["setup"], gstools) for run, gstools in turns])
     yield ratio("Set-up / a GSTools sample, cube", *set_ups)
     yield memory("Peak kB an unknown, cube", ours)
-    two = case("speed_up", "cube:99", ranks=2, count=16, pairs=15, groups=1, apart=True)
+    two = case("speed_up", "cube:99", ranks=2, count=16, pairs=31, groups=1, apart=True)
     yield ratio("One rank / two ranks in one group, cube", *median_pair([t[:2] for t in two]))
     apart = median_pair([(one, both / 2) for one, _, both in two])
     yield ratio("One rank / two with a cube each and no messages", *apart)
