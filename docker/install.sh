@@ -10,7 +10,7 @@ export PIP_BREAK_SYSTEM_PACKAGES=1 PIP_NO_CACHE_DIR=1
 
 # The base's DOLFINx, petsc4py and mpi4py were compiled against its NumPy.
 numpy=$(python3 -c 'import numpy; print(numpy.__version__)')
-python3 -m pip install "${source}[gis]" "numpy==$numpy"
+python3 "$source/docker/install_package.py" "${source}[gis]" "numpy==$numpy"
 
 # The official image builds gmsh from source, and pip may not know of that copy.
 python3 -c 'import gmsh' 2>/dev/null || python3 -m pip install gmsh

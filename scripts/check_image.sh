@@ -15,6 +15,9 @@ buildah() { command buildah --storage-driver vfs --root "$work/store" --runroot 
 base=$(buildah from scratch)
 buildah add --quiet "$base" "$roots/base" /
 buildah config --env PIP_CERT=/etc/ssl/certs/ca-certificates.crt "$base"
+# A base may hold a package that is older than we need, and that pip cannot remove.
+buildah run --env DEBIAN_FRONTEND=noninteractive "$base" -- sh -c 'apt-get update -qq &&
+  apt-get install -qq -y --no-install-recommends ca-certificates python3-pyogrio' </dev/null >/dev/null
 buildah commit --quiet --rm "$base" localhost/debian:13
 buildah build --pull-never --build-arg BASE=localhost/debian:13 --tag dolfinx-riesz \
   --file "$project/docker/Dockerfile" "$project" </dev/null
@@ -45,6 +48,9 @@ run_demo() {
   fi
 }
 
+buildah run "$box" -- python3 -c 'import pyogrio, sys
+sys.exit(pyogrio.__file__.startswith("/usr/lib/"))' </dev/null ||
+  fail "the image uses the base's old pyogrio."
 touch "$work/started"
 run_demo "" 10001
 run_demo 4321:4321 4321
