@@ -10,13 +10,13 @@ from dolfinx_riesz.discretization.diffusion import anisotropy
 from dolfinx_riesz.discretization.noise import WhiteNoise
 from dolfinx_riesz.ensembles.statistics import Statistics
 from dolfinx_riesz.errors import ConvergenceError
+from dolfinx_riesz.fields.derived.levels import CoupledLevels
+from dolfinx_riesz.fields.derived.sums import combine, piecewise
 from dolfinx_riesz.fields.field import Field
-from dolfinx_riesz.fields.levels import CoupledLevels
-from dolfinx_riesz.fields.sums import combine, piecewise
 from dolfinx_riesz.inference.fitting import fit
 from dolfinx_riesz.inference.result import Fit
 from dolfinx_riesz.laws.kernel import KernelField
-from dolfinx_riesz.laws.matern import MaternField
+from dolfinx_riesz.laws.matern.field import MaternField
 from dolfinx_riesz.laws.riesz import RieszField
 from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.kernel.geodesics import geodesic_distance, shortest_path

@@ -22,6 +22,7 @@ LAYERS = [
     "solvers",
     "methods",
     "maps",
+    "kriging",
     "fields",
     "laws",
     "inference",

@@ -1,1 +1,1 @@
-"""What every field can do, and fields made from fields."""
+"""What every field can do."""

@@ -15,12 +15,12 @@ from dolfinx_riesz.discretization.coefficients import as_numbers
 from dolfinx_riesz.discretization.philox import check_draw
 from dolfinx_riesz.discretization.sites import require_same_ranks
 from dolfinx_riesz.discretization.spaces import same_mesh
-from dolfinx_riesz.fields.conditioned import conditioned
+from dolfinx_riesz.fields.derived.normalized import normalized
+from dolfinx_riesz.fields.derived.posterior import conditioned
 from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.expansion import expanded
 from dolfinx_riesz.fields.likelihood import LogLikelihood, log_likelihood
-from dolfinx_riesz.fields.normalized import normalized
 from dolfinx_riesz.fields.observations import check_observations
 from dolfinx_riesz.fields.operators import (
     covariance_matrix,

@@ -9,10 +9,10 @@ from dolfinx_riesz.fields.observations import Observations
 from dolfinx_riesz.fields.random_function import RandomFunction
 from dolfinx_riesz.fields.survey import Survey
 from dolfinx_riesz.fields.trend import Trend
+from dolfinx_riesz.kriging.covariance import covariance_matrix
+from dolfinx_riesz.kriging.gaussian import contrasted, log_density, whitened
+from dolfinx_riesz.kriging.system import System
 from dolfinx_riesz.maps.composed import Product
-from dolfinx_riesz.maps.observed import covariance_matrix
-from dolfinx_riesz.maps.system import System
-from dolfinx_riesz.methods.gaussian import contrasted, log_density, whitened
 
 #: The most observations whose likelihood is computed rather than estimated.
 DENSE_LIMIT = 10_000

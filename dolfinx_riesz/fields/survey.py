@@ -8,7 +8,7 @@ from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.observations import Observations, read_points
 from dolfinx_riesz.fields.random_function import RandomFunction, Reading
 from dolfinx_riesz.fields.trend import Trend, span_of
-from dolfinx_riesz.maps.conditioned import Design
+from dolfinx_riesz.kriging.conditioned import Design
 
 
 class Survey:

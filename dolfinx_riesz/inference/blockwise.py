@@ -12,13 +12,13 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import collective, on_root
-from dolfinx_riesz.geometry.ordering import compact_blocks, earlier_neighbours
 from dolfinx_riesz.inference.coordinates import Trial
 from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.family import Shape
 from dolfinx_riesz.inference.score import Likelihood, Sums, pooled
 from dolfinx_riesz.inference.subgrid import Sharing
-from dolfinx_riesz.methods.gaussian import whitened
+from dolfinx_riesz.kriging.gaussian import whitened
+from dolfinx_riesz.kriging.ordering import compact_blocks, earlier_neighbours
 
 #: For a shape, what gives the matrix among some rows. Only the first call is collective.
 type Covariance = Callable[[Shape], Callable[[np.ndarray], np.ndarray]]

@@ -12,9 +12,9 @@ from dolfinx_riesz.inference.family import Family
 from dolfinx_riesz.inference.meshed import observed
 from dolfinx_riesz.inference.score import Likelihood, Sums, pooled, residual_combination
 from dolfinx_riesz.inference.subgrid import Sharing
+from dolfinx_riesz.kriging.gaussian import contrasted
+from dolfinx_riesz.kriging.system import System
 from dolfinx_riesz.maps.composed import Product
-from dolfinx_riesz.maps.system import System
-from dolfinx_riesz.methods.gaussian import contrasted
 
 _TOL = 1e-4  # of the fields
 _RTOL, _ROUGH = 1e-5, 1e-2  # of the solves for the gradient, and for the information

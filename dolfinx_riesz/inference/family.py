@@ -14,7 +14,7 @@ from dolfinx_riesz.discretization.diffusion import as_diffusion, constant_tensor
 from dolfinx_riesz.discretization.spaces import scalar_space
 from dolfinx_riesz.fields.field import Field
 from dolfinx_riesz.geometry.cells import diameter
-from dolfinx_riesz.laws.matern import WALLS, MaternField
+from dolfinx_riesz.laws.matern.field import WALLS, MaternField
 from dolfinx_riesz.laws.operator_field import check_method
 from dolfinx_riesz.laws.riesz import HIGHEST_SMOOTHNESS, RieszField
 from dolfinx_riesz.methods.cim import CIM

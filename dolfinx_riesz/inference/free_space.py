@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_riesz._runtime.collective import extremes
 from dolfinx_riesz.geometry.cells import diameter
 from dolfinx_riesz.inference.family import Family, Shape
-from dolfinx_riesz.laws.bessel import correlation, variance_constant
+from dolfinx_riesz.laws.matern.bessel import correlation, variance_constant
 
 _STEP, _NEAREST = 0.003, -22.0  # in log(κr), which leaves a spline the error 1e-12
 _ROUGHEST = 0.02

@@ -10,7 +10,7 @@ import basix
 import numpy as np
 
 from dolfinx_riesz.inference.free_space import tabulated
-from dolfinx_riesz.laws.bessel import correlation, variance_constant
+from dolfinx_riesz.laws.matern.bessel import correlation, variance_constant
 
 _KAPPA = 0.4  # over the longest spacing of the nodes
 _PERIOD, LAGS = 30, (2, 4)  # in such spacings

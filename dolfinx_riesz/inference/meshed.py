@@ -18,9 +18,9 @@ from dolfinx_riesz.geometry.cells import diameter
 from dolfinx_riesz.inference.coordinates import LONGEST
 from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.family import Family, Shape
-from dolfinx_riesz.laws.bessel import variance_constant
+from dolfinx_riesz.kriging.covariance import covariance_matrix
+from dolfinx_riesz.laws.matern.bessel import variance_constant
 from dolfinx_riesz.maps.composed import Product
-from dolfinx_riesz.maps.observed import covariance_matrix
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.maps.pinning import measure_levels
 from dolfinx_riesz.methods.cim import CIM, ContourPower

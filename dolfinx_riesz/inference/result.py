@@ -19,8 +19,8 @@ from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.family import Family
 from dolfinx_riesz.inference.stages import Outcome
 from dolfinx_riesz.inference.summary import Findings, findings, summary
+from dolfinx_riesz.kriging.covariance import covariance_matrix
 from dolfinx_riesz.maps.composed import Product
-from dolfinx_riesz.maps.observed import covariance_matrix
 from dolfinx_riesz.methods.base import Method
 
 

@@ -14,7 +14,7 @@ from dolfinx_riesz.fields.trend import span_of
 from dolfinx_riesz.inference.coordinates import Trial
 from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.subgrid import Sharing
-from dolfinx_riesz.methods.gaussian import log_density
+from dolfinx_riesz.kriging.gaussian import log_density
 
 _PROBED = 0.4  # about the relative error that one probe leaves in a precision
 

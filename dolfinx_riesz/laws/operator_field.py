@@ -14,7 +14,7 @@ from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.output import Output
-from dolfinx_riesz.laws.open_walls import OpenMap
+from dolfinx_riesz.laws.matern.open_walls import OpenMap
 from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method

@@ -12,8 +12,8 @@ from dolfinx_riesz._runtime.lanes import empty_block, padded
 from dolfinx_riesz.discretization.matrices import compressed
 from dolfinx_riesz.discretization.philox import standard_normals
 from dolfinx_riesz.discretization.sparse_map import SparseMap, fetch_rows
-from dolfinx_riesz.geometry.search import spread
-from dolfinx_riesz.geometry.wavefront import CENTRE, OFFSET
+from dolfinx_riesz.geometry.geodesics.search import spread
+from dolfinx_riesz.geometry.geodesics.wavefront import CENTRE, OFFSET
 from dolfinx_riesz.maps.base import Effort, Loads, RandomMap, VarianceEstimate
 from dolfinx_riesz.methods.kernel.bands import Bands, row_variances
 from dolfinx_riesz.methods.kernel.clusters import build_tree

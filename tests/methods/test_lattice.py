@@ -8,7 +8,7 @@ from helpers import lagrange, mesh_from
 from shapes import box
 
 from dolfinx_riesz._runtime import compat
-from dolfinx_riesz.geometry.simplices import measures
+from dolfinx_riesz.geometry.geodesics.simplices import measures
 from dolfinx_riesz.methods.kernel.lattice import Lattice
 
 

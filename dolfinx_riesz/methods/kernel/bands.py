@@ -16,9 +16,9 @@ from scipy import sparse
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz._runtime.lanes import LANES, axpy, empty_block, load, padded, store, zeros
-from dolfinx_riesz.geometry.search import explore, new_search
-from dolfinx_riesz.geometry.simplices import Simplices
-from dolfinx_riesz.geometry.wavefront import DISTANCE, Search
+from dolfinx_riesz.geometry.geodesics.search import explore, new_search
+from dolfinx_riesz.geometry.geodesics.simplices import Simplices
+from dolfinx_riesz.geometry.geodesics.wavefront import DISTANCE, Search
 from dolfinx_riesz.methods.kernel.clusters import Tree
 from dolfinx_riesz.methods.kernel.potential import cap
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riesz._runtime.jit import kernel
-from dolfinx_riesz.geometry.search import explore, new_search
-from dolfinx_riesz.geometry.simplices import Simplices, clamp
-from dolfinx_riesz.geometry.wavefront import Search, gap, vector, wave
+from dolfinx_riesz.geometry.geodesics.search import explore, new_search
+from dolfinx_riesz.geometry.geodesics.simplices import Simplices, clamp
+from dolfinx_riesz.geometry.geodesics.wavefront import Search, gap, vector, wave
 from dolfinx_riesz.methods.kernel.moments import matching_points, merged_moments
 from dolfinx_riesz.methods.kernel.sources import Pieces
 

@@ -8,9 +8,9 @@ from dolfinx import fem
 from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.discretization.components import ComponentMap
 from dolfinx_riesz.discretization.spaces import scalar_space
-from dolfinx_riesz.geometry.paths import trace
-from dolfinx_riesz.geometry.search import spread
-from dolfinx_riesz.geometry.wavefront import DISTANCE
+from dolfinx_riesz.geometry.geodesics.paths import trace
+from dolfinx_riesz.geometry.geodesics.search import spread
+from dolfinx_riesz.geometry.geodesics.wavefront import DISTANCE
 from dolfinx_riesz.methods.kernel.lattice import Lattice
 
 

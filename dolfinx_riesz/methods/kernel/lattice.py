@@ -15,9 +15,9 @@ from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.cell_keys import cell_keys
 from dolfinx_riesz.discretization.philox import u64
 from dolfinx_riesz.geometry.cells import bounding_box, cell_nodes, coordinate_element
+from dolfinx_riesz.geometry.geodesics.simplices import clamp, connect, measures
+from dolfinx_riesz.geometry.geodesics.subdivision import subdivide
 from dolfinx_riesz.geometry.points import as_point, format_point, locate_inside
-from dolfinx_riesz.geometry.simplices import clamp, connect, measures
-from dolfinx_riesz.geometry.subdivision import subdivide
 
 # In a mesh of extent one, coordinates are multiples of this: roundoff then rarely changes a bit.
 _STEP = 2.0**-40

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz.geometry.simplices import Simplices, measures
+from dolfinx_riesz.geometry.geodesics.simplices import Simplices, measures
 from dolfinx_riesz.methods.kernel.potential import project_at_vertex, source_points
 
 # By dimension, a piece may be this many times as long as the nodes near it are apart, or away. A

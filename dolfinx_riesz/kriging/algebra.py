@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz.methods.gaussian import whitened
+from dolfinx_riesz.kriging.gaussian import whitened
 
 _FAINT = 2e-14  # of the largest variance of a contrast
 _FEW = 200

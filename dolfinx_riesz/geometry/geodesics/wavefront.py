@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riesz._runtime.jit import borrowing
-from dolfinx_riesz.geometry.heap import Heap
+from dolfinx_riesz.geometry.geodesics.heap import Heap
 
 type Vector = tuple[float, float, float]
 

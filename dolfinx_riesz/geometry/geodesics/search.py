@@ -3,11 +3,11 @@
 import numpy as np
 
 from dolfinx_riesz._runtime.jit import borrowing, kernel
-from dolfinx_riesz.geometry.heap import new_heap, pop, push
-from dolfinx_riesz.geometry.sight import offer_by_sight
-from dolfinx_riesz.geometry.simplices import BUCKET, Simplices
-from dolfinx_riesz.geometry.unfolding import offer_by_unfolding
-from dolfinx_riesz.geometry.wavefront import (
+from dolfinx_riesz.geometry.geodesics.heap import new_heap, pop, push
+from dolfinx_riesz.geometry.geodesics.sight import offer_by_sight
+from dolfinx_riesz.geometry.geodesics.simplices import BUCKET, Simplices
+from dolfinx_riesz.geometry.geodesics.unfolding import offer_by_unfolding
+from dolfinx_riesz.geometry.geodesics.wavefront import (
     COLUMNS,
     DISTANCE,
     GAIN,

@@ -11,10 +11,10 @@ from scipy import sparse
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
-from dolfinx_riesz.geometry.ordering import by_position, earlier_neighbours
+from dolfinx_riesz.kriging.covariance import unit_blocks
+from dolfinx_riesz.kriging.gaussian import whitened
+from dolfinx_riesz.kriging.ordering import by_position, earlier_neighbours
 from dolfinx_riesz.maps.base import RandomMap
-from dolfinx_riesz.maps.observed import unit_blocks
-from dolfinx_riesz.methods.gaussian import whitened
 
 _EXACT, _SAMPLES, _NEIGHBOURS = 256, 1024, 20
 _JITTER = 1e-12  # of a variance, which redundant observations keep

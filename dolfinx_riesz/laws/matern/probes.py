@@ -12,7 +12,7 @@ from dolfinx_riesz.discretization.matrices import first_row
 from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.sites import SpaceSites
 from dolfinx_riesz.geometry.cells import owned_cell_count
-from dolfinx_riesz.laws.metric import Metric
+from dolfinx_riesz.laws.matern.metric import Metric
 from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.operator import OperatorMap
 

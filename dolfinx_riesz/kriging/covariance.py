@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx_riesz._runtime.buffers import release_spares
 from dolfinx_riesz._runtime.collective import on_root, total
 from dolfinx_riesz._runtime.lanes import LANES, chunks
+from dolfinx_riesz.kriging.gaussian import whitened
 from dolfinx_riesz.maps.composed import Product
 from dolfinx_riesz.maps.pinning import measure_levels
-from dolfinx_riesz.methods.gaussian import whitened
 
 # The error that a shortcut may leave in the variance of any combination of the observations.
 _ACCEPTED = 1e-6

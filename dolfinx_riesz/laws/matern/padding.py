@@ -13,7 +13,7 @@ from dolfinx_riesz._runtime.collective import extremes, total, warn
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element, volume_factors
 from dolfinx_riesz.geometry.points import GENERIC_DIRECTION
-from dolfinx_riesz.laws.bessel import correlation, subgrid
+from dolfinx_riesz.laws.matern.bessel import correlation, subgrid
 
 # Cells grow by about this factor a layer, out to this many ranges. With the Robin condition of
 # `open_walls.py`, that moves the variance by 1% at most.

@@ -13,7 +13,7 @@ from dolfinx_riesz.discretization.coefficients import Expression, as_expression,
 from dolfinx_riesz.discretization.diffusion import tangential_determinant
 from dolfinx_riesz.discretization.matrices import integrated
 from dolfinx_riesz.geometry.cells import bounding_box
-from dolfinx_riesz.laws.bessel import correlation, variance_constant
+from dolfinx_riesz.laws.matern.bessel import correlation, variance_constant
 
 # Between these ranges, in diameters of the domain, opposite walls come to feel each other, and the
 # coefficient moves from the straight wall's to that of a nearly constant field.

@@ -7,8 +7,8 @@ from reference import Reference, close, evaluate, kriged, on_boundary
 from scipy import sparse
 
 import dolfinx_riesz as dr
-from dolfinx_riesz.fields import conditioned
-from dolfinx_riesz.maps import conditioned_densely
+from dolfinx_riesz.fields.derived import posterior as posterior_module
+from dolfinx_riesz.kriging import dense
 
 TIGHT = dr.CIM(1e-8)
 
@@ -25,8 +25,8 @@ def C(V):
 
 @pytest.fixture(params=["unstored", "iterative"])
 def way(request, monkeypatch):
-    monkeypatch.setattr(conditioned_densely, "_STORED", 0)
-    monkeypatch.setattr(conditioned, "DENSE_LIMIT", 5000 * (request.param == "unstored"))
+    monkeypatch.setattr(dense, "_STORED", 0)
+    monkeypatch.setattr(posterior_module, "DENSE_LIMIT", 5000 * (request.param == "unstored"))
 
 
 def survey(V, C, count):
@@ -76,7 +76,7 @@ def test_more_observations_than_a_dense_matrix_takes(V, C):
 
 
 def test_an_estimated_deviation_reports_its_error(V, C, monkeypatch):
-    monkeypatch.setattr(conditioned, "DENSE_LIMIT", 0)
+    monkeypatch.setattr(posterior_module, "DENSE_LIMIT", 0)
     x, P, y = survey(V, C, 100)
     exact = kriged(C, P, y, 0.05, (np.ones((100, 1)), np.ones((len(C), 1))))[1].diagonal() ** 0.5
     found = dr.RieszField(V, 0.4).condition(x, y, noise=0.05).predict(coordinates(V))

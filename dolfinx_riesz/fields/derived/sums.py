@@ -16,11 +16,11 @@ from dolfinx_riesz.discretization.coefficients import is_sequence
 from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.regions import Regions
 from dolfinx_riesz.discretization.sites import require_same_ranks
+from dolfinx_riesz.fields.derived.superposition import Superposition, Term
 from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import RandomFunction
-from dolfinx_riesz.fields.superposition import Superposition, Term
 
 
 @guarded

@@ -7,8 +7,8 @@ the cells only until they join ground that the wave is known to reach.
 import numpy as np
 
 from dolfinx_riesz._runtime.jit import borrowing, kernel
-from dolfinx_riesz.geometry.simplices import DEEP, Simplices
-from dolfinx_riesz.geometry.wavefront import (
+from dolfinx_riesz.geometry.geodesics.simplices import DEEP, Simplices
+from dolfinx_riesz.geometry.geodesics.wavefront import (
     BEND,
     CENTRE,
     DISTANCE,

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from dolfinx_riesz._runtime.jit import borrowing
-from dolfinx_riesz.geometry.simplices import DEEP, Simplices
-from dolfinx_riesz.geometry.wavefront import (
+from dolfinx_riesz.geometry.geodesics.simplices import DEEP, Simplices
+from dolfinx_riesz.geometry.geodesics.wavefront import (
     DISTANCE,
     OFFSET,
     Vector,

@@ -25,7 +25,7 @@ from shapes import box, ell, rectangle, scattered, slit_square
 
 import dolfinx_riesz as dr
 from dolfinx_riesz.fields.field import sampler_of
-from dolfinx_riesz.laws import padding
+from dolfinx_riesz.laws.matern import padding
 
 
 def curve(rise, tilt=0.0, comm=COMM):

@@ -7,10 +7,10 @@ from dolfinx_riesz._runtime.collective import bulky, on_root, total
 from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.discretization.sparse_map import SparseMap
+from dolfinx_riesz.kriging.conditioned import Conditioned, Design
+from dolfinx_riesz.kriging.system import System
 from dolfinx_riesz.maps.base import Effort, RandomMap, VarianceEstimate
 from dolfinx_riesz.maps.composed import Product
-from dolfinx_riesz.maps.conditioned import Conditioned, Design
-from dolfinx_riesz.maps.system import System
 from dolfinx_riesz.maps.variance import exact_if_small
 
 _SAMPLES = 512  # for a variance, which leaves 3% of a deviation as its standard error

@@ -36,18 +36,18 @@ from dolfinx_riesz.discretization.facets import nodes_on
 from dolfinx_riesz.discretization.pencil import Pencil, Screening
 from dolfinx_riesz.discretization.profiles import Profile, as_profile
 from dolfinx_riesz.discretization.spaces import scalar_space
+from dolfinx_riesz.fields.derived.normalized import normalized
 from dolfinx_riesz.fields.description import describe
-from dolfinx_riesz.fields.normalized import normalized
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import Affine, Nodal, RandomFunction
 from dolfinx_riesz.fields.view import View
-from dolfinx_riesz.laws.bessel import variance_constant
-from dolfinx_riesz.laws.metric import Metric
-from dolfinx_riesz.laws.open_walls import OpenMap
+from dolfinx_riesz.laws.matern.bessel import variance_constant
+from dolfinx_riesz.laws.matern.metric import Metric
+from dolfinx_riesz.laws.matern.open_walls import OpenMap
+from dolfinx_riesz.laws.matern.probes import probe
+from dolfinx_riesz.laws.matern.robin_walls import wall_coefficient
+from dolfinx_riesz.laws.matern.statement import Setting, misstated, unresolved
 from dolfinx_riesz.laws.operator_field import OperatorField, check_method
-from dolfinx_riesz.laws.probes import probe
-from dolfinx_riesz.laws.robin_walls import wall_coefficient
-from dolfinx_riesz.laws.statement import Setting, misstated, unresolved
 from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method

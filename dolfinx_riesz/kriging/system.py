@@ -9,9 +9,9 @@ from dolfinx_riesz._runtime.collective import bulky
 from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz._runtime.memory import free_memory
 from dolfinx_riesz.discretization.sparse_map import SparseMap
+from dolfinx_riesz.kriging.whitening import BYTES_EACH, Whitening
 from dolfinx_riesz.maps.base import Operator, RandomMap
 from dolfinx_riesz.maps.composed import Product
-from dolfinx_riesz.maps.whitening import BYTES_EACH, Whitening
 from dolfinx_riesz.solvers.cg import Solution, conjugate_gradients
 
 _CROWDED = (

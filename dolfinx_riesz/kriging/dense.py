@@ -7,11 +7,11 @@ from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz._runtime.memory import free_memory
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.discretization.sparse_map import SparseMap
+from dolfinx_riesz.kriging.algebra import Kriging, krige
+from dolfinx_riesz.kriging.conditioned import WIDE, Conditioned, Design
+from dolfinx_riesz.kriging.covariance import covariance_matrix, unit_blocks
 from dolfinx_riesz.maps.base import Effort, RandomMap, VarianceEstimate
 from dolfinx_riesz.maps.composed import Product
-from dolfinx_riesz.maps.conditioned import WIDE, Conditioned, Design
-from dolfinx_riesz.maps.kriging import Kriging, krige
-from dolfinx_riesz.maps.observed import covariance_matrix, unit_blocks
 from dolfinx_riesz.maps.pinning import measure_levels
 from dolfinx_riesz.maps.variance import exact_if_small
 

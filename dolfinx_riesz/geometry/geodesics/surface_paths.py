@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riesz.geometry.search import spread
-from dolfinx_riesz.geometry.simplices import Simplices, edge_graph
-from dolfinx_riesz.geometry.wavefront import DISTANCE
+from dolfinx_riesz.geometry.geodesics.search import spread
+from dolfinx_riesz.geometry.geodesics.simplices import Simplices, edge_graph
+from dolfinx_riesz.geometry.geodesics.wavefront import DISTANCE
 
 type Place = tuple[int, np.ndarray]  # a simplex and a point of it
 

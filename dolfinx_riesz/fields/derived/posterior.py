@@ -11,9 +11,9 @@ from dolfinx_riesz.fields.survey import Survey
 from dolfinx_riesz.fields.trend import Trend
 from dolfinx_riesz.fields.view import View
 from dolfinx_riesz.geometry.points import name_rows
-from dolfinx_riesz.maps.conditioned import Conditioned
-from dolfinx_riesz.maps.conditioned_densely import DenselyConditioned, lacking_room
-from dolfinx_riesz.maps.conditioned_iteratively import IterativelyConditioned
+from dolfinx_riesz.kriging.conditioned import Conditioned
+from dolfinx_riesz.kriging.dense import DenselyConditioned, lacking_room
+from dolfinx_riesz.kriging.iterative import IterativelyConditioned
 from dolfinx_riesz.maps.pinning import measure_levels
 
 #: The most observations whose covariance is decomposed.

@@ -4,11 +4,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from dolfinx_riesz.geometry.search import spread
-from dolfinx_riesz.geometry.sight import sees
-from dolfinx_riesz.geometry.simplices import Simplices
-from dolfinx_riesz.geometry.surface_paths import Place, trace_on_surface
-from dolfinx_riesz.geometry.wavefront import BEND, CENTRE, DISTANCE, OFFSET
+from dolfinx_riesz.geometry.geodesics.search import spread
+from dolfinx_riesz.geometry.geodesics.sight import sees
+from dolfinx_riesz.geometry.geodesics.simplices import Simplices
+from dolfinx_riesz.geometry.geodesics.surface_paths import Place, trace_on_surface
+from dolfinx_riesz.geometry.geodesics.wavefront import BEND, CENTRE, DISTANCE, OFFSET
 
 # In a mesh of extent one, a point this close to the line between its neighbours is no corner.
 _SAME = 1e-10

@@ -6,7 +6,7 @@ from helpers import COMM, coordinates, gather, integral, lagrange, square, value
 from reference import Reference, close, matern
 
 import dolfinx_riesz as dr
-from dolfinx_riesz.laws.robin_walls import wall_beta
+from dolfinx_riesz.laws.matern.robin_walls import wall_beta
 
 CENTRE = (0.5, 0.5)
 

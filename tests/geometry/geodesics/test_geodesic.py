@@ -23,7 +23,7 @@ from shapes import around_corner, ell, quarter_annulus, slit_square, two_squares
 
 import dolfinx_riesz as dr
 
-LAKES = Path(__file__).parents[2] / "demos" / "data" / "upper_great_lakes.geojson"
+LAKES = Path(__file__).parents[3] / "demos" / "data" / "upper_great_lakes.geojson"
 
 
 def length(path):

@@ -8,8 +8,8 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import total
-from dolfinx_riesz.laws.bessel import correlation
-from dolfinx_riesz.laws.probes import Probes
+from dolfinx_riesz.laws.matern.bessel import correlation
+from dolfinx_riesz.laws.matern.probes import Probes
 
 _TOLERATED = 0.15
 _GOOD_PART = 0.2  # of the domain

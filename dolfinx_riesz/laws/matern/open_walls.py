@@ -14,12 +14,12 @@ from dolfinx_riesz.discretization.coefficients import as_expression
 from dolfinx_riesz.discretization.pencil import Pencil, Screening
 from dolfinx_riesz.discretization.sites import SpaceSites
 from dolfinx_riesz.discretization.sparse_map import SparseMap, side_by_side
-from dolfinx_riesz.laws.bessel import subgrid, variance_constant
-from dolfinx_riesz.laws.padding import lay_out
+from dolfinx_riesz.kriging.system import inverse_covariance
+from dolfinx_riesz.laws.matern.bessel import subgrid, variance_constant
+from dolfinx_riesz.laws.matern.padding import lay_out
 from dolfinx_riesz.maps.base import Operator, RandomMap
 from dolfinx_riesz.maps.composed import Independent, Normals, Product
 from dolfinx_riesz.maps.operator import OperatorMap
-from dolfinx_riesz.maps.system import inverse_covariance
 from dolfinx_riesz.methods.base import Method
 from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.spectral import Spectral

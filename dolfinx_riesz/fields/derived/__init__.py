@@ -1,0 +1,1 @@
+"""Fields made from fields: rescaled, summed, conditioned, or coupled across meshes."""

@@ -1,0 +1,1 @@
+"""The Matérn law and its walls."""
