@@ -1,39 +1,91 @@
-"""A program written against a release keeps working, and its seeds keep their samples."""
+"""A program written against a release keeps working, with the same samples and its stored files."""
 
 import json
+import shutil
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
-from release import pinned
+from helpers import COMM
+from release import pinned, stored
 
-COMMITS = ["784eca7"]
-RECORDS = {c: json.loads(Path(__file__).with_name(f"{c}.json").read_text()) for c in COMMITS}
-RELEASES = pytest.mark.parametrize("release", COMMITS)
+import dolfinx_riesz as dr
+
+HERE = Path(__file__).parent
+RECORDS = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
+sample = cache(pinned.values)  # Several releases pin the same one.
 
 
-@RELEASES
+def releases_with(section):
+    return pytest.mark.parametrize("release", [r for r in RECORDS if section in RECORDS[r]])
+
+
+def entries_of(section):
+    entries = [(r, name) for r, record in RECORDS.items() for name in record.get(section, ())]
+    return pytest.mark.parametrize(("release", "name"), entries)
+
+
+def assert_unchanged(found, expected):
+    np.testing.assert_allclose(found, expected, atol=1e-7 * np.abs(expected).max())
+
+
+@pytest.fixture
+def among_stored_files(release, shared_path, monkeypatch):
+    if COMM.rank == 0:
+        shutil.copytree(HERE / release, shared_path, dirs_exist_ok=True)
+    COMM.Barrier()
+    monkeypatch.chdir(shared_path)
+
+
+def test_the_records_are_found():
+    assert {"784eca7", "6c20195"} <= RECORDS.keys()
+
+
+@releases_with("names")
 def test_every_call_is_still_valid(release):
     present = pinned.public_objects()
     for name, before in RECORDS[release]["names"].items():
         assert name in present
         if before is not None:
             now = pinned.parameters(present[name])
-            positional = [p for p in before if p[1] != "KEYWORD_ONLY"]
+            positional = [p for p in before if "POSITIONAL" in p[1]]
             assert now[: len(positional)] == positional, name
             assert [p for p in before if p not in now] == [], name
             assert [p for p in now if p not in before and p[2] is None] == [], name
 
 
-@RELEASES
+@releases_with("members")
+def test_results_keep_their_attributes_and_keys(release):
+    present = pinned.members()
+    for call, names in RECORDS[release]["members"].items():
+        assert set(names) <= set(present[call]), call
+
+
+@releases_with("flags")
 def test_every_flag_is_still_known(release):
     for command, flags in RECORDS[release]["flags"].items():
         assert set(flags) <= set(pinned.flags()[command])
 
 
-@pytest.mark.parametrize(
-    ("release", "name"), [(r, name) for r in COMMITS for name in RECORDS[r]["samples"]]
-)
+@entries_of("samples")
 def test_a_seed_keeps_its_sample(release, name):
-    expected = np.array(RECORDS[release]["samples"][name])
-    np.testing.assert_allclose(pinned.values(name), expected, atol=1e-7 * np.abs(expected).max())
+    assert_unchanged(sample(name), RECORDS[release]["samples"][name])
+
+
+@entries_of("stored")
+@pytest.mark.usefixtures("among_stored_files")
+def test_a_stored_file_keeps_its_meaning(release, name):
+    assert_unchanged(stored.values(name), RECORDS[release]["stored"][name])
+
+
+@releases_with("stored")
+@pytest.mark.usefixtures("among_stored_files")
+def test_a_stopped_run_goes_on_from_its_own_samples(release, capsys):
+    folder = HERE / release / "run.npz.stopped.partial"
+    layout = [("values", "<f8", stored.NODES), ("checksum", "<u4")]
+    kept = np.fromfile(folder / "samples", layout, stored.KEPT)["values"]
+    stored.run(stored.RUN)
+    assert COMM.rank > 0 or f"after {stored.KEPT} of" in capsys.readouterr().out
+    np.testing.assert_array_equal(dr.io.read_samples("run.npz").values[: stored.KEPT], kept)
+    assert COMM.rank > 0 or not Path(folder.name).exists()
