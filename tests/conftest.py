@@ -6,7 +6,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "5")
 
-import random
 import shutil
 import subprocess
 import sys
@@ -16,6 +15,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import halves
 import pytest
 from helpers import MPIRUN
 from hypothesis import settings
@@ -25,10 +25,27 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 COMM = MPI.COMM_WORLD
+ROOT = Path(__file__).resolve().parents[1]
 
 
 def pytest_addoption(parser):
     parser.addoption("--all-cases", action="store_true", help="on several ranks too")
+    parser.addoption(
+        "--half",
+        metavar="SEED",
+        help="which half of a long list of cases runs on several ranks; by default the commit's",
+    )
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    if COMM.rank != 0 and reporter is not None:
+        reporter._tw._file = open(os.devnull, "w")  # noqa: SIM115
+    if COMM.size == 1 or config.option.all_cases:
+        config.option.half = None
+    elif config.option.half is None:
+        config.option.half = COMM.bcast(halves.seed_of(ROOT) if COMM.rank == 0 else None)
 
 
 def pytest_collection_modifyitems(config, items):
@@ -38,20 +55,21 @@ def pytest_collection_modifyitems(config, items):
     cases = defaultdict(list)
     for item in items:
         if not item.get_closest_marker("serial"):
-            cases[item.path, item.originalname].append(item)
-    kept = set()
-    for each in cases.values():
-        count = len(each) if config.getoption("--all-cases") else max(8, len(each) // 2)
-        kept.update(random.Random(0).sample(each, min(count, len(each))))
+            cases[item.nodeid.partition("[")[0]].append(item)
+    kept, seed = set(), config.option.half
+    for test, each in cases.items():
+        kept.update(each if seed is None else halves.choose(each, test, seed))
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
     items[:] = [item for item in items if item in kept]
 
 
-@pytest.hookimpl(trylast=True)
-def pytest_configure(config):
-    reporter = config.pluginmanager.get_plugin("terminalreporter")
-    if COMM.rank != 0 and reporter is not None:
-        reporter._tw._file = open(os.devnull, "w")  # noqa: SIM115
+def pytest_report_collectionfinish(config):
+    """Say this at the start, since a failure on several ranks ends the run at once."""
+    if config.option.half is None:
+        return []
+    return [
+        f"Half of each long list of cases runs. Repeat this choice: --half {config.option.half}"
+    ]
 
 
 @pytest.hookimpl(wrapper=True)
