@@ -13,9 +13,9 @@ from dolfinx_riesz._runtime.collective import on_root
 from dolfinx_riesz.cli import rules
 from dolfinx_riesz.cli.arguments import UsageError
 from dolfinx_riesz.cli.info import describe_mesh
-from dolfinx_riesz.io.formats.vtu import piece_files
-from dolfinx_riesz.io.formats.xdmf import heavy_files
-from dolfinx_riesz.io.gis import companions
+from dolfinx_riesz.io.gis.read import companions
+from dolfinx_riesz.io.meshes.formats.vtu import piece_files
+from dolfinx_riesz.io.meshes.formats.xdmf import heavy_files
 from dolfinx_riesz.io.results import staging
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")

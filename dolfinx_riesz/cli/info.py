@@ -23,7 +23,7 @@ from dolfinx_riesz.cli.arguments import UsageError
 from dolfinx_riesz.cli.resume import describe
 from dolfinx_riesz.cli.rules import is_outline
 from dolfinx_riesz.geometry.cells import bounding_box
-from dolfinx_riesz.io.gmsh_session import import_gmsh
+from dolfinx_riesz.io.outlines.gmsh_session import import_gmsh
 from dolfinx_riesz.io.results import journal
 from dolfinx_riesz.io.results.write import FORMATS
 

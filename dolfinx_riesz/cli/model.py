@@ -15,7 +15,7 @@ from dolfinx_riesz._runtime import compat
 from dolfinx_riesz.cli.arguments import UsageError
 from dolfinx_riesz.inference.subgrid import missed_variance
 from dolfinx_riesz.io import Domain, Observations, read_observations
-from dolfinx_riesz.io.tables import place_in
+from dolfinx_riesz.io.tables.read import place_in
 
 
 def choose_method(options: Namespace) -> Any:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz.cli.arguments import UsageError
-from dolfinx_riesz.io.meshes import READERS
-from dolfinx_riesz.io.outline import OUTLINE_SUFFIXES, TABLE_SUFFIXES
-from dolfinx_riesz.io.tables import LAYERED_SUFFIXES
+from dolfinx_riesz.io.meshes.read import READERS
+from dolfinx_riesz.io.outlines.read import OUTLINE_SUFFIXES, TABLE_SUFFIXES
+from dolfinx_riesz.io.tables.read import LAYERED_SUFFIXES
 
 _OPERATOR = "anisotropy diffusion dirichlet robin neumann method petsc_option"
 _CIM = "tol nodes quadrature solver shift_groups"

@@ -1,12 +1,12 @@
 """Meshes, outlines and observations from users' files, and the command's results."""
 
 from dolfinx_riesz.io.domain import Domain, Group
-from dolfinx_riesz.io.meshes import read_mesh
-from dolfinx_riesz.io.meshing import mesh_outline
-from dolfinx_riesz.io.observations import Observations, read_observations
-from dolfinx_riesz.io.outline import Outline, read_outline
+from dolfinx_riesz.io.meshes.read import read_mesh
+from dolfinx_riesz.io.outlines.meshing import mesh_outline
+from dolfinx_riesz.io.outlines.read import Outline, read_outline
 from dolfinx_riesz.io.projection import Projection
 from dolfinx_riesz.io.results.read import Samples, read_record, read_samples
+from dolfinx_riesz.io.tables.observations import Observations, read_observations
 
 __all__ = [
     "Domain",

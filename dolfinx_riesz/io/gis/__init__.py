@@ -1,0 +1,1 @@
+"""Layers of features from GIS files, which give both outlines and observations."""

@@ -1,0 +1,172 @@
+"""Exodus II, stored as classic netCDF or as netCDF-4, which is HDF5."""
+
+import re
+from io import BytesIO
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_riesz.io.domain import Group
+from dolfinx_riesz.io.meshes.formats.cell_lists import block_of
+from dolfinx_riesz.io.meshes.formats.hdf5_arrays import open_hdf5, read_dataset
+from dolfinx_riesz.io.meshes.formats.pieces import choose_tags
+from dolfinx_riesz.io.meshes.raw import (
+    CORNERS,
+    FACES,
+    Block,
+    NodeSet,
+    RawMesh,
+    UnusableMesh,
+    decode_name,
+    rows_by_value,
+)
+
+_WANTED = re.compile(
+    r"coord[xyz]?|connect\d+|(?:eb|ss|ns)_(?:prop1|names)|(?:elem|side|node)_[sn]s\d+"
+)
+_KINDS = {"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "PYR": "pyramid"}
+_KINDS |= {"WED": "wedge", "HEX": "hexahedron", "SPH": "vertex", "CIR": "vertex"}
+_KINDS |= dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "ROD"), "line")
+_HEXAHEDRON = [*range(12), *range(16, 20), *range(12, 16), 23, 24, 25, 26, 21, 22, 20]
+
+type Arrays = dict[str, np.ndarray]
+
+
+def read_exodus(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
+    """Element blocks become groups of cells, and side sets and node sets groups of facets."""
+    choose_tags({}, tags, notices)
+    arrays, types = _contents(path)
+    axes = [arrays[name] for name in ("coordx", "coordy", "coordz") if name in arrays]
+    if not axes and "coord" not in arrays:
+        raise UnusableMesh("holds netCDF or HDF5 data, but no Exodus mesh. Export one.")
+    numbers = sorted(int(name.removeprefix("connect")) for name in types)
+    kinds = [types[f"connect{number}"] for number in numbers]
+    blocks = [_block(kind, arrays[f"connect{n}"]) for kind, n in zip(kinds, numbers, strict=True)]
+    raw = RawMesh(np.column_stack(axes) if axes else arrays["coord"].T, list(blocks))
+    labels = _Labels(arrays)
+    _add_side_sets(raw, arrays, kinds, labels)
+    top = max((block.dim for block in blocks), default=0)
+    for i, (number, block) in enumerate(zip(numbers, blocks, strict=True)):
+        name, tag = labels.of("eb", number) if block.dim == top else labels.free("eb", number)
+        raw.add(i, np.arange(len(block.nodes)), tag, name)
+    sides = {labels.of("ss", number) for number in _numbers(arrays, "elem_ss")}
+    for number in _numbers(arrays, "node_ns"):
+        name, tag = labels.of("ns", number)
+        if name == str(tag) or (name, tag) not in sides:  # MOOSE repeats its side sets
+            raw.node_sets.append(
+                NodeSet(*labels.free("ns", number), arrays[f"node_ns{number}"] - 1)
+            )
+    return raw
+
+
+def _contents(path: Path) -> tuple[Arrays, dict[str, str]]:
+    """The arrays that describe the mesh, and the type of element in each list of nodes."""
+    with path.open("rb") as stream:
+        magic = stream.read(4)
+    if magic == b"CDF\x05":
+        raise UnusableMesh("is stored as CDF-5. Convert it with `nccopy -k netCDF-4 old new`.")
+    try:
+        found = _classic(path) if magic.startswith(b"CDF") else _hdf5(path)
+    except (ValueError, LookupError, TypeError, RuntimeError) as error:
+        raise ValueError("it is no netCDF file, or a damaged one") from error
+    types = {name: _word(kind).upper() for name, _, kind in found if name.startswith("connect")}
+    return {name: values for name, values, _ in found}, types
+
+
+def _classic(path: Path) -> list[tuple[str, np.ndarray, object]]:
+    from scipy.io import netcdf_file
+
+    with netcdf_file(BytesIO(path.read_bytes()), mmap=False) as file:
+        found = [(name, file.variables[name]) for name in filter(_WANTED.fullmatch, file.variables)]
+        return [(name, item.data, getattr(item, "elem_type", "")) for name, item in found]
+
+
+def _hdf5(path: Path) -> list[tuple[str, np.ndarray, object]]:
+    with open_hdf5(path) as file:
+        found = [(name, file[name]) for name in filter(_WANTED.fullmatch, file)]
+        return [(name, read_dataset(item), item.attrs.get("elem_type", "")) for name, item in found]
+
+
+def _word(letters: object) -> str:
+    data = letters.encode() if isinstance(letters, str) else np.asarray(letters).tobytes()
+    return decode_name(data.partition(b"\0")[0]).strip()
+
+
+def _numbers(arrays: Arrays, start: str) -> list[int]:
+    return sorted(int(name.removeprefix(start)) for name in arrays if name.startswith(start))
+
+
+def _block(name: str, nodes: np.ndarray) -> Block:
+    kind = _KINDS.get(name[:3])
+    if kind is None or nodes.ndim != 2:
+        raise UnusableMesh(f"has elements of type {name!r}. Export the mesh with simplices.")
+    width = nodes.shape[1]
+    if name.startswith("SHE") and width in (2, 3, 6):
+        kind = "line" if width == 2 else "triangle"
+    if kind == "hexahedron" and width == 27:
+        nodes = nodes[:, _HEXAHEDRON]
+    return block_of(kind, nodes - 1, np.empty(0))
+
+
+class _Labels:
+    """Names and tags. Blocks, side sets and node sets are numbered apart, and so may clash."""
+
+    def __init__(self, arrays: Arrays) -> None:
+        self._arrays = arrays
+        self._taken: set[int] = set()
+        ids = [int(a.max(initial=0)) for name, a in arrays.items() if name.endswith("prop1")]
+        self._spare = max(ids, default=0)
+
+    def of(self, family: str, number: int) -> tuple[str, int]:
+        """The name and id in the file."""
+        ids = self._arrays.get(f"{family}_prop1")
+        names = self._arrays.get(f"{family}_names", np.empty(0))
+        tag = number if ids is None else int(ids[number - 1])
+        return (_word(names[number - 1]) if number <= len(names) else "") or str(tag), tag
+
+    def free(self, family: str, number: int) -> tuple[str, int]:
+        """A name and tag that no other group of facets has."""
+        name, tag = self.of(family, number)
+        if tag in self._taken:
+            name = f"{'nodeset' if family == 'ns' else 'block'}_{tag}" if name == str(tag) else name
+            self._spare = tag = max(self._spare, len(self._taken)) + 1
+        self._taken.add(tag)
+        return name, tag
+
+
+def _add_side_sets(raw: RawMesh, arrays: Arrays, kinds: list[str], labels: _Labels) -> None:
+    ends = np.cumsum([len(block.nodes) for block in raw.blocks])
+    top = max((block.dim for block in raw.blocks), default=0)
+    found = []
+    for number in _numbers(arrays, "elem_ss"):
+        cells, sides = arrays[f"elem_ss{number}"] - 1, arrays[f"side_ss{number}"]
+        if np.any((cells < 0) | (cells >= ends[-1])):
+            raise ValueError("a side set has elements that it does not list")
+        label = labels.free("ss", number)
+        for i, rows in rows_by_value(np.searchsorted(ends, cells, side="right")):
+            for side, part in rows_by_value(sides[rows]):
+                found.append((label, i, side, cells[rows[part]] - ends[i]))
+    # In space a triangle is a shell, whose sides 1 and 2 are its faces. libMesh counts edges only.
+    used = {side for _, i, side, _ in found if raw.blocks[i].type == "triangle"}
+    flat = raw.points.shape[1] < 3 or (not np.ptp(raw.points[:, 2]) and {1, 2, 3} >= used != {3})
+    for (name, tag), i, side, rows in found:
+        block = raw.blocks[i]
+        table = _sides(block.type, "SHELL" in kinds[i] or (block.type == "triangle" and not flat))
+        if not 1 <= side <= len(table):
+            raise ValueError(f"the side set {name!r} has side {side} of a {block.type}")
+        corners = block.nodes[rows][:, table[side - 1]]
+        side_block = Block(("vertex", "line", "triangle", "quad")[corners.shape[1] - 1], corners)
+        if side_block.dim == top:  # a shell's face is no facet, so the group is reported as empty
+            raw.groups.setdefault(Group(name, top - 1, tag), [])
+        else:
+            raw.blocks.append(side_block)
+            raw.add(len(raw.blocks) - 1, np.arange(len(rows)), tag, name)
+
+
+def _sides(kind: str, shell: bool) -> list[list[int]]:
+    if kind in FACES:
+        return FACES[kind]
+    corners = list(range(CORNERS[kind]))
+    if len(corners) < 3:
+        return [[corner] for corner in corners]
+    return [corners, corners][: 2 * shell] + [[i, (i + 1) % len(corners)] for i in corners]

@@ -1,0 +1,124 @@
+"""Join the pieces of a mesh, and find its tags among the arrays of cell data."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dolfinx_riesz.io.meshes.raw import (
+    Block,
+    Names,
+    RawMesh,
+    UnusableMesh,
+    are_tags,
+    distinct_rows,
+    in_space,
+)
+
+# What meshers call the array of tags, in lower case.
+_TAG_ARRAYS = (
+    *("gmsh:physical", "medit:ref", "materialids", "material_id", "materialid", "cellentityids"),
+    *("cell_tags", "facet_tags", "name_to_read", "subdomains", "markers", "tags", "region"),
+)
+_BOOKKEEPING = ("vtk", "gmsh:geometrical", "diffuse_")
+_COLOURS = ("red", "green", "blue", "alpha")
+
+
+@dataclass
+class Piece:
+    """Points and cells, with the arrays that hold one value for each of the blocks' `rows`."""
+
+    points: np.ndarray
+    blocks: list[Block]
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    #: A number for each point that may be the same in all pieces.
+    ids: np.ndarray | None = None
+
+
+def choose_tags(
+    arrays: dict[str, np.ndarray], wanted: str | None, notices: list[str]
+) -> str | None:
+    """Which of the arrays of cell data holds the tags."""
+    whole = [name for name, values in arrays.items() if np.array_equal(values, np.round(values))]
+    if wanted is not None:
+        if wanted not in whole:
+            raise UnusableMesh(
+                f"has no integer cell array {wanted!r}. Choose from: {', '.join(whole) or 'none'}."
+            )
+        return wanted
+    known = [name for name in whole if name.lower() in _TAG_ARRAYS]
+    found = known or [
+        name
+        for name in whole
+        if arrays[name].dtype.kind in "iu"
+        and not (name.startswith(_BOOKKEEPING) or name in _COLOURS)
+    ]
+    if len(found) > 1:
+        notices.append(
+            f"read no tags, as they could be {' or '.join(found)}. Choose with tags= (--tags)."
+        )
+    elif found and not are_tags(arrays[found[0]]):
+        notices.append(f"read no tags, as the values of {found[0]} are too many or too large.")
+        return None
+    return found[0] if len(found) == 1 else None
+
+
+def unfit_data(name: str) -> str:
+    """The notice for an array of cell data that has the wrong length."""
+    return f"left out the cell data {name!r}, which does not have one value for each cell."
+
+
+def assemble(
+    pieces: list[Piece], tags: str | None, notices: list[str], names: Names | None = None
+) -> RawMesh:
+    """One mesh from its pieces, with the groups that their cell data give."""
+    whole = join(pieces, notices)
+    raw = RawMesh(whole.points, whole.blocks)
+    if (chosen := choose_tags(whole.arrays, tags, notices)) is not None:
+        for i, block in enumerate(raw.blocks):
+            if len(block.rows):
+                raw.tag(i, whole.arrays[chosen][block.rows], names or {})
+    return raw
+
+
+def join(pieces: list[Piece], notices: list[str]) -> Piece:
+    """One piece in place of several, without the ghost cells that they repeat of each other."""
+    pieces = [piece for piece in pieces if piece.blocks]
+    if len(pieces) < 2:
+        return pieces[0] if pieces else Piece(np.empty((0, 3)), [])
+    points = np.vstack([in_space(piece.points) for piece in pieces])
+    node = _shared_nodes(pieces, points, notices)
+    everywhere = [name for name in pieces[0].arrays if all(name in p.arrays for p in pieces)]
+    if partial := sorted({name for piece in pieces for name in piece.arrays} - {*everywhere}):
+        notices.append(f"left out cell data that only some pieces have: {', '.join(partial)}.")
+    blocks, values, first_node, first_row = [], [], 0, 0
+    for piece in pieces:
+        ghosts = piece.arrays.get("vtkGhostType")
+        for block in piece.blocks:
+            if np.any((block.nodes < 0) | (block.nodes >= len(piece.points))):
+                raise ValueError("a piece has cells whose nodes it does not list")
+            own = slice(None) if ghosts is None else ghosts[block.rows] % 2 == 0
+            nodes, rows = node[first_node + block.nodes[own]], block.rows[own]
+            blocks.append(block._replace(nodes=nodes, rows=first_row + np.arange(len(rows))))
+            values.append({name: piece.arrays[name][rows] for name in everywhere})
+            first_row += len(rows)
+        first_node += len(piece.points)
+    arrays = {name: np.concatenate([part[name] for part in values]) for name in everywhere}
+    return Piece(points, blocks, arrays)
+
+
+def _shared_nodes(pieces: list[Piece], points: np.ndarray, notices: list[str]) -> np.ndarray:
+    """The node that stands for each one: the first with its id, or else the first at its place."""
+    owner = np.repeat(np.arange(len(pieces)), [len(piece.points) for piece in pieces])
+    ids = [piece.ids for piece in pieces if piece.ids is not None]
+    if all(np.array_equal(piece.points, pieces[0].points) for piece in pieces):
+        ids = [np.arange(len(piece.points)) for piece in pieces]
+    if len(ids) == len(pieces) and sum(map(len, ids)) == len(points):
+        label, first = distinct_rows(np.concatenate(ids)[:, None])
+        # Ids that merely count the points of one piece or of all say nothing.
+        if len(first) < len(points) and np.array_equal(points[first[label]], points):
+            return first[label]
+    label, first = distinct_rows(points)
+    shared = np.isin(label, label[owner != owner[first[label]]])
+    if count := len(np.unique(label[shared])):
+        notices.append(f"joined {len(pieces):,} pieces at the {count:,} points that they share.")
+    return np.where(shared, first[label], np.arange(len(points)))

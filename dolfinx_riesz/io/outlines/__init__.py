@@ -1,0 +1,1 @@
+"""From the outline of a plane region to a mesh: read it, repair it, project it and fill it."""

@@ -1,0 +1,138 @@
+"""Which columns of a table are the points, and how those come to the mesh's plane."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_riesz.io.domain import Domain
+from dolfinx_riesz.io.projection import in_degrees, reference_system, transform
+from dolfinx_riesz.io.tables.table import Table, Wanted, column_key
+
+DEGREES = ("lon", "lat")
+# The names in GSLIB, ArcGIS, USGS and Darwin Core files. They count if the plain ones are absent.
+_OTHER_PLANES = "{}location", "{} location", "point_{}", "{}coord", "{}_coord"
+_OTHER_DEGREES = ("dec_long_va", "dec_lat_va"), ("decimalLongitude", "decimalLatitude")
+_WORDS = {
+    "lon": r"(dec|gps)?(lon|long|lng|longitude|longitud)(dd|deg)?",
+    "lat": r"(dec|gps)?(lat|latitude|latitud)(dd|deg)?",
+    "east": r"east|easting",
+    "north": r"north|northing",
+    "length": r"km|m|ft|mi|utm",
+}
+_ASK = "Say which with lonlat= (--observations-in lonlat or mesh)."
+
+
+def usual_columns(axes: Sequence[int] = (0, 1)) -> Wanted:
+    """The sets of columns that hold points on these axes, in order of preference."""
+    forms = "{}", *_OTHER_PLANES
+    plane, *others = (tuple(form.format("xyz"[axis]) for axis in axes) for form in forms)
+    return [plane, DEGREES, *others, *_OTHER_DEGREES]
+
+
+def _says(name: str, meaning: str) -> bool:
+    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    return any(re.fullmatch(_WORDS[meaning], word) for word in words)
+
+
+def _named(names: Sequence[str], first: str, second: str) -> bool:
+    return (
+        len(names) >= 2
+        and (_says(names[0], first) and not _says(names[0], second))
+        and (_says(names[1], second) and not _says(names[1], first))
+    )
+
+
+def names_degrees(names: Sequence[str]) -> bool:
+    """Whether columns are called longitude and latitude, in words such as lon_dd."""
+    lengths = any(_says(name, "length") for name in names)
+    return len(names) == 2 and _named(names, *DEGREES) and not lengths
+
+
+@dataclass(frozen=True)
+class Placement:
+    """What is known about a table's points beside the table. No method communicates."""
+
+    domain: Domain
+    box: tuple[np.ndarray, np.ndarray]  #: The mesh's lower and upper corner.
+    lonlat: bool | None
+    crs: str | None
+    partly_outside: bool  #: Whether the user expects points off the mesh.
+
+    def columns(self, table: Table, wanted: Wanted, notices: list[str]) -> list[str]:
+        """The names of the points' columns, with longitude or easting first."""
+        present = [n for n in wanted[:2] if table.has(*n)] or [n for n in wanted if table.has(*n)]
+        degrees = bool(self.domain.projection) if self.lonlat is None else self.lonlat
+        if system := reference_system(self.crs, table.path):
+            degrees = system.is_geographic
+        names = list(next((n for n in present if names_degrees(n) == degrees), present[0]))
+        if _named(names, "lat", "lon") or _named(names, "north", "east"):
+            names[:2] = names[1], names[0]
+            if not (degrees and names_degrees(names)):
+                notices.append(f"took {names[0]!r} for the first coordinate, by its name.")
+        return names
+
+    def place(
+        self, table: Table, names: list[str], points: np.ndarray, notices: list[str]
+    ) -> np.ndarray:
+        """The points in the mesh's coordinates."""
+        if self.lonlat is not None:
+            return self._from_degrees(table, points) if self.lonlat else points
+        if system := reference_system(self.crs or table.crs, table.path):
+            if self.domain.projection:
+                if system.is_geographic:
+                    _require_degrees(table, points)
+                return transform(system, self.domain.projection.crs, points)
+            if system.is_geographic or self.crs:
+                raise _no_projection(table, system.name)
+            notices.append(f"the mesh has no reference system, so it is taken to be {system.name}.")
+            return points
+        if tuple(map(column_key, names)) == DEGREES or (
+            self.domain.projection and names_degrees(names) and in_degrees(points).any()
+        ):
+            return self._from_degrees(table, points)
+        both = " and ".join(names)
+        if self._on_mesh_as_degrees(points):
+            raise ValueError(
+                f"{table.path}: {both} could be degrees or the mesh's coordinates. {_ASK}"
+            )
+        if self._on_mesh_as_degrees(points[:, ::-1]):
+            raise ValueError(
+                f"{table.path}: {both} could be latitude and longitude, or the mesh's coordinates. "
+                f"{_ASK} For degrees, name the longitude first in coordinates= (--coordinates)."
+            )
+        return points
+
+    def _on_mesh_as_degrees(self, points: np.ndarray) -> bool:
+        """GIS programs call longitude X, and as kilometres it would often lie in the mesh too."""
+        if self.domain.projection is None or points.shape[1] != 2 or not in_degrees(points).all():
+            return False
+        try:
+            x = self.domain.project(points)
+        except ValueError:
+            return False
+        inside = np.all((self.box[0] <= x) & (x <= self.box[1]), axis=1)
+        return bool(inside.any() if self.partly_outside else inside.mean() >= 0.5)
+
+    def _from_degrees(self, table: Table, points: np.ndarray) -> np.ndarray:
+        if self.domain.projection is None:
+            raise _no_projection(table, "longitude and latitude")
+        _require_degrees(table, points)
+        return self.domain.project(points)
+
+
+def _no_projection(table: Table, system: str) -> ValueError:
+    return ValueError(
+        f"{table.path} is in {system}, but the mesh has no map projection. Give the mesh's "
+        "coordinates, or if these are the same pass lonlat=False (--observations-in mesh)."
+    )
+
+
+def _require_degrees(table: Table, points: np.ndarray) -> None:
+    for row in np.flatnonzero(~in_degrees(points))[:1]:
+        raise ValueError(
+            f"{table.where(row)}: {tuple(points[row].tolist())} is no longitude and latitude. "
+            "Check that the columns are in degrees and not swapped. Name another system with crs= "
+            "(--observations-crs), or a code for no value with missing= (--missing)."
+        )
