@@ -14,6 +14,7 @@ type PathLike = str | os.PathLike[str]
 
 MIB = 2**20
 MAX_TEXT_BYTES = 256 * MIB  # tables and outlines
+MAX_ROWS = 2_000_000  # of a table, or features of a layer
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -83,6 +84,12 @@ def check_file(path: Path, limit: int, remedy: str) -> None:
         raise ValueError(
             f"{path} holds {size / MIB:,.0f} MiB, over the limit of {limit // MIB:,} MiB. {remedy}"
         )
+
+
+def require_few_rows(path: Path, count: int) -> None:
+    """Raise if a table is over the limit."""
+    if count > MAX_ROWS:
+        raise ValueError(f"{path} has {count:,} rows, over the limit of {MAX_ROWS:,}. Thin it out.")
 
 
 def format_of(path: Path) -> str | None:

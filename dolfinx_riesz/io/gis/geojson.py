@@ -1,38 +1,18 @@
-"""Features from GeoJSON, and the polygons among features of any format."""
+"""Features from GeoJSON."""
 
 import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
+from dolfinx_riesz.io.gis.features import Feature, Layer, as_feature
 from dolfinx_riesz.io.projection import WGS84
-from dolfinx_riesz.io.source import counted, read_text
-
-type Rings = list[np.ndarray]  # a polygon: its outer ring, then its holes
+from dolfinx_riesz.io.source import read_text
 
 GEOJSON_SUFFIXES = (".geojson", ".json")
-_KINDS = {multi + kind for multi in ("", "Multi") for kind in ("Point", "LineString", "Polygon")}
 _BETWEEN_TEXTS = re.compile(r"[\s\x1e]*")
 _MALFORMED = (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError)
-
-
-class Feature(NamedTuple):
-    """One record of a GIS file."""
-
-    polygons: list[Rings]
-    points: list[list[float]]
-    kinds: set[str]  #: The types of all its geometries.
-    properties: dict[str, Any]
-
-
-class Layer(NamedTuple):
-    """Features in one reference system."""
-
-    features: list[Feature]
-    crs: str | None
 
 
 def read_geojson(path: Path) -> Layer:
@@ -49,42 +29,6 @@ def read_geojson(path: Path) -> Layer:
     if len(systems) > 1:
         raise ValueError(f"{path} mixes {' and '.join(sorted(systems))}. Export it in one system.")
     return Layer(features, next(iter(systems), WGS84))
-
-
-def as_feature(geometry: Any, properties: dict[str, Any]) -> Feature:
-    """The feature that has a geometry in GeoJSON's form, or None."""
-    feature = Feature([], [], set(), properties)
-    for part in _simple_geometries(geometry):
-        kind = str(part["type"])
-        if kind in ("Polygon", "MultiPolygon", "Point", "MultiPoint"):
-            members = part["coordinates"] if "Multi" in kind else [part["coordinates"]]
-            if not (members := [member for member in members if len(member)]):
-                continue
-            if "Polygon" in kind:
-                feature.polygons.extend([_ring(ring) for ring in rings] for rings in members)
-            else:
-                feature.points.extend(_position(point) for point in members)
-        feature.kinds.add(kind)
-    return feature
-
-
-def polygons_of(path: Path, layer: Layer, notices: list[str]) -> list[Rings]:
-    """All polygons. Whatever else the layer holds is reported."""
-    polygons = [rings for feature in layer.features for rings in feature.polygons]
-    kinds = {kind for feature in layer.features for kind in feature.kinds}
-    others = " and ".join(sorted(kinds - {"Polygon", "MultiPolygon"}))
-    if not polygons and (unknown := sorted(kinds - _KINDS)):
-        raise ValueError(f"{path} is not valid GeoJSON (unknown type {unknown[0]!r}). Correct it.")
-    if not polygons:
-        raise ValueError(
-            f"{path} holds no Polygon or MultiPolygon{f', only {others}' if others else ''}. "
-            "Save the outline as a polygon."
-        )
-    if others:
-        notices.append(f"left out the {others} geometries; only polygons are meshed.")
-    if empty := sum(not feature.kinds for feature in layer.features):
-        notices.append(f"left out {counted(empty, 'feature')} with no geometry.")
-    return polygons
 
 
 def _documents(path: Path) -> list[Any]:
@@ -127,28 +71,6 @@ def _features(node: Any, systems: set[str]) -> Iterator[Feature]:
     else:
         properties = node.get("properties")
         yield as_feature(geometry or None, properties if isinstance(properties, dict) else {})
-
-
-def _simple_geometries(node: Any) -> Iterator[dict[str, Any]]:
-    if node is not None and node["type"] == "GeometryCollection":
-        for child in node["geometries"]:
-            yield from _simple_geometries(child)
-    elif node is not None and node["type"] == "Feature":
-        yield from _simple_geometries(node["geometry"])
-    elif node is not None:
-        yield node
-
-
-def _ring(ring: Any) -> np.ndarray:
-    if not all(isinstance(position, list | tuple) and len(position) >= 2 for position in ring):
-        raise ValueError("a ring is not a list of [x, y] positions")
-    return np.array([position[:2] for position in ring], np.float64).reshape(len(ring), 2)
-
-
-def _position(point: Any) -> list[float]:
-    if not isinstance(point, list | tuple) or len(point) < 2:
-        raise ValueError("a point is not an [x, y] position")
-    return np.array(point[:3], np.float64).reshape(len(point[:3])).tolist()
 
 
 def _system(crs: Any) -> str:

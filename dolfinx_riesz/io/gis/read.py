@@ -1,4 +1,4 @@
-"""Features from Shapefiles, GeoPackages and KML, through pyogrio, an optional dependency."""
+"""Read a layer from a GIS file. All formats but GeoJSON need pyogrio, an optional dependency."""
 
 import warnings
 import zipfile
@@ -10,11 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riesz.io.gis.geojson import GEOJSON_SUFFIXES, Layer, as_feature, read_geojson
+from dolfinx_riesz.io.gis.features import Layer, as_feature
+from dolfinx_riesz.io.gis.geojson import GEOJSON_SUFFIXES, read_geojson
 from dolfinx_riesz.io.gis.kml import with_rings_apart
 from dolfinx_riesz.io.gis.wkb import from_wkb
-from dolfinx_riesz.io.source import MIB, check_file, choose_layer, format_of
-from dolfinx_riesz.io.tables.table import MAX_ROWS, require_few_rows
+from dolfinx_riesz.io.source import (
+    MAX_ROWS,
+    MIB,
+    check_file,
+    choose_layer,
+    format_of,
+    require_few_rows,
+)
 
 # Each format, and a word of what `format_of` says about a file that is in it.
 _FORMATS = {

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riesz.io.gis.geojson import Rings
+from dolfinx_riesz.io.gis.features import Rings
 from dolfinx_riesz.io.outlines.edges import edges_of, rebuilt
 from dolfinx_riesz.io.outlines.repair import mend
 from dolfinx_riesz.io.projection import (

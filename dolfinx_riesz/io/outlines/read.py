@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import bulky, collective, require_same
-from dolfinx_riesz.io.gis.geojson import Rings, polygons_of
+from dolfinx_riesz.io.gis.features import Rings, polygons_of
 from dolfinx_riesz.io.gis.read import FEATURE_SUFFIXES, read_layer
 from dolfinx_riesz.io.outlines.globe import flatten, report_distortion, unwrap
 from dolfinx_riesz.io.outlines.nesting import nest

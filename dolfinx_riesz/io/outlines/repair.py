@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riesz.io.gis.geojson import Rings
+from dolfinx_riesz.io.gis.features import Rings
 from dolfinx_riesz.io.outlines.edges import faces_of, segments
 from dolfinx_riesz.io.source import counted
 

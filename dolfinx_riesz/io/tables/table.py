@@ -15,7 +15,6 @@ from dolfinx_riesz.io.tables.numbers import Cell, is_number, parse_columns
 
 type Wanted = Sequence[tuple[str, ...]]  # sets of columns, any one of which makes a header
 
-MAX_ROWS = 2_000_000
 HEADER_WITHIN = 100  # rows, comments aside
 
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
@@ -134,12 +133,6 @@ def name_lines(lines: Sequence[int] | np.ndarray, noun: str, place: str = "line"
     """Words such as '2 rows (lines 4, 9)'."""
     shown = ", ".join(map(str, lines[:5])) + ", ..." * (len(lines) > 5)
     return f"{counted(len(lines), noun)} ({place}{'s' * (len(lines) > 1)} {shown})"
-
-
-def require_few_rows(path: Path, count: int) -> None:
-    """Raise if a table is over the limit."""
-    if count > MAX_ROWS:
-        raise ValueError(f"{path} has {count:,} rows, over the limit of {MAX_ROWS:,}. Thin it out.")
 
 
 def no_header(path: Path, wanted: Wanted, found: str) -> ValueError:

@@ -7,11 +7,18 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from dolfinx_riesz.io.source import MAX_TEXT_BYTES, MIB, check_file, choose_layer, format_of
+from dolfinx_riesz.io.source import (
+    MAX_ROWS,
+    MAX_TEXT_BYTES,
+    MIB,
+    check_file,
+    choose_layer,
+    format_of,
+    require_few_rows,
+)
 from dolfinx_riesz.io.tables.numbers import Cell, as_cell, is_number
 from dolfinx_riesz.io.tables.table import (
     HEADER_WITHIN,
-    MAX_ROWS,
     Table,
     Wanted,
     is_header,
@@ -19,7 +26,6 @@ from dolfinx_riesz.io.tables.table import (
     name_lines,
     no_header,
     numbered_header,
-    require_few_rows,
 )
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
