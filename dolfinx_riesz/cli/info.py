@@ -25,7 +25,7 @@ from dolfinx_riesz.cli.rules import is_outline
 from dolfinx_riesz.geometry.cells import bounding_box
 from dolfinx_riesz.io.outlines.gmsh_session import import_gmsh
 from dolfinx_riesz.io.results import journal
-from dolfinx_riesz.io.results.write import FORMATS
+from dolfinx_riesz.io.results.formats.suffixes import FORMATS
 
 # How many processes Open MPI, MPICH and Intel MPI, MVAPICH, and srun say that they started.
 _LAUNCHED = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -123,7 +123,7 @@ def _stack(comm: MPI.Comm) -> dict[str, str]:
         or "missing: install gcc",
         "direct solvers": f"batched (built in); from PETSc: {present('MUMPS', 'SuperLU_DIST')}",
         "multigrid": "GAMG" + ", hypre" * PETSc.Sys.hasExternalPackage("hypre"),
-        "output": " ".join(suffix for suffix in FORMATS if suffix != ".bp" or dolfinx.has_adios2),
+        "output": " ".join(suffix for suffix in FORMATS if FORMATS[suffix].is_available()),
     }
 
 

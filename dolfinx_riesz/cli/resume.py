@@ -3,13 +3,11 @@
 import json
 import warnings
 from argparse import Namespace
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dolfinx_riesz.io.results import journal, xdmf
-from dolfinx_riesz.io.results.read import is_whole, read_record
-from dolfinx_riesz.io.results.write import format_of
+from dolfinx_riesz.io.results import journal
+from dolfinx_riesz.io.results.read import find_record, is_complete
 
 HINT = "To go on, run the same command with --resume."
 # Files count by their checksums, and the sharing of work changes no sample.
@@ -32,10 +30,11 @@ def find_start(options: Namespace, record: dict[str, Any]) -> Start:
         if ours and ours[0].stored and not ours[0].is_running:
             warnings.warn(f"Starting again, though {describe(ours[0])}. {HINT}", stacklevel=1)
         return Start()
-    earlier = _record_of(path)
+    earlier = find_record(path)
     published = earlier is not None and not difference(earlier, record)
-    if published and is_whole(path) and not (ours and ours[0].stored == record["count"]):
-        return Start(None, True, True)
+    journal_is_full = bool(ours) and ours[0].stored == record["count"]
+    if earlier is not None and published and is_complete(path, earlier) and not journal_is_full:
+        return Start(published=True, finished=True)
     if ours:
         if (version := ours[0].record["version"]) != record["version"]:
             warnings.warn(
@@ -55,7 +54,7 @@ def find_start(options: Namespace, record: dict[str, Any]) -> Start:
             f"{path} is the finished result of another run: {difference(earlier, record)}. Choose "
             "another name, or replace it with --overwrite."
         )
-    return Start(None, published)
+    return Start(published=published)
 
 
 def forget(path: Path, record: dict[str, Any]) -> None:
@@ -92,11 +91,3 @@ def difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
 def _settings(record: dict[str, Any]) -> dict[str, Any]:
     flags = {name: value for name, value in record["parameters"].items() if name not in _MAY_DIFFER}
     return {name: record[name] for name in ("seed", "start", "count", "name")} | flags
-
-
-def _record_of(path: Path) -> dict[str, Any] | None:
-    with suppress(OSError, ValueError, KeyError):
-        if format_of(path) is xdmf and not path.exists():  # It is put in place after its data.
-            return json.loads(xdmf.read_heavy_record(path.with_suffix(".h5")))
-        return read_record(path)
-    return None

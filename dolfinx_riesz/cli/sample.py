@@ -21,8 +21,9 @@ from dolfinx_riesz.cli.arguments import UsageError, with_defaults
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.io import Domain, Observations
 from dolfinx_riesz.io.results.fingerprint import fingerprint
+from dolfinx_riesz.io.results.formats.suffixes import format_of
 from dolfinx_riesz.io.results.keeping import keeping
-from dolfinx_riesz.io.results.write import check_output, files_of, make_record, write_samples
+from dolfinx_riesz.io.results.write import check_output, make_record, write_samples
 
 
 def run(options: Namespace, comm: MPI.Comm) -> None:
@@ -77,10 +78,11 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
 def _resumed(options: Namespace, record: dict[str, Any]) -> tuple[Namespace, resume.Start]:
     """The flags for the work that is left, and where it starts. Not collective."""
     start = resume.find_start(options, record) if options.output else resume.Start()
-    if not start.published:
-        _check_targets(options, options.overwrite)
-    elif options.plot and options.plot.exists() and not options.overwrite:
-        options = Namespace(**vars(options) | {"plot": None})
+    if options.resume and not options.overwrite:  # The first check let existing targets pass.
+        if not start.published:
+            _check_targets(options, overwrite=False)
+        elif options.plot and options.plot.exists():
+            options = Namespace(**vars(options) | {"plot": None})
     return options, start
 
 
@@ -146,7 +148,7 @@ def _in_words(options: Namespace, data: Observations | None) -> str:
 
 
 def _targets(options: Namespace) -> list[Path]:
-    results = files_of(options.output) if options.output else []
+    results = format_of(options.output).files(options.output) if options.output else []
     return results + ([options.plot] if options.plot else [])
 
 

@@ -12,8 +12,8 @@ from dolfinx_riesz.geometry.cells import cell_nodes, owned_cell_count
 from dolfinx_riesz.io.domain import Domain
 
 
-class Grid(NamedTuple):
-    """A whole mesh: points with three coordinates, and cells in VTK's node order."""
+class WholeMesh(NamedTuple):
+    """A mesh in one process: points with three coordinates, and cells in VTK's node order."""
 
     points: np.ndarray
     cells: np.ndarray
@@ -31,7 +31,7 @@ class NodeOrder:
     """The nodes of a domain in the order of its file. Construction is collective.
 
     Attributes:
-        grid: On rank 0 the whole mesh; elsewhere it is empty.
+        whole_mesh: The mesh on rank 0. On other ranks it is empty.
     """
 
     def __init__(self, domain: Domain, V: fem.FunctionSpace) -> None:
@@ -51,10 +51,10 @@ class NodeOrder:
         ]
         original = np.asarray(mesh.topology.original_cell_index)[: owned_cell_count(mesh)]
         cells = self._gather(cells)[np.argsort(self._gather(original))]
-        self.grid = Grid(points, cells.astype(np.int64), mesh.topology.cell_name())
+        self.whole_mesh = WholeMesh(points, cells.astype(np.int64), mesh.topology.cell_name())
 
     def values(self, function: fem.Function) -> np.ndarray:
-        """On rank 0 the Function's value at each point of `grid`. Collective."""
+        """On rank 0 the Function's value at each point of `whole_mesh`. Collective."""
         return self._gather(function.x.array[self._dofs].real)[self._order]
 
     def _gather(self, rows: np.ndarray) -> np.ndarray:

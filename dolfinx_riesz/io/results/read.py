@@ -1,15 +1,14 @@
 """Read what `dolfinx-riesz sample` wrote, in this release or any earlier one."""
 
-import json
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfinx_riesz._runtime.disk import reading, require_existing, require_known_format
-from dolfinx_riesz.io.results import vtx
-from dolfinx_riesz.io.results.write import FORMAT_VERSION, format_of
+from dolfinx_riesz.io.results.formats.suffixes import format_of
+from dolfinx_riesz.io.results.write import FORMAT_VERSION
 from dolfinx_riesz.io.source import PathLike
 
 
@@ -25,9 +24,9 @@ class Samples(NamedTuple):
 def read_record(path: PathLike) -> dict[str, Any]:
     """The versions, seed and parameters stored in a result of any format. Not collective."""
     file = Path(path)
-    module = format_of(file)
+    result_format = format_of(file)
     with _reading(file):
-        record = json.loads(module.read_record(file))
+        record = result_format.read_record(file)
         number = int(record["format"])
     require_known_format(file, number, FORMAT_VERSION)
     return record
@@ -36,19 +35,25 @@ def read_record(path: PathLike) -> dict[str, Any]:
 def read_samples(path: PathLike) -> Samples:
     """Load a whole .npz, .vtu or .xdmf result into this process. Not collective."""
     file = Path(path)
-    module = format_of(file)
-    if module is vtx:
-        raise ValueError(f"{file} is in VTX format. Read it with ParaView or the adios2 package.")
+    result_format = format_of(file)
+    result_format.check_readable(file)
     record = read_record(file)
     with _reading(file):
-        points, cells, values = module.read_arrays(file, record)
+        points, cells, values = result_format.read_arrays(file, record)
     return Samples(points, cells, values, record)
 
 
-def is_whole(path: Path) -> bool:
-    """Whether a result has its record and its end, without reading its samples."""
+def find_record(path: Path) -> dict[str, Any] | None:
+    """The record of a result, even if only some of its files are in place. None if unreadable."""
+    with suppress(OSError, ValueError, KeyError):
+        return read_record(path) if path.exists() else format_of(path).read_orphaned_record(path)
+    return None
+
+
+def is_complete(path: Path, record: dict[str, Any]) -> bool:
+    """Whether the result with this record has all its data, without reading its samples."""
     try:
-        return format_of(path).is_whole(path, read_record(path))
+        return format_of(path).is_complete(path, record)
     except (OSError, ValueError, KeyError):
         return False
 

@@ -1,0 +1,1 @@
+"""The formats of results. `base.py` declares what each one provides."""

@@ -1,0 +1,99 @@
+"""An ensemble as one VTU file with an array for each sample, written a sample at a time."""
+
+import base64
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from dolfinx_riesz.io.results.formats.base import AddSample, SerialFormat
+from dolfinx_riesz.io.results.nodes import WholeMesh
+
+_RECORD = "dolfinx_riesz"
+_TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
+_CELL_CODES = {  # by the number of nodes
+    "interval": {2: 3, 3: 21},
+    "triangle": {3: 5, 6: 22},
+    "quadrilateral": {4: 9, 9: 28},
+    "tetrahedron": {4: 10, 10: 24},
+    "hexahedron": {8: 12, 27: 29},
+}
+
+
+class VtuFormat(SerialFormat):
+    """An unstructured grid in VTK's XML, with the record as field data."""
+
+    @contextmanager
+    def writer(self, file: Path, mesh: WholeMesh, record: dict[str, Any]) -> Iterator[AddSample]:
+        """Write the record and the mesh, and then an array of point data for each sample."""
+        count, width = mesh.cells.shape
+        text = np.frombuffer(json.dumps(record).encode(), np.uint8)
+        first = quoteattr(f"{record['name']}_{record['start']}")
+        with file.open("w", encoding="utf-8") as out:
+            out.writelines(
+                [
+                    '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" '
+                    'version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
+                    "<UnstructuredGrid>\n<FieldData>\n",
+                    _array(_RECORD, "UInt8", text, f' NumberOfTuples="{len(text)}"'),
+                    f'</FieldData>\n<Piece NumberOfPoints="{len(mesh.points)}" '
+                    f'NumberOfCells="{count}">\n<Points>\n',
+                    _array("points", "Float64", mesh.points, ' NumberOfComponents="3"'),
+                    "</Points>\n<Cells>\n",
+                    _array("connectivity", "Int64", mesh.cells),
+                    _array("offsets", "Int64", width * np.arange(1, count + 1)),
+                    _array("types", "UInt8", np.full(count, _CELL_CODES[mesh.cell_type][width])),
+                    f"</Cells>\n<PointData Scalars={first}>\n",
+                ]
+            )
+            yield lambda index, values: out.write(
+                _array(f"{record['name']}_{index}", "Float64", values)
+            )
+            out.write("</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+
+    def read_record(self, path: Path) -> dict[str, Any]:
+        """The record, which is the file's first array."""
+        name, data = next(_arrays(path))
+        if name != _RECORD:
+            raise KeyError(_RECORD)
+        return json.loads(data.tobytes().decode())
+
+    def read_arrays(self, path: Path, record: dict[str, Any]) -> tuple[np.ndarray, ...]:
+        """The points, cells and values."""
+        arrays = dict(_arrays(path))
+        names = (f"{record['name']}_{record['start'] + i}" for i in range(record["count"]))
+        return (
+            arrays["points"].reshape(-1, 3).copy(),
+            arrays["connectivity"].reshape(len(arrays["types"]), -1).copy(),
+            np.array([arrays[name] for name in names]),
+        )
+
+    def is_complete(self, path: Path, record: dict[str, Any]) -> bool:
+        """Whether the file has its end."""
+        with path.open("rb") as file:
+            file.seek(-20, os.SEEK_END)
+            return b"</VTKFile>" in file.read()
+
+
+def _array(name: str, kind: str, values: np.ndarray, attributes: str = "") -> str:
+    data = values.astype(_TYPES[kind]).tobytes()
+    text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
+    return (
+        f'<DataArray type="{kind}" Name={quoteattr(name)}{attributes} format="binary">{text}'
+        "</DataArray>\n"
+    )
+
+
+def _arrays(path: Path) -> Iterator[tuple[str, np.ndarray]]:
+    with path.open("rb") as file:
+        for _, element in ElementTree.iterparse(file):
+            if element.tag == "DataArray":
+                data = base64.b64decode(element.text or "")[8:]
+                yield element.attrib["Name"], np.frombuffer(data, _TYPES[element.attrib["type"]])
+                element.clear()

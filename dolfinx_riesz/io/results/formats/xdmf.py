@@ -1,0 +1,184 @@
+"""An ensemble as XDMF with a time step for each sample, and its data in HDF5."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+
+import numpy as np
+
+from dolfinx_riesz._runtime.disk import flush
+from dolfinx_riesz._runtime.hdf5 import import_h5py
+from dolfinx_riesz.io.results import staging
+from dolfinx_riesz.io.results.formats.base import AddSample, SerialFormat
+from dolfinx_riesz.io.results.nodes import WholeMesh
+
+_RECORD = "dolfinx_riesz"
+_TOPOLOGIES = {  # by the number of nodes
+    "interval": {2: "PolyLine", 3: "Edge_3"},
+    "triangle": {3: "Triangle", 6: "Triangle_6"},
+    "quadrilateral": {4: "Quadrilateral", 9: "Quadrilateral_9"},
+    "tetrahedron": {4: "Tetrahedron", 10: "Tetrahedron_10"},
+    "hexahedron": {8: "Hexahedron", 27: "Hexahedron_27"},
+}
+
+
+class XdmfFormat(SerialFormat):
+    """An XML file and an HDF5 file beside it, each with a copy of the record."""
+
+    @contextmanager
+    def writer(self, file: Path, mesh: WholeMesh, record: dict[str, Any]) -> Iterator[AddSample]:
+        """Write the HDF5 part, with a dataset for each sample. `publish` adds the XML."""
+        h5py = import_h5py()
+        with file.open("w+b", buffering=0) as raw:
+            sink = _Sink(raw)
+            with h5py.File(sink, "w") as heavy:
+
+                def add(index: int, values: np.ndarray) -> None:
+                    heavy[f"samples/{index}"] = values
+                    sink.check()
+
+                heavy["record"] = json.dumps(record)
+                heavy["mesh/geometry"] = mesh.points[:, : _dimension(mesh)]
+                heavy["mesh/topology"] = mesh.cells
+                yield add
+            sink.check()
+
+    def publish(self, folder: Path, path: Path, mesh: WholeMesh, record: dict[str, Any]) -> None:
+        """Put the HDF5 file and its XML in place. At each step `path` names matching data."""
+        heavy, final = folder / staging.DATA, path.with_suffix(".h5")
+        interim = path.with_name(f"{path.stem}.{folder.name.split('.')[-2]}.h5")
+        for name, target in (("interim", interim), ("final", final)):
+            _document(mesh, record, target.name).write(folder / name, "UTF-8", xml_declaration=True)
+            flush(folder / name)
+        if not os.path.lexists(path):
+            staging.publish(heavy, final)
+            staging.publish(folder / "final", path)
+            return
+        # Two files cannot be replaced at once, so the new data first goes under a name of its own.
+        staging.publish(heavy, interim)
+        staging.publish(folder / "interim", path)
+        with suppress(OSError):  # Without hard links it keeps that name.
+            final.unlink(missing_ok=True)
+            os.link(interim, final)
+            staging.publish(folder / "final", path)
+            interim.unlink()
+
+    def read_record(self, path: Path) -> dict[str, Any]:
+        """The record, from the XML."""
+        (entry,) = ElementTree.parse(path).findall(f"Domain/Information[@Name='{_RECORD}']")
+        return json.loads(entry.attrib["Value"])
+
+    def read_arrays(self, path: Path, record: dict[str, Any]) -> tuple[np.ndarray, ...]:
+        """The points, cells and values."""
+        h5py = import_h5py()
+        name = _heavy_name(path)
+        with h5py.File(path.parent / name, "r", locking=False) as heavy:
+            if json.loads(heavy["record"][()]) != record:
+                raise ValueError(f"{name} belongs to another run")
+            x = heavy["mesh/geometry"][()]
+            values = [heavy[f"samples/{record['start'] + i}"][()] for i in range(record["count"])]
+            return (
+                np.pad(x, ((0, 0), (0, 3 - x.shape[1]))),
+                heavy["mesh/topology"][()],
+                np.array(values),
+            )
+
+    def is_complete(self, path: Path, record: dict[str, Any]) -> bool:
+        """Whether the HDF5 file opens and belongs to the same run."""
+        return _heavy_record(path.parent / _heavy_name(path)) == record
+
+    def files(self, path: Path) -> list[Path]:
+        """The XML file and the HDF5 file."""
+        return [path, path.with_suffix(".h5")]
+
+    def check_writable(self, path: Path, name: str) -> None:
+        """Raise if the XML could not name the HDF5 file."""
+        if ":" in path.name or not path.name.isprintable() or path.name[0] == " ":
+            raise ValueError(
+                f"XDMF cannot refer to a file called {path.name!r}. Use a plainer name."
+            )
+
+    def read_orphaned_record(self, path: Path) -> dict[str, Any]:
+        """The record in the HDF5 file, which is put in place before the XML."""
+        return _heavy_record(path.with_suffix(".h5"))
+
+
+class _Sink:
+    """A file that holds back a failed write, after which HDF5 could not close without crashing."""
+
+    def __init__(self, raw: Any) -> None:
+        self._raw = raw
+        self._error: OSError | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._raw, name)
+
+    def write(self, data: Any) -> None:
+        rest = memoryview(data).cast("B")
+        try:
+            while rest:
+                rest = rest[self._raw.write(rest) :]
+        except OSError as error:
+            self._error = error
+
+    def truncate(self, size: int) -> None:
+        try:
+            self._raw.truncate(size)
+        except OSError as error:
+            self._error = error
+
+    def check(self) -> None:
+        if self._error is not None:
+            raise self._error
+
+
+def _dimension(mesh: WholeMesh) -> int:
+    return 3 if mesh.points[:, 2].any() else 2
+
+
+def _document(mesh: WholeMesh, record: dict[str, Any], heavy: str) -> ElementTree.ElementTree:
+    def data(parent: Element, dataset: str, shape: tuple[int, ...], kind: str = "Float") -> None:
+        size = " ".join(map(str, shape))
+        item = SubElement(parent, "DataItem", Dimensions=size, NumberType=kind, Precision="8")
+        item.set("Format", "HDF")
+        item.text = f"{heavy}:/{dataset}"
+
+    def mesh_element(parent: Element, name: str) -> Element:
+        (count, width), gdim = mesh.cells.shape, _dimension(mesh)
+        node = SubElement(parent, "Grid", Name=name, GridType="Uniform")
+        topology = SubElement(node, "Topology", TopologyType=_TOPOLOGIES[mesh.cell_type][width])
+        topology.attrib |= {"NumberOfElements": str(count), "NodesPerElement": str(width)}
+        data(topology, "mesh/topology", (count, width), "Int")
+        geometry = SubElement(node, "Geometry", GeometryType="XYZ"[:gdim])
+        data(geometry, "mesh/geometry", (len(mesh.points), gdim))
+        return node
+
+    root = Element("Xdmf", Version="3.0")
+    domain = SubElement(root, "Domain")
+    series = SubElement(
+        domain, "Grid", Name="samples", GridType="Collection", CollectionType="Temporal"
+    )
+    for index in range(record["start"], record["start"] + record["count"]):
+        step = mesh_element(series, "mesh")
+        SubElement(step, "Time", Value=str(index))
+        attribute = SubElement(step, "Attribute", Name=record["name"], AttributeType="Scalar")
+        attribute.set("Center", "Node")
+        data(attribute, f"samples/{index}", (len(mesh.points),))
+    SubElement(domain, "Information", Name=_RECORD, Value=json.dumps(record))
+    ElementTree.indent(root)
+    return ElementTree.ElementTree(root)
+
+
+def _heavy_record(heavy: Path) -> dict[str, Any]:
+    """The copy of the record in the HDF5 file."""
+    with import_h5py().File(heavy, "r", locking=False) as file:
+        return json.loads(file["record"][()])
+
+
+def _heavy_name(path: Path) -> str:
+    return ElementTree.parse(path).findtext(".//DataItem", "").rpartition(":")[0]
