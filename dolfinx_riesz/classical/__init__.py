@@ -1,4 +1,4 @@
-"""Power-law noises on intervals, boxes and discs, as NumPy arrays.
+"""Power-law processes and fields on intervals, boxes and discs, as NumPy arrays.
 
 Only `to_function` communicates. Elsewhere each rank that calls computes the whole array, and one
 seed gives all of them the same.

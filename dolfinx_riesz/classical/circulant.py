@@ -1,4 +1,4 @@
-"""Stationary Gaussian noise on a periodic grid."""
+"""A stationary Gaussian field on a periodic grid."""
 
 import numpy as np
 

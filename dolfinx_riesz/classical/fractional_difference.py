@@ -41,7 +41,7 @@ def hosking_model(n: int, alpha: float, two_sided: bool) -> Model:
         )
     size = fft_length(2 * n)
     require_room(size, "Use fewer values.")
-    # Whole orders are running sums. In an FFT their growing weights would drown the first values.
+    # Whole orders are running sums. In an FFT their growing weights would swamp the first values.
     sums = max(math.floor(beta), 0)
     weights = np.zeros(size)
     weights[:n] = _symmetric_response(n, beta) if two_sided else _response(n, beta - sums)

@@ -23,7 +23,7 @@ def fbm(
     Returns:
         The n + 1 values at `linspace(0, length, n + 1)`. The first is zero.
     """
-    return motion_model(n, hurst, length).draw(seed, count)
+    return fbm_model(n, hurst, length).draw(seed, count)
 
 
 def fgn(
@@ -33,10 +33,10 @@ def fgn(
 
     Each has the variance `(length / n)^2H`, so `length=n` gives unit variance.
     """
-    return noise_model(n, hurst, length).draw(seed, count)
+    return fgn_model(n, hurst, length).draw(seed, count)
 
 
-def noise_model(n: int, hurst: float, length: float) -> Model:
+def fgn_model(n: int, hurst: float, length: float) -> Model:
     """The map behind `fgn`. It acts on the last axis of any array."""
     n, hurst = checks.integer("n", n, at_least=1), brownian_hurst(hurst)
     step = checks.real("length", length, above=0) / n
@@ -47,14 +47,14 @@ def noise_model(n: int, hurst: float, length: float) -> Model:
     return Model(Stream.MOTION, root.size, (n,), lambda z: step**hurst * root(z)[..., :n])
 
 
-def motion_model(n: int, hurst: float, length: float) -> Model:
+def fbm_model(n: int, hurst: float, length: float) -> Model:
     """The map behind `fbm`. It acts on the last axis of any array."""
-    noise = noise_model(n, hurst, length)
+    increments = fgn_model(n, hurst, length)
 
     def apply(z: np.ndarray) -> np.ndarray:
-        return np.insert(np.cumsum(noise.apply(z), axis=-1), 0, 0.0, axis=-1)
+        return np.insert(np.cumsum(increments.apply(z), axis=-1), 0, 0.0, axis=-1)
 
-    return noise._replace(shape=(noise.shape[0] + 1,), apply=apply)
+    return increments._replace(shape=(increments.shape[0] + 1,), apply=apply)
 
 
 def _autocovariance(last: int, hurst: float) -> np.ndarray:

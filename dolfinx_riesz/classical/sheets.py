@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz.classical.arguments import grid_shape, lengths, per_axis
-from dolfinx_riesz.classical.motion import motion_model
+from dolfinx_riesz.classical.motion import fbm_model
 from dolfinx_riesz.classical.sampling import Model, Stream, require_room
 
 
@@ -75,7 +75,7 @@ def sheet_model(
     axes = zip(
         shape, per_axis("hurst", hurst, len(shape)), lengths(extent, len(shape)), strict=True
     )
-    motions = [motion_model(n - 1, exponent, side) for n, exponent, side in axes]
+    motions = [fbm_model(n - 1, exponent, side) for n, exponent, side in axes]
     sources = [motion.sources for motion in motions]
     require_room(math.prod(sources), "Use fewer points.")
 

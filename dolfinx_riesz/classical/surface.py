@@ -91,7 +91,7 @@ def _stein(
     # With this period, no periodic image of the kernel reaches a lag within the grid. The margin
     # keeps rounding, and so the units, from changing the period.
     periods = [
-        fft_length(n - 1 + math.ceil(kernel.reach / h * (1 - 1e-12)))
+        fft_length(n - 1 + math.ceil(kernel.radius / h * (1 - 1e-12)))
         for n, h in zip(shape, steps, strict=True)
     ]
     require_room(
@@ -104,7 +104,7 @@ def _stein(
     row = np.zeros(periods)
     for dx in lags[0]:
         for dy in lags[1]:
-            i, j = np.ix_(dx < kernel.reach, dy < kernel.reach)
+            i, j = np.ix_(dx < kernel.radius, dy < kernel.radius)
             row[i, j] += kernel(np.hypot(dx[i], dy[j]))
     root = Circulant(row)
     x, y = np.ix_(*[h * np.arange(n) for n, h in zip(shape, steps, strict=True)])
@@ -119,15 +119,15 @@ def _stein(
 
 
 class _Kernel:
-    """Stein's compactly supported covariance. With this reach it is positive definite in 2D."""
+    """Stein's covariance, which is zero beyond `radius` and positive definite in 2D."""
 
     def __init__(self, alpha: float) -> None:
         self.alpha = alpha
-        self.reach = R = 1 if alpha <= 1.5 else 2
+        self.radius = R = 1 if alpha <= 1.5 else 2
         self.beta = 0 if R == 1 else alpha * (2 - alpha) / (3 * R * (R**2 - 1))
         self.c2 = (alpha - self.beta * (R - 1) ** 2 * (R + 2)) / 2
         self.c0 = self.beta * (R - 1) ** 3 + 1 - self.c2
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
-        tail = self.beta * np.maximum(self.reach - r, 0) ** 3 / np.maximum(r, 1)
+        tail = self.beta * np.maximum(self.radius - r, 0) ** 3 / np.maximum(r, 1)
         return np.where(r < 1, self.c0 - r**self.alpha + self.c2 * r**2, tail)

@@ -87,7 +87,7 @@ def _ensemble(parser: argparse.ArgumentParser) -> None:
     add("--plot", type=Path, metavar="FILE", help="a picture of the first sample: .png, .pdf, .svg")
     add("--name", default="X", help="the field's name in the output (default X)")
     add("--resume", action="store_true", help="continue this run if it was stopped, or start it")
-    _manners(add)
+    _common_flags(add)
 
 
 def _fit_output(parser: argparse.ArgumentParser) -> None:
@@ -95,10 +95,10 @@ def _fit_output(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, default="fit.json", metavar="FILE", help="default fit.json")
     add("--plot", type=Path, metavar="FILE", help="the variograms (default: the output as .png)")
     add("--seed", type=int, default=0, metavar="N", help="fixes an approximate likelihood")
-    _manners(add)
+    _common_flags(add)
 
 
-def _manners(add: Any) -> None:
+def _common_flags(add: Any) -> None:
     add("--overwrite", action="store_true", help="replace existing results")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
@@ -206,7 +206,7 @@ def _input(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", type=Path, metavar="INPUT", help=about)
     add = parser.add_argument_group("reading and meshing").add_argument
     add("--cell-size", type=float, metavar="LENGTH", help="outline: default for 20,000 triangles")
-    _switch(add, "--simplify", "outline: coarsen the shore to the cell size")
+    _switch(add, "--simplify", "outline: coarsen the boundary to the cell size")
     add("--unit", choices=UNITS, help="outline: what degrees are projected to (default km)")
     _switch(add, "--lonlat", "outline: its coordinates are degrees")
     _switch(add, "--planar", "outline: its coordinates are not degrees", False, "lonlat")

@@ -129,13 +129,13 @@ def _stack(comm: MPI.Comm) -> dict[str, str]:
 
 def _record(path: Path) -> dict[str, object] | None:
     """The record of a result or of an unfinished run, or None for a mesh or an outline."""
-    partials = [partial] if (partial := journal.in_folder(path)) else journal.beside(path)
-    if partials and (partial or not path.exists()):
-        found = partials.pop(0)
+    runs = [unfinished] if (unfinished := journal.in_folder(path)) else journal.beside(path)
+    if runs and (unfinished or not path.exists()):
+        found = runs.pop(0)
         state = {"samples": found.stored, "running": found.is_running, "folder": str(found.folder)}
-        _mention(partials)
-        return found.record | {"partial": state | {"output": found.target}}
-    _mention(partials)
+        _mention(runs)
+        return found.record | {"unfinished": state | {"output": found.target}}
+    _mention(runs)
     if path.suffix == ".partial" and path.exists():
         raise ValueError(f"{path} holds no run that can be resumed. Start that run again.")
     try:
@@ -146,9 +146,9 @@ def _record(path: Path) -> dict[str, object] | None:
         return None
 
 
-def _mention(partials: list[journal.Partial]) -> None:
-    for partial in partials:
-        warnings.warn(f"Another run has not finished: {describe(partial)}.", stacklevel=1)
+def _mention(runs: list[journal.UnfinishedRun]) -> None:
+    for unfinished in runs:
+        warnings.warn(f"Another run has not finished: {describe(unfinished)}.", stacklevel=1)
 
 
 def _read(options: Namespace, comm: MPI.Comm) -> io.Domain:

@@ -20,7 +20,7 @@ from dolfinx_riesz.cli.arguments import PROGRAM, UsageError, parse
 from dolfinx_riesz.cli.termination import on_sigterm
 
 # How long a rank that has failed waits for the others to fail too, before it stops them.
-_PATIENCE_SECONDS = 30
+_BARRIER_TIMEOUT_SECONDS = 30
 _UNTOUCHED = "Earlier results are untouched."
 
 
@@ -28,9 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. Collective over all ranks."""
     comm = MPI.COMM_WORLD
     argv = list(sys.argv[1:] if argv is None else argv)
-    verdict = comm.Dup()
+    failure_comm = comm.Dup()
     with ExitStack() as stack:
-        stack.callback(verdict.Free)
+        stack.callback(failure_comm.Free)
         stack.enter_context(warnings.catch_warnings())
         warnings.showwarning = lambda message, *_: _say("warning", message, comm.rank == 0)
         if comm.rank != 0:
@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except SystemExit:  # after --help or --version
             return 0
         except (Exception, KeyboardInterrupt) as error:
-            return _fail(verdict, error, "--traceback" in argv)
+            return _fail(failure_comm, error, "--traceback" in argv)
     return 0
 
 
@@ -58,11 +58,11 @@ def _resumable(options: Namespace) -> bool:
 
 def _fail(comm: MPI.Comm, error: BaseException, verbose: bool) -> int:
     everyone = comm.Ibarrier()
-    deadline = time.monotonic() + _PATIENCE_SECONDS
+    deadline = time.monotonic() + _BARRIER_TIMEOUT_SECONDS
     while not (shared := everyone.Test()) and time.monotonic() < deadline:
         time.sleep(0.01)
-    speaks = comm.rank == 0 or not shared
-    if verbose and speaks:
+    prints = comm.rank == 0 or not shared
+    if verbose and prints:
         traceback.print_exception(error)
     if isinstance(error, KeyboardInterrupt):
         message, status = f"Interrupted. {_UNTOUCHED}", 130
@@ -74,15 +74,15 @@ def _fail(comm: MPI.Comm, error: BaseException, verbose: bool) -> int:
         message, status = str(error), 2 if isinstance(error, UsageError) else 1
     else:
         message, status = f"{type(error).__name__}: {error} (--traceback shows where)", 1
-    _say("error", " ".join([message, *getattr(error, "__notes__", [])]), speaks)
+    _say("error", " ".join([message, *getattr(error, "__notes__", [])]), prints)
     if not shared:
         comm.Abort(status)
     comm.Barrier()  # A launcher may kill rank 0 as soon as another rank exits.
     return status
 
 
-def _say(kind: str, message: object, speaks: bool) -> None:
-    if speaks:
+def _say(kind: str, message: object, prints: bool) -> None:
+    if prints:
         line = f"{PROGRAM}: {kind}: {' '.join(str(message).split())}"
         with tqdm.external_write_mode(sys.stderr, nolock=True):  # It steps over a progress bar.
             print(line, file=sys.stderr, flush=True)

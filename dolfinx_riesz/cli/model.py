@@ -33,14 +33,14 @@ def choose_method(options: Namespace) -> Any:
 
 
 def load_observations(options: Namespace, domain: Domain) -> Observations | None:
-    """The observations, if any, with their noise and on the field's scale. Collective."""
+    """The observations, if any, with their errors and on the field's scale. Collective."""
     if options.observations is None:
         return None
-    noise = _number(options.noise or "0")
+    deviation = _number(options.noise or "0")
     data = read_observations(
         options.observations,
         domain,
-        noise=options.noise if noise is None else None,
+        noise=options.noise if deviation is None else None,
         lonlat=options.observations_in and options.observations_in == "lonlat",
         **_given(options, "value", "coordinates", "decimal", "encoding"),
         layer=options.observations_layer,
@@ -55,7 +55,9 @@ def load_observations(options: Namespace, domain: Domain) -> Observations | None
                 "--missing, or drop --log."
             )
         data = data._replace(values=np.log(data.values))
-    return data if noise is None else data._replace(noise=np.full(len(data.values), noise))
+    if deviation is not None:
+        data = data._replace(noise=np.full(len(data.values), deviation))
+    return data
 
 
 def space_of(domain: Domain) -> fem.FunctionSpace:
@@ -108,14 +110,19 @@ def build_field(
         )
     if data is None:
         return field
-    noise, trend = data.noise, trend_of(options, domain)
+    deviations, trend = data.noise, trend_of(options, domain)
     with naming_lines(options, data):
         if (share := getattr(options, "missed_share", 0)) and (
             options.law == "matern" or not rescaled
         ):
-            noise = np.sqrt(noise**2 + share * missed_variance(law, V, data.points, **arguments))
+            missed = missed_variance(law, V, data.points, **arguments)
+            deviations = np.sqrt(deviations**2 + share * missed)
         posterior = field.condition(
-            data.points, data.values, noise=noise, unknown_mean=options.unknown_mean, trend=trend
+            data.points,
+            data.values,
+            noise=deviations,
+            unknown_mean=options.unknown_mean,
+            trend=trend,
         )
     return stack.enter_context(posterior)
 

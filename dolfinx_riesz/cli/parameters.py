@@ -51,8 +51,8 @@ def text_of(options: Namespace, domain: io.Domain, unit: str | None, fit: dr.Fit
         for d in (fit.parameters, fit.standard_errors)
     )
     found = {name: x for name, x in found.items() if name in errors}
-    level, *slope = fit.trend.tolist() or [0.0]
-    found |= {"mean": options.mean + level, "slope": slope or None, "fit_anisotropy": None}
+    intercept, *slope = fit.trend.tolist() or [0.0]
+    found |= {"mean": options.mean + intercept, "slope": slope or None, "fit_anisotropy": None}
     saved = {
         "kind": _KIND,
         "format": FORMAT_VERSION,

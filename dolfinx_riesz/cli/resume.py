@@ -17,36 +17,36 @@ _MAY_DIFFER = "input", "observations", "parameters", "shift_groups"
 class Start(NamedTuple):
     """What there is already."""
 
-    stopped: journal.Partial | None = None  #: The samples to go on from.
+    stopped: journal.UnfinishedRun | None = None  #: The samples to go on from.
     published: bool = False  #: Whether the result's files, or some of them, are this run's own.
     finished: bool = False  #: Whether they are whole, and need no more work.
 
 
 def find_start(options: Namespace, record: dict[str, Any]) -> Start:
     """Raise ValueError if --resume finds only runs with other parameters or inputs."""
-    path, partials = options.output, journal.beside(options.output)
-    ours = [partial for partial in partials if not difference(partial.record, record)]
+    path, runs = options.output, journal.beside(options.output)
+    matching = [run for run in runs if not difference(run.record, record)]
     if not options.resume:
-        if ours and ours[0].stored and not ours[0].is_running:
-            warnings.warn(f"Starting again, though {describe(ours[0])}. {HINT}", stacklevel=1)
+        if matching and matching[0].stored and not matching[0].is_running:
+            warnings.warn(f"Starting again, though {describe(matching[0])}. {HINT}", stacklevel=1)
         return Start()
     earlier = find_record(path)
     published = earlier is not None and not difference(earlier, record)
-    journal_is_full = bool(ours) and ours[0].stored == record["count"]
+    journal_is_full = bool(matching) and matching[0].stored == record["count"]
     if earlier is not None and published and is_complete(path, earlier) and not journal_is_full:
         return Start(published=True, finished=True)
-    if ours:
-        if (version := ours[0].record["version"]) != record["version"]:
+    if matching:
+        if (version := matching[0].record["version"]) != record["version"]:
             warnings.warn(
                 f"Version {version} drew the first samples, and {record['version']} draws the "
                 "rest. If the law was corrected in between, start again without --resume.",
                 stacklevel=1,
             )
-        return Start(ours[0], published)
-    if partials:
+        return Start(matching[0], published)
+    if runs:
         raise ValueError(
-            f"Cannot resume the run in {partials[0].folder}: "
-            f"{difference(partials[0].record, record)}. Repeat its command, or drop --resume to "
+            f"Cannot resume the run in {runs[0].folder}: "
+            f"{difference(runs[0].record, record)}. Repeat its command, or drop --resume to "
             "start another."
         )
     if earlier is not None and not published and not options.overwrite:
@@ -59,15 +59,15 @@ def find_start(options: Namespace, record: dict[str, Any]) -> Start:
 
 def forget(path: Path, record: dict[str, Any]) -> None:
     """Remove what stopped runs had of a result that is now whole."""
-    for partial in journal.beside(path):
-        if not difference(partial.record, record) and not partial.is_running:
-            partial.remove()
+    for run in journal.beside(path):
+        if not difference(run.record, record) and not run.is_running:
+            run.remove()
     journal.remove_empty(path)
 
 
-def describe(partial: journal.Partial) -> str:
+def describe(run: journal.UnfinishedRun) -> str:
     """How far a run has got."""
-    return f"{partial.stored:,} of {partial.record['count']:,} samples are kept in {partial.folder}"
+    return f"{run.stored:,} of {run.record['count']:,} samples are kept in {run.folder}"
 
 
 def difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:

@@ -47,7 +47,7 @@ def check_flags(options: Namespace) -> None:
 
 
 def check_fit_flags(options: Namespace) -> None:
-    """The same for `fit`."""
+    """Raise UsageError if the flags of `fit` do not go together."""
     if options.sigma is not None and options.law != "matern":
         raise UsageError("--sigma applies only with --law matern. A riesz law has --scale.")
     if options.mean and options.trend != "none":

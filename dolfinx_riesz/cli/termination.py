@@ -13,8 +13,8 @@ _GRACE_SECONDS = 1.0
 
 
 @contextmanager
-def on_sigterm(ranks: int, last_words: Callable[[], object]) -> Iterator[None]:
-    """Call `last_words` and exit with status 143, whatever the main thread is waiting for.
+def on_sigterm(ranks: int, announce: Callable[[], object]) -> Iterator[None]:
+    """Call `announce` and exit with status 143, whatever the main thread is waiting for.
 
     Python runs a handler only between two statements, which may be minutes apart, or never come
     if another rank has stopped. So a thread listens for the signal. It unwinds nothing: whatever
@@ -29,7 +29,7 @@ def on_sigterm(ranks: int, last_words: Callable[[], object]) -> Iterator[None]:
         while numbers := receiver.recv(64):
             if signal.SIGTERM in numbers:
                 try:
-                    last_words()
+                    announce()
                     time.sleep(_GRACE_SECONDS * (ranks > 1))
                 finally:
                     os._exit(128 + signal.SIGTERM)

@@ -8,7 +8,7 @@ from dolfinx_riesz._runtime.collective import warn
 from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.diagnostics.estimate import Estimate
 from dolfinx_riesz.diagnostics.grid import Grid
-from dolfinx_riesz.diagnostics.inputs import Ensemble, Samples
+from dolfinx_riesz.diagnostics.inputs import OneOrMoreFunctions, SampleReader
 
 # The shortest lag, in node spacings. Shorter ones feel the elements, longer ones the boundary.
 _LAG = 2
@@ -25,12 +25,12 @@ _FEWEST_TILES = 4
 
 
 @guarded
-def estimate_hurst(samples: Samples, *, box: Any = None) -> Estimate:
+def estimate_hurst(samples: OneOrMoreFunctions, *, box: Any = None) -> Estimate:
     """The Hurst exponent of samples on a domain of any shape in 1D, 2D or 3D.
 
     The mean square of `X(x - r) - 2 X(x) + X(x + r)` along the axes is `a + b r^2H`, for H < 2.
-    Three short lags give H. The constant `a` takes up the detail that a mesh lacks or noise adds,
-    and a linear trend has no effect.
+    Three short lags give H. The constant `a` takes up the detail that a mesh lacks or white noise
+    adds, and a linear trend has no effect.
 
     Collective. Every rank holds one sample on a grid as fine as the mesh, and gets the result.
 
@@ -42,11 +42,11 @@ def estimate_hurst(samples: Samples, *, box: Any = None) -> Estimate:
     Returns:
         H. Its error is infinite if the data are too few to tell it.
     """
-    ensemble = Ensemble(samples)
-    grid = Grid(ensemble.space, box)
+    reader = SampleReader(samples)
+    grid = Grid(reader.space, box)
     stencils = _Stencils(grid)
     # One row for each tile of each sample, one column for each lag.
-    sums = np.concatenate([stencils.squares(x) for x in ensemble.at(grid.location)])
+    sums = np.concatenate([stencils.squares(x) for x in reader.at(grid.location)])
     growth = np.diff(sums, axis=1)
     short, long = growth.sum(axis=0)
     if min(short, long) <= 1e-9 * sums.sum() + stencils.roundoff:
@@ -54,10 +54,10 @@ def estimate_hurst(samples: Samples, *, box: Any = None) -> Estimate:
             "The samples' second differences do not grow with the lag, so they show no power law. "
             "If they should, use more samples or a finer mesh."
         )
-    if stencils.cramped:
+    if stencils.is_near_boundary:
         nodes = 2 * _SAFE_MARGIN * _LAG * _MULTIPLES[-1] / (1 - _LEAST_SHARE)
         warn(
-            ensemble.space.mesh.comm,
+            reader.space.mesh.comm,
             f"The region is less than about {nodes:.0f} nodes wide, so a boundary beside it can "
             "bias H by 0.1 or more. Refine the mesh or enlarge the box.",
         )
@@ -75,15 +75,17 @@ class _Stencils:
 
         inside = grid.location.found.reshape(grid.shape)
         lags = np.maximum(np.rint(_LAG * grid.node_spacing / grid.spacing), 1).astype(int)
-        reach = lags * _MULTIPLES[-1]
+        longest_lags = lags * _MULTIPLES[-1]
         for margin in _MARGINS:
-            core = minimum_filter(inside, 2 * (margin * reach).astype(int) + 1, mode="constant")
+            core = minimum_filter(
+                inside, 2 * (margin * longest_lags).astype(int) + 1, mode="constant"
+            )
             if core.sum() >= _LEAST_SHARE**inside.ndim * inside.sum():
                 break
-        self.cramped = margin < _SAFE_MARGIN
+        self.is_near_boundary = margin < _SAFE_MARGIN
         self._centres = [
             np.flatnonzero(core & minimum_filter1d(inside, 2 * r + 1, axis, mode="constant"))
-            for axis, r in enumerate(reach)
+            for axis, r in enumerate(longest_lags)
         ]
         centres = np.concatenate(self._centres)
         if len(centres) == 0:
@@ -92,7 +94,7 @@ class _Stencils:
                 "spacings, as the longest lag needs. Refine the mesh or enlarge the box."
             )
         self._shifts = lags * np.array(inside.strides) // inside.itemsize
-        tile = np.array(np.unravel_index(centres, grid.shape)) // (_TILE * reach[:, None])
+        tile = np.array(np.unravel_index(centres, grid.shape)) // (_TILE * longest_lags[:, None])
         self._tiles = np.unique(np.ravel_multi_index(tile, grid.shape), return_inverse=True)[1]
         #: What the squares so far could add up to by rounding alone.
         self.roundoff = 0.0

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx_riesz._runtime.collective import collective, total
 from dolfinx_riesz.geometry.points import Location
 
-type Samples = fem.Function | Iterable[fem.Function]
+type OneOrMoreFunctions = fem.Function | Iterable[fem.Function]
 
 
 def check_scalar(function: Any, name: str, *, quadrature: bool = False) -> None:
@@ -51,10 +51,10 @@ def basis(V: fem.FunctionSpace, reference: np.ndarray) -> np.ndarray:
     return element.tabulate(0, np.ascontiguousarray(reference, element.dtype))[0, :, :, 0]
 
 
-class Ensemble:
+class SampleReader:
     """One pass over a Function or an iterable of them, which may yield one object repeatedly."""
 
-    def __init__(self, samples: Samples) -> None:
+    def __init__(self, samples: OneOrMoreFunctions) -> None:
         # UFL makes a Function look iterable.
         several = isinstance(samples, Iterable) and not isinstance(samples, fem.Function)
         rest: Iterator[Any] = iter(samples if several else [samples])

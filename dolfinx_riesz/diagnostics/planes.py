@@ -29,7 +29,7 @@ class Plane(NamedTuple):
         """Points of the plane as (across, up, 0).
 
         Across an axis these are the other two coordinates. Otherwise they are distances from
-        `point`, level and uphill, as seen from the side that the normal points to.
+        `point`, horizontal and uphill, as seen from the side that the normal points to.
         """
         origin = self.point if self._axis() is None else 0
         return np.c_[(x - origin) @ self._directions().T, np.zeros(len(x))]
@@ -47,9 +47,9 @@ class Plane(NamedTuple):
     def _directions(self) -> np.ndarray:
         if (axis := self._axis()) is not None:
             return np.delete(np.eye(3), axis, axis=0)
-        level = np.cross([0, 0, 1], self.normal)
-        level /= np.linalg.norm(level)
-        return np.array([level, np.cross(self.normal, level)])
+        horizontal = np.cross([0, 0, 1], self.normal)
+        horizontal /= np.linalg.norm(horizontal)
+        return np.array([horizontal, np.cross(self.normal, horizontal)])
 
 
 def checked_plane(mesh: Mesh, given: Any) -> Plane | None:

@@ -16,7 +16,7 @@ from dolfinx_riesz.diagnostics.canvas import canvas
 from dolfinx_riesz.diagnostics.inputs import check_scalar
 from dolfinx_riesz.diagnostics.planes import Plane, checked_plane
 from dolfinx_riesz.diagnostics.slicing import gather_cut
-from dolfinx_riesz.diagnostics.tessellation import Pieces, gather_pieces
+from dolfinx_riesz.diagnostics.tessellation import Tessellation, gather_tessellation
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -73,21 +73,23 @@ def plot(
     check_scalar(function, "function", quadrature=True)
     mesh = function.function_space.mesh
     plane = checked_plane(mesh, slice)
-    pieces = gather_pieces(function) if plane is None else gather_cut(function, plane)
+    tessellation = gather_tessellation(function) if plane is None else gather_cut(function, plane)
     with collective(mesh.comm):
-        if pieces is None:
+        if tessellation is None:
             return None
         limits = _checked_limits(limits)
-        pieces = _finite_part(pieces if plane is None else pieces._replace(x=plane.flat(pieces.x)))
-        extent = np.ptp(pieces.x, axis=0)
+        if plane is not None:
+            tessellation = tessellation._replace(x=plane.flat(tessellation.x))
+        tessellation = _finite_part(tessellation)
+        extent = np.ptp(tessellation.x, axis=0)
         with canvas(ax, path, spatial=bool(extent[2] > _FLAT * extent.max())) as axes:
             if plane is not None:
                 _label_slice(axes, plane)
             if mesh.geometry.dim == 1:
-                artist = _graph(axes, pieces, limits)
+                artist = _graph(axes, tessellation, limits)
             else:
                 draw = _in_space if axes.name == "3d" else _in_plane
-                artist = draw(axes, pieces, _colours(pieces, cmap, limits))
+                artist = draw(axes, tessellation, _colours(tessellation, cmap, limits))
                 if colorbar:
                     _add_colorbar(axes, artist)
             if title is not None:
@@ -104,12 +106,12 @@ def _checked_limits(limits: Any) -> tuple[float, float] | None:
     return lowest, checks.real("limits[1]", limits[1], above=lowest)
 
 
-def _finite_part(pieces: Pieces) -> Pieces:
-    finite = np.isfinite(pieces.values)
-    simplices = pieces.simplices[finite[pieces.simplices].all(axis=1)]
+def _finite_part(tessellation: Tessellation) -> Tessellation:
+    finite = np.isfinite(tessellation.values)
+    simplices = tessellation.simplices[finite[tessellation.simplices].all(axis=1)]
     if len(simplices) == 0:
         raise ValueError("function holds NaN or infinity in every cell. Give finite values.")
-    return Pieces(pieces.x, np.where(finite, pieces.values, np.nan), simplices)
+    return Tessellation(tessellation.x, np.where(finite, tessellation.values, np.nan), simplices)
 
 
 def _label_slice(ax: Any, plane: Plane) -> None:
@@ -121,11 +123,13 @@ def _label_slice(ax: Any, plane: Plane) -> None:
         ax.set_title(str(plane))
 
 
-def _colours(pieces: Pieces, cmap: Any, limits: tuple[float, float] | None) -> dict[str, Any]:
+def _colours(
+    tessellation: Tessellation, cmap: Any, limits: tuple[float, float] | None
+) -> dict[str, Any]:
     from matplotlib.colors import Normalize
 
     if limits is None:
-        lowest, highest = np.nanmin(pieces.values), np.nanmax(pieces.values)
+        lowest, highest = np.nanmin(tessellation.values), np.nanmax(tessellation.values)
         size = max(abs(lowest), abs(highest))
         # Stretching the map over a constant's rounding errors would draw them as a pattern.
         margin = 0.1 * (size or 1) if highest - lowest <= 1e-13 * size else 0
@@ -133,8 +137,9 @@ def _colours(pieces: Pieces, cmap: Any, limits: tuple[float, float] | None) -> d
     return {"cmap": cmap, "norm": Normalize(*limits)}
 
 
-def _graph(ax: Any, pieces: Pieces, limits: tuple[float, float] | None) -> Any:
-    ends = np.stack([pieces.x[pieces.simplices, 0], pieces.values[pieces.simplices]])
+def _graph(ax: Any, tessellation: Tessellation, limits: tuple[float, float] | None) -> Any:
+    x, values, simplices = tessellation
+    ends = np.stack([x[simplices, 0], values[simplices]])
     line = np.pad(ends, ((0, 0), (0, 0), (0, 1)), constant_values=np.nan).reshape(2, -1)
     if limits is not None:
         ax.set_ylim(limits)
@@ -142,10 +147,10 @@ def _graph(ax: Any, pieces: Pieces, limits: tuple[float, float] | None) -> Any:
     return ax.plot(*line, linewidth=1, solid_capstyle="round")[0]
 
 
-def _in_plane(ax: Any, pieces: Pieces, colours: dict[str, Any]) -> Any:
+def _in_plane(ax: Any, tessellation: Tessellation, colours: dict[str, Any]) -> Any:
     from matplotlib.collections import LineCollection
 
-    x, values, simplices = pieces
+    x, values, simplices = tessellation
     ax.set_aspect("equal")
     if simplices.shape[1] == 3:
         ax.margins(0)
@@ -159,10 +164,11 @@ def _in_plane(ax: Any, pieces: Pieces, colours: dict[str, Any]) -> Any:
     return lines
 
 
-def _in_space(ax: Any, pieces: Pieces, colours: dict[str, Any]) -> Any:
+def _in_space(ax: Any, tessellation: Tessellation, colours: dict[str, Any]) -> Any:
     from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
-    corners, values = pieces.x[pieces.simplices], pieces.values[pieces.simplices].mean(axis=1)
+    corners = tessellation.x[tessellation.simplices]
+    values = tessellation.values[tessellation.simplices].mean(axis=1)
     if corners.shape[1] == 2:
         artist = Line3DCollection(corners, array=values, linewidth=3, capstyle="round", **colours)
     else:
@@ -172,7 +178,7 @@ def _in_space(ax: Any, pieces: Pieces, colours: dict[str, Any]) -> Any:
         faces[:, :3] *= _brightness(ax, corners)[:, None]
         artist.set(facecolor=faces, rasterized=True)
     ax.add_collection3d(artist)
-    lower, upper = pieces.x.min(axis=0), pieces.x.max(axis=0)
+    lower, upper = tessellation.x.min(axis=0), tessellation.x.max(axis=0)
     sides = np.maximum(upper - lower, 0.2 * (upper - lower).max())
     spans = (lower + upper)[:, None] / 2 + np.outer(sides, [-0.5, 0.5])
     ax.set(xlim=spans[0], ylim=spans[1], zlim=spans[2], xlabel="x", ylabel="y", zlabel="z")

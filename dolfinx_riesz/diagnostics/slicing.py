@@ -18,7 +18,7 @@ from dolfinx_riesz._runtime.collective import extremes, total
 from dolfinx_riesz.diagnostics.planes import Plane
 from dolfinx_riesz.diagnostics.tessellation import (
     CellValues,
-    Pieces,
+    Tessellation,
     gathered,
     lattice,
     tabulate,
@@ -41,7 +41,7 @@ _CROSSINGS = {
 type Triangles = tuple[np.ndarray, np.ndarray]  # a cell for each, and its reference corners
 
 
-def gather_cut(function: fem.Function, plane: Plane) -> Pieces | None:
+def gather_cut(function: fem.Function, plane: Plane) -> Tessellation | None:
     """The Function on a plane through its solid, on rank 0. Collective.
 
     Raises:
@@ -64,7 +64,7 @@ def gather_cut(function: fem.Function, plane: Plane) -> Pieces | None:
         raise ValueError(_miss_message(plane, *bounding_box(mesh)))
     points, simplices = lattice(3, -(-values.cuts(count, 2) // parts))
     reference = corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
-    return gathered(mesh.comm, [values.pieces(cells, reference, simplices)])
+    return gathered(mesh.comm, [values.tessellate(cells, reference, simplices)])
 
 
 def _miss_message(plane: Plane, lower: np.ndarray, upper: np.ndarray) -> str:

@@ -11,10 +11,10 @@ from dolfinx_riesz._runtime.arrays import as_array
 from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.diagnostics.estimate import Estimate
 from dolfinx_riesz.diagnostics.grid import Grid
-from dolfinx_riesz.diagnostics.inputs import Ensemble, Samples
+from dolfinx_riesz.diagnostics.inputs import OneOrMoreFunctions, SampleReader
 from dolfinx_riesz.geometry.points import format_point
 
-# Longer waves than this many to the box are blurred by the window and bent by the boundary.
+# Longer waves than this many to the box are biased by the window and by the boundary.
 _FEWEST_WAVES = 3
 # On shorter waves than this the error of the elements is no longer quadratic in the frequency.
 _NODES_PER_WAVE = 3.5
@@ -57,7 +57,7 @@ class Periodogram:
         """The exponent of the power law: -(2H + d) for a Riesz field.
 
         The fit is `log power = a + slope log|ξ| + b |ξ|²`. Its last term takes up the error of the
-        finite elements, which would bend a straight line. The window's blur is divided out.
+        finite elements, which would bend a straight line. The window's bias is divided out.
 
         Args:
             band: The lowest and highest |ξ| to fit. By default `resolved`.
@@ -82,14 +82,14 @@ class Periodogram:
         terms = np.column_stack([np.ones_like(radius), np.log(radius), radius**2])
         weights = np.linalg.pinv(terms)[1]
         logs = np.log(power)
-        for _ in range(3):  # The blur is small, so the slope that it depends on settles quickly.
-            logs = np.log(power / self._blur(weights @ logs, inside))
+        for _ in range(3):  # The bias is small, so the slope that it depends on settles quickly.
+            logs = np.log(power / self._window_bias(weights @ logs, inside))
         # A mean of `count` exponential variables has this variance of its logarithm. ξ and -ξ hold
         # the same power, so they count as one.
         variance = polygamma(1, self.count) * 2 * _WINDOW_REDUNDANCY**self.power.ndim
         return Estimate(float(weights @ logs), float(np.sqrt(variance * weights @ weights)))
 
-    def _blur(self, slope: float, inside: np.ndarray) -> np.ndarray:
+    def _window_bias(self, slope: float, inside: np.ndarray) -> np.ndarray:
         """The factor by which the window raises a power law, to second order.
 
         It spreads the gradient's spectrum `|ξ|^g` with a variance of a third of a step squared.
@@ -108,12 +108,12 @@ class Periodogram:
 
 
 @guarded
-def periodogram(samples: Samples, *, box: Any = None) -> Periodogram:
+def periodogram(samples: OneOrMoreFunctions, *, box: Any = None) -> Periodogram:
     """The periodogram of samples on a box in 1D, 2D or 3D, averaged over them.
 
-    A field is not periodic, and its strong long waves would leak into all other frequencies. So
-    the transform is taken of its differences, under a Hann window, and the differencing is then
-    divided out.
+    A field is not periodic, and spectral leakage from its strong long waves would bias all other
+    frequencies. So the transform is taken of its differences, under a Hann window, and the
+    differencing is then divided out.
 
     Collective. Every rank holds one sample on a grid as fine as the mesh, and gets the result.
 
@@ -122,10 +122,10 @@ def periodogram(samples: Samples, *, box: Any = None) -> Periodogram:
         box: Two corners (lower, upper) of a box inside the mesh, equal on all ranks. By default
             the mesh's bounding box.
     """
-    ensemble = Ensemble(samples)
-    grid = Grid(ensemble.space, box)
+    reader = SampleReader(samples)
+    grid = Grid(reader.space, box)
     if len(outside := np.flatnonzero(~grid.location.found)):
-        point = format_point(ensemble.space.mesh, grid.points(outside[:1])[0])
+        point = format_point(reader.space.mesh, grid.points(outside[:1])[0])
         raise ValueError(
             f"The box is not inside the mesh, which lacks the point {point}. Pass "
             "box=(lower, upper) with the corners of a box that is."
@@ -135,7 +135,7 @@ def periodogram(samples: Samples, *, box: Any = None) -> Periodogram:
         raise ValueError(
             f"The box has only {steps.min() + 1} nodes across. Enlarge it or refine the mesh."
         )
-    power = sum(_gradient_power(x.reshape(grid.shape), grid) for x in ensemble.at(grid.location))
+    power = sum(_gradient_power(x.reshape(grid.shape), grid) for x in reader.at(grid.location))
     axes = [np.fft.fftshift(np.fft.fftfreq(n, h)) for n, h in zip(steps, grid.spacing, strict=True)]
     gains = [
         (2 * np.sin(np.pi * xi * h) / h) ** 2 for xi, h in zip(axes, grid.spacing, strict=True)
@@ -146,7 +146,7 @@ def periodogram(samples: Samples, *, box: Any = None) -> Periodogram:
         float(_FEWEST_WAVES / min(steps * grid.spacing)),
         float(1 / (_NODES_PER_WAVE * grid.node_spacing.max())),
     )
-    return Periodogram(tuple(axes), power / gain / ensemble.count, resolved, ensemble.count)
+    return Periodogram(tuple(axes), power / gain / reader.count, resolved, reader.count)
 
 
 def _gradient_power(values: np.ndarray, grid: Grid) -> np.ndarray:

@@ -19,17 +19,17 @@ from dolfinx_riesz.geometry.cells import (
     volume_factors,
 )
 
-# Coarse meshes are cut until a picture has about this many pieces across. Matplotlib blends
-# colours, not values, within a piece, so large pieces would show colours that the map lacks.
-_PIECES_ACROSS = 128
+# Coarse meshes are cut until a picture has about this many simplices across. Matplotlib blends
+# colours, not values, within a simplex, so large ones would show colours that the map lacks.
+_SIMPLICES_ACROSS = 128
 
 
-class Pieces(NamedTuple):
+class Tessellation(NamedTuple):
     """Segments or triangles. Cells share no points, so a Function may jump between them."""
 
     x: np.ndarray  #: (points, 3)
     values: np.ndarray  #: (points,)
-    simplices: np.ndarray  #: (pieces, 2 or 3)
+    simplices: np.ndarray  #: (simplices, 2 or 3)
 
 
 class CellValues:
@@ -56,17 +56,21 @@ class CellValues:
         """Into how many parts to cut an edge, in a picture of `count` cells of dimension `dim`."""
         cuts = max(self.element.degree, self.geometry.degree)
         if self.element.degree > 0 or self.geometry.degree > 1:
-            cuts = max(cuts, int(_PIECES_ACROSS / count ** (1 / dim)))
+            cuts = max(cuts, int(_SIMPLICES_ACROSS / count ** (1 / dim)))
         return cuts
 
-    def pieces(self, cells: np.ndarray, reference: np.ndarray, simplices: np.ndarray) -> Pieces:
+    def tessellate(
+        self, cells: np.ndarray, reference: np.ndarray, simplices: np.ndarray
+    ) -> Tessellation:
         """The `simplices` in each of `cells`, on reference points for all cells or for each."""
         nodes = self.mesh.geometry.x[compat.geometry_dofmap(self.mesh)[cells]]
         x = tabulate(self.geometry, reference) @ (nodes - nodes[:, :1]) + nodes[:, :1]
         with np.errstate(invalid="ignore"):
             values = tabulate(self.element, reference) @ self.coefficients[self.dofs[cells], None]
         numbered = simplices + reference.shape[-2] * np.arange(len(cells))[:, None, None]
-        return Pieces(x.reshape(-1, 3), values.ravel(), numbered.reshape(-1, simplices.shape[1]))
+        return Tessellation(
+            x.reshape(-1, 3), values.ravel(), numbered.reshape(-1, simplices.shape[1])
+        )
 
 
 def tabulate(element: basix.finite_element.FiniteElement, reference: np.ndarray) -> np.ndarray:
@@ -88,7 +92,7 @@ def _cell_means(V: fem.FunctionSpace, coefficients: np.ndarray) -> np.ndarray:
         )
 
 
-def gather_pieces(function: fem.Function) -> Pieces | None:
+def gather_tessellation(function: fem.Function) -> Tessellation | None:
     """The Function on all cells, or on a solid's boundary, on rank 0. Collective."""
     values, mesh = CellValues(function), function.function_space.mesh
     patches = visible_patches(mesh)
@@ -98,12 +102,12 @@ def gather_pieces(function: fem.Function) -> Pieces | None:
     for cells, corners in patches:
         points, simplices = lattice(len(corners), cuts)
         reference = corners[0] + points @ (corners[1 : dim + 1] - corners[0])
-        mine.append(values.pieces(cells, reference, simplices))
+        mine.append(values.tessellate(cells, reference, simplices))
     return gathered(mesh.comm, mine)
 
 
-def gathered(comm: MPI.Comm, mine: list[Pieces]) -> Pieces | None:
-    """All ranks' pieces as one, on rank 0. Collective."""
+def gathered(comm: MPI.Comm, mine: list[Tessellation]) -> Tessellation | None:
+    """All ranks' tessellations as one, on rank 0. Collective."""
     everyone = bulky(comm).gather(_join(mine))
     return None if everyone is None else _join(everyone)
 
@@ -138,9 +142,9 @@ def lattice(corners: int, cuts: int) -> tuple[np.ndarray, np.ndarray]:
     return steps[inside] / cuts, (np.cumsum(inside) - 1)[triangles[inside[triangles].all(axis=1)]]
 
 
-def _join(parts: list[Pieces]) -> Pieces:
+def _join(parts: list[Tessellation]) -> Tessellation:
     starts = np.cumsum([0] + [len(part.x) for part in parts[:-1]])
-    return Pieces(
+    return Tessellation(
         np.concatenate([part.x for part in parts]),
         np.concatenate([part.values for part in parts]),
         np.concatenate([part.simplices + start for part, start in zip(parts, starts, strict=True)]),

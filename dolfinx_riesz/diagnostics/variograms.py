@@ -8,7 +8,7 @@ from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.arrays import as_array, as_floats, as_observed
 from dolfinx_riesz._runtime.collective import collective, on_root, require_same
 from dolfinx_riesz._runtime.failure import guarded
-from dolfinx_riesz.diagnostics.inputs import Ensemble, Samples
+from dolfinx_riesz.diagnostics.inputs import OneOrMoreFunctions, SampleReader
 from dolfinx_riesz.diagnostics.sites import spread_vertices
 from dolfinx_riesz.geometry.points import as_points, locate_inside, name_rows
 
@@ -29,7 +29,7 @@ class Variogram(NamedTuple):
 
 @guarded
 def variogram(
-    samples: Samples, *, points: Any = None, bins: Any = 15, cutoff: float | None = None
+    samples: OneOrMoreFunctions, *, points: Any = None, bins: Any = 15, cutoff: float | None = None
 ) -> Variogram:
     """The empirical variogram of samples on any mesh, averaged over them.
 
@@ -43,13 +43,13 @@ def variogram(
         bins: As in `scattered_variogram`.
         cutoff: As in `scattered_variogram`.
     """
-    ensemble = Ensemble(samples)
-    mesh = ensemble.space.mesh
+    reader = SampleReader(samples)
+    mesh = reader.space.mesh
     x = spread_vertices(mesh, _VERTICES) if points is None else as_points(mesh, points)
     with collective(mesh.comm):
         edges = _edges(x, bins, cutoff)
     require_same(mesh.comm, **{"bins or cutoff": edges})
-    values = np.array(list(ensemble.at(locate_inside(mesh, x))))
+    values = np.array(list(reader.at(locate_inside(mesh, x))))
     return on_root(mesh.comm, lambda: _matheron(x, values, edges))
 
 
@@ -86,9 +86,9 @@ def _edges(x: np.ndarray, bins: Any, cutoff: float | None) -> np.ndarray:
     if len(x) < 2 or not np.ptp(x, axis=0).any():
         raise ValueError("A variogram needs pairs. Give at least two distinct points.")
     if as_array("bins", bins).ndim == 0:
-        reach = np.linalg.norm(np.ptp(x, axis=0)) / 3 if cutoff is None else cutoff
+        longest_lag = np.linalg.norm(np.ptp(x, axis=0)) / 3 if cutoff is None else cutoff
         count = checks.integer("bins", bins, at_least=1)
-        return np.linspace(0, checks.real("cutoff", reach, above=0), count + 1)
+        return np.linspace(0, checks.real("cutoff", longest_lag, above=0), count + 1)
     if cutoff is not None:
         raise ValueError("The edges in bins already set the cutoff. Leave cutoff out.")
     edges = as_floats("bins", bins)

@@ -26,7 +26,7 @@ class Domain:
         mesh: The mesh, with a layer of ghost cells.
         cell_tags: Each cell's group, or None if the file has no groups of cells. An entity in
             several groups has the lowest of their tags here; `cells` and `facets` know them all.
-        facet_tags: The same for facets.
+        facet_tags: Each facet's group, or None if the file has no groups of facets.
         groups: All groups of cells and of facets.
         projection: The map from longitude and latitude to the mesh's plane, if there is one.
         cell_size: The edge length that an outline was meshed with, or None for a mesh file.

@@ -92,7 +92,7 @@ def require_few_rows(path: Path, count: int) -> None:
         raise ValueError(f"{path} has {count:,} rows, over the limit of {MAX_ROWS:,}. Thin it out.")
 
 
-def format_of(path: Path) -> str | None:
+def format_by_signature(path: Path) -> str | None:
     """What the file is by its first bytes, in words, unless it is plain text or unknown."""
     with path.open("rb") as file:
         start = file.read(256).removeprefix(codecs.BOM_UTF8).lstrip().lower()
@@ -126,7 +126,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     become U+FFFD: numbers read the same in every code page, so only names need to know it.
     """
     check_file(path, MAX_TEXT_BYTES, "Keep only the columns and points that you need.")
-    if other := format_of(path):
+    if other := format_by_signature(path):
         raise ValueError(
             f"{path} is {other}, not what its name says. Give it its own suffix, or export the "
             "data as CSV or GeoJSON."

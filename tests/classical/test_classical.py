@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from dolfinx_riesz import classical
 from dolfinx_riesz.classical.circulant import Circulant
 from dolfinx_riesz.classical.fractional_difference import hosking_model
-from dolfinx_riesz.classical.motion import _autocovariance, motion_model, noise_model
+from dolfinx_riesz.classical.motion import _autocovariance, fbm_model, fgn_model
 from dolfinx_riesz.classical.series import series_model
 from dolfinx_riesz.classical.sheets import sheet_model
 from dolfinx_riesz.classical.surface import disc_model, rectangle_model
@@ -49,8 +49,8 @@ def assert_close(actual, exact, tol=1e-11):
 @pytest.mark.parametrize("n", [1, 2, 37])
 def test_motion_and_noise_are_exact(n, hurst):
     exact = brownian(np.linspace(0, 2.5, n + 1), hurst)
-    assert_close(covariance(motion_model(n, hurst, 2.5)), exact)
-    assert_close(covariance(noise_model(n, hurst, 2.5)), np.diff(np.diff(exact).T))
+    assert_close(covariance(fbm_model(n, hurst, 2.5)), exact)
+    assert_close(covariance(fgn_model(n, hurst, 2.5)), np.diff(np.diff(exact).T))
 
 
 @pytest.mark.parametrize("hurst", [0.01, 0.99])

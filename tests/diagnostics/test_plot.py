@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from dolfinx_riesz.diagnostics import plot
-from dolfinx_riesz.diagnostics.tessellation import gather_pieces
+from dolfinx_riesz.diagnostics.tessellation import gather_tessellation
 
 
 def interpolate(domain, element, formula):
@@ -71,7 +71,7 @@ def test_graph_with_ranks_without_cells():
 @pytest.mark.parametrize("ghosts", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
 def test_a_solid_shows_its_boundary_once(cell, ghosts):
     domain = mesh.create_unit_cube(COMM, 3, 2, 2, cell, ghost_mode=ghosts)
-    pieces = gather_pieces(interpolate(domain, ("Lagrange", 2), lambda x: x[0] * x[1] - x[2]))
+    pieces = gather_tessellation(interpolate(domain, ("Lagrange", 2), lambda x: x[0] * x[1] - x[2]))
     if COMM.rank == 0:
         x, (a, b, c) = pieces.x, pieces.x[pieces.simplices.T]
         assert np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() / 2 == pytest.approx(6)

@@ -13,9 +13,9 @@ def with_rings_apart(path: Path, folder: Path) -> Path:
     """A .kml or .kmz file with one ring in each such element: `path`, or a copy in `folder`."""
     copy = folder / path.name
     if path.suffix.lower() == ".kml":
-        if (mended := _apart(text := path.read_bytes())) == text:
+        if (repaired := _apart(text := path.read_bytes())) == text:
             return path
-        copy.write_bytes(mended)
+        copy.write_bytes(repaired)
         return copy
     try:
         with zipfile.ZipFile(path) as archive:

@@ -19,11 +19,11 @@ from dolfinx_riesz.io.source import (
     MIB,
     check_file,
     choose_layer,
-    format_of,
+    format_by_signature,
     require_few_rows,
 )
 
-# Each format, and a word of what `format_of` says about a file that is in it.
+# Each format, and a word of what `format_by_signature` says about a file that is in it.
 _FORMATS = {
     ".shp": ("a Shapefile", "Shapefile"),
     ".zip": ("a zipped Shapefile", "zip archive"),
@@ -109,7 +109,7 @@ def _check_format(path: Path) -> None:
     """GDAL would open whatever it knows, and says of all else that it is not supported."""
     check_file(path, _MAX_BYTES, "Export only the features that you need.")
     name, word = _FORMATS[path.suffix.lower()]
-    found = format_of(path)
+    found = format_by_signature(path)
     if word not in (found or "") and not (name == "KML" and _names_kml(path)):
         raise ValueError(
             f"{path} is {found or 'text or another format'}, not {name}. Give it its own suffix."

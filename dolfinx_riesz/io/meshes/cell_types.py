@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riesz.io.meshes.polygons import are_convex, split_polygons, split_quadrilaterals
-from dolfinx_riesz.io.meshes.raw import CORNERS, Block, distinct_rows
+from dolfinx_riesz.io.meshes.raw import CORNERS, CellBlock, distinct_rows
 from dolfinx_riesz.io.meshes.solids import has_repeats, quadrilateral_faces, split_solids
 
 _NAMES = {"line": "interval", "quad": "quadrilateral", "tetra": "tetrahedron"}
@@ -34,14 +34,16 @@ class Cells(NamedTuple):
         return self.nodes[:, : CORNERS[self.type]]
 
 
-def one_order(blocks: list[Block], notices: list[str]) -> list[Block]:
+def one_order(blocks: list[CellBlock], notices: list[str]) -> list[CellBlock]:
     """The blocks as they are if all can stay curved, and otherwise their corners."""
     if all(b.ordered and b.nodes.shape[1] in _QUADRATIC.get(b.type, ()) for b in blocks):
         return blocks
     return _straightened(blocks, notices)
 
 
-def one_type(x: np.ndarray, blocks: list[Block], notices: list[str]) -> tuple[np.ndarray, Cells]:
+def one_type(
+    x: np.ndarray, blocks: list[CellBlock], notices: list[str]
+) -> tuple[np.ndarray, Cells]:
     """Join blocks of one dimension and order. Returns the points too, as some may be added."""
     types, faces = {block.type for block in blocks}, np.empty((0, 4), np.int64)
     count = sum(len(block.nodes) for block in blocks)
@@ -52,7 +54,7 @@ def one_type(x: np.ndarray, blocks: list[Block], notices: list[str]) -> tuple[np
     elif blocks[0].dim == 3 and types != {"tetra"} and not all(map(_are_hexahedra, blocks)):
         blocks = _straightened(blocks, notices)
         notices.append(
-            f"split {_census(blocks)} into tetrahedra, since DOLFINx needs tetrahedra only or "
+            f"split {_type_counts(blocks)} into tetrahedra, since DOLFINx needs tetrahedra only or "
             "six-sided hexahedra only."
         )
         faces = quadrilateral_faces(blocks)
@@ -63,25 +65,25 @@ def one_type(x: np.ndarray, blocks: list[Block], notices: list[str]) -> tuple[np
     return x, _without_collapsed(cells, count, notices)
 
 
-def _are_hexahedra(block: Block) -> bool:
+def _are_hexahedra(block: CellBlock) -> bool:
     return block.type == "hexahedron" and not has_repeats(block.corners).any()
 
 
-def _straightened(blocks: list[Block], notices: list[str]) -> list[Block]:
+def _straightened(blocks: list[CellBlock], notices: list[str]) -> list[CellBlock]:
     curved = {f"{b.type}{b.nodes.shape[1]}" for b in blocks if b.nodes.shape != b.corners.shape}
     if curved:
         notices.append(f"kept only the corners of the {' and '.join(sorted(curved))} cells.")
     return [block._replace(nodes=block.corners) for block in blocks]
 
 
-def _census(blocks: list[Block]) -> str:
+def _type_counts(blocks: list[CellBlock]) -> str:
     return " and ".join(
         f"{sum(len(b.nodes) for b in blocks if b.type == kind):,} {_PLURALS.get(kind, kind + 's')}"
         for kind in sorted({block.type for block in blocks} - {"tetra"})
     )
 
 
-def _with_centres(x: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, list[Block]]:
+def _with_centres(x: np.ndarray, blocks: list[CellBlock]) -> tuple[np.ndarray, list[CellBlock]]:
     """Give eight-node quadrilaterals the centre that makes the nine-node map equal to theirs."""
     chosen = [i for i, b in enumerate(blocks) if b.type == "quad" and b.nodes.shape[1] == 8]
     if not chosen:
@@ -97,7 +99,7 @@ def _with_centres(x: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, list[
     return np.vstack([x, centres]), blocks
 
 
-def _triangles(x: np.ndarray, blocks: list[Block], notices: list[str]) -> list[Block]:
+def _triangles(x: np.ndarray, blocks: list[CellBlock], notices: list[str]) -> list[CellBlock]:
     types = {block.type for block in blocks}
     if quads := sum(len(block.nodes) for block in blocks if block.type == "quad"):
         cause = "beside triangles" if len(types) > 1 else "that are collapsed or concave"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_riesz.io.meshes.raw import Block, UnusableMesh
+from dolfinx_riesz.io.meshes.raw import CellBlock, UnusableMesh
 
 # The six-node triangles on either side of a quadrilateral's diagonal 0-2, or of 1-3.
 _HALVES = np.array(
@@ -15,7 +15,7 @@ def are_convex(x: np.ndarray) -> bool:
     return bool(np.all(_corner_areas(x) > 0))
 
 
-def split_quadrilaterals(x: np.ndarray, block: Block) -> Block:
+def split_quadrilaterals(x: np.ndarray, block: CellBlock) -> CellBlock:
     """Two triangles for each, along the diagonal that leaves the larger least one."""
     quads, areas = block.nodes, _corner_areas(x[block.corners])
     least = np.c_[areas[:, [1, 3]].min(axis=1), areas[:, [0, 2]].min(axis=1)]
@@ -32,26 +32,26 @@ def split_quadrilaterals(x: np.ndarray, block: Block) -> Block:
             same = (np.sort(quads[:, [edge, (edge + 1) % 4]]) == ends).all(axis=1)
             quads[same, 8] = quads[same, 4 + edge]
     halves = quads[cell[:, None], _HALVES[diagonal, :, : 3 if quads.shape[1] == 4 else 6]]
-    return Block("triangle", halves.reshape(2 * len(quads), -1), block.rows.repeat(2))
+    return CellBlock("triangle", halves.reshape(2 * len(quads), -1), block.rows.repeat(2))
 
 
-def split_polygons(x: np.ndarray, block: Block) -> Block:
+def split_polygons(x: np.ndarray, block: CellBlock) -> CellBlock:
     """The constrained Delaunay triangles of each polygon, as seen along its normal."""
     import shapely
 
     wide = np.count_nonzero(np.diff(np.sort(block.nodes)), axis=1) >= 2
     nodes, rows = block.nodes[wide], block.rows[wide]
     if not len(nodes):
-        return Block("triangle", np.empty((0, 3), np.int64), rows)
+        return CellBlock("triangle", np.empty((0, 3), np.int64), rows)
     corners = x[nodes] - x[nodes[:, :1]]
     normal = np.cross(corners, np.roll(corners, -1, axis=1)).sum(axis=1)
     axes = np.array([[1, 2], [2, 0], [0, 1]])[np.abs(normal).argmax(axis=1)]
     # The third coordinate carries each corner's node through the triangulation.
     seen = np.dstack([np.take_along_axis(corners, axes[:, None], axis=2), nodes])
     polygons = shapely.polygons(np.hstack([seen, seen[:, :1]]))
-    doubtful = ~shapely.is_valid(polygons)
+    invalid = ~shapely.is_valid(polygons)
     # A ring that runs out to a hole and back along the same edge touches itself, and no more.
-    polygons[doubtful] = shapely.make_valid(polygons[doubtful], method="structure")
+    polygons[invalid] = shapely.make_valid(polygons[invalid], method="structure")
     parts, owner = shapely.get_parts(
         shapely.constrained_delaunay_triangles(polygons), return_index=True
     )
@@ -64,7 +64,7 @@ def split_polygons(x: np.ndarray, block: Block) -> Block:
     good[owner[~listed.all(axis=1)]] = False
     if not good.all():
         raise _crossed("polygon", x[nodes[~good][0, 0]])
-    return Block("triangle", found.astype(np.int64), rows[owner])
+    return CellBlock("triangle", found.astype(np.int64), rows[owner])
 
 
 def _corner_areas(x: np.ndarray) -> np.ndarray:

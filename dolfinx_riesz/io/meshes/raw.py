@@ -31,7 +31,7 @@ FACES = {
 }
 
 
-class Block(NamedTuple):
+class CellBlock(NamedTuple):
     """Cells of one type and one number of nodes, with the corners first and in VTK's order."""
 
     type: str
@@ -65,7 +65,7 @@ class RawMesh:
     """Points, blocks of cells of any dimension, and groups of them."""
 
     points: np.ndarray
-    blocks: list[Block]
+    blocks: list[CellBlock]
     #: For each group, pairs of a block's position and rows of that block.
     groups: dict[Group, list[tuple[int, np.ndarray]]] = field(default_factory=dict)
     node_sets: list[NodeSet] = field(default_factory=list)

@@ -8,7 +8,7 @@ where corners have collapsed. If that cone would fold, the cell gets a node at i
 
 import numpy as np
 
-from dolfinx_riesz.io.meshes.raw import FACES, Block, UnusableMesh
+from dolfinx_riesz.io.meshes.raw import FACES, CellBlock, UnusableMesh
 
 _CHUNK = 2**15
 _SLIVER = 1e-6  # of its cell's volume
@@ -30,13 +30,13 @@ def flat_or_tangled(place: np.ndarray) -> UnusableMesh:
     )
 
 
-def quadrilateral_faces(blocks: list[Block]) -> np.ndarray:
+def quadrilateral_faces(blocks: list[CellBlock]) -> np.ndarray:
     """The four-cornered faces of all cells."""
     faces = [b.nodes[:, face] for b in blocks for face in FACES[b.type] if len(face) == 4]
     return np.vstack(faces)
 
 
-def split_solids(x: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, list[Block]]:
+def split_solids(x: np.ndarray, blocks: list[CellBlock]) -> tuple[np.ndarray, list[CellBlock]]:
     """The points, with any centres that were added, and the tetrahedra."""
     rank = np.empty(len(x), np.int64)
     rank[np.lexsort([x[:, 2], x[:, 0] * _ACROSS[0] + x[:, 1] * _ACROSS[1]])] = np.arange(len(x))
@@ -57,7 +57,7 @@ def split_solids(x: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, list[B
             count += len(points[-1])
             cones = _cones(triangles, apex)
             kept = ~has_repeats(cones)
-            result.append(Block("tetra", cones[kept], rows.repeat(kept.sum(axis=1))))
+            result.append(CellBlock("tetra", cones[kept], rows.repeat(kept.sum(axis=1))))
     return np.vstack(points), result
 
 
@@ -66,7 +66,7 @@ def _key(ends: np.ndarray, size: int) -> np.ndarray:
     return ends.min(axis=-1) * size + ends.max(axis=-1)
 
 
-def _triangle_edges(blocks: list[Block], size: int) -> np.ndarray:
+def _triangle_edges(blocks: list[CellBlock], size: int) -> np.ndarray:
     """The sorted keys of the edges of all faces that have three corners, and a last, larger one."""
     keys = [np.array([size * size])]
     for block in blocks:

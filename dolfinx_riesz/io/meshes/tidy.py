@@ -9,7 +9,7 @@ from dolfinx_riesz.io.meshes.cell_types import one_order, one_type
 from dolfinx_riesz.io.meshes.groups import Facets, collect_groups, label_rows, report_strays
 from dolfinx_riesz.io.meshes.partition import MeshArrays
 from dolfinx_riesz.io.meshes.raw import (
-    Block,
+    CellBlock,
     RawMesh,
     UnusableMesh,
     distinct_rows,
@@ -66,7 +66,7 @@ def tidy(raw: RawMesh, merge_nodes: bool | None, notices: list[str]) -> MeshArra
     )
 
 
-def _main_blocks(raw: RawMesh) -> list[Block]:
+def _main_blocks(raw: RawMesh) -> list[CellBlock]:
     """Those of the highest dimension, with their rows counted through all of them."""
     tdim = max((block.dim for block in raw.blocks if len(block.nodes)), default=0)
     if tdim == 0:
@@ -93,19 +93,19 @@ def _checked_points(raw: RawMesh) -> np.ndarray:
 
 
 def _merged(
-    x: np.ndarray, blocks: list[Block], merge: bool | None, notices: list[str]
+    x: np.ndarray, blocks: list[CellBlock], merge: bool | None, notices: list[str]
 ) -> np.ndarray:
     """The node that stands for each node: itself, or the first at its place if they are merged."""
     node = np.arange(len(x))
     if merge is False:
         return node
     used = np.flatnonzero(np.bincount(np.concatenate([b.nodes.ravel() for b in blocks])))
-    place = _places(x[used], _reach(x, blocks, np.ptp(x[used], axis=0).max()))
-    stands = used[np.unique(place, return_index=True)[1]][place]
-    if not len(moved := stands[stands != used]):
+    place = _places(x[used], _merge_distance(x, blocks, np.ptp(x[used], axis=0).max()))
+    first = used[np.unique(place, return_index=True)[1]][place]
+    if not len(moved := first[first != used]):
         return node
     if merge:
-        node[used] = stands
+        node[used] = first
         notices.append(f"merged {len(moved):,} nodes into others at the same place.")
     else:
         notices.append(
@@ -116,7 +116,7 @@ def _merged(
     return node
 
 
-def _reach(x: np.ndarray, blocks: list[Block], extent: float) -> float:
+def _merge_distance(x: np.ndarray, blocks: list[CellBlock], extent: float) -> float:
     """How near nodes at one place are. Edges of round-off, as at a globe's poles, do not count."""
     ends = [block.nodes[:, :2] for block in blocks if block.nodes.shape[1] > 1]
     edges = np.concatenate(
@@ -125,13 +125,13 @@ def _reach(x: np.ndarray, blocks: list[Block], extent: float) -> float:
     return _SAME_PLACE * edges[edges > checks.FLAT * extent].min(initial=extent)
 
 
-def _places(x: np.ndarray, reach: float) -> np.ndarray:
-    """A number for each point, the same for those within reach of each other."""
+def _places(x: np.ndarray, distance: float) -> np.ndarray:
+    """A number for each point, the same for those within `distance` of each other."""
     from scipy import sparse
     from scipy.spatial import KDTree
 
     label, first = distinct_rows(x)  # many equal points would make very many pairs
-    pairs = KDTree(x[first]).query_pairs(reach, output_type="ndarray")
+    pairs = KDTree(x[first]).query_pairs(distance, output_type="ndarray")
     graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(first), len(first)))
     return sparse.csgraph.connected_components(graph, directed=False)[1][label]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_riesz.io.gis.features import Rings
 from dolfinx_riesz.io.outlines.edges import edges_of, rebuilt
-from dolfinx_riesz.io.outlines.repair import mend
+from dolfinx_riesz.io.outlines.repair import repair_polygon
 from dolfinx_riesz.io.projection import (
     METRES_IN_A_DEGREE,
     WGS84,
@@ -78,9 +78,10 @@ def flatten(
         return projection.project(np.c_[(x[:, 0] + 180) % 360 - 180, x[:, 1]])
 
     if not (flat := shapely.transform(region, project)).is_valid:
-        flat = shapely.transform(_pinned(region, degree), project)
+        flat = shapely.transform(_with_opposite_vertices(region, degree), project)
     if not flat.is_valid:
-        area, flat = flat.area, shapely.union_all([mend(p)[0] for p in shapely.get_parts(flat)])
+        area = flat.area
+        flat = shapely.union_all([repair_polygon(p)[0] for p in shapely.get_parts(flat)])
         notices.append(
             "joined shores that touch once projected, which changed "
             f"{100 * abs(flat.area / area - 1):.2g}% of the area."
@@ -88,7 +89,7 @@ def flatten(
     return flat, projection
 
 
-def _pinned(region: Any, degree: float) -> Any:
+def _with_opposite_vertices(region: Any, degree: float) -> Any:
     """Give edges a vertex opposite each one nearby, so that both bend alike and cannot cross."""
     import shapely
 

@@ -37,7 +37,7 @@ _OPTIONS = {
 
 
 def fill(region: Any, cell_size: float) -> MeshArrays:
-    """Triangles that grow from the length of the shore's edges to `cell_size`."""
+    """Triangles that grow from the length of the boundary's edges to `cell_size`."""
     # gmsh's tolerances are absolute, so it works near the origin and in units of the cell size.
     corner = np.array(region.bounds[:2])
     with gmsh_model({**_OPTIONS, "Mesh.MeshSizeMax": 1}) as gmsh:
@@ -90,7 +90,7 @@ def _describe(
 
 
 def _grade(fields: Any, curves: list[int]) -> None:
-    """Let cells grow gradually from short shore edges, which would otherwise carry slivers."""
+    """Let cells grow gradually from short boundary edges, which would otherwise carry slivers."""
     field = fields.add("Extend")
     fields.setNumbers(field, "CurvesList", curves)
     fields.setNumber(field, "DistMax", GRADING_DISTANCE)

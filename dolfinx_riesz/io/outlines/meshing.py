@@ -37,10 +37,10 @@ def mesh_outline(
     Args:
         outline: An `Outline`, or a file for `read_outline`.
         comm: The ranks to spread the mesh over.
-        cell_size: The edge length away from the shore, in the mesh's unit. Cells are smaller
-            where the shore's own edges are. By default 20,000 such cells would cover the region.
+        cell_size: The edge length away from the boundary, in the mesh's unit. Cells are smaller
+            where the boundary's own edges are. By default 20,000 such cells would cover the region.
         unit: What a file in longitude and latitude is projected to, as in `read_outline`.
-        simplify: For coarse meshes: move the shore by up to a quarter of `cell_size`, and fill
+        simplify: For coarse meshes: move the boundary by up to a quarter of `cell_size`, and fill
             holes smaller than a quarter of a cell. Straits stay open, but their width changes.
             By default every vertex of the outline is a vertex of the mesh.
         progress: Whether rank 0 shows a progress bar when meshing takes more than two seconds.
@@ -91,7 +91,7 @@ def _simplified(region: Any, cell_size: float) -> Any:
         ]
     )
     tolerance = cell_size / 4
-    # Older GEOS versions can move a shore across an island.
+    # Older GEOS versions can move a boundary across an island.
     while not (result := shapely.normalize(filled).simplify(tolerance)).is_valid:
         tolerance /= 2
     return result

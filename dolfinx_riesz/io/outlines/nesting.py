@@ -27,10 +27,10 @@ def nest(path: Path, rings: list[Any], metres: float | None, notices: list[str])
             f"{path}: rings {clashes[0][0] + 1} and {clashes[0][1] + 1} cross or coincide. A hole "
             "must lie inside its outer ring."
         )
-    depth, region = np.bincount(inside[0], minlength=len(rings)), shapely.Polygon()
-    for level in range(depth.max() + 1):
-        layer = unite(list(tree.geometries[depth == level]), metres, notices)
-        region = region.difference(layer) if level % 2 else region.union(layer)
+    depths, region = np.bincount(inside[0], minlength=len(rings)), shapely.Polygon()
+    for depth in range(depths.max() + 1):
+        layer = unite(list(tree.geometries[depths == depth]), metres, notices)
+        region = region.difference(layer) if depth % 2 else region.union(layer)
     if len(shares):
         smaller = shapely.area(first) <= shapely.area(second)
         area = np.sum((np.minimum(shares, 1 - shares) * shapely.area(first))[smaller])

@@ -134,16 +134,16 @@ def _polygons(path: Path, notices: list[str], request: _Request) -> tuple[list[R
     if path.suffix.lower() in FEATURE_SUFFIXES:
         layer = read_layer(path, "Polygon", notices, request.layer)
         polygons, crs = polygons_of(path, layer, notices), layer.crs
-        silent = request.crs is None and reference_system(crs, path) is None
+        undeclared = request.crs is None and reference_system(crs, path) is None
     elif path.suffix.lower() in TABLE_SUFFIXES:
         rings, degrees = read_rings(path, notices, request.lonlat, request.decimal, request.layer)
         polygons, crs = [[ring] for ring in rings], WGS84 if degrees else None
-        silent = request.crs is None and degrees is None
+        undeclared = request.crs is None and degrees is None
     else:
         raise ValueError(
             f"{path} is not an outline by its name. Use one of {' '.join(OUTLINE_SUFFIXES)}."
         )
-    if silent and request.lonlat is None and all(in_degrees(p[0]).all() for p in polygons):
+    if undeclared and request.lonlat is None and all(in_degrees(p[0]).all() for p in polygons):
         notices.append(
             "nothing says what the coordinates are, so they are taken as x and y in a plane. Pass "
             "lonlat=True (--lonlat) if they are longitude and latitude, or else False (--planar)."

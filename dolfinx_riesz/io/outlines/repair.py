@@ -1,4 +1,4 @@
-"""Mend polygons whose rings touch or cross, where little area is in doubt."""
+"""Repair polygons whose rings touch or cross, if little of their area is ambiguous."""
 
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,11 @@ def without_degenerate_rings(path: Path, polygons: list[Rings], notices: list[st
     """Leave out rings of fewer than three different vertices."""
     kept, dropped = [], 0
     for shell, *holes in polygons:
-        sound = [ring for ring in holes if not is_degenerate(ring)]
-        dropped += len(holes) - len(sound) + is_degenerate(shell)
+        kept_holes = [ring for ring in holes if not is_degenerate(ring)]
+        dropped += len(holes) - len(kept_holes) + is_degenerate(shell)
         if not is_degenerate(shell):
-            kept.append([shell, *sound])
-        elif sound:
+            kept.append([shell, *kept_holes])
+        elif kept_holes:
             raise ValueError(f"{path}: a polygon has holes but no outer ring. Repair it in a GIS.")
     if not kept:
         raise ValueError(f"{path}: every ring has fewer than three vertices. Give a polygon.")
@@ -49,16 +49,16 @@ def valid_polygons(path: Path, polygons: list[Rings], notices: list[str]) -> lis
         broken = parts[number]
         if _is_tangled(broken):
             raise invalid(broken, str(path), "Most of its edges cross. ")
-        parts[number], doubt = mend(broken)
-        faults.append((doubt, broken))
+        parts[number], ambiguous_area = repair_polygon(broken)
+        faults.append((ambiguous_area, broken))
     if not faults:
         return parts
-    area, doubt = shapely.area(parts).sum(), sum(doubt for doubt, _ in faults)
+    area, ambiguous_area = shapely.area(parts).sum(), sum(each for each, _ in faults)
     worst = max(faults, key=lambda fault: fault[0])[1]
     if area == 0:
         raise invalid(worst, str(path), "It encloses no area. ")
-    share = f"{100 * doubt / area:.3g}%"
-    if doubt > LARGEST_REPAIR * area:
+    share = f"{100 * ambiguous_area / area:.3g}%"
+    if ambiguous_area > LARGEST_REPAIR * area:
         limit = f"A repair would change {share} of the area, and {LARGEST_REPAIR:.0%} is allowed. "
         raise invalid(worst, str(path), limit)
     notices.append(
@@ -85,17 +85,17 @@ def invalid(polygon: Any, name: str, remark: str = "") -> ValueError:
     )
 
 
-def mend(polygon: Any) -> tuple[Any, float]:
+def repair_polygon(polygon: Any) -> tuple[Any, float]:
     """What the outer ring winds round and no hole does, and the area that could be read otherwise.
 
     That is what a ring winds round backwards or twice, and what holes cover twice or outside.
     """
     import shapely
 
-    (shell, *holes), doubts = zip(*map(_enclosed, shapely.get_rings(polygon)), strict=True)
+    (shell, *holes), ambiguous_areas = zip(*map(_enclosed, shapely.get_rings(polygon)), strict=True)
     region = shell.difference(shapely.union_all(holes)) if holes else shell
-    astray = sum(hole.area for hole in holes) - (shell.area - region.area)
-    return region, sum(doubts) + (astray if astray > 1e-12 * shell.area else 0.0)
+    stray_area = sum(hole.area for hole in holes) - (shell.area - region.area)
+    return region, sum(ambiguous_areas) + (stray_area if stray_area > 1e-12 * shell.area else 0.0)
 
 
 def _enclosed(ring: Any) -> tuple[Any, float]:

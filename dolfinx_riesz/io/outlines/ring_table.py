@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_riesz.io.outlines.repair import is_degenerate
 from dolfinx_riesz.io.tables.coordinates import DEGREES, names_degrees, usual_columns
 from dolfinx_riesz.io.tables.read import read_table
-from dolfinx_riesz.io.tables.table import Table, column_key, name_lines
+from dolfinx_riesz.io.tables.table import DataTable, column_key, name_lines
 
 _RING_COLUMNS = ("ring", "part", "polygon")
 # These may as well number vertices, so they part rings only where that makes sense.
@@ -52,7 +52,7 @@ def read_rings(
     return rings, names_degrees(names) if table.named else None
 
 
-def _coordinate_names(table: Table, lonlat: bool | None) -> tuple[str, ...]:
+def _coordinate_names(table: DataTable, lonlat: bool | None) -> tuple[str, ...]:
     if not table.named:
         return "1", "2"
     if table.has("x", "y", *DEGREES):
@@ -66,8 +66,8 @@ def _coordinate_names(table: Table, lonlat: bool | None) -> tuple[str, ...]:
 
 
 def _without_separators(
-    table: Table, columns: list[int], notices: list[str]
-) -> tuple[Table, set[int]]:
+    table: DataTable, columns: list[int], notices: list[str]
+) -> tuple[DataTable, set[int]]:
     """MATLAB and R end a ring with a row of NaN or NA. Returns the rows that start one, too."""
     ends = np.array([all(str(r[c]).lower() in ("na", "nan") for c in columns) for r in table.rows])
     if not ends.any() or ends.all():
@@ -77,7 +77,7 @@ def _without_separators(
     return table.only(~ends), set(np.cumsum(~ends)[ends].tolist())
 
 
-def _check_headerless(table: Table, x: np.ndarray, notices: list[str]) -> None:
+def _check_headerless(table: DataTable, x: np.ndarray, notices: list[str]) -> None:
     extra = {tuple(row[2:]) for row in table.rows}
     if len(extra) > 1 or np.ptp(x[:, 0]) == 0:
         raise ValueError(
@@ -106,7 +106,7 @@ def _are_counted(x: np.ndarray) -> bool:
     return row == len(x)
 
 
-def _changes(table: Table, columns: list[int], rows: range | None = None) -> set[int]:
+def _changes(table: DataTable, columns: list[int], rows: range | None = None) -> set[int]:
     """The rows that differ from the one before in any of the columns."""
     rows, cells = rows or range(len(table.rows)), table.rows
     return {r for c in columns for r in rows[1:] if cells[r][c] != cells[r - 1][c]}
@@ -125,12 +125,12 @@ def _spans(x: np.ndarray, breaks: set[int]) -> list[tuple[int, int]]:
 
 
 def _cuts_by_other_column(
-    table: Table, x: np.ndarray, rows: range, used: list[int], notices: list[str]
+    table: DataTable, x: np.ndarray, rows: range, used: list[int], notices: list[str]
 ) -> list[int]:
     """Where a column such as id parts an open ring into several."""
     import shapely
 
-    doubts = []
+    suspicions = []
     for column, title in enumerate(table.header):
         cuts = [] if column in used else sorted(_changes(table, [column], rows))
         pieces = [x[a:b] for a, b in pairwise([rows.start, *cuts, rows.stop])]
@@ -143,15 +143,15 @@ def _cuts_by_other_column(
             )
             return cuts
         if all(shapely.Polygon(piece).is_valid for piece in pieces):
-            doubts.append(
+            suspicions.append(
                 f"joined rows into one ring although the column {title!r} changes at "
                 f"{table.place} {table.lines[cuts[0]]}. If it marks rings, name it ring."
             )
-    notices += doubts[:1]
+    notices += suspicions[:1]
     return []
 
 
-def _check_gaps(table: Table, x: np.ndarray, start: int, stop: int) -> None:
+def _check_gaps(table: DataTable, x: np.ndarray, start: int, stop: int) -> None:
     """Refuse an open ring whose blank rows could as well separate rings, as they do in gnuplot."""
     import shapely
 

@@ -30,7 +30,7 @@ def unite(parts: list[Any], metres: float | None, notices: list[str]) -> Any:
     edges = edges_of(parts)
     widths = np.full(len(edges.start), _hairline(parts, metres))
     if metres == METRES_IN_A_DEGREE:
-        widths = np.maximum(widths, _sag(edges))
+        widths = np.maximum(widths, _sagitta(edges))
     if not len(bridges := _bridges(edges, region, widths)):
         return region
     width = widths.max()
@@ -41,9 +41,9 @@ def unite(parts: list[Any], metres: float | None, notices: list[str]) -> Any:
     bridged = shapely.STRtree(bridges).query(faces[thin], "intersects")[0]
     thin[thin] = np.isin(np.arange(thin.sum()), bridged)
     gaps = shapely.get_parts(shapely.union_all(faces[thin]))
-    shore = point_keys(shapely.get_coordinates(shapely.union_all(faces[covered | thin])))
+    boundary = point_keys(shapely.get_coordinates(shapely.union_all(faces[covered | thin])))
     x, gap = shapely.get_coordinates(gaps, return_index=True)
-    mouths = np.unique(np.c_[gap, x][np.isin(point_keys(x), shore)], axis=0)[:, 0].astype(int)
+    mouths = np.unique(np.c_[gap, x][np.isin(point_keys(x), boundary)], axis=0)[:, 0].astype(int)
     enclosed = np.bincount(mouths, minlength=len(gaps)) < 2
     if not len(slits := gaps[enclosed | (_aspect(gaps) > _SLIT_ASPECT)]):
         return region
@@ -94,7 +94,7 @@ def _hairline(parts: list[Any], metres: float | None) -> float:
     return min(max(usual, 1.5 * max(steps, default=0)), 10 * width)
 
 
-def _sag(edges: Edges) -> np.ndarray:
+def _sagitta(edges: Edges) -> np.ndarray:
     """How far each edge in degrees may lie from the straight line of the map that it was drawn on.
 
     A neighbour's vertex that was on the edge there is now off it by as much.
@@ -104,7 +104,7 @@ def _sag(edges: Edges) -> np.ndarray:
 
 
 def _bridges(edges: Edges, region: Any, widths: np.ndarray) -> np.ndarray:
-    """A line from each vertex on the shore to another polygon's edge within that edge's width."""
+    """A line from each boundary vertex to another polygon's edge within that edge's width."""
     import shapely
 
     rows = np.flatnonzero(np.isin(point_keys(edges.start), point_keys(edges_of(region).start)))

@@ -12,7 +12,7 @@ from dolfinx_riesz.io.outlines.edges import edges_of, point_keys, rebuilt
 from dolfinx_riesz.io.outlines.gmsh_fill import HOLES, INSIDE, OUTER, failure, fill
 from dolfinx_riesz.io.outlines.tiles import tiles
 
-# A shore with more vertices is meshed in tiles. Changing this changes meshes, and so samples.
+# A boundary with more vertices is meshed in tiles. Changing this changes meshes, and so samples.
 _WHOLE_VERTICES = 20_000
 _SHORTEST_EDGE = 2e-9  # in cell sizes; gmsh is given coordinates to nine places
 _SILENT_SECONDS = 2
@@ -79,16 +79,17 @@ def _fill_tiles(region: Any, cell_size: float, bar: Any) -> MeshArrays:
         corners.append(point_keys(arrays.points)[arrays.cells])
         bar.update(size)
     keys, cells = np.unique(np.concatenate(corners), return_inverse=True)
-    shore, cells = edges_of(region), cells.reshape(-1, 3)
-    facets = keys.searchsorted(np.stack([point_keys(shore.start), point_keys(shore.end)], axis=1))
-    groups = {INSIDE: cells, OUTER: facets[~shore.in_hole], HOLES: facets[shore.in_hole]}
+    boundary, cells = edges_of(region), cells.reshape(-1, 3)
+    end_keys = np.stack([point_keys(boundary.start), point_keys(boundary.end)], axis=1)
+    facets = keys.searchsorted(end_keys)
+    groups = {INSIDE: cells, OUTER: facets[~boundary.in_hole], HOLES: facets[boundary.in_hole]}
     _require_no_cracks(cells, len(facets))
     groups = {group: rows for group, rows in groups.items() if len(rows)}
     return MeshArrays(np.c_[keys.real, keys.imag], cells, "triangle", groups=groups)
 
 
-def _require_no_cracks(cells: np.ndarray, shore_edges: int) -> None:
+def _require_no_cracks(cells: np.ndarray, boundary_edges: int) -> None:
     ends = np.sort(np.stack([cells, np.roll(cells, 1, axis=1)]), axis=0)
     uses = np.unique(ends[0] * cells.size + ends[1], return_counts=True)[1]
-    if np.count_nonzero(uses == 1) != shore_edges:
+    if np.count_nonzero(uses == 1) != boundary_edges:
         raise failure("its tiles do not fit together")

@@ -17,21 +17,21 @@ def fingerprint(domain: Domain, *arrays: np.ndarray) -> str:
     """
     mesh = domain.mesh
     owned = mesh.geometry.index_map().size_local
-    names = _scrambled(np.asarray(mesh.geometry.input_global_indices).astype(np.uint64))
+    names = _hashed(np.asarray(mesh.geometry.input_global_indices).astype(np.uint64))
     bits = np.ascontiguousarray(mesh.geometry.x[:owned].T).view(np.uint64)
-    sums = [_scrambled(axis ^ names[:owned]).sum() for axis in bits]
+    sums = [_hashed(axis ^ names[:owned]).sum() for axis in bits]
     entities = [cell_nodes(mesh)]
     for group, members in domain.members.items():
         members = members[members < mesh.topology.index_map(group.dim).size_local]
         entities.append(compat.entity_nodes(mesh, group.dim, members))
-    sums += [_scrambled(names[nodes].sum(axis=1)).sum() for nodes in entities]
+    sums += [_hashed(names[nodes].sum(axis=1)).sum() for nodes in entities]
     digest = hashlib.sha256(total(mesh.comm, np.array(sums, np.uint64)).tobytes())
     for array in arrays:
         digest.update(np.asarray(array, "<f8").tobytes())
     return digest.hexdigest()[:16]
 
 
-def _scrambled(numbers: np.ndarray) -> np.ndarray:
+def _hashed(numbers: np.ndarray) -> np.ndarray:
     for _ in range(2):
         numbers = (numbers + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
         numbers ^= numbers >> np.uint64(32)

@@ -27,7 +27,7 @@ _SYNC_SECONDS = 10  # what a crash of the machine may cost
 _LOCK_SECONDS = 3  # for the processes of a killed run to go
 
 
-class Partial(NamedTuple):
+class UnfinishedRun(NamedTuple):
     """The folder of a run that has not finished. No method communicates."""
 
     folder: Path
@@ -57,31 +57,31 @@ class Partial(NamedTuple):
         shutil.rmtree(self.folder, ignore_errors=True)
 
 
-def begin(path: Path, nodes: int, record: dict[str, Any]) -> Partial:
+def begin(path: Path, nodes: int, record: dict[str, Any]) -> UnfinishedRun:
     """A new folder beside the result `path`."""
-    partial = Partial(staging.new_folder(path), path.name, nodes, record)
+    unfinished = UnfinishedRun(staging.new_folder(path), path.name, nodes, record)
     run = {"format": FORMAT_VERSION, "target": path.name, "nodes": nodes, "record": record}
     try:
-        with replacing(partial.folder / _RUN) as file:
+        with replacing(unfinished.folder / _RUN) as file:
             file.write(json.dumps(run).encode())
     except OSError:
-        partial.remove()
+        unfinished.remove()
         raise
-    return partial
+    return unfinished
 
 
-def in_folder(folder: Path) -> Partial | None:
+def in_folder(folder: Path) -> UnfinishedRun | None:
     """The run in `folder`, or None if it holds none."""
     try:
         run = json.loads((folder / _RUN).read_bytes())
         if run["format"] <= FORMAT_VERSION:
-            return Partial(folder, run["target"], run["nodes"], run["record"])
+            return UnfinishedRun(folder, run["target"], run["nodes"], run["record"])
     except (OSError, ValueError, KeyError, TypeError):
         return None
     raise ValueError(f"{folder} was written by a later release. Upgrade dolfinx-riesz.")
 
 
-def beside(path: Path) -> list[Partial]:
+def beside(path: Path) -> list[UnfinishedRun]:
     """The unfinished runs for the result `path`, the furthest first."""
     found = map(in_folder, _folders(path))
     return sorted((p for p in found if p and p.target == path.name), key=lambda p: -p.stored)
@@ -96,7 +96,7 @@ def remove_empty(path: Path) -> None:
 
 
 class SampleFile:
-    """The samples of a `Partial`, each passed in any number of pieces.
+    """The samples of an `UnfinishedRun`, each passed in any number of pieces.
 
     Attributes:
         count: The number of whole samples.
@@ -106,7 +106,7 @@ class SampleFile:
         self._file, self._size = file, 8 * nodes
         self._check, self._synced = 0, time.monotonic()
         self.count = 0
-        while self._next_is_sound():
+        while self._next_is_intact():
             self.count += 1
         file.truncate(file.seek(self.count * (self._size + _CHECK_BYTES)))
 
@@ -141,7 +141,7 @@ class SampleFile:
             size -= len(piece)
         return b"".join(pieces)
 
-    def _next_is_sound(self) -> bool:
+    def _next_is_intact(self) -> bool:
         check = 0
         for start in range(0, self._size, 2**24):
             check = zlib.crc32(self.read(min(2**24, self._size - start)), check)
@@ -151,25 +151,26 @@ class SampleFile:
 
 
 @contextmanager
-def opened(partial: Partial) -> Iterator[SampleFile]:
+def opened(unfinished: UnfinishedRun) -> Iterator[SampleFile]:
     """Take over a run: drop a torn or damaged sample and all that follow, and a staged result."""
-    path = partial.folder / _SAMPLES
+    path = unfinished.folder / _SAMPLES
     path.touch()
     with path.open("r+b", buffering=0) as file:
         deadline = time.monotonic() + _LOCK_SECONDS
         while not _lock(file.fileno()):
             if time.monotonic() > deadline:
                 raise RuntimeError(
-                    f"Another process is still writing {partial.folder}. Wait for it, or stop it."
+                    f"Another process is still writing {unfinished.folder}. "
+                    "Wait for it, or stop it."
                 )
             time.sleep(0.1)
-        clear_staged(partial)
-        yield SampleFile(file, partial.nodes)
+        clear_staged(unfinished)
+        yield SampleFile(file, unfinished.nodes)
 
 
-def clear_staged(partial: Partial) -> None:
+def clear_staged(unfinished: UnfinishedRun) -> None:
     """Free the space of a result that was not finished."""
-    for entry in partial.folder.iterdir():
+    for entry in unfinished.folder.iterdir():
         if entry.is_dir():
             shutil.rmtree(entry)
         elif entry.name not in (_RUN, _SAMPLES):

@@ -17,7 +17,7 @@ from dolfinx_riesz.io.results import journal, staging
 from dolfinx_riesz.io.results.nodes import node_dofs
 
 
-class Kept:
+class KeptSamples:
     """The samples that a run has drawn so far. Construction and all methods are collective.
 
     Only rank 0 touches the disk, and it holds one rank's share of a sample at a time.
@@ -61,28 +61,31 @@ class Kept:
 
 @contextmanager
 def keeping(
-    path: Path, V: fem.FunctionSpace, record: dict[str, Any], stopped: journal.Partial | None
-) -> Iterator[Kept]:
+    path: Path, V: fem.FunctionSpace, record: dict[str, Any], stopped: journal.UnfinishedRun | None
+) -> Iterator[KeptSamples]:
     """The journal of a new or a `stopped` run for the result `path`. Collective.
 
     It is removed when the block succeeds, or fails before there is a sample to keep.
     """
     comm, nodes = V.mesh.comm, V.mesh.geometry.index_map().size_global
     with staging.reworded(path):
-        partial = stopped or on_root(comm, lambda: journal.begin(path, nodes, record))
-        with held_by_root(comm, _tidied(partial)) as file:
-            yield Kept(V, partial.folder, file)
+        unfinished = stopped or on_root(comm, lambda: journal.begin(path, nodes, record))
+        with held_by_root(comm, _opened_with_cleanup(unfinished)) as file:
+            yield KeptSamples(V, unfinished.folder, file)
 
 
 @contextmanager
-def _tidied(partial: journal.Partial) -> Iterator[journal.SampleFile]:
-    with journal.opened(partial) as file:
+def _opened_with_cleanup(unfinished: journal.UnfinishedRun) -> Iterator[journal.SampleFile]:
+    with journal.opened(unfinished) as file:
         try:
             yield file
         except FileExistsError:
             raise  # The folder holds a finished result, and the message says so.
         except BaseException:
             with suppress(OSError):
-                journal.clear_staged(partial) if file.count else partial.remove()
+                if file.count:
+                    journal.clear_staged(unfinished)
+                else:
+                    unfinished.remove()
             raise
-    partial.remove()
+    unfinished.remove()

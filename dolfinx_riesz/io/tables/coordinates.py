@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.projection import in_degrees, reference_system, transform
-from dolfinx_riesz.io.tables.table import Table, Wanted, column_key
+from dolfinx_riesz.io.tables.table import DataTable, Wanted, column_key
 
 DEGREES = ("lon", "lat")
 # The names in GSLIB, ArcGIS, USGS and Darwin Core files. They count if the plain ones are absent.
@@ -51,8 +51,8 @@ def names_degrees(names: Sequence[str]) -> bool:
 
 
 @dataclass(frozen=True)
-class Placement:
-    """What is known about a table's points beside the table. No method communicates."""
+class Georeference:
+    """How a table's coordinates relate to the mesh's. No method communicates."""
 
     domain: Domain
     box: tuple[np.ndarray, np.ndarray]  #: The mesh's lower and upper corner.
@@ -60,7 +60,7 @@ class Placement:
     crs: str | None
     partly_outside: bool  #: Whether the user expects points off the mesh.
 
-    def columns(self, table: Table, wanted: Wanted, notices: list[str]) -> list[str]:
+    def columns(self, table: DataTable, wanted: Wanted, notices: list[str]) -> list[str]:
         """The names of the points' columns, with longitude or easting first."""
         present = [n for n in wanted[:2] if table.has(*n)] or [n for n in wanted if table.has(*n)]
         degrees = bool(self.domain.projection) if self.lonlat is None else self.lonlat
@@ -74,7 +74,7 @@ class Placement:
         return names
 
     def place(
-        self, table: Table, names: list[str], points: np.ndarray, notices: list[str]
+        self, table: DataTable, names: list[str], points: np.ndarray, notices: list[str]
     ) -> np.ndarray:
         """The points in the mesh's coordinates."""
         if self.lonlat is not None:
@@ -115,21 +115,21 @@ class Placement:
         inside = np.all((self.box[0] <= x) & (x <= self.box[1]), axis=1)
         return bool(inside.any() if self.partly_outside else inside.mean() >= 0.5)
 
-    def _from_degrees(self, table: Table, points: np.ndarray) -> np.ndarray:
+    def _from_degrees(self, table: DataTable, points: np.ndarray) -> np.ndarray:
         if self.domain.projection is None:
             raise _no_projection(table, "longitude and latitude")
         _require_degrees(table, points)
         return self.domain.project(points)
 
 
-def _no_projection(table: Table, system: str) -> ValueError:
+def _no_projection(table: DataTable, system: str) -> ValueError:
     return ValueError(
         f"{table.path} is in {system}, but the mesh has no map projection. Give the mesh's "
         "coordinates, or if these are the same pass lonlat=False (--observations-in mesh)."
     )
 
 
-def _require_degrees(table: Table, points: np.ndarray) -> None:
+def _require_degrees(table: DataTable, points: np.ndarray) -> None:
     for row in np.flatnonzero(~in_degrees(points))[:1]:
         raise ValueError(
             f"{table.where(row)}: {tuple(points[row].tolist())} is no longitude and latitude. "

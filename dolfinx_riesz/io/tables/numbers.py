@@ -83,7 +83,7 @@ def _decimal_mark(
 ) -> str:
     evidence: dict[str, tuple[int, int]] = {}  # a cell that only this mark can read
     grouped = set()  # columns that are certain to have separators between thousands
-    doubtful = []
+    ambiguous = []
     for c, column in enumerate(columns):
         for r, cell in enumerate(column):
             if not isinstance(cell, str):
@@ -98,12 +98,12 @@ def _decimal_mark(
                 if _OTHER[marks[0]] in cell:
                     grouped.add(c)
             elif "." in cell or "," in cell:
-                doubtful.append((c, r, cell))
+                ambiguous.append((c, r, cell))
     if len(evidence) == 2:
         first, second = (f"{where(c, r)} has {columns[c][r]!r}" for c, r in evidence.values())
         raise ValueError(f"{first}, but {second}. Use one decimal mark throughout.")
     mark = next(iter(evidence), usual)
-    for c, r, text in doubtful:
+    for c, r, text in ambiguous:
         if mark is None or (mark not in text and c not in grouped):
             raise ValueError(
                 f"{where(c, r)}: {text!r} could be a fraction or a number of thousands. "

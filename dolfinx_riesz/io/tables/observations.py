@@ -12,10 +12,10 @@ from dolfinx_riesz.geometry.points import as_points, locate, outside_message
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.projection import require_one_system
 from dolfinx_riesz.io.source import PathLike, read_on_root
-from dolfinx_riesz.io.tables.coordinates import Placement, usual_columns
+from dolfinx_riesz.io.tables.coordinates import Georeference, usual_columns
 from dolfinx_riesz.io.tables.numbers import is_blank
 from dolfinx_riesz.io.tables.read import place_in, read_table
-from dolfinx_riesz.io.tables.table import Table, column_key, name_lines, no_header
+from dolfinx_riesz.io.tables.table import DataTable, column_key, name_lines, no_header
 
 _REMEDY = (
     "Correct it, or leave such rows out: drop_incomplete=True (--drop-incomplete) does so for "
@@ -71,7 +71,7 @@ def read_observations(
         layer: The layer or sheet, if several could be meant.
         crs: The points' reference system, such as "EPSG:25832", in place of what the file says.
         missing: One or more codes for no value, such as -9999. Rows that have one as a coordinate,
-            the value or the noise are left out.
+            the value or `noise` are left out.
         drop_incomplete: Leave out rows in which one of those is blank or a word such as NA.
         drop_outside: Leave out points that are not on the mesh.
     """
@@ -84,7 +84,7 @@ def read_observations(
     require_one_system(crs, lonlat)
     wanted = [tuple(map(str, coordinates))] if coordinates else usual_columns(domain.axes)
     box = extremes(comm, domain.mesh.geometry.x[:, :2])
-    placement = Placement(domain, box, lonlat, crs, drop_outside)
+    georeference = Georeference(domain, box, lonlat, crs, drop_outside)
 
     def read(file: Path, notices: list[str]) -> Observations:
         table = read_table(
@@ -92,16 +92,20 @@ def read_observations(
         )
         if not any(table.has(*names) for names in wanted):
             raise no_header(file, wanted, "it begins with numbers")
-        names = placement.columns(table, wanted, notices)
+        names = georeference.columns(table, wanted, notices)
         place = [table.column(name) for name in names]
-        spread = [] if noise is None else [table.column(str(noise))]
-        column = _only_value(table, place + spread) if value is None else table.column(str(value))
-        used = [*place, column, *spread]
+        deviation_columns = [] if noise is None else [table.column(str(noise))]
+        column = (
+            _only_value(table, place + deviation_columns)
+            if value is None
+            else table.column(str(value))
+        )
+        used = [*place, column, *deviation_columns]
         table, data = _complete_rows(table, used, decimal, codes, drop_incomplete, notices)
         values = data[:, len(place)]
         _report_codes(table, values, notices)
-        points = placement.place(table, names, data[:, : len(place)], notices)
-        deviations = data[:, -1] if spread else np.zeros(len(data))
+        points = georeference.place(table, names, data[:, : len(place)], notices)
+        deviations = data[:, -1] if deviation_columns else np.zeros(len(data))
         return Observations(points, values, deviations, np.array(table.lines))
 
     data = bulky(comm).bcast(read_on_root(comm, path, read))
@@ -114,7 +118,7 @@ def _codes(missing: str | float | Iterable[str | float] | None) -> list[str]:
     return [] if missing is None else [str(missing).strip()]
 
 
-def _only_value(table: Table, used: list[int]) -> int:
+def _only_value(table: DataTable, used: list[int]) -> int:
     if table.has("value"):
         return table.column("value")
     taken = {"", "x", "y", "lon", "lat", "id", "name"}
@@ -134,13 +138,13 @@ def _only_value(table: Table, used: list[int]) -> int:
 
 
 def _complete_rows(
-    table: Table,
+    table: DataTable,
     used: list[int],
     decimal: str | None,
     codes: list[str],
     drop_blanks: bool,
     notices: list[str],
-) -> tuple[Table, np.ndarray]:
+) -> tuple[DataTable, np.ndarray]:
     """The rows that have a number other than a code in each used column, and those numbers."""
     every = table.lines
     if codes or drop_blanks:
@@ -165,7 +169,7 @@ def _complete_rows(
     return table, data
 
 
-def _report_codes(table: Table, values: np.ndarray, notices: list[str]) -> None:
+def _report_codes(table: DataTable, values: np.ndarray, notices: list[str]) -> None:
     rows = np.flatnonzero(np.isin(values, _USUAL_CODES) | (np.abs(values) >= _HUGE))
     if len(rows):
         code = float(values[rows[0]])

@@ -4,17 +4,17 @@ from pathlib import Path
 
 from dolfinx_riesz.io.gis.features import Layer
 from dolfinx_riesz.io.tables.numbers import Cell, as_cell
-from dolfinx_riesz.io.tables.table import Table, Wanted, column_key, is_header, no_header
+from dolfinx_riesz.io.tables.table import DataTable, Wanted, column_key, is_header, no_header
 
 
-def table_of_points(path: Path, layer: Layer, wanted: Wanted) -> Table:
+def table_of_points(path: Path, layer: Layer, wanted: Wanted) -> DataTable:
     """The geometry gives the points, unless attributes were asked for by name."""
     titles = list(dict.fromkeys(name for f in layer.features for name in f.properties))
     by_name = len(wanted) == 1
     axes = [] if by_name else _axes(path, layer, titles)
     if axes:  # Attributes often repeat the coordinates, in any system and not always up to date.
         titles = [title for title in titles if column_key(title) not in (*axes, "lon", "lat")]
-    table = Table(path, axes + titles, place="feature", crs=layer.crs if axes else None)
+    table = DataTable(path, axes + titles, place="feature", crs=layer.crs if axes else None)
     if not is_header(table.header, wanted):
         raise no_header(path, wanted, f"it has {', '.join(table.header) or 'no attributes'}")
     for number, feature in enumerate(layer.features, 1):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from dolfinx_riesz.io.gis.read import FEATURE_SUFFIXES, GIS_SUFFIXES, read_layer
 from dolfinx_riesz.io.tables.point_layer import table_of_points
-from dolfinx_riesz.io.tables.table import Table, Wanted
+from dolfinx_riesz.io.tables.table import DataTable, Wanted
 from dolfinx_riesz.io.tables.text import read_text_table
 from dolfinx_riesz.io.tables.workbook import WORKBOOK_SUFFIXES, read_workbook
 
@@ -19,7 +19,7 @@ def read_table(
     layer: str | None = None,
     encoding: str | None = None,
     short_rows: bool = False,
-) -> Table:
+) -> DataTable:
     """The table that has one of the `wanted` sets of columns, or has no header at all.
 
     A GIS file gives a row for each point, whose coordinates are the columns x, y and z.

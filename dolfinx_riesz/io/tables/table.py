@@ -61,7 +61,7 @@ def numbered_header(width: int) -> list[str]:
 
 
 @dataclass
-class Table:
+class DataTable:
     """The cells of a table, with the place of each row in its file."""
 
     path: Path

@@ -13,7 +13,7 @@ from dolfinx_riesz.io.source import read_text, require_few_rows
 from dolfinx_riesz.io.tables.numbers import is_blank, is_number
 from dolfinx_riesz.io.tables.table import (
     HEADER_WITHIN,
-    Table,
+    DataTable,
     Wanted,
     is_header,
     looks_like_data,
@@ -22,7 +22,7 @@ from dolfinx_riesz.io.tables.table import (
     numbered_header,
 )
 
-type Rows = list[tuple[int, list[str]]]  # each with the line on which it ends
+type NumberedRows = list[tuple[int, list[str]]]  # each with the line on which it ends
 _DELIMITERS = ",;\t| "
 _COMMENT_MARK = re.compile(r"^([# ]+|% )")  # NumPy comments its header out
 _BRACKETED = re.compile(r"[(\[].*[)\]]")
@@ -30,7 +30,7 @@ _RDB_FORMAT = re.compile(r"(?i)\d*[sdnm][<>]?(\t\d*[sdnm][<>]?)+\s*")
 _VARIABLE_COUNT = re.compile(r"\s*(\d{1,4})(\s.*|[,\s]*)", re.DOTALL)
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     """Where a table's header is, and what separates its cells."""
 
     header: list[str]
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
 
 def read_text_table(
     path: Path, wanted: Wanted, notices: list[str], encoding: str | None, short_rows: bool
-) -> Table:
+) -> DataTable:
     """Read the table. With `short_rows`, one that lacks a field between spaces is left blank."""
     text = read_text(path, encoding)
     require_few_rows(path, text.count("\n"))
@@ -60,14 +60,14 @@ def read_text_table(
     if layout.kind == "delimited" and _has_row_names(rows, lines, layout, notices):
         layout = layout._replace(header=["", *layout.header])
     mark = "." if layout.delimiter in ", " or layout.kind in ("RDB", "GSLIB") else None
-    table = Table(path, layout.header, usual_mark=mark, named=layout.kind != "headerless")
+    table = DataTable(path, layout.header, usual_mark=mark, named=layout.kind != "headerless")
     for line, row in rows:
         table.rows.append([*_padded(path, line, row, layout, short_rows)])
         table.lines.append(line)
     return table
 
 
-def _split(path: Path, lines: list[str], layout: Layout) -> Rows:
+def _split(path: Path, lines: list[str], layout: TextLayout) -> NumberedRows:
     body = lines[layout.start :]
     dialects: list[dict[str, object]] = [
         {"quoting": csv.QUOTE_NONE} if layout.kind == "RDB" else {}
@@ -75,7 +75,7 @@ def _split(path: Path, lines: list[str], layout: Layout) -> Rows:
     if any('\\"' in line for line in body):  # as R writes a quote
         dialects.append({"escapechar": "\\"})
     for dialect in dialects:
-        rows: Rows = []
+        rows: NumberedRows = []
         try:
             rows.extend(_split_rows(body, layout.delimiter, layout.start, **dialect))
             return rows
@@ -84,9 +84,11 @@ def _split(path: Path, lines: list[str], layout: Layout) -> Rows:
     raise ValueError(f"{path}, {failure}. Check the quotes.")
 
 
-def _data_rows(path: Path, lines: list[str], layout: Layout, notices: list[str]) -> Rows:
+def _data_rows(
+    path: Path, lines: list[str], layout: TextLayout, notices: list[str]
+) -> NumberedRows:
     """The rows without blanks, comments and repeated headers. Points passed over are reported."""
-    rows: Rows = []
+    rows: NumberedRows = []
     passed = list(range(1, layout.start)) if layout.kind == "delimited" else []
     passed = [line for line in passed if not lines[line - 1].startswith("#")]
     before, formats_follow = layout.start, layout.kind == "RDB"
@@ -111,7 +113,7 @@ def _data_rows(path: Path, lines: list[str], layout: Layout, notices: list[str])
     return rows
 
 
-def _is_comment(row: list[str], layout: Layout) -> bool:
+def _is_comment(row: list[str], layout: TextLayout) -> bool:
     """Whether a row is a remark, which '#12' or '#N/A' in a full row is not."""
     if layout.kind == "headerless" and row[0].startswith(">"):  # GMT's start of a segment
         return True
@@ -122,13 +124,15 @@ def _is_comment(row: list[str], layout: Layout) -> bool:
     )
 
 
-def _could_be_a_row(line: str, layout: Layout) -> bool:
+def _could_be_a_row(line: str, layout: TextLayout) -> bool:
     cells = _cells_of(_uncommented(line), layout.delimiter)
     spare = len(layout.header) - len(cells)
     return looks_like_data(cells) and (spare == 0 or (spare > 0 and layout.delimiter != " "))
 
 
-def _has_row_names(rows: Rows, lines: list[str], layout: Layout, notices: list[str]) -> bool:
+def _has_row_names(
+    rows: NumberedRows, lines: list[str], layout: TextLayout, notices: list[str]
+) -> bool:
     """Whether each row begins with a name for which the header has no cell, as R writes it."""
     if {len(row) for _, row in rows} != {len(layout.header) + 1}:
         return False
@@ -148,7 +152,9 @@ def _has_row_names(rows: Rows, lines: list[str], layout: Layout, notices: list[s
     return True
 
 
-def _padded(path: Path, line: int, row: list[str], layout: Layout, short_rows: bool) -> list[str]:
+def _padded(
+    path: Path, line: int, row: list[str], layout: TextLayout, short_rows: bool
+) -> list[str]:
     width = len(layout.header)
     if len(row) == width or (len(row) < width and layout.delimiter != " "):
         return row + [""] * (width - len(row))
@@ -194,7 +200,7 @@ def _uncommented(line: str) -> str:
     return _COMMENT_MARK.sub("", line)
 
 
-def _find_layout(lines: list[str], wanted: Wanted) -> Layout | None:
+def _find_layout(lines: list[str], wanted: Wanted) -> TextLayout | None:
     """The layout under which the header has wanted columns, or else one that the file shows."""
     gslib = _gslib(lines)
     if gslib and is_header(gslib.header, wanted):
@@ -213,7 +219,7 @@ def _filled(lines: list[str], start: int = 0) -> Iterator[int]:
     return (i for i in range(start, len(lines)) if lines[i].strip()[:1] not in ("", "#"))
 
 
-def _named(lines: list[str], wanted: Wanted) -> Layout | None:
+def _named(lines: list[str], wanted: Wanted) -> TextLayout | None:
     stop = next(islice(_filled(lines), HEADER_WITHIN, None), len(lines))
     for delimiter in _DELIMITERS:
         found = None
@@ -224,7 +230,7 @@ def _named(lines: list[str], wanted: Wanted) -> Layout | None:
             except csv.Error:
                 continue
             if is_header(row, wanted):
-                found = Layout(row, end, delimiter)
+                found = TextLayout(row, end, delimiter)
             elif found and row and not line.startswith("#"):
                 break
         if found:
@@ -232,7 +238,7 @@ def _named(lines: list[str], wanted: Wanted) -> Layout | None:
     return None
 
 
-def _fitted_to_rows(lines: list[str], layout: Layout) -> Layout:
+def _fitted_to_rows(lines: list[str], layout: TextLayout) -> TextLayout:
     """Allow for RDB's row of formats, and for savetxt, whose header is any text."""
     first = next(_filled(lines, layout.start), None)
     if first is None:
@@ -246,7 +252,7 @@ def _fitted_to_rows(lines: list[str], layout: Layout) -> Layout:
         for delimiter in _DELIMITERS:
             cells = _cells_of(lines[first], delimiter)
             if len(cells) == len(header) and sum(map(is_number, cells)) >= 2:
-                return Layout(header, layout.start, delimiter)
+                return TextLayout(header, layout.start, delimiter)
     return layout._replace(header=header)
 
 
@@ -258,7 +264,7 @@ def _with_units(words: list[str]) -> list[str]:
     return header
 
 
-def _gslib(lines: list[str]) -> Layout | None:
+def _gslib(lines: list[str]) -> TextLayout | None:
     """A title, the number of variables, a line that names each, and rows of that many numbers."""
     match = _VARIABLE_COUNT.fullmatch(lines[1]) if len(lines) > 2 else None
     start = 2 + int(match[1]) if match else 0
@@ -270,15 +276,15 @@ def _gslib(lines: list[str]) -> Layout | None:
         return None
     # A label may be followed by a description, or in Geo-EAS by a unit.
     names = [re.split(r"\s{2,}|\t|\s[-:]\s", name)[0] or name for name in names]
-    return Layout(names, start, delimiter, "GSLIB")
+    return TextLayout(names, start, delimiter, "GSLIB")
 
 
-def _headerless(lines: list[str]) -> Layout | None:
+def _headerless(lines: list[str]) -> TextLayout | None:
     first = next((i for i in _filled(lines) if not lines[i].startswith(">")), None)
     if first is None or not (delimiter := _numeric_delimiter(lines[first])):
         return None
     cells = _cells_of(lines[first], delimiter)
-    return Layout(numbered_header(len(cells)), 0, delimiter, "headerless")
+    return TextLayout(numbered_header(len(cells)), 0, delimiter, "headerless")
 
 
 def _numeric_delimiter(line: str) -> str | None:

@@ -13,13 +13,13 @@ from dolfinx_riesz.io.source import (
     MIB,
     check_file,
     choose_layer,
-    format_of,
+    format_by_signature,
     require_few_rows,
 )
 from dolfinx_riesz.io.tables.numbers import Cell, as_cell, is_number
 from dolfinx_riesz.io.tables.table import (
     HEADER_WITHIN,
-    Table,
+    DataTable,
     Wanted,
     is_header,
     looks_like_data,
@@ -34,7 +34,7 @@ _MAX_UNPACKED_BYTES = 1024 * MIB
 type Sheet = list[list[Cell]]
 
 
-def read_workbook(path: Path, wanted: Wanted, notices: list[str], sheet: str | None) -> Table:
+def read_workbook(path: Path, wanted: Wanted, notices: list[str], sheet: str | None) -> DataTable:
     """The table on the named sheet, or on the only one that has the wanted columns."""
     sheets = _load(path)
     starts = {name: _header_row(rows, wanted) for name, rows in sheets.items()}
@@ -50,7 +50,7 @@ def read_workbook(path: Path, wanted: Wanted, notices: list[str], sheet: str | N
     width = max(map(len, rows))
     titles = [] if start is None else rows[start]
     header = [c if isinstance(c, str) else f"{c:.15g}" for c in titles] or numbered_header(width)
-    table = Table(path, header + [""] * (width - len(header)), place="row", named=bool(titles))
+    table = DataTable(path, header + [""] * (width - len(header)), place="row", named=bool(titles))
     first = 0 if start is None else start + 1
     for number, row in enumerate(rows[first:], first + 1):
         if row and row != titles:
@@ -72,7 +72,7 @@ def _is_headerless(rows: Sheet) -> bool:
 
 def _load(path: Path) -> dict[str, Sheet]:
     check_file(path, MAX_TEXT_BYTES, "Keep only the columns and points that you need.")
-    if "zip" not in (found := format_of(path) or "text or another format"):
+    if "zip" not in (found := format_by_signature(path) or "text or another format"):
         raise ValueError(f"{path} is {found}, not an .xlsx workbook. Save it as .xlsx or .csv.")
     try:
         import openpyxl

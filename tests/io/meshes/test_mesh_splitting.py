@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from mesh_helpers import CUBE, boundary_size, from_gmsh, midpoints, save, size, text
 
 from dolfinx_riesz import io
-from dolfinx_riesz.io.meshes.raw import FACES, Block, NodeSet, RawMesh
+from dolfinx_riesz.io.meshes.raw import FACES, CellBlock, NodeSet, RawMesh
 from dolfinx_riesz.io.meshes.tidy import tidy
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -65,7 +65,7 @@ def test_thin_bent_layers_that_pinch_out_stay_conforming(seed):
         ring = np.roll(j * n + i + np.array([0, 1, n + 1, n]), rng.integers(4))
         for base in [ring] if rng.random() < 0.5 else [ring[:3], ring[[0, 2, 3]]]:
             nodes = n * n * np.arange(3)[:, None] + np.r_[base, base + n * n]
-            blocks.append(Block("wedge" if len(base) == 3 else "hexahedron", number[nodes]))
+            blocks.append(CellBlock("wedge" if len(base) == 3 else "hexahedron", number[nodes]))
     arrays = tidy(RawMesh(points[np.argsort(number)], blocks), True, [])
     outer = outer_faces(arrays)
     walls = (np.ptp(outer[..., :2], axis=1) == 0).any(axis=1)
@@ -80,7 +80,10 @@ def test_thin_bent_layers_that_pinch_out_stay_conforming(seed):
 @pytest.mark.serial
 @pytest.mark.parametrize("halves", [[[4, 5, 6], [4, 6, 7]], [[4, 5, 7], [5, 6, 7]]])
 def test_tetrahedra_that_stand_on_a_hexahedron_decide_its_diagonal(halves):
-    blocks = [Block("hexahedron", np.arange(8)[None]), Block("tetra", np.c_[halves, [8, 8]])]
+    blocks = [
+        CellBlock("hexahedron", np.arange(8)[None]),
+        CellBlock("tetra", np.c_[halves, [8, 8]]),
+    ]
     arrays = tidy(RawMesh(np.vstack([CUBE, [0.5, 0.5, 2]]), blocks), None, [])
     assert len(outer_faces(arrays)) == 14
     assert volumes(arrays).sum() == pytest.approx(4 / 3)
@@ -88,7 +91,7 @@ def test_tetrahedra_that_stand_on_a_hexahedron_decide_its_diagonal(halves):
 
 @pytest.mark.serial
 def test_a_node_set_takes_whole_faces_of_a_split_cell():
-    raw = RawMesh(CUBE, [Block("wedge", np.array([[0, 1, 2, 4, 5, 6]]))])
+    raw = RawMesh(CUBE, [CellBlock("wedge", np.array([[0, 1, 2, 4, 5, 6]]))])
     raw.node_sets = [NodeSet("a", 1, np.array([0, 1, 2, 4, 5]))]  # and three corners of two more
     arrays = tidy(raw, None, [])
     (facets,) = arrays.groups.values()

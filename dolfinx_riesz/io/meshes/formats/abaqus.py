@@ -12,7 +12,7 @@ from dolfinx_riesz.io.meshes.formats.abaqus_sets import Sets
 from dolfinx_riesz.io.meshes.formats.cell_lists import Numbering
 from dolfinx_riesz.io.meshes.formats.cursor import to_numbers
 from dolfinx_riesz.io.meshes.formats.pieces import choose_tags
-from dolfinx_riesz.io.meshes.raw import Block, NodeSet, RawMesh, UnusableMesh, rows_by_value
+from dolfinx_riesz.io.meshes.raw import CellBlock, NodeSet, RawMesh, UnusableMesh, rows_by_value
 
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM"}
 _MODEL = ""  # the key of what lies outside all parts
@@ -130,7 +130,7 @@ def _join(parts: dict[str, _Part], sets: Sets) -> RawMesh:
         for kind, table in part.elements:
             rows = part.node_rows.rows(table[:, 1:])
             nodes = np.where(rows < 0, -1, offset + rows)
-            raw.blocks.append(Block(kind, nodes, ordered=kind != "hexahedron"))
+            raw.blocks.append(CellBlock(kind, nodes, ordered=kind != "hexahedron"))
         offset += len(part.nodes)
     scopes = {key: part.name for key, part in parts.items()}
     for kind, name, tag, members in sets.labelled(scopes, raw.aliases):

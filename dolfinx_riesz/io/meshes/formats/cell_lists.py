@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_riesz.io.meshes.formats.cursor import CUT_SHORT, to_whole
 from dolfinx_riesz.io.meshes.raw import (
     CORNERS,
-    Block,
+    CellBlock,
     UnusableMesh,
     require_few,
     rows_by_value,
@@ -37,7 +37,7 @@ _CHAINS = {"polyvertex": "vertex", "polyline": "line", "strip": "triangle"}
 _BOXES = {"pixel": ("quad", [0, 1, 3, 2]), "voxel": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}
 
 
-def block_of(kind: str, nodes: np.ndarray, rows: np.ndarray, ordered: bool = True) -> Block:
+def block_of(kind: str, nodes: np.ndarray, rows: np.ndarray, ordered: bool = True) -> CellBlock:
     """Cells of one kind and width. Chains fall into their links, which share their row."""
     nodes = to_whole(nodes)
     if kind in _CHAINS:
@@ -51,7 +51,7 @@ def block_of(kind: str, nodes: np.ndarray, rows: np.ndarray, ordered: bool = Tru
         kind = {3: "triangle", 4: "quad"}.get(nodes.shape[1], kind)
     if nodes.shape[1] < CORNERS.get(kind, 0):
         raise ValueError(f"it has a {kind} with {nodes.shape[1]} nodes")
-    return Block(kind, nodes, rows, ordered)
+    return CellBlock(kind, nodes, rows, ordered)
 
 
 def mixed_blocks(
@@ -60,7 +60,7 @@ def mixed_blocks(
     starts: np.ndarray,
     widths: np.ndarray,
     nodes: np.ndarray,
-) -> list[Block]:
+) -> list[CellBlock]:
     """Blocks for cells that each have a code for their kind, and a stretch of `nodes`."""
     if not len(codes) == len(starts) == len(widths):
         raise ValueError("its lists of cells and of their types differ in length")
@@ -74,14 +74,14 @@ def mixed_blocks(
     return [block for block in blocks if len(block.nodes)]
 
 
-def listed_blocks(kind: str, widths: np.ndarray, nodes: np.ndarray) -> list[Block]:
+def listed_blocks(kind: str, widths: np.ndarray, nodes: np.ndarray) -> list[CellBlock]:
     """Blocks for cells of one kind, whose nodes follow one another."""
     return mixed_blocks({0: kind}, np.zeros_like(widths), np.cumsum(widths) - widths, widths, nodes)
 
 
 def vtk_blocks(
     codes: np.ndarray, starts: np.ndarray, widths: np.ndarray, nodes: np.ndarray
-) -> list[Block]:
+) -> list[CellBlock]:
     """Blocks for cells with VTK's codes. Its empty cells hold nothing, and are passed over."""
     for code in set(np.unique(codes).tolist()) - {0, *_VTK_TYPES}:
         kind = "polyhedra" if code in (15, 16, 41, 42) else f"cells of VTK's type {code}"
@@ -94,7 +94,7 @@ def vtk_blocks(
     return [block._replace(ordered=codes[block.rows[0]] not in _VTK_UNORDERED) for block in blocks]
 
 
-def grid_blocks(shape: Sequence[int]) -> list[Block]:
+def grid_blocks(shape: Sequence[int]) -> list[CellBlock]:
     """The cells of a grid with so many points along each axis, the slowest axis first."""
     if min(shape) < 1 or len(shape) > 3:
         raise ValueError(f"its grid has the dimensions {list(shape)}")

@@ -13,7 +13,7 @@ from dolfinx_riesz.io.meshes.formats.pieces import choose_tags
 from dolfinx_riesz.io.meshes.raw import (
     CORNERS,
     FACES,
-    Block,
+    CellBlock,
     NodeSet,
     RawMesh,
     UnusableMesh,
@@ -96,7 +96,7 @@ def _numbers(arrays: Arrays, start: str) -> list[int]:
     return sorted(int(name.removeprefix(start)) for name in arrays if name.startswith(start))
 
 
-def _block(name: str, nodes: np.ndarray) -> Block:
+def _block(name: str, nodes: np.ndarray) -> CellBlock:
     kind = _KINDS.get(name[:3])
     if kind is None or nodes.ndim != 2:
         raise UnusableMesh(f"has elements of type {name!r}. Export the mesh with simplices.")
@@ -155,7 +155,9 @@ def _add_side_sets(raw: RawMesh, arrays: Arrays, kinds: list[str], labels: _Labe
         if not 1 <= side <= len(table):
             raise ValueError(f"the side set {name!r} has side {side} of a {block.type}")
         corners = block.nodes[rows][:, table[side - 1]]
-        side_block = Block(("vertex", "line", "triangle", "quad")[corners.shape[1] - 1], corners)
+        side_block = CellBlock(
+            ("vertex", "line", "triangle", "quad")[corners.shape[1] - 1], corners
+        )
         if side_block.dim == top:  # a shell's face is no facet, so the group is reported as empty
             raw.groups.setdefault(Group(name, top - 1, tag), [])
         else:

@@ -11,7 +11,7 @@ from dolfinx_riesz.io.meshes.formats.cell_lists import Numbering
 from dolfinx_riesz.io.meshes.formats.cursor import Cursor, record_starts, to_whole
 from dolfinx_riesz.io.meshes.formats.pieces import choose_tags
 from dolfinx_riesz.io.meshes.raw import (
-    Block,
+    CellBlock,
     Names,
     RawMesh,
     UnusableMesh,
@@ -43,11 +43,11 @@ _TO_VTK = {
 }
 
 #: Cells, and for each its entity or, before format 4, its physical tag.
-type Elements = tuple[Block, np.ndarray]
+type Elements = tuple[CellBlock, np.ndarray]
 
 
-class Layout(NamedTuple):
-    """A file's version, its byte order if it is binary, and the type of its counts."""
+class MeshFormat(NamedTuple):
+    """The $MeshFormat section: the version, the byte order if binary, and the type of counts."""
 
     version: float
     order: str | None
@@ -57,30 +57,30 @@ class Layout(NamedTuple):
 def read_msh(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
     """A Gmsh mesh with its physical groups."""
     choose_tags({}, tags, notices)
-    layout = Layout(1, None, "i4")
+    mesh_format = MeshFormat(1, None, "i4")
     names: Names = {}
     physical: dict[tuple[int, int], list[int]] = {}
     points: list[tuple[np.ndarray, np.ndarray]] = []
     cells: list[Elements] = []
     for name, body in _sections(path.read_bytes()):
-        section = Cursor(body, layout.order)
+        section = Cursor(body, mesh_format.order)
         if name == "MeshFormat":
-            layout = _layout(section)
+            mesh_format = _mesh_format(section)
         elif name == "PhysicalNames":
             for dim, tag, text in re.findall(rb'(?:(\d)[ \t]+)?(\d+)[ \t]+"(.*)"', body):
                 names |= {
                     (d, int(tag)): decode_name(text) for d in ([int(dim)] if dim else range(4))
                 }
-        elif name in ("Entities", "PartitionedEntities") and layout.version >= 4:
-            physical |= _physical_tags(section, layout, partitioned=name != "Entities")
+        elif name in ("Entities", "PartitionedEntities") and mesh_format.version >= 4:
+            physical |= _physical_tags(section, mesh_format, partitioned=name != "Entities")
         elif name in ("NOD", "Nodes", "ParametricNodes"):
-            points += _nodes(section, layout, parametric=name == "ParametricNodes")
+            points += _nodes(section, mesh_format, parametric=name == "ParametricNodes")
         elif name in ("ELM", "Elements"):
-            cells += _elements(section, layout)
-    if not points and layout.version == 1:
+            cells += _elements(section, mesh_format)
+    if not points and mesh_format.version == 1:
         raise ValueError("it has no $MeshFormat section")
     raw = _numbered(points, cells)
-    if layout.version < 4:
+    if mesh_format.version < 4:
         for block, (_, values) in enumerate(cells):
             raw.tag(block, values, names)
         raw.groups = {group: rows for group, rows in raw.groups.items() if group.tag != 0}
@@ -112,12 +112,12 @@ def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
         at = end.end()
 
 
-def _layout(section: Cursor) -> Layout:
+def _mesh_format(section: Cursor) -> MeshFormat:
     version, binary, size = section.line().split()[:3]
     if not re.fullmatch(r"2(\.\d*)?|4(\.[01]0*)?", version):
         raise UnusableMesh(f"is in Gmsh's format {version}. Save it as 4.1.")
     order = None if binary == "0" else "<" if section.skip(b"\x01") else ">"
-    return Layout(float(version), order, "u4" if size == "4" else "u8")
+    return MeshFormat(float(version), order, "u4" if size == "4" else "u8")
 
 
 def _numbered(points: list[tuple[np.ndarray, np.ndarray]], cells: list[Elements]) -> RawMesh:
@@ -131,26 +131,26 @@ def _numbered(points: list[tuple[np.ndarray, np.ndarray]], cells: list[Elements]
 
 
 def _physical_tags(
-    section: Cursor, layout: Layout, partitioned: bool
+    section: Cursor, mesh_format: MeshFormat, partitioned: bool
 ) -> dict[tuple[int, int], list[int]]:
     """The physical tags of each (dimension, entity)."""
 
     def counted(width: int = 1) -> list[int]:
-        return section.take("i4", width * section.one(layout.size)).tolist()
+        return section.take("i4", width * section.one(mesh_format.size)).tolist()
 
     if partitioned:
-        if layout.version == 4:
+        if mesh_format.version == 4:
             raise UnusableMesh("is partitioned, in Gmsh's format 4.0. Save it as 4.1.")
-        section.one(layout.size)
+        section.one(mesh_format.size)
         counted(2)  # ghost entities
     physical = {}
-    for dim, count in enumerate(section.take(layout.size, 4)):
+    for dim, count in enumerate(section.take(mesh_format.size, 4)):
         for _ in range(count):
             entity, parent_dim = section.one("i4"), dim
             if partitioned:
                 parent_dim = section.take("i4", 2)[0]
                 counted()
-            section.take("f8", 6 if dim or layout.version == 4 else 3)
+            section.take("f8", 6 if dim or mesh_format.version == 4 else 3)
             tags = counted()
             # A cut between partitions carries the tags of the entity that it cuts.
             physical[dim, entity] = [abs(tag) for tag in tags] if parent_dim == dim else []
@@ -160,38 +160,42 @@ def _physical_tags(
 
 
 def _nodes(
-    section: Cursor, layout: Layout, parametric: bool
+    section: Cursor, mesh_format: MeshFormat, parametric: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The numbers and places of the nodes, block by block."""
-    if layout.version < 4:
+    if mesh_format.version < 4:
         count = int(section.line())
         yield _parametric(section, count) if parametric else _numbered_rows(section, count, 3)
     else:
-        for dim, _, parameters, count in _block_headers(section, layout):
+        for dim, _, parameters, count in _block_headers(section, mesh_format):
             width = 3 + (dim if parameters else 0)
-            if layout.version == 4:
+            if mesh_format.version == 4:
                 yield _numbered_rows(section, count, width)
             else:
-                numbers = section.take(layout.size, count)
+                numbers = section.take(mesh_format.size, count)
                 yield numbers, section.take("f8", count * width).reshape(-1, width)[:, :3]
     _require_end(section, "nodes")
 
 
-def _elements(section: Cursor, layout: Layout) -> Iterator[Elements]:
+def _elements(section: Cursor, mesh_format: MeshFormat) -> Iterator[Elements]:
     """The elements, with the file's numbers for their nodes."""
-    if layout.version >= 4:
-        for _, entity, code, count in _block_headers(section, layout):
+    if mesh_format.version >= 4:
+        for _, entity, code, count in _block_headers(section, mesh_format):
             width = 1 + _width(code)
-            table = section.take("i4" if layout.version == 4 else layout.size, count * width)
+            table = section.take(
+                "i4" if mesh_format.version == 4 else mesh_format.size, count * width
+            )
             if count:
                 yield _block(code, table.reshape(count, width)[:, 1:]), np.full(count, entity)
     else:
         count = int(section.line())
-        if layout.order:
+        if mesh_format.order:
             values = section.take("i4", (len(section.data) - section.at) // 4)
         else:
             values = section.rest(whole=True)
-        codes, tags, starts = (_binary_rows if layout.order else _text_rows)(values, layout)
+        codes, tags, starts = (_binary_rows if mesh_format.order else _text_rows)(
+            values, mesh_format
+        )
         if len(codes) != count:
             raise ValueError(f"it lists {len(codes):,} elements where it announces {count:,}")
         for code, rows in rows_by_value(codes):
@@ -199,12 +203,12 @@ def _elements(section: Cursor, layout: Layout) -> Iterator[Elements]:
     _require_end(section, "elements")
 
 
-def _block_headers(section: Cursor, layout: Layout) -> Iterator[tuple[int, int, int, int]]:
+def _block_headers(section: Cursor, mesh_format: MeshFormat) -> Iterator[tuple[int, int, int, int]]:
     """For each block in format 4: its dimension, entity, kind and length."""
-    for _ in range(section.take(layout.size, 2 if layout.version == 4 else 4)[0]):
+    for _ in range(section.take(mesh_format.size, 2 if mesh_format.version == 4 else 4)[0]):
         first, second, kind = section.take("i4", 3).tolist()
-        dim, entity = (second, first) if layout.version == 4 else (first, second)
-        yield dim, entity, kind, section.one(layout.size)
+        dim, entity = (second, first) if mesh_format.version == 4 else (first, second)
+        yield dim, entity, kind, section.one(mesh_format.size)
 
 
 def _numbered_rows(section: Cursor, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -225,9 +229,9 @@ def _parametric(section: Cursor, count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate([numbers for numbers, _ in rows]), np.vstack([x for _, x in rows])
 
 
-def _text_rows(values: np.ndarray, layout: Layout) -> tuple[np.ndarray, ...]:
+def _text_rows(values: np.ndarray, mesh_format: MeshFormat) -> tuple[np.ndarray, ...]:
     """Each element's code, physical tag and first node, from rows that start with its number."""
-    if layout.version == 1:
+    if mesh_format.version == 1:
         starts = record_starts(values, lambda v, at: 5 + _width(v[at + 1]))
         return values[starts + 1], values[starts + 2], starts + 5
     starts = record_starts(values, lambda v, at: 3 + abs(v[at + 2]) + _width(v[at + 1]))
@@ -235,7 +239,7 @@ def _text_rows(values: np.ndarray, layout: Layout) -> tuple[np.ndarray, ...]:
     return values[starts + 1], np.where(labels > 0, values[starts + 3], 0), starts + 3 + labels
 
 
-def _binary_rows(values: np.ndarray, layout: Layout) -> tuple[np.ndarray, ...]:
+def _binary_rows(values: np.ndarray, mesh_format: MeshFormat) -> tuple[np.ndarray, ...]:
     """As `_text_rows`, from runs of elements that share a header: code, length and tag count."""
     runs = record_starts(values, lambda v, at: 3 + v[at + 1] * (1 + v[at + 2] + _width(v[at])))
     counts = values[runs + 1]
@@ -252,8 +256,8 @@ def _width(code: int) -> int:
     return _WIDTHS[code]
 
 
-def _block(code: int, table: np.ndarray) -> Block:
-    return Block(_KINDS[code], table[:, _TO_VTK[code]] if code in _TO_VTK else table)
+def _block(code: int, table: np.ndarray) -> CellBlock:
+    return CellBlock(_KINDS[code], table[:, _TO_VTK[code]] if code in _TO_VTK else table)
 
 
 def _require_end(section: Cursor, what: str) -> None:

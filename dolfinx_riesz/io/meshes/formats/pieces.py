@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dolfinx_riesz.io.meshes.raw import (
-    Block,
+    CellBlock,
     Names,
     RawMesh,
     UnusableMesh,
@@ -28,7 +28,7 @@ class Piece:
     """Points and cells, with the arrays that hold one value for each of the blocks' `rows`."""
 
     points: np.ndarray
-    blocks: list[Block]
+    blocks: list[CellBlock]
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     #: A number for each point that may be the same in all pieces.
     ids: np.ndarray | None = None

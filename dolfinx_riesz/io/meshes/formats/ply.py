@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_riesz.io.meshes.formats.cell_lists import block_of, listed_blocks
 from dolfinx_riesz.io.meshes.formats.cursor import CUT_SHORT, Cursor, to_whole
 from dolfinx_riesz.io.meshes.formats.pieces import Piece, assemble
-from dolfinx_riesz.io.meshes.raw import Block, RawMesh, decode_name
+from dolfinx_riesz.io.meshes.raw import CellBlock, RawMesh, decode_name
 
 _TYPES = {"char": "b", "uchar": "B", "short": "h", "ushort": "H", "int": "i", "uint": "I"}
 _TYPES |= {"int8": "b", "uint8": "B", "int16": "h", "uint16": "H", "int32": "i", "uint32": "I"}
@@ -153,7 +153,7 @@ def _corners(table: dict[str, _Column]) -> tuple[np.ndarray, np.ndarray]:
     raise ValueError("its faces have no list of vertex_indices")
 
 
-def _others(tables: dict[str, dict[str, _Column]]) -> list[Block]:
+def _others(tables: dict[str, dict[str, _Column]]) -> list[CellBlock]:
     """Triangle strips and edges, which the faces' tags do not cover."""
     blocks, none = [], np.empty(0, np.int64)
     if strips := tables.get("tristrips"):

@@ -15,7 +15,7 @@ from dolfinx_riesz.io.meshes.formats.cursor import (
     to_whole,
 )
 from dolfinx_riesz.io.meshes.formats.pieces import Piece, assemble, unfit_data
-from dolfinx_riesz.io.meshes.raw import Block, RawMesh
+from dolfinx_riesz.io.meshes.raw import CellBlock, RawMesh
 
 _TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i8"}
 _TYPES |= {f"unsigned_{name}": f"u{kind[1]}" for name, kind in _TYPES.items()}
@@ -139,7 +139,7 @@ def _attribute(file: Cursor, keyword: str, words: list[str], size: int) -> dict[
     return arrays
 
 
-def _cells(shape: dict[str, np.ndarray], lists: dict[str, CellList]) -> tuple[list[Block], int]:
+def _cells(shape: dict[str, np.ndarray], lists: dict[str, CellList]) -> tuple[list[CellBlock], int]:
     """The blocks, and the number of cells that cell data must match."""
     if "DIMENSIONS" in shape:
         blocks = grid_blocks(to_whole(shape["DIMENSIONS"]).tolist()[::-1])

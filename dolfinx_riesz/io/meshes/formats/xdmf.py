@@ -19,7 +19,7 @@ from dolfinx_riesz.io.meshes.formats.cell_lists import (
 from dolfinx_riesz.io.meshes.formats.cursor import Cursor, companion, record_starts, to_whole
 from dolfinx_riesz.io.meshes.formats.hdf5_arrays import open_hdf5, read_dataset
 from dolfinx_riesz.io.meshes.formats.pieces import Piece, choose_tags, join
-from dolfinx_riesz.io.meshes.raw import CORNERS, Block, Names, RawMesh, UnusableMesh
+from dolfinx_riesz.io.meshes.raw import CORNERS, CellBlock, Names, RawMesh, UnusableMesh
 
 _NAMES = {"edge": "line", "tri": "triangle", "quad": "quad", "tet": "tetra", "hex": "hexahedron"}
 _NAMES |= {name: name for name in ("pyramid", "wedge", "polyvertex", "polyline", "polygon")}
@@ -244,7 +244,7 @@ def _points(file: Document, geometry: Element, shape: list[int], notices: list[s
     return points + shift if shift.any() else points
 
 
-def _blocks(file: Document, topology: Element, shape: list[int]) -> list[Block]:
+def _blocks(file: Document, topology: Element, shape: list[int]) -> list[CellBlock]:
     name, item = _kind_of(topology), next(file.children(topology, "DataItem"), None)
     kind = next((kind for start, kind in _NAMES.items() if name.startswith(start)), None)
     if (kind is None and name != "mixed") or _setting(topology, "order"):
@@ -265,7 +265,7 @@ def _blocks(file: Document, topology: Element, shape: list[int]) -> list[Block]:
     return [block_of(kind, data.reshape(-1, width) - base, np.arange(data.size // width))]
 
 
-def _mixed(data: np.ndarray, base: int) -> list[Block]:
+def _mixed(data: np.ndarray, base: int) -> list[CellBlock]:
     def length(values: memoryview, at: int) -> int:
         if (width := _WIDTHS.get(values[at])) is None:
             kind = "polyhedra" if values[at] == 16 else f"cells of XDMF's type {values[at]}"
