@@ -23,11 +23,6 @@ def read_rings(
 ) -> tuple[list[np.ndarray], bool | None]:
     """The rings, and whether they are in degrees by the header. Without a header that is None."""
     table = read_table(path, usual_columns(), notices, layer=sheet)
-    if not table.named and table.rows[0][:3] == ["", "0", "1"]:
-        raise ValueError(
-            f"{path} has pandas' index and column numbers, and no names. Name the columns x and y, "
-            "or lon and lat."
-        )
     names = _coordinate_names(table, lonlat)
     columns = [table.column(name) for name in names]
     table, breaks = _without_separators(table, columns, notices)

@@ -57,6 +57,8 @@ def read_text_table(
     if layout.kind == "delimited" and looks_like_data(layout.header) and wanted[0][0].isdecimal():
         notices.append(f"took the numbers on line {layout.start} for the names of the columns.")
     rows = _data_rows(path, lines, layout, notices)
+    if layout.kind == "headerless" and rows:
+        _refuse_pandas_index(path, rows[0][1], wanted)
     if layout.kind == "delimited" and _has_row_names(rows, lines, layout, notices):
         layout = layout._replace(header=["", *layout.header])
     mark = "." if layout.delimiter in ", " or layout.kind in ("RDB", "GSLIB") else None
@@ -285,6 +287,15 @@ def _headerless(lines: list[str]) -> TextLayout | None:
         return None
     cells = _cells_of(lines[first], delimiter)
     return TextLayout(numbered_header(len(cells)), 0, delimiter, "headerless")
+
+
+def _refuse_pandas_index(path: Path, first_row: list[str], wanted: Wanted) -> None:
+    """Raise if names are wanted, and the first row is pandas' header for unnamed columns."""
+    if first_row[:3] == ["", "0", "1"] and not wanted[0][0].isdecimal():
+        names = ", or ".join(" and ".join(names) for names in wanted[:2])
+        raise ValueError(
+            f"{path} has pandas' index and column numbers, and no names. Name the columns {names}."
+        )
 
 
 def _numeric_delimiter(line: str) -> str | None:
