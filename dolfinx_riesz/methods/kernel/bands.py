@@ -15,7 +15,8 @@ from scipy import sparse
 
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.jit import kernel
-from dolfinx_riesz._runtime.lanes import LANES, axpy, empty_block, load, padded, store, zeros
+from dolfinx_riesz._runtime.lanes import LANES, empty_block, padded
+from dolfinx_riesz._runtime.simd import axpy, load, store, zeros
 from dolfinx_riesz.geometry.geodesics.search import explore, new_search
 from dolfinx_riesz.geometry.geodesics.simplices import Simplices
 from dolfinx_riesz.geometry.geodesics.wavefront import DISTANCE, Search

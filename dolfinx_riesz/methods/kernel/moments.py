@@ -7,7 +7,8 @@ gets the sources' noise tested against its linear Lagrange function.
 import numpy as np
 
 from dolfinx_riesz._runtime.jit import kernel
-from dolfinx_riesz._runtime.lanes import LANES, axpy, load, store, times, zeros
+from dolfinx_riesz._runtime.lanes import LANES
+from dolfinx_riesz._runtime.simd import axpy, load, store, times, zeros
 
 # Directions that no regular mesh is aligned with.
 _GENERIC = np.array([[0.83, -0.47, 0.19], [0.41, 0.79, -0.53], [0.29, 0.37, 0.89]])

@@ -4,7 +4,8 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.jit import kernel
-from dolfinx_riesz._runtime.lanes import LANES, axpy, empty_block, load, padded, store, times
+from dolfinx_riesz._runtime.lanes import LANES, empty_block, padded
+from dolfinx_riesz._runtime.simd import axpy, load, store, times
 from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.philox import four_normals, lanes_of, u64
 from dolfinx_riesz.methods.kernel.lattice import Lattice, gather, snap

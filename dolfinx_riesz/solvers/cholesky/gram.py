@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_riesz._runtime.jit import kernel
-from dolfinx_riesz._runtime.lanes import LANES, axpy, chunks, empty_block, load, store
+from dolfinx_riesz._runtime.lanes import LANES, chunks, empty_block
+from dolfinx_riesz._runtime.simd import axpy, load, store
 from dolfinx_riesz.solvers.cholesky.pattern import Panels, inverse
 from dolfinx_riesz.solvers.cholesky.solve import forward
 

@@ -8,7 +8,8 @@ a time so that four sums are in flight and share what they load.
 import numpy as np
 
 from dolfinx_riesz._runtime.jit import kernel, u64
-from dolfinx_riesz._runtime.lanes import axpy, load, prefetch, prefetch_row, store, zeros
+from dolfinx_riesz._runtime.lanes import prefetch_row
+from dolfinx_riesz._runtime.simd import axpy, load, prefetch, store, zeros
 from dolfinx_riesz.solvers.cholesky.pattern import Panels
 
 # How far ahead to ask for entries of the factor and rows of the block. The processor's own

@@ -1,7 +1,8 @@
 """The local work on blocks. The matrix is L + σ M, with a shift σ for each column.
 
 The shifts come as a tuple, whose length and precision are those of the arithmetic. L and M are
-stored once, so no shift has a matrix of its own. Where all shifts are zero, M is not read.
+stored once, so no shift has a matrix of its own. Where all shifts are zero, the sums over a row
+skip M's entries. The sweeps still read its diagonal.
 """
 
 from typing import Any, NamedTuple
@@ -9,8 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_riesz._runtime.jit import borrowing, kernel, u64
-from dolfinx_riesz._runtime.lanes import prefetch, prefetch_anywhere
-from dolfinx_riesz._runtime.packs import fma, inverse, minus, pack, plus, read, splat, write
+from dolfinx_riesz._runtime.lanes import prefetch_unaligned_row
+from dolfinx_riesz._runtime.simd import (
+    axpy,
+    fma,
+    load_like,
+    minus,
+    pack,
+    plus,
+    prefetch,
+    reciprocal,
+    splat,
+    store,
+)
 from dolfinx_riesz.solvers.multigrid.rows import RUN, Rows
 
 _AHEAD = 24  # rows
@@ -29,12 +41,12 @@ class Smoother(NamedTuple):
 
 @borrowing
 def _entry(rows: Rows, k: Any, s: Any, mass: bool) -> Any:
-    return fma(splat(rows.M[k], s), s, splat(rows.L[k], s)) if mass else splat(rows.L[k], s)
+    return axpy(rows.M[k], s, splat(rows.L[k], s)) if mass else splat(rows.L[k], s)
 
 
 @borrowing
 def _term(rows: Rows, k: Any, x: np.ndarray, s: Any, mass: bool, total: Any) -> Any:
-    return fma(_entry(rows, k, s, mass), read(x, rows.columns[k], s), total)
+    return fma(_entry(rows, k, s, mass), load_like(x, rows.columns[k], s), total)
 
 
 @borrowing
@@ -47,7 +59,7 @@ def _row_sum(rows: Rows, i: int, x: np.ndarray, s: Any, mass: bool) -> Any:
 def _runs(rows: Rows, i: int, x: np.ndarray, s: Any, mass: bool) -> Any:
     even = odd = splat(0, s)
     for k in range(u64(rows.pointers[u64(i)]), u64(rows.pointers[u64(i + 1)]), u64(RUN)):
-        _fetch_entries(rows, k, mass)
+        _prefetch_entries(rows, k, mass)
         for j in range(0, RUN, 2):
             even = _term(rows, k + u64(j), x, s, mass, even)
             odd = _term(rows, k + u64(j + 1), x, s, mass, odd)
@@ -57,15 +69,15 @@ def _runs(rows: Rows, i: int, x: np.ndarray, s: Any, mass: bool) -> Any:
 @borrowing
 def _terms(rows: Rows, first: Any, end: Any, x: np.ndarray, s: Any, mass: bool) -> Any:
     total = splat(0, s)
-    _fetch_entries(rows, first, mass)
-    _fetch_entries(rows, first + u64(8), mass)
+    _prefetch_entries(rows, first, mass)
+    _prefetch_entries(rows, first + u64(8), mass)
     for k in range(first, end):
         total = _term(rows, k, x, s, mass, total)
     return total
 
 
 @borrowing
-def _fetch_entries(rows: Rows, k: Any, mass: bool) -> None:
+def _prefetch_entries(rows: Rows, k: Any, mass: bool) -> None:
     prefetch(rows.columns, k + u64(256))
     prefetch(rows.L, k + u64(256))
     if mass:
@@ -73,7 +85,7 @@ def _fetch_entries(rows: Rows, k: Any, mass: bool) -> None:
 
 
 @borrowing
-def _fetch(block: np.ndarray, row: int) -> None:
+def _prefetch_row(block: np.ndarray, row: int) -> None:
     """Start to load a row, which may lie outside the block."""
     prefetch(block, row * block.shape[1])
     if block.itemsize == 8:
@@ -81,26 +93,26 @@ def _fetch(block: np.ndarray, row: int) -> None:
 
 
 @borrowing
-def _fetch_farthest(rows: Rows, i: int, x: np.ndarray, last: bool) -> None:
+def _prefetch_farthest(rows: Rows, i: int, x: np.ndarray, last: bool) -> None:
     """Start to load what a later row will be the first to need: its last column, or its first."""
     later = min(i + _AHEAD, len(rows.pointers) - 2)
     if rows.pointers[u64(later)] < rows.pointers[u64(later + 1)]:
-        _fetch(x, rows.columns[u64(rows.pointers[u64(later + last)] - last)])
+        _prefetch_row(x, rows.columns[u64(rows.pointers[u64(later + last)] - last)])
 
 
 @borrowing
 def _shifted(diagonal: np.ndarray, i: int, column: int, s: Any) -> Any:
-    return fma(splat(diagonal[u64(i), column + 1], s), s, splat(diagonal[u64(i), column], s))
+    return axpy(diagonal[u64(i), column + 1], s, splat(diagonal[u64(i), column], s))
 
 
 @borrowing
 def _distribute(P: Rows, i: int, value: Any, out: np.ndarray) -> None:
     """Add `value` times row i of P to the rows of `out` that it names."""
     for k in range(u64(P.pointers[u64(i)]), u64(P.pointers[u64(i + 1)]), u64(RUN)):
-        _fetch_entries(P, k, False)
+        _prefetch_entries(P, k, False)
         for j in range(RUN):
-            row, weight = P.columns[k + u64(j)], splat(P.L[k + u64(j)], value)
-            write(out, row, fma(weight, value, read(out, row, value)))
+            row, weight = P.columns[k + u64(j)], P.L[k + u64(j)]
+            store(out, row, axpy(weight, value, load_like(out, row, value)))
 
 
 @kernel
@@ -109,13 +121,13 @@ def product(rows: Rows, shifts: tuple, x: np.ndarray, out: np.ndarray) -> None:
     s, mass = pack(shifts), max(shifts) > 0
     for i in range(len(x)):
         if len(shifts) > _NARROW:
-            _fetch_farthest(rows, i, x, True)
-            _fetch(out, i + _AHEAD)
+            _prefetch_farthest(rows, i, x, True)
+            _prefetch_row(out, i + _AHEAD)
         first, end = u64(rows.pointers[u64(i)]), u64(rows.pointers[u64(i + 1)])
         if mass:
-            write(out, i, _terms(rows, first, end, x, s, True))
+            store(out, i, _terms(rows, first, end, x, s, True))
         else:
-            write(out, i, _terms(rows, first, end, x, s, False))
+            store(out, i, _terms(rows, first, end, x, s, False))
 
 
 @kernel
@@ -131,13 +143,13 @@ def correct_product(
     s, mass = pack(shifts), max(shifts) > 0
     for row, i in enumerate(border):
         later = border[min(row + _AHEAD, len(border) - 1)]
-        prefetch_anywhere(x, later)
-        prefetch_anywhere(out, later)
-        own, total = read(x, i, s), read(out, i, s)
+        prefetch_unaligned_row(x, later)
+        prefetch_unaligned_row(out, later)
+        own, total = load_like(x, i, s), load_like(out, i, s)
         for k in range(u64(rows.pointers[row]), u64(rows.pointers[row + 1])):
-            difference = minus(read(ghosts, rows.columns[k], s), own)
+            difference = minus(load_like(ghosts, rows.columns[k], s), own)
             total = fma(_entry(rows, k, s, mass), difference, total)
-        write(out, i, total)
+        store(out, i, total)
 
 
 @kernel
@@ -147,10 +159,10 @@ def sweep_down(A: Smoother, shifts: tuple, b: np.ndarray, x: np.ndarray) -> None
     zero = splat(0, s)
     for i in range(len(b)):
         if len(shifts) > _NARROW:
-            _fetch(b, i + _AHEAD)
-            _fetch(x, i + _AHEAD)
-        rest = minus(read(b, i, s), _row_sum(A.lower, i, x, s, mass))
-        write(x, i, fma(rest, inverse(_shifted(A.diagonal, i, 2, s)), zero))
+            _prefetch_row(b, i + _AHEAD)
+            _prefetch_row(x, i + _AHEAD)
+        rest = minus(load_like(b, i, s), _row_sum(A.lower, i, x, s, mass))
+        store(x, i, fma(rest, reciprocal(_shifted(A.diagonal, i, 2, s)), zero))
 
 
 @kernel
@@ -164,13 +176,13 @@ def restrict(A: Smoother, P: Rows, shifts: tuple, x: np.ndarray, out: np.ndarray
     zero = splat(0, s)
     for i in range(owned):
         if len(shifts) > _NARROW:
-            _fetch_farthest(A.upper, i, x, True)
+            _prefetch_farthest(A.upper, i, x, True)
         extra = minus(_shifted(A.diagonal, i, 2, s), _shifted(A.diagonal, i, 0, s))
-        r = minus(fma(extra, read(x, i, s), zero), _row_sum(A.upper, i, x, s, mass))
+        r = minus(fma(extra, load_like(x, i, s), zero), _row_sum(A.upper, i, x, s, mass))
         _distribute(P, i, r, out)
     for i in range(len(A.foreign.pointers) - 1):
-        _fetch_farthest(A.foreign, i, x, True)
-        _fetch_farthest(P, owned + i, out, True)
+        _prefetch_farthest(A.foreign, i, x, True)
+        _prefetch_farthest(P, owned + i, out, True)
         _distribute(P, owned + i, minus(zero, _runs(A.foreign, i, x, s, mass)), out)
 
 
@@ -181,14 +193,14 @@ def sweep_up(A: Smoother, shifts: tuple, b: np.ndarray, x: np.ndarray, out: np.n
     for row in range(len(b)):
         i = len(b) - 1 - row
         if len(shifts) > _NARROW:
-            _fetch_farthest(A.backwards, row, x, False)
-            _fetch(b, i - _AHEAD)
-            _fetch(out, i - _AHEAD)
+            _prefetch_farthest(A.backwards, row, x, False)
+            _prefetch_row(b, i - _AHEAD)
+            _prefetch_row(out, i - _AHEAD)
         prefetch(A.diagonal, 4 * (i - 2 * _AHEAD))
-        rest = minus(read(b, i, s), _row_sum(A.backwards, row, x, s, mass))
-        own = fma(rest, inverse(_shifted(A.diagonal, i, 2, s)), read(x, i, s))
-        write(x, i, own)
-        write(out, i, own)
+        rest = minus(load_like(b, i, s), _row_sum(A.backwards, row, x, s, mass))
+        own = fma(rest, reciprocal(_shifted(A.diagonal, i, 2, s)), load_like(x, i, s))
+        store(x, i, own)
+        store(out, i, own)
 
 
 @kernel
@@ -197,8 +209,8 @@ def interpolate(P: Rows, factors: tuple, x: np.ndarray, out: np.ndarray) -> None
     f = pack(factors)
     for i in range(len(P.pointers) - 1):
         if len(factors) > _NARROW:
-            _fetch(out, i + _AHEAD)
-        write(out, i, fma(f, _runs(P, i, x, f, False), read(out, i, f)))
+            _prefetch_row(out, i + _AHEAD)
+        store(out, i, fma(f, _runs(P, i, x, f, False), load_like(out, i, f)))
 
 
 @kernel
@@ -206,8 +218,8 @@ def add_rows(zeros: tuple, x: np.ndarray, chosen: np.ndarray, out: np.ndarray) -
     """`out[chosen] += x`, where a row may be chosen several times."""
     like = pack(zeros)
     for i, row in enumerate(chosen):
-        _fetch(out, chosen[min(i + _AHEAD, len(chosen) - 1)])
-        write(out, row, plus(read(out, row, like), read(x, i, like)))
+        _prefetch_row(out, chosen[min(i + _AHEAD, len(chosen) - 1)])
+        store(out, row, plus(load_like(out, row, like), load_like(x, i, like)))
 
 
 @kernel
@@ -215,8 +227,8 @@ def dots(zeros: tuple, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The inner product of each pair of columns."""
     total, out = pack(zeros), np.empty((1, len(zeros)))
     for i in range(len(a)):
-        total = fma(read(a, i, total), read(b, i, total), total)
-    write(out, 0, total)
+        total = fma(load_like(a, i, total), load_like(b, i, total), total)
+    store(out, 0, total)
     return out[0]
 
 
@@ -225,4 +237,4 @@ def add_columns(factors: tuple, a: np.ndarray, b: np.ndarray, out: np.ndarray) -
     """`out = factors * a + b`."""
     f = pack(factors)
     for i in range(len(a)):
-        write(out, i, fma(f, read(a, i, f), read(b, i, f)))
+        store(out, i, fma(f, load_like(a, i, f), load_like(b, i, f)))
