@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz.discretization.halo import Halo
+from dolfinx_riesz.discretization.nodes import Nodes
 from dolfinx_riesz.discretization.spaces import owned_count
 
 
@@ -16,8 +16,7 @@ class ComponentMap:
     def __init__(self, V: fem.FunctionSpace, space: fem.FunctionSpace) -> None:
         self.count = V.dofmap.index_map_bs
         self.local_size = owned_count(V) + V.dofmap.index_map.num_ghosts
-        self._owned = owned_count(space)
-        self._halo = Halo(V.mesh.comm, self._owned, space.dofmap.index_map.ghosts)
+        self._scalar = Nodes(space)
         # The two spaces see the same nodes on a rank, but may number and own them differently.
         self.scalar_node = np.arange(self.local_size)
         self.scalar_node[V.dofmap.list] = space.dofmap.list
@@ -27,13 +26,13 @@ class ComponentMap:
         """Write values into `local`, the array of a Function of `V` with its ghosts."""
         local = local.reshape(-1, self.count)
         if self._same and not np.iscomplexobj(local):
-            local[: self._owned] = values.T
-            self._halo.fill(local)
+            local[: self._scalar.owned] = values.T
+            self._scalar.fill_ghosts(local)
         else:
-            local[:] = self._halo.extended(values.T)[self.scalar_node]
+            local[:] = self._scalar.with_ghosts(values.T)[self.scalar_node]
 
     def gather(self, local: np.ndarray) -> np.ndarray:
         """Read values from the array of a Function of `V` whose ghosts are up to date."""
         values = np.empty((self.local_size, self.count), local.dtype)
         values[self.scalar_node] = local.reshape(-1, self.count)
-        return np.ascontiguousarray(values[: self._owned].T)
+        return np.ascontiguousarray(values[: self._scalar.owned].T)

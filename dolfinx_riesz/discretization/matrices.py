@@ -49,7 +49,8 @@ def assemble_rows(*sums: Sequence[ufl.Form]) -> list[sparse.csr_array]:
             fem.assemble_matrix(matrix, form)
         matrix.scatter_reverse()
         values.append(matrix.data[: pointers[-1]].real.copy())
-    numbers = np.r_[np.arange(*columns.local_range), columns.ghosts].astype(PETSc.IntType)
+    local = np.arange(columns.size_local + columns.num_ghosts, dtype=np.int32)
+    numbers = columns.local_to_global(local).astype(PETSc.IntType)
     pattern = numbers[matrix.indices[: pointers[-1]]], pointers
     shape = owned, columns.size_global
     if len(columns.ghosts):  # Their global numbers are out of order.

@@ -1,7 +1,7 @@
 """Which function spaces a field can live in, and their scalar building block."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import basix
@@ -9,6 +9,8 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
+
+from dolfinx_riesz.discretization.halo import Halo
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 _KEPT: dict[tuple[int, str], Any] = {}
@@ -35,7 +37,7 @@ def scalar_space(V: Any) -> fem.FunctionSpace:
 
 
 def point_space(W: Any) -> fem.FunctionSpace:
-    """The same for any space whose degrees of freedom are values at points. Collective."""
+    """The space of one component of a Lagrange, DG or quadrature space. Collective."""
     _require_space(W, "W")
     if not has_point_values(W):
         raise ValueError(
@@ -62,6 +64,15 @@ def is_discontinuous(space: fem.FunctionSpace) -> bool:
         len(space.dofmap.dof_layout.entity_dofs(space.mesh.topology.dim, 0))
         == (space.dofmap.list.shape[1])
     )
+
+
+def unmixed_parts(V: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    """`V`, or the views that a mixed space is made of."""
+    if not V.ufl_element().is_mixed:
+        yield V
+        return
+    for i in range(V.num_sub_spaces):
+        yield from unmixed_parts(V.sub(i))
 
 
 def cell_dofs(V: fem.FunctionSpace, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -136,6 +147,12 @@ def blank_vector(V: fem.FunctionSpace, dtype: Any = float) -> la.Vector:
     dtype = np.result_type(PETSc.ScalarType, dtype)
     template = _once(V, dtype.name, lambda: fem.Function(V, dtype=dtype).x._cpp_object)
     return la.Vector(type(template)(template))
+
+
+def halo_of(V: fem.FunctionSpace) -> Halo:
+    """The halo of the index map of `V`. Collective at first."""
+    index_map = V.dofmap.index_map
+    return _once(V, "halo", lambda: Halo(V.mesh.comm, index_map.size_local, index_map.ghosts))
 
 
 def _once[T](V: fem.FunctionSpace, name: str, build: Callable[[], T]) -> T:

@@ -47,9 +47,10 @@ class Statistics:
             self.thresholds = _check_thresholds(thresholds)
         require_same(self._comm, thresholds=self.thresholds)
         self._values = PointValues(V)
-        self.function_space = self._values.space
-        size = len(blank_vector(self.function_space).array)
-        self._moments = Moments.of_nothing(size, len(self.thresholds))
+        self._nodes = self._values.nodes
+        self.function_space = self._nodes.space
+        blank_vector(self.function_space)  # The first takes all ranks, and reading `mean` must not.
+        self._moments = Moments.of_nothing(self._nodes.size, len(self.thresholds))
 
     def __repr__(self) -> str:
         return f"Statistics(count={self.count}, thresholds={self.thresholds})"
@@ -57,7 +58,7 @@ class Statistics:
     @guarded
     def add(self, X: fem.Function) -> None:
         """Count one more sample. `X` may be overwritten afterwards. An error changes nothing."""
-        x = self._values.with_ghosts(self._values.read(X))
+        x = self._values.read(X)
         with collective(self._comm):
             if not np.isfinite(x).all():
                 raise ValueError("X holds NaN or infinity. Check that its solver converged.")
@@ -98,7 +99,9 @@ class Statistics:
         """For each of `thresholds` in turn, the share of the samples that were greater."""
         self._require(1, "A probability")
         shares = zip(self._moments.above.T / self.count, self.thresholds, strict=True)
-        return tuple(self._function(share, f"exceedance_{level:g}") for share, level in shares)
+        return tuple(
+            self._function(share, f"exceedance_{threshold:g}") for share, threshold in shares
+        )
 
     def merged(self, other: "MPI.Comm | Statistics") -> Self:
         """New statistics of these samples and of others. Those that exist stay as they are.
@@ -110,16 +113,16 @@ class Statistics:
         """
         if isinstance(other, MPI.Comm):
             with together(other):
-                return self._across(other)
+                return self._merged_across_groups(other)
         with together(self._comm):
-            return self._beside(other)
+            return self._merged_with(other)
 
     @guarded
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which replaces an earlier one only once it is whole."""
         require_same(self._comm, path=os.fspath(path))
         record = {"count": self.count, "thresholds": self.thresholds, "complex": self._is_complex}
-        table = self._moments.table(self._values.owned)
+        table = self._moments.table(self._nodes.owned)
         storage.save(self._comm, Path(path), record, self._values.keys(), table)
 
     @classmethod
@@ -136,13 +139,13 @@ class Statistics:
     def _is_complex(self) -> bool:
         return np.iscomplexobj(self._moments.mean)
 
-    def _across(self, world: MPI.Comm) -> Self:
+    def _merged_across_groups(self, world: MPI.Comm) -> Self:
         require_same(world, "Give every group the same ones.", thresholds=self.thresholds)
         is_complex = bool(total(world, int(self._is_complex)))
         joined = join_groups(world, self._comm, self._values.keys(), self._moments, is_complex)
         return self._with(self._of_table(*joined, is_complex))
 
-    def _beside(self, other: "Statistics") -> Self:
+    def _merged_with(self, other: "Statistics") -> Self:
         with collective(self._comm):
             if not isinstance(other, Statistics):
                 raise TypeError(f"Merge with a communicator or Statistics, not {other!r}.")
@@ -154,7 +157,7 @@ class Statistics:
         return self._with(self._moments.joined(other._moments))
 
     def _of_table(self, count: int, table: np.ndarray, is_complex: bool) -> Moments:
-        return Moments.of_table(count, self._values.with_ghosts(table), is_complex)
+        return Moments.of_table(count, self._nodes.with_ghosts(table), is_complex)
 
     def _with(self, moments: Moments) -> Self:
         result = copy.copy(self)
@@ -171,14 +174,14 @@ class Statistics:
             raise ValueError(f"{what} needs at least {count} sample(s). Call add(X) first.")
 
     def _function(self, values: np.ndarray, name: str) -> fem.Function:
-        vector = blank_vector(self.function_space, values.dtype)
-        vector.array[:] = values
-        return fem.Function(self.function_space, vector, name, vector.array.dtype)
+        function = self._nodes.new_function(name, values.dtype)
+        function.x.array[:] = values
+        return function
 
 
 def _check_thresholds(thresholds: Iterable[float]) -> tuple[float, ...]:
     listed = list(thresholds) if isinstance(thresholds, Iterable) else [thresholds]
-    levels = as_floats("thresholds", listed)
-    if levels.ndim != 1 or not np.isfinite(levels).all():
-        raise ValueError(f"thresholds must be a list of finite numbers, got {levels.tolist()}.")
-    return tuple(levels.tolist())
+    values = as_floats("thresholds", listed)
+    if values.ndim != 1 or not np.isfinite(values).all():
+        raise ValueError(f"thresholds must be a list of finite numbers, got {values.tolist()}.")
+    return tuple(values.tolist())

@@ -9,12 +9,10 @@ from dolfinx import default_scalar_type, fem
 from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.components import ComponentMap
+from dolfinx_riesz.discretization.nodes import Nodes, assign
 from dolfinx_riesz.discretization.sites import SpaceSites
 from dolfinx_riesz.discretization.spaces import (
-    blank_vector,
-    cell_dofs,
     has_point_values,
-    owned_count,
     point_space,
     same_mesh,
 )
@@ -33,29 +31,26 @@ class Output:
     def __init__(self, V: fem.FunctionSpace) -> None:
         self.V, self.space = V, point_space(V)
         self.sites, self._components = SpaceSites(self.space), ComponentMap(V, self.space)
-        self.count = self._components.count
+        self._nodes, self.count = Nodes(V), self._components.count
 
     def new[F: fem.Function](
         self, values: np.ndarray, name: str, kind: type[F] = fem.Function
     ) -> F:
         """A new Function of `V`. One row of values serves all components."""
-        function = kind(self.V, x=blank_vector(self.V), name=name)
+        function = self._nodes.new_function(name, kind=kind)
         values = np.broadcast_to(values, (self.count, values.shape[-1]))
         self._components.scatter(values, function.x.array)
         return function
 
     def owned(self, values: np.ndarray) -> np.ndarray:
         """Values in the order of the owned unknowns of `V`."""
-        local = np.empty((self._components.local_size, self.count))
+        local = np.empty(self._nodes.size)
         self._components.scatter(values, local)
-        return local[: owned_count(self.V)].ravel()
+        return local[: self._nodes.owned]
 
     def values_of(self, owned: np.ndarray) -> np.ndarray:
         """The inverse of `owned`."""
-        vector = blank_vector(self.V)
-        vector.array[: len(owned)] = owned
-        vector.scatter_forward()
-        return self._components.gather(vector.array.real)
+        return self._components.gather(self._nodes.with_ghosts(np.asarray(owned.real, float)))
 
     def check(self, out: Any) -> None:
         """Raise unless `out` is None or a Function that can take a sample."""
@@ -87,12 +82,10 @@ class Output:
             return self.new(values, "X")
         if out.function_space._cpp_object is self.V._cpp_object:
             self._components.scatter(values, out.x.array)
-        elif self.writes(out):
-            array: np.ndarray = self.new(values, "X").x.array
-            out.x.array[cell_dofs(out.function_space)] = array[cell_dofs(self.V)]
         else:
-            out.interpolate(self.new(values, "X"))
-            out.x.scatter_forward()
+            assign(out, self.new(values, "X"))
+            if not self.writes(out):
+                out.x.scatter_forward()
         return out
 
     def _check_function(self, out: Any) -> None:

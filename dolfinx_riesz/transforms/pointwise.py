@@ -6,16 +6,18 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.arrays import as_array, as_floats
 from dolfinx_riesz._runtime.collective import collective, require_same, total
-from dolfinx_riesz.discretization.spaces import blank_vector
-from dolfinx_riesz.transforms.nodes import Nodes, Transfer
+from dolfinx_riesz.discretization.nodes import Nodes
+from dolfinx_riesz.discretization.spaces import same_mesh
+from dolfinx_riesz.discretization.transfer import Transfer
 
-# For each mesh, and each kind of part: the collapsed C++ space, and its Python face while in use.
-# A strong reference to the latter would keep the mesh alive.
+# For each mesh, and each kind of part: the collapsed C++ space, and its Python wrapper while it is
+# in use. A strong reference to the latter would keep the mesh alive.
 _COLLAPSED: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
 
 
@@ -38,12 +40,28 @@ def real_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
+class Operand(Nodes):
+    """`X` or `out`: a Function whose degrees of freedom are values at points, with its nodes."""
+
+    def __init__(self, function: Any, name: str) -> None:
+        _check_function(function, name)
+        super().__init__(function.function_space)
+        self.function: fem.Function = function
+        self.shape: tuple[int, ...] = function.ufl_shape
+
+    def fits(self, shape: tuple[int, ...]) -> bool:
+        """Whether an array of this shape has one number for each stored component."""
+        return shape in (self.shape, (self.components,)) and np.prod(shape) == self.components
+
+
 class Pointwise:
     """The checked `X`, `sigma` and `out` of a transform. Only `apply` communicates."""
 
     def __init__(self, X: Any, sigma: Any, out: Any) -> None:
-        self.source = Nodes(X, "X")
-        self.target = self.source if out is None else Nodes(out, "out")
+        self.source = Operand(X, "X")
+        self.target = self.source if out is None else Operand(out, "out")
+        if not same_mesh(self.source.space.mesh, self.target.space.mesh):
+            raise ValueError("out lives on another mesh than X. Create it in a space on X's mesh.")
         self._transfer = Transfer(self.source, self.target)
         self._sigma = _checked_sigma(sigma, self.source)
         self._out = out
@@ -74,16 +92,37 @@ class Pointwise:
         require_same(comm, X=source, out=out, sigma=self._sigma, **arguments)
         if self._out is None:
             V = _collapsed(source) if source.is_part else source.space
-            target = Nodes(fem.Function(V, x=blank_vector(V), name=name), "out")
+            target = Operand(Nodes(V).new_function(name), "out")
             transfer = Transfer(source, target)
-        slots, sample = transfer.read()
+        slots, sample = transfer.read(source.function)
         with collective(comm):
             values = transform(_scores(sample, self._sigma))
-        target.write(slots, values.ravel())
+        target.write(target.function, slots, values.ravel())
         return target.function
 
 
-def _checked_sigma(given: Any, source: Nodes) -> np.ndarray:
+def _check_function(function: Any, name: str) -> None:
+    if not isinstance(function, fem.Function):
+        raise TypeError(
+            f"{name} must be a dolfinx.fem.Function, not {type(function).__name__}. Pass a sample "
+            "such as field.sample(seed), a Function of your own, or a part such as w.sub(0)."
+        )
+    element = function.ufl_element()
+    if element.is_mixed:
+        raise ValueError(f"{name} lies in a mixed space. Pass one part, such as {name}.sub(0).")
+    if not element.is_quadrature and not (
+        function.function_space.element.interpolation_ident
+        and element.map_type == basix.MapType.identity
+    ):
+        raise ValueError(
+            f"The degrees of freedom of {name}, in {element}, are not values at points. Use a "
+            "Lagrange, DG or quadrature space."
+        )
+    if function.dtype not in (np.float64, np.complex128):
+        raise ValueError(f"{name} holds {function.dtype} values. Create it in double precision.")
+
+
+def _checked_sigma(given: Any, source: Operand) -> np.ndarray:
     sigma = real_array("sigma", given)
     if sigma.shape != () and not source.fits(sigma.shape):
         raise ValueError(

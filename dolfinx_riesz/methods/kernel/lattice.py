@@ -12,8 +12,7 @@ from dolfinx import fem
 from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import bulky
 from dolfinx_riesz._runtime.lanes import chunks
-from dolfinx_riesz.discretization.cell_keys import cell_keys
-from dolfinx_riesz.discretization.philox import u64
+from dolfinx_riesz.discretization.cell_keys import cell_keys, keys_from_cells
 from dolfinx_riesz.geometry.cells import bounding_box, cell_nodes, coordinate_element
 from dolfinx_riesz.geometry.geodesics.simplices import clamp, connect, measures
 from dolfinx_riesz.geometry.geodesics.subdivision import subdivide
@@ -58,9 +57,7 @@ class Lattice:
         self.cell_keys, nodes, order = (gather(comm, array) for array in (keys, nodes, order))
 
         # Nodes on the two sides of a crack share a position, but not their cells.
-        names = np.full(len(x), 2**64 - 1, u64)
-        slots = np.arange(1, nodes.shape[1] + 1, dtype=u64) * u64(0xD1B54A32D192ED03)
-        np.minimum.at(names, np.take_along_axis(nodes, order, 1), self.cell_keys[:, None] + slots)
+        names = keys_from_cells(len(x), nodes, self.cell_keys, order)
         ranking = np.lexsort([names, _z_order(x)])
         self.vertex = np.argsort(ranking).astype(np.int32)
         self.owned = self.vertex[slice(*index_map.local_range)]
