@@ -18,6 +18,7 @@ from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.solvers.accuracy import Accuracy
 from dolfinx_riesz.solvers.batched import BatchedSolver
 from dolfinx_riesz.solvers.planning import deal
+from dolfinx_riesz.solvers.scaling import solve_scaled
 from dolfinx_riesz.solvers.systems import Solver, Team
 
 #: How many values this rank has solved for, as a count of its work.
@@ -79,15 +80,17 @@ class ShiftedSum:
 
     def __call__(self, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         """Apply the sum to a block."""
-        out = self._levelled(self._sum, self._rebalanced(self._means, b), accuracy)
+        out = self._with_parts_scaled(self._sum, self._rebalanced(self._means, b), accuracy)
         return out if self._varying else self._anchors.pin(out)
 
     def transpose(self, v: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         """Apply the transposed sum to any one block. The result has zero means."""
         if self._varying:
-            return self._means.pin(self._levelled(self._transposed_sum, v, accuracy))
+            return self._means.pin(self._with_parts_scaled(self._transposed_sum, v, accuracy))
         loads = self._rebalanced(self._means, self._anchors.balance(v.copy()))
-        return self._means.pin(self._levelled(self._sum, loads, accuracy))  # a symmetric map
+        return self._means.pin(
+            self._with_parts_scaled(self._sum, loads, accuracy)
+        )  # a symmetric map
 
     def iterations(self) -> list[int]:
         """The iterations of the latest solve for each shift, smallest first; 0 if direct."""
@@ -112,14 +115,13 @@ class ShiftedSum:
         """Balancing a uniform load leaves only roundoff, for which L u = b has no solution."""
         return anchors.balance(np.ascontiguousarray(b)) if self._singular else b
 
-    def _levelled(
+    def _with_parts_scaled(
         self, act: Callable[[np.ndarray, Accuracy], np.ndarray], b: np.ndarray, accuracy: Accuracy
     ) -> np.ndarray:
-        """Bring separate parts to one level, as an iteration would not notice a faint one."""
+        """Give separate parts one magnitude, as an iteration would not notice a faint one."""
         if self._parts is None:
             return act(b, accuracy)
-        powers = self._parts.exponents(b)
-        return np.ldexp(act(np.ldexp(b, -powers), accuracy), powers)
+        return solve_scaled(lambda loads: act(loads, accuracy), b, self._parts.exponents(b))
 
     def _transposed_sum(self, v: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         v = self.team.spread(v)

@@ -28,12 +28,13 @@ from dolfinx_riesz.solvers.multigrid.hierarchy import coarsen
 from dolfinx_riesz.solvers.multigrid.product import Product
 from dolfinx_riesz.solvers.multigrid.spectrum import measure
 from dolfinx_riesz.solvers.options import PREFIX, Options
+from dolfinx_riesz.solvers.scaling import solve_scaled
 
 _WIDTHS = 2, 4, LANES  # A few columns cost about half of a whole block.
 # Past this ratio of the cycle's spectrum, one KSP of conjugate gradients for each load is better.
 _WORST_CONDITION = 2500
 _TIGHTEST = 1e-15
-_SAFE_POWER = 24  # of 2, up to which a load needs no scaling
+_SAFE_EXPONENT = 24  # of 2, up to which a load needs no scaling
 # Progress is checked while it is still well above roundoff.
 _CHECKED_REDUCTION = 1e-6
 
@@ -84,16 +85,31 @@ class MultigridSolver:
 
     def solve(self, shift: complex, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         """(L + shift M)⁻¹ b, with the error cut by `accuracy.energy` whatever b is."""
-        count, zeros = b.shape[1], (0.0,) * (width := min(w for w in _WIDTHS if w >= b.shape[1]))
-        loads, x = padded(b, width), work_array(len(b), width)
+        count = b.shape[1]
+        width = min(w for w in _WIDTHS if w >= count)
+        loads = padded(b, width)
         # Single precision has a short range, and the loads are in the mesh's units.
-        powers = np.frexp(np.sqrt(total(self._comm, kernels.dots(zeros, loads, loads))))[1]
-        powers[np.abs(powers) < _SAFE_POWER] = 0
-        loads = np.ldexp(loads, -powers) if powers.any() else loads
-        rung = int(self._ladder.searchsorted(shift.real, "right")) - 1
+        squares = total(self._comm, kernels.dots((0.0,) * width, loads, loads))
+        exponents = np.frexp(np.sqrt(squares))[1]
+        exponents[np.abs(exponents) < _SAFE_EXPONENT] = 0
+        reduction = max(accuracy.energy, _TIGHTEST)
+        x = solve_scaled(partial(self._solve_checked, shift.real, reduction), loads, exponents)
+        return np.ascontiguousarray(x[:, :count])
+
+    def destroy(self) -> None:
+        """Free PETSc's objects."""
+        for item in (self._cycle, self._iteration, self._multiply):
+            if item is not None:
+                item.destroy()
+        self._cycle = self._iteration = None
+
+    def _solve_checked(self, shift: float, reduction: float, b: np.ndarray) -> np.ndarray:
+        """Iterate, and try again with more caution if the residual fell too slowly."""
+        x = work_array(*b.shape)
+        rung = int(self._ladder.searchsorted(shift, "right")) - 1
         for _ in range(4):
-            if self._iterate(shift.real, rung, max(accuracy.energy, _TIGHTEST), loads, x):
-                return np.ascontiguousarray((np.ldexp(x, powers) if powers.any() else x)[:, :count])
+            if self._iterate(shift, rung, reduction, b, x):
+                return x
             # Roundoff is the likelier cause, and then a mode that the measurement missed.
             if self._dtype is np.float64:
                 self._interval.lowest[rung] /= 2
@@ -103,13 +119,6 @@ class MultigridSolver:
             "A shifted solve did not converge: multigrid makes less progress than it did at "
             'set-up. Use solver="batched" or "direct", or petsc_options={"ksp_type": "cg"}.'
         )
-
-    def destroy(self) -> None:
-        """Free PETSc's objects."""
-        for item in (self._cycle, self._iteration, self._multiply):
-            if item is not None:
-                item.destroy()
-        self._cycle = self._iteration = None
 
     def _build(self, dtype: type) -> bool | None:
         """Whether the cycle in this precision is worth using, or None if it is unsound."""
