@@ -24,7 +24,7 @@ def lasting(comm: MPI.Comm, purpose: str = "solvers") -> MPI.Comm:
 
 
 def lasting_split(comm: MPI.Comm, count: int, group: int) -> MPI.Comm:
-    """This rank's part of `comm`, in the one split into `count` groups. Collective likewise."""
+    """This rank's part of the one split of `comm` into `count` groups. Collective at first."""
     if count == 1:
         return lasting(comm)
     if (key := (_members(comm), count)) not in _SPLITS:

@@ -20,8 +20,8 @@ from dolfinx_riesz._runtime.communicators import lasting
 
 #: Seconds that a failed rank gives the others to fail as well.
 PATIENCE = 15.0
-_LEADS_TO_RANKS = "_comm", "function_space", "mesh", "comm"
-_MARK = "left_a_field_alone"  # on an error that other ranks may not share
+_ATTRIBUTES_TOWARDS_COMM = "_comm", "function_space", "mesh", "comm"
+_MARK = "raised_inside_a_field"  # on an error that other ranks may not share
 # Reductions that a failed rank has begun. Their buffers must stay until the others join in.
 _PENDING: list[tuple[MPI.Request, np.ndarray]] = []
 
@@ -32,12 +32,12 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     if comm.size == 1:
         yield
         return
-    alarm = lasting(comm, "failures")
+    failure_comm = lasting(comm, "failures")
     comm.Barrier()  # so that a late rank is not taken for one that has not failed
     try:
         yield
     except Exception:
-        if not _all_arrive(alarm):
+        if not _all_arrive(failure_comm):
             with suppress(Exception):
                 traceback.print_exc()
             _abort()
@@ -72,7 +72,7 @@ def all_succeeded(comm: MPI.Comm, error: BaseException | None) -> bool:
     _PENDING[:] = [*(entry for entry in _PENDING if not entry[0].Test()), (request, fine)]
     if not isinstance(hook := sys.excepthook, _Hook):
         hook = sys.excepthook = _Hook(sys.excepthook)
-    vars(error)[_MARK], hook.alarm = True, lasting(comm, "failures")
+    vars(error)[_MARK], hook.failure_comm = True, lasting(comm, "failures")
     return False
 
 
@@ -87,14 +87,14 @@ class _Hook:
 
     def __init__(self, previous: Callable[..., Any]) -> None:
         self._previous = previous
-        self.alarm: MPI.Comm = MPI.COMM_SELF
+        self.failure_comm: MPI.Comm = MPI.COMM_SELF
 
     def __call__(self, kind: Any, error: BaseException, trace: Any) -> None:
         self._previous(kind, error, trace)
         cause: BaseException | None = error
         while cause is not None and _MARK not in vars(cause):
             cause = cause.__context__
-        if cause is not None and not _all_arrive(self.alarm):
+        if cause is not None and not _all_arrive(self.failure_comm):
             _abort()
 
 
@@ -102,13 +102,13 @@ def _ranks_of(value: Any) -> MPI.Comm | None:
     """The communicator of a field, Function, space or mesh, or of the first in a list."""
     if isinstance(value, list | tuple) and len(value) and not hasattr(value, "mesh"):
         value = value[0]
-    for name in _LEADS_TO_RANKS:
+    for name in _ATTRIBUTES_TOWARDS_COMM:
         value = getattr(value, name, value)
     return value if isinstance(value, MPI.Comm) and value != MPI.COMM_NULL else None
 
 
-def _all_arrive(alarm: MPI.Comm) -> bool:
-    request, deadline = alarm.Ibarrier(), time.monotonic() + PATIENCE
+def _all_arrive(failure_comm: MPI.Comm) -> bool:
+    request, deadline = failure_comm.Ibarrier(), time.monotonic() + PATIENCE
     while not request.Test():
         if time.monotonic() > deadline:
             return False

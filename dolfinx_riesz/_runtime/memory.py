@@ -103,9 +103,9 @@ def _room_in_control_groups(root: Path) -> Iterator[float]:
         else:
             continue
         relative = Path(group.lstrip("/"))
-        for level in (relative, *relative.parents):
-            folder = root / "sys/fs/cgroup" / mount / level
-            with suppress(OSError, ValueError):  # No such level, or the limit is "max".
+        for ancestor in (relative, *relative.parents):
+            folder = root / "sys/fs/cgroup" / mount / ancestor
+            with suppress(OSError, ValueError):  # No such group, or the limit is "max".
                 limit, used = (float((folder / name).read_text()) for name in names[:2])
                 reclaimable = 0.0
                 with suppress(OSError):

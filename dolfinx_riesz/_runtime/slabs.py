@@ -68,7 +68,7 @@ class Slabs:
                     write(slab.tobytes())
             except Exception as error:  # The other ranks still have to be heard out.
                 failure = error
-        _share(self._comm, failure)
+        _raise_on_all(self._comm, failure)
 
     def read(self, read: Callable[[int], bytes], dtype: Any) -> np.ndarray:
         """This rank's slab of numbers, for which rank 0 asks `read` for so many bytes in turn."""
@@ -85,7 +85,7 @@ class Slabs:
                 failure = error
             if rank:
                 comm.Send(slab, rank)
-        _share(self._comm, failure)
+        _raise_on_all(self._comm, failure)
         return mine
 
     def _swap(self, rows: np.ndarray, to: np.ndarray, origin: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ class Slabs:
         return arrived
 
 
-def _share(comm: MPI.Comm, failure: Exception | None) -> None:
+def _raise_on_all(comm: MPI.Comm, failure: Exception | None) -> None:
     with collective(comm):
         if failure is not None:
             raise failure

@@ -174,7 +174,7 @@ class Statistics:
             raise ValueError(f"{what} needs at least {count} sample(s). Call add(X) first.")
 
     def _function(self, values: np.ndarray, name: str) -> fem.Function:
-        function = self._nodes.new_function(name, values.dtype)
+        function: fem.Function = self._nodes.new_function(name, values.dtype)
         function.x.array[:] = values
         return function
 

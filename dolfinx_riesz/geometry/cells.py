@@ -50,7 +50,7 @@ def volume_factors(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndar
 
 @strict_kernel
 def _simplex_factors(x: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """The same for straight simplices. A solid has too many of them for NumPy's temporaries."""
+    """|det J| of straight simplices. A solid has too many of them for NumPy's temporaries."""
     sizes, e = np.empty(len(nodes)), np.empty((3, 3))
     for cell in range(len(nodes)):
         for edge in range(nodes.shape[1] - 1):
@@ -70,7 +70,7 @@ def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
 
 
 def diameter(mesh: Mesh) -> float:
-    """The diagonal of that box. Collective."""
+    """The diagonal of the `bounding_box`. Collective."""
     lower, upper = bounding_box(mesh)
     return float(np.linalg.norm(upper - lower))
 

@@ -30,7 +30,7 @@ _NEWTON_STEPS = 12
 _CHUNK = 1 << 15  # points; keeps temporaries at tens of megabytes
 # How far a point is moved towards its hint, to learn which side of a facet it means.
 _NUDGE = 1e-3
-#: No regular mesh has two cells level in this direction, so it breaks ties on any partition.
+#: No regular mesh has two cells equally far in this direction, so it breaks ties on any partition.
 GENERIC_DIRECTION = np.array([1, np.pi, np.e])
 
 
@@ -183,17 +183,19 @@ def _candidates(mesh: Mesh, x: np.ndarray, slack: float) -> Iterator[tuple[np.nd
     lower, upper = cell_boxes(mesh)
     size = np.linalg.norm(upper - lower, axis=1)
     bulge = 0.25 * (compat.coordinate_map(mesh).degree > 1)
-    reach = (slack + bulge) * size + _roundoff(upper, size)
-    near = np.all(upper + reach[:, None] >= x.min(axis=0, initial=np.inf), axis=1) & np.all(
-        lower - reach[:, None] <= x.max(axis=0, initial=-np.inf), axis=1
+    padding = (slack + bulge) * size + _roundoff(upper, size)
+    near = np.all(upper + padding[:, None] >= x.min(axis=0, initial=np.inf), axis=1) & np.all(
+        lower - padding[:, None] <= x.max(axis=0, initial=-np.inf), axis=1
     )
     # A tree pads all its boxes alike, so cells of very different sizes get different trees.
-    classes = np.floor(np.log2(np.maximum(reach, 1e-3 * np.median(np.r_[size, 0]) or 1e-300)) / 2)
+    classes = np.floor(np.log2(np.maximum(padding, 1e-3 * np.median(np.r_[size, 0]) or 1e-300)) / 2)
     for value in np.unique(classes[near]):
         cells = np.flatnonzero(near & (classes == value)).astype(np.int32)
         # DOLFINx reads out of bounds when a point misses a tree that has only one box.
         cells = np.repeat(cells, 2) if len(cells) == 1 else cells
-        tree = geometry.bb_tree(mesh, mesh.topology.dim, entities=cells, padding=reach[cells].max())
+        tree = geometry.bb_tree(
+            mesh, mesh.topology.dim, entities=cells, padding=padding[cells].max()
+        )
         for chunk in chunks(len(x), _CHUNK):
             hits = geometry.compute_collisions_points(tree, np.ascontiguousarray(x[chunk]))
             rows = np.repeat(np.arange(chunk.start, chunk.stop), np.diff(hits.offsets))

@@ -17,10 +17,10 @@ from dolfinx_riesz.geometry.geodesics.wavefront import CENTRE, OFFSET
 from dolfinx_riesz.maps.base import Effort, Loads, RandomMap, VarianceEstimate
 from dolfinx_riesz.methods.kernel.bands import Bands, row_variances
 from dolfinx_riesz.methods.kernel.clusters import build_tree
-from dolfinx_riesz.methods.kernel.lattice import Lattice, gather
 from dolfinx_riesz.methods.kernel.moments import pass_down, sum_up
 from dolfinx_riesz.methods.kernel.source_noise import SourceNoise
 from dolfinx_riesz.methods.kernel.sources import cut_pieces, singular_terms
+from dolfinx_riesz.methods.kernel.triangulation import Triangulation, gather
 
 #: The most nodes that a field may have, by dimension. In 2D and 3D that takes about 10 GB.
 MAX_NODES = {1: 500_000, 2: 500_000, 3: 200_000}
@@ -47,7 +47,7 @@ class KernelMap(RandomMap):
     ) -> None:
         self.comm = comm = space.mesh.comm
         d = space.mesh.topology.dim
-        self.lattice = lattice = Lattice(space, straight=straight)
+        self.lattice = lattice = Triangulation(space, straight=straight)
         mesh = lattice.mesh
         self._alpha = self._everywhere(d / 2 - hurst)
         self._amplitude = amplitude * lattice.extent**hurst  # The lattice has extent one.

@@ -7,4 +7,5 @@ class Accuracy(NamedTuple):
     """The same demand in the terms of each iterative solver. A direct one ignores it."""
 
     residual: float  #: For a KSP: the residual's norm over the load's.
-    energy: Any  #: For multigrid: the error's energy norm over the solution's; for a sum, by shift.
+    #: For multigrid: the error's energy norm over the solution's. A sum takes one for each shift.
+    energy: Any

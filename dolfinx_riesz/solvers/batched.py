@@ -12,7 +12,14 @@ from dolfinx_riesz.solvers.cholesky.solve import solve_in_place
 
 
 class BatchedSolver:
-    """Direct solves whose rows are in elimination order. Nothing here communicates."""
+    """Direct solves whose rows are in elimination order. Nothing here communicates.
+
+    Args:
+        pattern: The elimination order and the structure of the factors.
+        L, M: The whole matrices, in one pattern.
+        grounded: From `Pencil.grounded`: for each row, up to which shift 1 is added to its
+            diagonal entry, because the shift is too small to make the matrix definite.
+    """
 
     def __init__(
         self, pattern: Pattern, L: sparse.csr_array, M: sparse.csr_array, grounded: np.ndarray
@@ -26,7 +33,7 @@ class BatchedSolver:
         self._grounded = np.flatnonzero(np.isin(pattern.slots, slots))
         order = slots.argsort()
         places = order[slots.searchsorted(pattern.slots[self._grounded], sorter=order)]
-        self._drowned = grounded[grounded >= 0][places]
+        self._negligible_shifts = grounded[grounded >= 0][places]
         self._factors: dict[complex, np.ndarray] = {}
         self._work = empty_block(len(pattern.order))
         self.iterations: dict[complex, int] = {}
@@ -52,7 +59,7 @@ class BatchedSolver:
         return np.ascontiguousarray(x[:, :width])
 
     def can_invert(self, pairs: np.ndarray) -> bool:
-        """Whether `invert` reaches all the entries (i, j) in `pairs`."""
+        """Whether `invert` gives all the entries (i, j) in `pairs`."""
         return bool(np.all(slots_of(self._pattern.panels, self._position[pairs]) >= 0))
 
     def invert(self, shift: float, b: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -94,5 +101,5 @@ class BatchedSolver:
 
     def _entries(self, shift: complex) -> np.ndarray:
         entries = self._L + shift * self._M
-        entries[self._grounded] += abs(shift) <= self._drowned
+        entries[self._grounded] += abs(shift) <= self._negligible_shifts
         return entries

@@ -21,17 +21,17 @@ class Solution(NamedTuple):
 
     x: np.ndarray
     squares: np.ndarray  #: Of each column of b.
-    lengths: np.ndarray
-    turns: np.ndarray
+    lengths: np.ndarray  #: The step lengths α.
+    betas: np.ndarray  #: How much of each direction the next one keeps.
 
     def log_forms(self) -> np.ndarray:
         """bᵀ log(A) b for each column, by Gauss quadrature on the iteration's Lanczos matrix."""
         from scipy.linalg import eigh_tridiagonal
 
         forms = np.zeros(len(self.squares))
-        for column, (lengths, turns) in enumerate(zip(self.lengths.T, self.turns.T, strict=True)):
+        for column, (lengths, betas) in enumerate(zip(self.lengths.T, self.betas.T, strict=True)):
             if steps := np.count_nonzero(lengths):
-                a, b = lengths[:steps], turns[: steps - 1]
+                a, b = lengths[:steps], betas[: steps - 1]
                 values, vectors = eigh_tridiagonal(1 / a + np.r_[0, b / a[:-1]], b**0.5 / a[:-1])
                 forms[column] = vectors[0] ** 2 @ np.log(values)
         return self.squares * forms
@@ -60,8 +60,8 @@ def conjugate_gradients(
         x += length * direction
         residual -= length * image
         previous, squares = squares, inner(residual, residual)
-        turn = np.divide(squares, previous, out=np.zeros(len(first)), where=active)
-        direction = residual + turn * direction
-        steps.append((length, turn))
-    lengths, turns = np.reshape(steps, (len(steps), 2, len(first))).transpose(1, 0, 2)
-    return Solution(x, first, lengths, turns)
+        beta = np.divide(squares, previous, out=np.zeros(len(first)), where=active)
+        direction = residual + beta * direction
+        steps.append((length, beta))
+    lengths, betas = np.reshape(steps, (len(steps), 2, len(first))).transpose(1, 0, 2)
+    return Solution(x, first, lengths, betas)

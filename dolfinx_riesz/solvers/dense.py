@@ -16,13 +16,13 @@ _OVERLAP = 30.0  # Two windows meet in the widest gap within this factor of thei
 
 
 def all_pairs(
-    L: sparse.csr_array, M: sparse.csr_array, sizes: np.ndarray, floating: np.ndarray
+    L: sparse.csr_array, M: sparse.csr_array, magnitudes: np.ndarray, floating: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ascending eigenvalues and M-orthonormal vectors, less the constants.
 
-    For each row, `sizes` is about L's diagonal, and `floating` says whether to leave out the lowest
-    mode of its connected part. The parts are solved apart, so that the roundoff of a large one
-    stays out of a small one.
+    For each row, `magnitudes` is about L's diagonal, and `floating` says whether to leave out the
+    lowest mode of its connected part. The parts are solved apart, so that the roundoff of a large
+    one stays out of a small one.
     """
     from scipy.sparse.csgraph import connected_components
 
@@ -31,9 +31,9 @@ def all_pairs(
     found = []
     for rows in parts:
         stiffness, mass = L[rows][:, rows], M[rows][:, rows]
-        vectors = _vectors(stiffness, mass, sizes[rows] / mass.diagonal())[
-            :, int(floating[rows[0]]) :
-        ]
+        vectors = _vectors(stiffness, mass, magnitudes[rows] / mass.diagonal())
+        if floating[rows[0]]:
+            vectors = vectors[:, 1:]
         vectors /= np.sqrt(np.einsum("ik,ik->k", vectors, mass @ vectors))
         found.append((np.einsum("ik,ik->k", vectors, stiffness @ vectors), vectors))
     values = np.concatenate([part for part, _ in found])
@@ -45,7 +45,7 @@ def all_pairs(
 
 
 def _vectors(L: sparse.csr_array, M: sparse.csr_array, quotients: np.ndarray) -> np.ndarray:
-    """Those of one connected part, from the lowest mode up, in any scaling."""
+    """The eigenvectors of one connected part, from the lowest mode up, in any scaling."""
     # The lower end is Weyl's estimate in 2D. Far below it, roundoff in L itself sets the accuracy.
     low, high = 1 / np.sum(1 / quotients), quotients.max()
     windows = max(1, math.ceil(math.log(high / low, _WINDOW)))

@@ -90,12 +90,12 @@ class Problem:
             return math.inf
         rounds = -(-shifts // groups)
         if solver == "iterative":
-            helpers = min(self.ranks / groups, max(1, self.size / _SMALLEST_SHARE))
+            useful_ranks = min(self.ranks / groups, max(1, self.size / _SMALLEST_SHARE))
             if not self.cycles:
-                return (_SAMPLES + 8) * rounds * _KSP_PER_ENTRY * self.entries / helpers
+                return (_SAMPLES + 8) * rounds * _KSP_PER_ENTRY * self.entries / useful_ranks
             solve = _CYCLES_PER_UNKNOWN * self.size + _CYCLES_PER_ENTRY * self.entries
             work = _HIERARCHY_PER_ENTRY * self.entries + _SAMPLES * rounds * solve
-            return _HIERARCHY + work / helpers
+            return _HIERARCHY + work / useful_ranks
         factor = _FACTOR_PER_ENTRY[solver] * self.fill + _SECONDS_PER_FLOP * self.flops
         share = max(shifts / groups, LANES / _SAMPLES) if solver == "batched" else rounds
         solves = _SAMPLES * share * _SOLVE_PER_ENTRY[solver] * self.fill

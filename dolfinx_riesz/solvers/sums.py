@@ -156,7 +156,10 @@ class ShiftedSum:
         for turn, out in zip(turns, sums, strict=True):
             for number, block in team.collect_blocks(out, turn).items():
                 target = result[:, LANES * number : LANES * (number + 1)]
-                np.add(target, block, out=target) if number in filled else np.copyto(target, block)
+                if number in filled:
+                    target += block
+                else:
+                    target[:] = block
                 filled.add(number)
         return np.ascontiguousarray(result[:, :width])
 

@@ -105,10 +105,8 @@ class ShiftedSystems:
             )
         free_dropped(comm)
         entries = int(total(comm, pencil.M.nnz))
-        work = (
-            self._fill_factor * x for x in typical_factor(pencil.size, entries, pencil.dimension)
-        )
-        fill, flops = work
+        fill, flops = typical_factor(pencil.size, entries, pencil.dimension)
+        fill, flops = self._fill_factor * fill, self._fill_factor * flops
         cycles, memory = not paired and not options.given, free_memory(comm)
         self._problem = Problem(pencil.size, entries, fill, flops, comm.size, memory, cycles)
         self.solver = self._choose(shifts, paired) if solver == "auto" else solver
@@ -150,7 +148,7 @@ class ShiftedSystems:
     def inverting_team(
         self, team: Team, pairs: np.ndarray, shifts: int, seconds: float
     ) -> Team | None:
-        """A batched team that reaches each rank's entries (i, j) of an inverse.
+        """A batched team that gives each rank's entries (i, j) of an inverse.
 
         It is `team` if that will do, and otherwise one that is set up for the purpose, if it fits
         and would take at most about `seconds`.

@@ -1,4 +1,4 @@
-"""One face for SciPy's two kinds of distribution object. Nothing here communicates."""
+"""One interface to SciPy's two kinds of distribution object. Nothing here communicates."""
 
 import warnings
 from collections.abc import Iterator

@@ -19,7 +19,7 @@ def lognormal(X: Any, mean: Any, std: Any, *, sigma: float = 1.0) -> ufl.core.ex
         X: A scalar sample with mean 0 and standard deviation `sigma` at every point, as from a
             `MaternField` or from `normalized(pointwise=True)`. The result follows changes to it.
         mean: Positive: a number, Function or UFL expression.
-        std: At least 0, likewise.
+        std: At least 0: a number, Function or UFL expression.
         sigma: The standard deviation of X.
     """
     if getattr(X, "ufl_shape", None) != ():

@@ -11,6 +11,7 @@ from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.transforms.distributions import Distribution
 from dolfinx_riesz.transforms.pointwise import Pointwise, communicator
+from dolfinx_riesz.transforms.quantile_table import QuantileTable
 from dolfinx_riesz.transforms.quantiles import (
     FARTHEST,
     continuous_quantiles,
@@ -18,12 +19,11 @@ from dolfinx_riesz.transforms.quantiles import (
     is_direct,
 )
 from dolfinx_riesz.transforms.steps import discrete_steps
-from dolfinx_riesz.transforms.table import Table
 
 _MOST_KEPT = 64
-# How many deviations a table covers. One value in a million lies beyond the shorter reach, which is
+# How many deviations a table covers. One value in a million lies beyond the shorter one, which is
 # for a tail whose quantiles must be searched for: tabulating that of skewnorm would take minutes.
-_LONG_REACH, _SHORT_REACH = 8.5, 4.75
+_LONG_TABLE, _SHORT_TABLE = 8.5, 4.75
 
 
 class _Prepared(NamedTuple):
@@ -76,55 +76,59 @@ def marginal(
         pointwise = Pointwise(X, sigma, out)
         pointwise.require_equal_shapes()
         given, count = distribution, pointwise.source.components
-        laws = [Distribution(x) for x in (given if isinstance(given, list | tuple) else [given])]
-        if len(laws) not in (1, count):
+        distributions = [
+            Distribution(x) for x in (given if isinstance(given, list | tuple) else [given])
+        ]
+        if len(distributions) not in (1, count):
             raise ValueError(
-                f"distribution lists {len(laws)} entries. Give one distribution, or one for each "
-                f"of the {count} components of X."
+                f"distribution lists {len(distributions)} entries. Give one distribution, or one "
+                f"for each of the {count} components of X."
             )
-        pairs = [(law, _prepared(law)) for law in laws]
+        pairs = [(each, _prepared(each)) for each in distributions]
 
     def transform(z: np.ndarray) -> np.ndarray:
-        columns = z.clip(-FARTHEST, FARTHEST, out=z).reshape(-1, len(laws)).T
+        columns = z.clip(-FARTHEST, FARTHEST, out=z).reshape(-1, len(distributions)).T
         values = [_quantiles(*pair, column) for pair, column in zip(pairs, columns, strict=True)]
         return values[0] if len(values) == 1 else np.stack(values, axis=1)
 
-    names = [f"{law.name}, quartiles {[f'{x:.6g}' for x in p.probes[3:12:4]]}" for law, p in pairs]
+    names = [
+        f"{each.name}, quartiles {[f'{x:.6g}' for x in p.probes[3:12:4]]}" for each, p in pairs
+    ]
     return pointwise.apply(transform, "marginal", distribution=names)
 
 
-def _quantiles(law: Distribution, prepared: _Prepared, z: np.ndarray) -> np.ndarray:
+def _quantiles(distribution: Distribution, prepared: _Prepared, z: np.ndarray) -> np.ndarray:
     values = prepared.fast(np.ascontiguousarray(z))
     if (missing := np.isnan(values)).any():
-        values[missing] = prepared.exact(law, z[missing])
+        values[missing] = prepared.exact(distribution, z[missing])
     return values
 
 
-def _prepared(law: Distribution) -> _Prepared:
+def _prepared(distribution: Distribution) -> _Prepared:
     """The kept table for this distribution, or a new one."""
-    prepared = _KEPT.pop(law.name, None)
-    if prepared is None or not (law.standard or _matches(law, prepared)):
-        prepared = _prepare(law)
-    _KEPT[law.name] = prepared
+    prepared = _KEPT.pop(distribution.name, None)
+    if prepared is None or not (distribution.standard or _matches(distribution, prepared)):
+        prepared = _prepare(distribution)
+    _KEPT[distribution.name] = prepared
     if len(_KEPT) > _MOST_KEPT:
         del _KEPT[next(iter(_KEPT))]
     return prepared
 
 
-def _matches(law: Distribution, prepared: _Prepared) -> bool:
-    now = law.tail(prepared.probes, upper=False)
+def _matches(distribution: Distribution, prepared: _Prepared) -> bool:
+    now = distribution.tail(prepared.probes, upper=False)
     return np.array_equal(now, prepared.probabilities, equal_nan=True)
 
 
-def _prepare(law: Distribution) -> _Prepared:
-    law.median()  # It refuses bad parameters.
-    probes = law.quantile(np.arange(1, 16) / 16, upper=False)
-    probabilities = law.tail(probes, upper=False)
-    if law.is_discrete():
-        return _Prepared(discrete_steps(law), discrete_quantiles, probes, probabilities)
+def _prepare(distribution: Distribution) -> _Prepared:
+    distribution.median()  # It refuses bad parameters.
+    probes = distribution.quantile(np.arange(1, 16) / 16, upper=False)
+    probabilities = distribution.tail(probes, upper=False)
+    if distribution.is_discrete():
+        return _Prepared(discrete_steps(distribution), discrete_quantiles, probes, probabilities)
     ends = [
-        side * (_LONG_REACH if is_direct(law, side * _LONG_REACH) else _SHORT_REACH)
+        side * (_LONG_TABLE if is_direct(distribution, side * _LONG_TABLE) else _SHORT_TABLE)
         for side in (-1, 1)
     ]
-    table = Table(partial(continuous_quantiles, law), *ends)
+    table = QuantileTable(partial(continuous_quantiles, distribution), *ends)
     return _Prepared(table, continuous_quantiles, probes, probabilities)

@@ -55,22 +55,22 @@ def _continuous(distribution: Distribution, q: np.ndarray, upper: bool) -> np.nd
     ends = np.clip(distribution.support(), -_LARGEST, _LARGEST)
     x = np.full(len(q), np.nan) if distribution.searches else distribution.quantile(q, upper)
     x = np.where(np.isfinite(x), x.clip(*ends), np.nan)
-    lost = np.isnan(x)
-    if lost.any():
-        x[lost] = distribution.median()
+    missing = np.isnan(x)
+    if missing.any():
+        x[missing] = distribution.median()
     agree = _agrees(distribution, x, q, upper)
     if agree.all():
         return x
-    doubtful, q = np.flatnonzero(~agree), q[~agree]
+    disagreeing, q = np.flatnonzero(~agree), q[~agree]
     found = _least(
-        lambda rows, at: _reached(distribution, _number(at), q[rows], upper),
-        _ordinal(x[doubtful]),
+        lambda rows, at: _is_at_or_above(distribution, _number(at), q[rows], upper),
+        _ordinal(x[disagreeing]),
         *_ordinal(ends),
-        step=_BINADE if lost.any() else 16,
+        step=_BINADE if missing.any() else 16,
     )
     step = _number(np.stack([found - 1, found]))
-    better = lost[doubtful] | _is_resolved(distribution, step, q, upper)
-    x[doubtful[better]] = step[1, better]
+    better = missing[disagreeing] | _is_resolved(distribution, step, q, upper)
+    x[disagreeing[better]] = step[1, better]
     return x
 
 
@@ -97,14 +97,16 @@ def _discrete(distribution: Distribution, q: np.ndarray, upper: bool) -> np.ndar
     guess = np.full(len(q), np.nan) if distribution.searches else distribution.quantile(q, upper)
     guess = np.where(np.isfinite(guess), guess, distribution.median()).clip(*ends)
     return _least(
-        lambda rows, at: _reached(distribution, at.astype(float), q[rows], upper),
+        lambda rows, at: _is_at_or_above(distribution, at.astype(float), q[rows], upper),
         guess.astype(np.int64),
         *ends.astype(np.int64),
         step=1,
     ).astype(float)
 
 
-def _reached(distribution: Distribution, x: np.ndarray, q: np.ndarray, upper: bool) -> np.ndarray:
+def _is_at_or_above(
+    distribution: Distribution, x: np.ndarray, q: np.ndarray, upper: bool
+) -> np.ndarray:
     """Whether x is at or above the quantile. A tail that is NaN counts as 0."""
     tail = distribution.tail(x, upper)
     return ~(tail > q) if upper else tail >= q

@@ -60,13 +60,13 @@ def discrete_steps(distribution: Distribution) -> Steps:
 
 def _end(distribution: Distribution, upper: bool) -> tuple[float, float]:
     """The last whole number to list on one side, and the probability beyond it."""
-    median, support, reach = distribution.median(), distribution.support(), 64
+    median, support, distance = distribution.median(), distribution.support(), 64
     while True:
-        end = float(np.clip(median + (reach if upper else -reach), *support))
+        end = float(np.clip(median + (distance if upper else -distance), *support))
         beyond = float(distribution.tail(end if upper else end - 1, upper))
         # A tail that is computed as 1 - F never falls below its rounding error.
         if end == support[upper] or (beyond < 1e-13 and distribution.mass(end) == 0):
             return end, 0.0
-        if reach >= (_MOST_SUMMED_STEPS if distribution.sums_masses() else _MOST_STEPS):
+        if distance >= (_MOST_SUMMED_STEPS if distribution.sums_masses() else _MOST_STEPS):
             return end, max(beyond, np.finfo(float).tiny)
-        reach *= 4
+        distance *= 4

@@ -113,11 +113,14 @@ def test_lobpcg(space, modes, constants):
     assert not [key for key in PETSc.Options().getAll() if key.startswith("riesz_")]
 
 
-@pytest.mark.parametrize("reach", [0.5, pytest.param(300, marks=pytest.mark.serial)])
-def test_lobpcg_gives_the_basis_of_shift_and_invert_on_any_ranks(reach):
+@pytest.mark.parametrize("correlation_range", [0.5, pytest.param(300, marks=pytest.mark.serial)])
+def test_lobpcg_gives_the_basis_of_shift_and_invert_on_any_ranks(correlation_range):
     fields = [
         dr.MaternField(
-            lagrange(cube(6, comm)), 1, reach, method=dr.Spectral(4, petsc_options=options)
+            lagrange(cube(6, comm)),
+            1,
+            correlation_range,
+            method=dr.Spectral(4, petsc_options=options),
         )
         for comm, options in ((COMM, LOBPCG), (MPI.COMM_SELF, ONE_SHIFT))
     ]

@@ -139,17 +139,20 @@ def images(act, rows):
     return np.vstack(COMM.allgather(np.hstack(blocks)))[:, : sum(counts)]
 
 
-@pytest.mark.parametrize("rung", [0, 11, 15])
-def test_the_cycle_is_symmetric_and_never_overshoots_across_ranks(rung):
+@pytest.mark.parametrize("bracket", [0, 11, 15])
+def test_the_cycle_is_symmetric_and_never_overshoots_across_ranks(bracket):
     with dr.RieszField(lagrange(scattered(9, 3)), 0.25, method=iterative()) as field:
         solver = solver_of(field)
-        shifts, depths = np.full(16, solver._ladder[rung]), np.full(16, solver._depths[rung])
+        shifts, depths = (
+            np.full(16, solver._measured_shifts[bracket]),
+            np.full(16, solver._depths[bracket]),
+        )
         rows = (solver._L + shifts[0] * solver._M).toarray()
         A = images(partial(solver._multiply, shifts), len(rows))
         B = images(partial(solver._cycle.apply, shifts, depths), len(rows))
     close(A, np.vstack(COMM.allgather(rows)), 1e-14)
     close(B, B.T, 1e-5)
-    values = np.sort(np.linalg.eigvals(B @ A).real)[int(rung == 0) :]  # without the constant
+    values = np.sort(np.linalg.eigvals(B @ A).real)[int(bracket == 0) :]  # without the constant
     assert 0.1 < values[0] < values[-1] < 1.001
 
 
@@ -209,4 +212,4 @@ def test_a_spectrum_that_was_misjudged_is_noticed(monkeypatch):
 def test_a_rank_holds_only_its_own_rows():
     V = lagrange(square(60))
     with dr.RieszField(V, 0.25, method=iterative()) as field:
-        assert solver_of(field)._cycle._levels[0].owned == V.dofmap.index_map.size_local
+        assert solver_of(field)._cycle._grids[0].owned == V.dofmap.index_map.size_local

@@ -7,32 +7,30 @@ from dolfinx_riesz.geometry.geodesics.heap import new_heap, pop, push
 from dolfinx_riesz.geometry.geodesics.sight import offer_by_sight
 from dolfinx_riesz.geometry.geodesics.simplices import BUCKET, Simplices
 from dolfinx_riesz.geometry.geodesics.unfolding import offer_by_unfolding
+from dolfinx_riesz.geometry.geodesics.vectors import Vector, dot, minus, separation, vector
 from dolfinx_riesz.geometry.geodesics.wavefront import (
     COLUMNS,
     DISTANCE,
-    GAIN,
+    LEAST_GAIN,
     REFUSED,
     Search,
-    Vector,
     adopt,
-    dot,
-    gap,
-    minus,
-    vector,
 )
 
 
-def new_search(mesh: Simplices, *, thorough: bool = False) -> Search:
+def new_search(mesh: Simplices, *, check_whole_line: bool = False) -> Search:
     """Work arrays for `mesh`."""
     n = len(mesh.x)
-    front, passed_on = np.full((n, COLUMNS), np.inf), np.full(n, np.inf)
+    front, propagated = np.full((n, COLUMNS), np.inf), np.full(n, np.inf)
     found, before = np.empty(n, np.int32), np.empty(np.diff(mesh.ring_start).max())
-    return Search(front, passed_on, found, np.zeros(1, int), new_heap(n), before, thorough)
+    return Search(front, propagated, found, np.zeros(1, int), new_heap(n), before, check_whole_line)
 
 
-def spread(mesh: Simplices, host: int, point: np.ndarray, *, thorough: bool = False) -> np.ndarray:
+def spread(
+    mesh: Simplices, host: int, point: np.ndarray, *, check_whole_line: bool = False
+) -> np.ndarray:
     """The front over the whole mesh from a point of the simplex `host`. Other parts hold inf."""
-    search = new_search(mesh, thorough=thorough)
+    search = new_search(mesh, check_whole_line=check_whole_line)
     explore(mesh, np.int32(host), tuple(map(float, point)), np.inf, search)
     return search.front
 
@@ -40,19 +38,21 @@ def spread(mesh: Simplices, host: int, point: np.ndarray, *, thorough: bool = Fa
 @kernel
 def explore(mesh: Simplices, host: int, source: Vector, radius: float, search: Search) -> int:
     """Find the vertices within `radius` of a point of the simplex `host`, and count them."""
-    front, passed_on, found, count = search.front, search.passed_on, search.found, search.reached
+    front, propagated, found, count = search.front, search.propagated, search.found, search.reached
     for i in range(count[0]):
-        front[found[i], DISTANCE] = front[found[i], REFUSED] = passed_on[found[i]] = np.inf
+        front[found[i], DISTANCE] = front[found[i], REFUSED] = propagated[found[i]] = np.inf
     first = mesh.cells[host, 0]
-    if mesh.clearance[first] >= radius + gap(source, vector(mesh.x, first, 0)):
-        count[0] = _look(mesh, mesh.part[first], source, radius, search)
+    if mesh.clearance[first] >= radius + separation(source, vector(mesh.x, first, 0)):
+        count[0] = _straight_distances(mesh, mesh.part[first], source, radius, search)
     else:
-        count[0] = _march(mesh, host, source, radius, search)
+        count[0] = _propagate(mesh, host, source, radius, search)
     return count[0]
 
 
 @borrowing
-def _look(mesh: Simplices, part: int, source: Vector, radius: float, search: Search) -> int:
+def _straight_distances(
+    mesh: Simplices, part: int, source: Vector, radius: float, search: Search
+) -> int:
     """Straight distances, by a walk through the tree of boxes."""
     x, boxes, parts, front, found = mesh.x, mesh.boxes, mesh.part, search.front, search.found
     count, box, leaves = 0, 1, len(boxes) // 2
@@ -79,33 +79,33 @@ def _look(mesh: Simplices, part: int, source: Vector, radius: float, search: Sea
 
 
 @borrowing
-def _march(mesh: Simplices, host: int, source: Vector, radius: float, search: Search) -> int:
+def _propagate(mesh: Simplices, host: int, source: Vector, radius: float, search: Search) -> int:
     """Dijkstra's order, but a vertex that improves after its turn gets another."""
     x, ring, ring_start = mesh.x, mesh.ring, mesh.ring_start
     shortest, longest = mesh.shortest, mesh.longest
-    front, passed_on, found, _, heap, before, thorough = search
+    front, propagated, found, _, heap, before, check_whole_line = search
     count, waiting = mesh.cells.shape[1], np.int64(0)
     for i in range(count):
         found[i] = v = mesh.cells[host, i]
-        adopt(front, v, gap(vector(x, v, 0), source), 0.0, source)
+        adopt(front, v, separation(vector(x, v, 0), source), 0.0, source)
         waiting = push(heap, waiting, v, front[v, DISTANCE])
     while waiting:
         v, waiting = pop(heap, waiting)
-        passed_on[v] = front[v, DISTANCE]
+        propagated[v] = front[v, DISTANCE]
         first, size = ring_start[v], ring_start[v + 1] - ring_start[v]
         for i in range(size):
             before[i] = front[ring[first + i], DISTANCE]
         if len(mesh.gradients):
-            offer_by_sight(mesh, front, v, thorough)
+            offer_by_sight(mesh, front, v, check_whole_line)
         else:
-            offer_by_unfolding(mesh, front, passed_on, v)
+            offer_by_unfolding(mesh, front, propagated, v)
         for i in range(size):
             w = ring[first + i]
             if before[i] == np.inf:
                 found[count] = w
                 count += 1
             # Where cells are stretched, the way to a near vertex leads past a far one.
-            limit = min(radius + longest[w] - shortest[w], passed_on[w] - GAIN * shortest[w])
+            limit = min(radius + longest[w] - shortest[w], propagated[w] - LEAST_GAIN * shortest[w])
             if front[w, DISTANCE] < min(before[i], limit):
                 waiting = push(heap, waiting, w, front[w, DISTANCE])
     return count

@@ -8,19 +8,14 @@ import numpy as np
 
 from dolfinx_riesz._runtime.jit import borrowing, kernel
 from dolfinx_riesz.geometry.geodesics.simplices import DEEP, Simplices
+from dolfinx_riesz.geometry.geodesics.vectors import Vector, along, dot, minus, separation, vector
 from dolfinx_riesz.geometry.geodesics.wavefront import (
     BEND,
     CENTRE,
     DISTANCE,
     OFFSET,
     REFUSED,
-    Vector,
     adopt,
-    along,
-    dot,
-    gap,
-    minus,
-    vector,
     wave,
 )
 
@@ -37,37 +32,37 @@ _NEAR = 3
 
 
 @borrowing
-def offer_by_sight(mesh: Simplices, front: np.ndarray, v: int, thorough: bool) -> None:
+def offer_by_sight(mesh: Simplices, front: np.ndarray, v: int, check_whole_line: bool) -> None:
     """Offer each neighbour of v the wave of v, or else a path that bends."""
     x, cells, size = mesh.x, mesh.cells, mesh.cells.shape[1]
     if front[v, OFFSET] > 0:
-        _slide(mesh, front, v, thorough)
-        if size == 4 and not thorough:  # A path is read back from vertex to vertex.
+        _slide(mesh, front, v, check_whole_line)
+        if size == 4 and not check_whole_line:  # A path is read back from vertex to vertex.
             _slide_between(mesh, front, v)
     offset, centre = front[v, OFFSET], vector(front, v, CENTRE)
     for entry in range(mesh.ring_start[v], mesh.ring_start[v + 1]):
         w = mesh.ring[entry]
         end = vector(x, w, 0)
-        distance = offset + gap(centre, end)
+        distance = offset + separation(centre, end)
         if distance > front[w, DISTANCE] - _ROUNDOFF:
             continue
         wall = _LOST
         if distance != front[w, REFUSED]:
-            wall = _from_vertex(mesh, front, w, offset, centre, thorough)
+            wall = _from_vertex(mesh, front, w, offset, centre, check_whole_line)
             if wall == _CLEAR:
                 adopt(front, w, distance, offset, centre)
                 front[w, BEND] = front[v, BEND]
                 continue
             front[w, REFUSED] = distance
         # The path may bend at v, or at a corner of the wall that is in the way.
-        if front[v, DISTANCE] + gap(vector(x, v, 0), end) < front[w, DISTANCE] - _ROUNDOFF:
+        if front[v, DISTANCE] + separation(vector(x, v, 0), end) < front[w, DISTANCE] - _ROUNDOFF:
             _bend(x, front, w, v)
         for i in range(size if wall >= 0 else 0):
-            _try_bend(mesh, front, w, cells[wall // size, i], thorough)
+            _try_bend(mesh, front, w, cells[wall // size, i], check_whole_line)
 
 
 @borrowing
-def _slide(mesh: Simplices, front: np.ndarray, v: int, thorough: bool) -> None:
+def _slide(mesh: Simplices, front: np.ndarray, v: int, check_whole_line: bool) -> None:
     """Move the last bend of v along the boundary for as long as that shortens the path."""
     bend = -1
     while bend != front[v, BEND]:
@@ -75,7 +70,7 @@ def _slide(mesh: Simplices, front: np.ndarray, v: int, thorough: bool) -> None:
         if front[v, DISTANCE] - front[v, OFFSET] < _NEAR * mesh.longest[bend]:
             for entry in range(mesh.ring_start[bend], mesh.ring_start[bend + 1]):
                 if mesh.depth[mesh.ring[entry]] == 0:
-                    _try_bend(mesh, front, v, mesh.ring[entry], thorough)
+                    _try_bend(mesh, front, v, mesh.ring[entry], check_whole_line)
 
 
 @borrowing
@@ -94,12 +89,15 @@ def _slide_between(mesh: Simplices, front: np.ndarray, v: int) -> None:
         # Turn both legs about the edge into one plane, where the path is straight.
         edge = minus(tip, corner)
         t0, t1 = dot(back, edge) / dot(edge, edge), dot(ahead, edge) / dot(edge, edge)
-        r0, r1 = gap(along(corner, t0, edge), centre), gap(along(corner, t1, edge), end)
+        r0, r1 = (
+            separation(along(corner, t0, edge), centre),
+            separation(along(corner, t1, edge), end),
+        )
         t = t0 + (t1 - t0) * r0 / (r0 + r1)
         if _SLACK < t < 1 - _SLACK and other != v:
             point = along(corner, t, edge)
             offset = wave(front, bend, point)
-            distance = offset + gap(point, end)
+            distance = offset + separation(point, end)
             if (
                 distance < front[v, DISTANCE] - _ROUNDOFF
                 and _from_vertex(mesh, front, v, offset, point, True) == _CLEAR
@@ -108,11 +106,13 @@ def _slide_between(mesh: Simplices, front: np.ndarray, v: int) -> None:
 
 
 @borrowing
-def _try_bend(mesh: Simplices, front: np.ndarray, w: int, corner: int, thorough: bool) -> None:
+def _try_bend(
+    mesh: Simplices, front: np.ndarray, w: int, corner: int, check_whole_line: bool
+) -> None:
     offset, centre = front[corner, DISTANCE], vector(mesh.x, corner, 0)
     if (
-        offset + gap(centre, vector(mesh.x, w, 0)) < front[w, DISTANCE] - _ROUNDOFF
-        and _from_vertex(mesh, front, w, offset, centre, thorough) == _CLEAR
+        offset + separation(centre, vector(mesh.x, w, 0)) < front[w, DISTANCE] - _ROUNDOFF
+        and _from_vertex(mesh, front, w, offset, centre, check_whole_line) == _CLEAR
     ):
         _bend(mesh.x, front, w, corner)
 
@@ -120,13 +120,18 @@ def _try_bend(mesh: Simplices, front: np.ndarray, w: int, corner: int, thorough:
 @borrowing
 def _bend(x: np.ndarray, front: np.ndarray, w: int, corner: int) -> None:
     offset, centre = front[corner, DISTANCE], vector(x, corner, 0)
-    adopt(front, w, offset + gap(centre, vector(x, w, 0)), offset, centre)
+    adopt(front, w, offset + separation(centre, vector(x, w, 0)), offset, centre)
     front[w, BEND] = corner
 
 
 @borrowing
 def _from_vertex(
-    mesh: Simplices, front: np.ndarray, w: int, offset: float, centre: Vector, thorough: bool
+    mesh: Simplices,
+    front: np.ndarray,
+    w: int,
+    offset: float,
+    centre: Vector,
+    check_whole_line: bool,
 ) -> int:
     """Walk from w towards the centre of a wave, and say how that ends."""
     x, cells, gradients, size = mesh.x, mesh.cells, mesh.gradients, mesh.cells.shape[1]
@@ -144,9 +149,9 @@ def _from_vertex(
             break
 
     # An island can hide between two vertices that both see the centre, so look past it.
-    wary = size == 3 and mesh.depth[w] < DEEP
-    least = 2 * mesh.longest[w] / gap(start, centre) if wary else 0.0
-    return _follow(mesh, front, cell, start, offset, centre, 1.0 if thorough else least)
+    near_boundary = size == 3 and mesh.depth[w] < DEEP
+    least = 2 * mesh.longest[w] / separation(start, centre) if near_boundary else 0.0
+    return _follow(mesh, front, cell, start, offset, centre, 1.0 if check_whole_line else least)
 
 
 @kernel
@@ -190,7 +195,10 @@ def _follow(
                 known
                 and 1 + dot(vector(gradients, size * cell + i, 0), minus(here, corner)) > _SLACK
             ):
-                known = front[cells[cell, i], DISTANCE] <= offset + gap(centre, corner) + _ROUNDOFF
+                known = (
+                    front[cells[cell, i], DISTANCE]
+                    <= offset + separation(centre, corner) + _ROUNDOFF
+                )
         if known or side < 0:
             outcome = _CLEAR if known else _LOST
             break

@@ -181,7 +181,7 @@ def _boxes(x: np.ndarray) -> np.ndarray:
     lower, upper = np.full((2 * width, 3), np.inf), np.full((2 * width, 3), -np.inf)
     for corner, extreme in ((lower, np.minimum), (upper, np.maximum)):
         corner[width : width + len(starts)] = extreme.reduceat(x, starts)
-        for level in reversed(range(width.bit_length() - 1)):
-            children = corner[2 << level : 4 << level]
-            corner[1 << level : 2 << level] = extreme(children[::2], children[1::2])
+        for generation in reversed(range(width.bit_length() - 1)):
+            children = corner[2 << generation : 4 << generation]
+            corner[1 << generation : 2 << generation] = extreme(children[::2], children[1::2])
     return np.hstack([lower, upper])

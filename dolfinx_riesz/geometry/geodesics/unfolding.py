@@ -6,18 +6,8 @@ import numpy as np
 
 from dolfinx_riesz._runtime.jit import borrowing
 from dolfinx_riesz.geometry.geodesics.simplices import DEEP, Simplices
-from dolfinx_riesz.geometry.geodesics.wavefront import (
-    DISTANCE,
-    OFFSET,
-    Vector,
-    adopt,
-    along,
-    dot,
-    gap,
-    minus,
-    vector,
-    wave,
-)
+from dolfinx_riesz.geometry.geodesics.vectors import Vector, along, dot, minus, separation, vector
+from dolfinx_riesz.geometry.geodesics.wavefront import DISTANCE, OFFSET, adopt, wave
 
 # A ray through a vertex must not slip between the edges that meet there.
 _SLACK = 1e-9
@@ -28,14 +18,14 @@ _STEPS = 8
 
 
 @borrowing
-def offer_by_unfolding(mesh: Simplices, front: np.ndarray, passed_on: np.ndarray, v: int) -> None:
+def offer_by_unfolding(mesh: Simplices, front: np.ndarray, propagated: np.ndarray, v: int) -> None:
     """Offer each neighbour of v the path along its edge, and across the edges behind it."""
     x, cells = mesh.x, mesh.cells
     start = vector(x, v, 0)
     for entry in range(mesh.ring_start[v], mesh.ring_start[v + 1]):
         w = mesh.ring[entry]
         end = vector(x, w, 0)
-        length = gap(start, end)
+        length = separation(start, end)
         distance, offset = front[v, DISTANCE] + length, front[v, OFFSET]
         if mesh.depth[v] == 0 and distance - wave(front, v, end) > _BEND * length:
             offset = front[v, DISTANCE]
@@ -48,7 +38,7 @@ def offer_by_unfolding(mesh: Simplices, front: np.ndarray, passed_on: np.ndarray
                 other = cells[cell, (i + 1) % 3]
                 if other == v:
                     other = cells[cell, (i + 2) % 3]
-                if w != v and passed_on[other] < np.inf:
+                if w != v and propagated[other] < np.inf:
                     _cross(mesh, front, cell, v, other, w)
 
 
@@ -60,7 +50,7 @@ def _cross(mesh: Simplices, front: np.ndarray, cell: int, a: int, b: int, w: int
     edge, target = minus(other, origin), minus(end, origin)
     da, db, oa, ob = front[a, DISTANCE], front[b, DISTANCE], front[a, OFFSET], front[b, OFFSET]
     a_at_b, b_at_a = wave(front, a, other), wave(front, b, origin)
-    roundoff = _SLACK * gap(origin, other)
+    roundoff = _SLACK * separation(origin, other)
     # A wave that would come too early at the other end does not cover the whole edge.
     a_ends, b_ends = a_at_b < db - roundoff, b_at_a < da - roundoff
     ra, ta = _unfold(edge, target, da - oa, a_at_b - oa)
@@ -85,7 +75,7 @@ def _hits_boundary(
     x, cells = mesh.x, mesh.cells
     ray, edge = minus(via, end), minus(vector(x, b, 0), vector(x, a, 0))
     normal = along(edge, -dot(edge, ray) / dot(ray, ray), ray)  # a is behind this plane, b ahead
-    gone, hits = gap(via, end), False
+    gone, hits = separation(via, end), False
     for _ in range(_STEPS):
         if gone > 0.99 * radius:
             break
@@ -100,7 +90,7 @@ def _hits_boundary(
         a, b = (third, b) if dot(normal, minus(vector(x, third, 0), end)) < 0 else (a, third)
         start, edge = vector(x, a, 0), minus(vector(x, b, 0), vector(x, a, 0))
         ahead = along(start, dot(normal, minus(end, start)) / dot(normal, edge), edge)
-        gone, via = gone + gap(via, ahead), ahead
+        gone, via = gone + separation(via, ahead), ahead
     return hits
 
 
@@ -130,5 +120,5 @@ def _offer(
 ) -> None:
     """Give w, at `end`, the wave that arrives from the direction of `via`, if it comes first."""
     if offset + radius < front[w, DISTANCE]:
-        centre = along(end, radius / gap(via, end), minus(via, end))
+        centre = along(end, radius / separation(via, end), minus(via, end))
         adopt(front, w, offset + radius, offset, centre)

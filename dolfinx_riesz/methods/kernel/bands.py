@@ -8,6 +8,8 @@ Each term vanishes beyond its second radius and is smooth on the scale of its fi
 linear across that ancestor, whose few points serve all its sources, and only nearby rows need it.
 """
 
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import numpy as np
@@ -27,6 +29,15 @@ from dolfinx_riesz.methods.kernel.potential import cap
 _BATCH = 1 << 21
 
 
+class _ByColumn(NamedTuple):
+    """A sparse matrix whose column j has the entries `first[j]:last[j]`."""
+
+    first: np.ndarray
+    last: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
+
+
 class Bands:
     """This rank's rows, stored by column. Construction is collective, and nothing else is.
 
@@ -44,8 +55,10 @@ class Bands:
         self, comm: MPI.Comm, mesh: Simplices, tree: Tree, alpha: np.ndarray, owner: np.ndarray
     ) -> None:
         self._height = int((owner == comm.rank).sum())
-        self._first, self._last = np.zeros((2, tree.host.size), np.int64)
-        self._rows, self._values = np.empty(0, np.int32), np.empty(0, np.float32)
+        first, last = np.zeros((2, tree.host.size), np.int64)
+        self._matrix = matrix = _ByColumn(
+            first, last, np.empty(0, np.int32), np.empty(0, np.float32)
+        )
         local = (np.cumsum(owner == comm.rank) - 1).astype(np.int32)
         search, todo = new_search(mesh), np.arange(comm.rank, tree.host.size, comm.size)
         entries = np.empty((_BATCH + len(owner), 3), np.int32)  # column, row, the value's bits
@@ -54,35 +67,31 @@ class Bands:
             todo = todo[done:]
             arrived = _deliver(comm, entries[:count], owner)
             with collective(comm):  # Memory may run out on one rank alone.
-                start = len(self._rows)
-                for array in (self._rows, self._values):
+                start = len(matrix.rows)
+                for array in (matrix.rows, matrix.values):
                     array.resize(start + len(arrived), refcheck=False)  # in place: no second copy
-            _file(arrived, arrived.view("f4"), local, start, *self._matrix)
+            _append_entries(arrived, arrived.view("f4"), local, start, matrix)
 
     @property
     def entries(self) -> int:
         """How many entries this rank stores."""
-        return len(self._rows)
-
-    @property
-    def _matrix(self) -> tuple[np.ndarray, ...]:
-        return self._first, self._last, self._rows, self._values
+        return len(self._matrix.rows)
 
     def add(self, rows: np.ndarray, columns: np.ndarray, changes: np.ndarray) -> None:
         """Change stored entries. `rows` are positions among this rank's."""
-        _add(*self._matrix, rows.astype(np.int64), columns.astype(np.int64), changes)
+        _add(self._matrix, rows.astype(np.int64), columns.astype(np.int64), changes)
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         """The matrix times a block."""
         result = empty_block(self._height)
         result[:] = 0
-        _multiply(*self._matrix, block, result)
+        _multiply(self._matrix, block, result)
         return result
 
     def apply_transpose(self, block: np.ndarray) -> np.ndarray:
         """The transpose of this rank's rows times a block of up to `LANES` columns."""
-        result = np.empty((len(self._first), LANES))
-        _multiply_transpose(*self._matrix, padded(block), result)
+        result = np.empty((len(self._matrix.first), LANES))
+        _multiply_transpose(self._matrix, padded(block), result)
         return result
 
     def variances(self, tree: Tree) -> np.ndarray:
@@ -91,29 +100,30 @@ class Bands:
 
     def rows(self, wanted: np.ndarray) -> sparse.csr_array:
         """Some of this rank's rows, given by their positions."""
+        first, last, rows, values = self._matrix
         unique, order = np.unique(wanted, return_inverse=True)
         marked = np.zeros(self._height, bool)
         marked[unique] = True
-        places = np.flatnonzero(marked[self._rows])
-        filled = np.flatnonzero(self._last > self._first)
-        filled = filled[np.argsort(self._first[filled])]
-        columns = filled[np.searchsorted(self._first[filled], places, "right") - 1]
-        indices, shape = (unique.searchsorted(self._rows[places]), columns), len(self._first)
-        return sparse.csr_array((self._values[places], indices), (len(unique), shape))[order]
+        places = np.flatnonzero(marked[rows])
+        filled = np.flatnonzero(last > first)
+        filled = filled[np.argsort(first[filled])]
+        columns = filled[np.searchsorted(first[filled], places, "right") - 1]
+        indices, shape = (unique.searchsorted(rows[places]), columns), len(first)
+        return sparse.csr_array((values[places], indices), (len(unique), shape))[order]
 
 
 def row_variances(rows: sparse.csr_array, tree: Tree) -> np.ndarray:
     """`Bands.variances` for combinations of its rows."""
     by_column = rows.tocsc()
     ends, indices = by_column.indptr.astype(np.int64), by_column.indices.astype(np.int32)
-    return _variances((ends[:-1], ends[1:], indices, by_column.data), rows.shape[0], tree)
+    return _variances(_ByColumn(ends[:-1], ends[1:], indices, by_column.data), rows.shape[0], tree)
 
 
-def _variances(matrix: tuple[np.ndarray, ...], height: int, tree: Tree) -> np.ndarray:
+def _variances(matrix: _ByColumn, height: int, tree: Tree) -> np.ndarray:
     children = np.argsort(tree.parent, kind="stable")
     start = np.searchsorted(tree.parent[children], np.arange(-1, len(children) + 1))
     result = np.zeros(height)
-    _add_variances(*matrix, tree, children, start, result)
+    _add_variances(matrix, tree, children, start, result)
     return result
 
 
@@ -165,16 +175,10 @@ def _columns(
 
 
 @kernel
-def _file(
-    entries: np.ndarray,
-    arrived: np.ndarray,
-    local: np.ndarray,
-    start: int,
-    first: np.ndarray,
-    last: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
+def _append_entries(
+    entries: np.ndarray, arrived: np.ndarray, local: np.ndarray, start: int, matrix: _ByColumn
 ) -> None:
+    first, last, rows, values = matrix
     for i in range(len(entries)):
         column = entries[i, 0]
         if last[column] == 0:
@@ -184,15 +188,8 @@ def _file(
 
 
 @kernel
-def _add(
-    first: np.ndarray,
-    last: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-    targets: np.ndarray,
-    columns: np.ndarray,
-    changes: np.ndarray,
-) -> None:
+def _add(matrix: _ByColumn, targets: np.ndarray, columns: np.ndarray, changes: np.ndarray) -> None:
+    first, last, rows, values = matrix
     for j, column in enumerate(columns):
         for i in range(first[column], last[column]):
             if rows[i] == targets[j]:
@@ -200,14 +197,8 @@ def _add(
 
 
 @kernel
-def _multiply(
-    first: np.ndarray,
-    last: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-    block: np.ndarray,
-    result: np.ndarray,
-) -> None:
+def _multiply(matrix: _ByColumn, block: np.ndarray, result: np.ndarray) -> None:
+    first, last, rows, values = matrix
     for column in range(len(first)):
         factor = load(block, column)
         for i in range(first[column], last[column]):
@@ -215,14 +206,8 @@ def _multiply(
 
 
 @kernel
-def _multiply_transpose(
-    first: np.ndarray,
-    last: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-    block: np.ndarray,
-    result: np.ndarray,
-) -> None:
+def _multiply_transpose(matrix: _ByColumn, block: np.ndarray, result: np.ndarray) -> None:
+    first, last, rows, values = matrix
     for column in range(len(first)):
         total = zeros()
         for i in range(first[column], last[column]):
@@ -232,16 +217,10 @@ def _multiply_transpose(
 
 @kernel
 def _add_variances(
-    first: np.ndarray,
-    last: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-    tree: Tree,
-    children: np.ndarray,
-    start: np.ndarray,
-    result: np.ndarray,
+    matrix: _ByColumn, tree: Tree, children: np.ndarray, start: np.ndarray, result: np.ndarray
 ) -> None:
     """Walk the tree depth first, keeping for each row the ancestors' linear function of y."""
+    first, last, rows, values = matrix
     points, basis, size = tree.points, tree.basis, tree.points.shape[1]
     pieces, above = len(points) - len(basis), np.zeros((len(result), 4))
     stack = [children[i] for i in range(start[1])]

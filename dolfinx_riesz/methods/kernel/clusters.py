@@ -8,20 +8,21 @@ import numpy as np
 from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz.geometry.geodesics.search import explore, new_search
 from dolfinx_riesz.geometry.geodesics.simplices import Simplices, clamp
-from dolfinx_riesz.geometry.geodesics.wavefront import Search, gap, vector, wave
+from dolfinx_riesz.geometry.geodesics.vectors import separation, vector
+from dolfinx_riesz.geometry.geodesics.wavefront import Search, wave
 from dolfinx_riesz.methods.kernel.moments import matching_points, merged_moments
 from dolfinx_riesz.methods.kernel.sources import Pieces
 
 # The first three go by dimension. They were measured, to keep the variance of every increment along
 # an edge within 3% up to H = 0.95. A cluster's kernel is smoothed within this many seed spacings.
 _SMOOTHING = {1: 4.0, 2: 3.0, 3: 2.1}
-# From one level's seed spacing to the next.
+# From one round's seed spacing to the next.
 _GROWTH = {1: 2.0, 2: 2.2, 3: 1.6}
 # A part keeps up to this many clusters. Fewer could not follow the kernel across it.
 _ROOTS = {1: 64, 2: 400, 3: 300}
 # A piece counts as a cluster whose seed spacing is this many times its radius of gyration.
 _PIECE_SPACING = 2.1
-# A cluster waits until a level's spacing times this exceeds its own.
+# A cluster waits until a round's spacing times this exceeds its own.
 _READY = 0.75
 
 
@@ -41,7 +42,7 @@ class Tree(NamedTuple):
 
 
 def build_tree(mesh: Simplices, pieces: Pieces, mass: np.ndarray) -> Tree:
-    """Cluster level by level, around seeds that keep a growing distance from each other."""
+    """Cluster in rounds, around seeds that keep a growing distance from each other."""
     n, d, search = len(mass), pieces.corners.shape[1] - 1, new_search(mesh)
     sources, centroids = pieces.sources(), pieces.corners.mean(axis=1)
     offsets = sources - centroids[:, None]
@@ -53,17 +54,17 @@ def build_tree(mesh: Simplices, pieces: Pieces, mass: np.ndarray) -> Tree:
     )
     parent = np.full(2 * n, -1, np.int32)
     host, centre, mean, covariance, mass, spacings = (
-        _with_room(a) for a in (pieces.host, centroids, centroids, covariances, mass, own_spacing)
+        _doubled(a) for a in (pieces.host, centroids, centroids, covariances, mass, own_spacing)
     )
     found = [(sources, sources, np.repeat(pieces.host[:, None], d + 1, 1), np.empty((0, d + 1, 4)))]
     top, used, typical = np.arange(n), n, np.median(own_spacing)  # top: each piece's root so far
-    for level in count(int(np.log(own_spacing.min() / typical) / np.log(_GROWTH[d]))):
+    for step in count(int(np.log(own_spacing.min() / typical) / np.log(_GROWTH[d]))):
         free = np.flatnonzero(parent[:used] < 0)
         part = mesh.part[mesh.cells[host[free], 0]]
         free = free[np.bincount(part)[part] > _ROOTS[d]]
         if len(free) == 0:
             break
-        spacing = typical * _GROWTH[d] ** level
+        spacing = typical * _GROWTH[d] ** step
         free = free[spacings[free] < _READY * spacing]
         seed = _nearest_seeds(mesh, host[free], centre[free], spacing, search)
         merged = np.bincount(seed)[seed] > 1
@@ -89,7 +90,7 @@ def build_tree(mesh: Simplices, pieces: Pieces, mass: np.ndarray) -> Tree:
     return Tree(parent[:used], _SMOOTHING[d] * spacings[:used], mass[:used], *per_point)
 
 
-def _with_room(array: np.ndarray) -> np.ndarray:
+def _doubled(array: np.ndarray) -> np.ndarray:
     longer = np.zeros((2 * len(array), *array.shape[1:]), array.dtype)
     longer[: len(array)] = array
     return longer
@@ -124,12 +125,12 @@ def _nearest_seeds(
     order = np.argsort(anchor, kind="stable")
     start = np.concatenate([[0], np.cumsum(np.bincount(anchor, minlength=len(mesh.x)))])
     seed, path = np.arange(len(host)), np.full(len(host), np.inf)
-    _sow(mesh, host, centre, anchor, order, start, float(spacing), search, seed, path)
+    _choose_seeds(mesh, host, centre, anchor, order, start, float(spacing), search, seed, path)
     return seed
 
 
 @kernel
-def _sow(
+def _choose_seeds(
     mesh: Simplices,
     host: np.ndarray,
     centre: np.ndarray,
@@ -146,7 +147,7 @@ def _sow(
         if path[point] < spacing:
             continue
         source = vector(centre, point, 0)
-        radius = spacing + gap(source, vector(mesh.x, anchor[point], 0))
+        radius = spacing + separation(source, vector(mesh.x, anchor[point], 0))
         for i in range(explore(mesh, host[point], source, radius, search)):
             for slot in range(start[found[i]], start[found[i] + 1]):
                 other = order[slot]

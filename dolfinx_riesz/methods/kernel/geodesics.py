@@ -11,7 +11,7 @@ from dolfinx_riesz.discretization.spaces import scalar_space
 from dolfinx_riesz.geometry.geodesics.paths import trace
 from dolfinx_riesz.geometry.geodesics.search import spread
 from dolfinx_riesz.geometry.geodesics.wavefront import DISTANCE
-from dolfinx_riesz.methods.kernel.lattice import Lattice
+from dolfinx_riesz.methods.kernel.triangulation import Triangulation
 
 
 @guarded
@@ -28,9 +28,9 @@ def geodesic_distance(V: fem.FunctionSpace, point: Any) -> fem.Function:
         The distance, with its ghosts up to date. It is infinite on parts that no path reaches.
     """
     space = scalar_space(V)
-    lattice = Lattice(space)
-    front = spread(lattice.mesh, *lattice.locate(point, "point"))
-    values = lattice.extent * front[lattice.owned, DISTANCE]
+    triangulation = Triangulation(space)
+    front = spread(triangulation.mesh, *triangulation.locate(point, "point"))
+    values = triangulation.extent * front[triangulation.owned, DISTANCE]
     distance, components = fem.Function(V, name="distance"), ComponentMap(V, space)
     components.scatter(np.tile(values, (components.count, 1)), distance.x.array)
     return distance
@@ -53,12 +53,16 @@ def shortest_path(V: fem.FunctionSpace, start: Any, end: Any) -> np.ndarray:
     Raises:
         ValueError: If the points lie in separate parts of the mesh.
     """
-    lattice = Lattice(scalar_space(V))
-    mesh, first, last = lattice.mesh, lattice.locate(start, "start"), lattice.locate(end, "end")
+    triangulation = Triangulation(scalar_space(V))
+    mesh, first, last = (
+        triangulation.mesh,
+        triangulation.locate(start, "start"),
+        triangulation.locate(end, "end"),
+    )
     if mesh.part[mesh.cells[first[0], 0]] != mesh.part[mesh.cells[last[0], 0]]:
         raise ValueError(
             "start and end lie in separate parts of the mesh, so no path joins them. If the parts "
             "should touch, merge their common vertices."
         )
-    path = lattice.origin + lattice.extent * trace(mesh, first, last)
+    path = triangulation.origin + triangulation.extent * trace(mesh, first, last)
     return path[:, : V.mesh.geometry.dim]

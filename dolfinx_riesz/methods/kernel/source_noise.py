@@ -8,35 +8,39 @@ from dolfinx_riesz._runtime.lanes import LANES, empty_block, padded
 from dolfinx_riesz._runtime.simd import axpy, load, store, times
 from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.philox import four_normals, lanes_of, u64
-from dolfinx_riesz.methods.kernel.lattice import Lattice, gather, snap
 from dolfinx_riesz.methods.kernel.sources import Pieces
+from dolfinx_riesz.methods.kernel.triangulation import Triangulation, gather, snap
 
 
 class SourceNoise:
     """Independent normals for the sources, whose sum over a cell T is the W(T) of all fields.
 
-    Everything is in the lattice's frame, for the whole mesh. Construction is collective.
+    Everything is in the triangulation's frame, for the whole mesh. Construction is collective.
 
     Attributes:
         cell: The cell of each piece.
         measure: The measure of each piece. Those of a curved cell add up to its true measure.
     """
 
-    def __init__(self, space: fem.FunctionSpace, lattice: Lattice, pieces: Pieces) -> None:
+    def __init__(
+        self, space: fem.FunctionSpace, triangulation: Triangulation, pieces: Pieces
+    ) -> None:
         self._comm, self._noise = space.mesh.comm, ScalarNoise(space)
         self._size = pieces.corners.shape[1]
-        self.cell = lattice.cell[pieces.host]
+        self.cell = triangulation.cell[pieces.host]
         straight = np.bincount(self.cell, pieces.measure)
         true = self._noise.mass.volumes()
-        bulge = gather(self._comm, true) / lattice.extent ** (self._size - 1) / straight
-        bulge = snap(bulge, 2.0**-16)  # The clusters must not depend on roundoff.
+        curved_ratio = (
+            gather(self._comm, true) / triangulation.extent ** (self._size - 1) / straight
+        )
+        curved_ratio = snap(curved_ratio, 2.0**-16)  # The clusters must not depend on roundoff.
         self._share = pieces.measure / straight[self.cell]
-        self.measure = pieces.measure * bulge[self.cell]
-        self._unit = np.sqrt((straight * bulge)[lattice.owned_cells] / true)[:, None]
+        self.measure = pieces.measure * curved_ratio[self.cell]
+        self._unit = np.sqrt((straight * curved_ratio)[triangulation.owned_cells] / true)[:, None]
         order = np.argsort(self.cell, kind="stable")
         place = np.empty(len(order), u64)  # of each piece among those of its cell
         place[order] = np.arange(len(order)) - np.searchsorted(self.cell[order], self.cell[order])
-        self._keys = lattice.cell_keys[self.cell] + (place + u64(1)) * u64(0xA0761D6478BD642F)
+        self._keys = triangulation.cell_keys[self.cell] + (place + u64(1)) * u64(0xA0761D6478BD642F)
 
     def fill(self, draws: np.ndarray, stream: int, block: np.ndarray) -> None:
         """Write the sources' noise into the first rows of `block`. Collective."""

@@ -1,7 +1,7 @@
 """White noise as point sources: the uncompressed sum.
 
-A *piece* is a simplex of the lattice, or a part of one that is long for the nodes beside it. Each
-piece carries d + 1 sources, which stand for the noise tested against its linear functions.
+A *piece* is a simplex of the triangulation, or a part of one that is long for the nodes beside it.
+Each piece carries d + 1 sources, which stand for the noise tested against its linear functions.
 """
 
 from itertools import combinations

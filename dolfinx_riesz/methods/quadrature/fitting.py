@@ -9,7 +9,7 @@ from dolfinx_riesz.methods.quadrature.rational import check_grid
 type Target = Callable[[float, np.ndarray], np.ndarray]
 type Weights = Callable[[np.ndarray], np.ndarray]
 
-# How far in log x the shifts may reach past the spectrum. Tighter tolerances like more.
+# How far in log x the shifts may lie beyond the spectrum. Tighter tolerances like more.
 _MARGINS = (2.0, 3.0, 3.75, 4.5, 6.0)
 # Weights are tabulated at powers so close that ratio^s changes by this much between them, and
 # interpolated by splines of this degree. That leaves an error near 1e-14.

@@ -15,7 +15,10 @@ from dolfinx_riesz.solvers.cholesky.solve import forward
 
 
 class Paths:
-    """The panels that each block of P's rows reaches. P's columns are in elimination order."""
+    """The panels that a forward solve visits, for each block of P's rows.
+
+    P's columns are in elimination order.
+    """
 
     def __init__(self, panels: Panels, P: sparse.csr_array) -> None:
         self._panels = panels
@@ -23,11 +26,11 @@ class Paths:
         order = np.argsort(np.r_[P.sorted_indices().indices, 0][P.indptr[:-1]], kind="stable")
         self._position = inverse(order)
         self._loads = [P[order[rows]].tocoo() for rows in chunks(len(order))]
-        self._reached = [_reach(panels, panels.of_column[b.col]) for b in self._loads]
+        self._visited = [_with_ancestors(panels, panels.of_column[b.col]) for b in self._loads]
 
-        widths, every = np.diff(panels.columns), np.concatenate(self._reached)
+        widths, every = np.diff(panels.columns), np.concatenate(self._visited)
         self._shared = np.bincount(every, minlength=len(widths)) > 1
-        blocks = np.repeat(np.arange(len(self._reached)), list(map(len, self._reached)))
+        blocks = np.repeat(np.arange(len(self._visited)), list(map(len, self._visited)))
         blocks, every = blocks[self._shared[every]], every[self._shared[every]]
         self._height, by_panel = int(widths[every].sum()), np.argsort(every, kind="stable")
         firsts = np.cumsum(widths[every]) - widths[every]
@@ -40,10 +43,10 @@ class Paths:
         x, W = empty_block(panels.columns[-1]), empty_block(self._height)
         x.fill(0)
         tiles, top = np.zeros((count, count, LANES, LANES)), 0
-        for block, (loads, reached) in enumerate(zip(self._loads, self._reached, strict=True)):
+        for block, (loads, visited) in enumerate(zip(self._loads, self._visited, strict=True)):
             x[loads.col, loads.row] = loads.data
-            forward(panels, factor, x, reached)
-            shared, own = (_columns(panels, reached[self._shared[reached] == s]) for s in (1, 0))
+            forward(panels, factor, x, visited)
+            shared, own = (_columns(panels, visited[self._shared[visited] == s]) for s in (1, 0))
             W[top : top + len(shared)], alone = x[shared], x[own]
             tiles[block, block] = alone.T @ alone
             x[shared] = x[own] = 0
@@ -53,7 +56,7 @@ class Paths:
 
 
 @kernel
-def _reach(panels: Panels, firsts: np.ndarray) -> np.ndarray:
+def _with_ancestors(panels: Panels, firsts: np.ndarray) -> np.ndarray:
     """The panels `firsts` and their ancestors, in ascending order."""
     columns, starts, rows, _, of_column = panels
     seen = np.zeros(len(starts) - 1, np.bool_)

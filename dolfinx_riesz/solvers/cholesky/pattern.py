@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dolfinx_riesz._runtime.jit import inline, kernel
 
-# Wider panels would push their part of a block out of the first-level cache.
+# Wider panels would push their part of a block out of the L1 cache.
 _WIDEST_PANEL = 64
 
 

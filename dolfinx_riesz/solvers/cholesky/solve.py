@@ -25,10 +25,10 @@ def solve_in_place(panels: Panels, factor: np.ndarray, x: np.ndarray) -> None:
 
 
 @kernel
-def forward(panels: Panels, g: np.ndarray, x: np.ndarray, reached: np.ndarray) -> None:
-    """Replace `x` by G⁻¹ x, which is zero outside the ascending panels `reached`."""
+def forward(panels: Panels, g: np.ndarray, x: np.ndarray, visited: np.ndarray) -> None:
+    """Replace `x` by G⁻¹ x, which is zero outside the ascending panels `visited`."""
     columns, starts, rows, offsets, _ = panels
-    for p in reached:
+    for p in visited:
         first, width, top = columns[p], columns[p + 1] - columns[p], offsets[p]
         for i in range(width - 1, -1, -1):
             prefetch_row(x, first + i + _ROWS_AHEAD)

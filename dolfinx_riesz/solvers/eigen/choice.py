@@ -10,7 +10,7 @@ from dolfinx_riesz.solvers.eigen.inertia import COUNTS_MODES
 from dolfinx_riesz.solvers.eigen.inverted import InvertedSearch
 from dolfinx_riesz.solvers.eigen.preconditioned import PreconditionedSearch
 from dolfinx_riesz.solvers.eigen.problem import Eigenproblem
-from dolfinx_riesz.solvers.eigen.search import Search
+from dolfinx_riesz.solvers.eigen.search import ModeSearch
 from dolfinx_riesz.solvers.eigen.windows import WINDOW, WindowedSearch
 from dolfinx_riesz.solvers.options import HAS_MUMPS
 from dolfinx_riesz.solvers.planning import typical_factor
@@ -32,7 +32,7 @@ _VECTORS_PER_MODE = 4
 _USABLE_SHARE = 0.85  # The user's own problem needs memory too.
 
 
-def choose_search(problem: Eigenproblem, count: int) -> Search:
+def choose_search(problem: Eigenproblem, count: int) -> ModeSearch:
     """The search for `count` modes. Collective."""
     pencil, given = problem.pencil, problem.options.given
     spare_bytes = _spare_bytes(pencil, count)

@@ -19,7 +19,7 @@ COUNTS_MODES = HAS_MUMPS and not COMPLEX
 _BACKWARD_ERROR = 1e-13
 
 
-def has_thin_factor(pencil: Pencil) -> bool:
+def prefers_petsc_factor(pencil: Pencil) -> bool:
     """Whether PETSc's own factor is well ahead of MUMPS's for one load at a time."""
     return pencil.comm.size == 1 and pencil.dimension < 3
 

@@ -7,7 +7,7 @@ from dolfinx_riesz.solvers.eigen.inertia import (
     ORDERING,
     ZERO_PIVOT,
     ShiftedFactor,
-    has_thin_factor,
+    prefers_petsc_factor,
 )
 from dolfinx_riesz.solvers.eigen.pairs import Modes, ritz_pairs
 from dolfinx_riesz.solvers.eigen.problem import Eigenproblem
@@ -22,7 +22,7 @@ KRYLOV_DEFAULTS = {
 
 
 class InvertedSearch:
-    """A `Search` by Krylov-Schur with one shift. Collective throughout."""
+    """A `ModeSearch` by Krylov-Schur with one shift. Collective throughout."""
 
     def __init__(self, problem: Eigenproblem) -> None:
         self._problem = problem
@@ -33,22 +33,22 @@ class InvertedSearch:
         found = problem.solve(count, known.vectors, problem.random_starts(1), self._defaults(count))
         return ritz_pairs(problem.pencil, found.vectors[:count])
 
-    def missed(self, level: float, known: Modes) -> int:
-        """How many eigenvalues below `level` are not known."""
+    def missed(self, bound: float, known: Modes) -> int:
+        """How many eigenvalues below `bound` are not known."""
         if COUNTS_MODES:
             factor = ShiftedFactor(self._problem, pivoting=True)
-            below = factor.count_below() if factor.move_to(level) else None
+            below = factor.count_below() if factor.move_to(bound) else None
             factor.release()
             if below is not None:
-                return below - known.count_below(level)
+                return below - known.count_below(bound)
         # With no count to go by, an overlooked mode would lead a fresh search.
         spare = min(SPARE_MODES, self._problem.pencil.size - len(known.values))
-        return self.lowest(spare, known).count_below(level)
+        return self.lowest(spare, known).count_below(bound)
 
     def _defaults(self, count: int) -> dict[str, Any]:
         problem, pencil = self._problem, self._problem.pencil
         solver = {f"st_{key}": value for key, value in direct_defaults().items()}
-        if has_thin_factor(pencil) or (not HAS_MUMPS and pencil.comm.size == 1):
+        if prefers_petsc_factor(pencil) or (not HAS_MUMPS and pencil.comm.size == 1):
             solver["st_pc_factor_mat_solver_type"] = "petsc"
             solver["st_pc_factor_mat_ordering_type"] = ORDERING
             solver["st_pc_factor_zeropivot"] = ZERO_PIVOT

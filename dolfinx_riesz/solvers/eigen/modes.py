@@ -23,7 +23,7 @@ from dolfinx_riesz.solvers.options import Options
 DENSE_LIMIT = 10_000
 # Krylov methods need room to work in; below this size, or past this share, they have none.
 _KRYLOV_SMALLEST, _KRYLOV_SHARE = 60, 1 / 3
-_STRAY = 1e-13  # of a mode's squared norm
+_NEGLIGIBLE_SHARE = 1e-13  # of a mode's squared norm
 
 
 @logged("Eigen")
@@ -48,7 +48,7 @@ def lowest_modes(
             "The operator is singular to roundoff: its lowest eigenvalue is not positive. Look for "
             "a tiny Robin coefficient or a vast range."
         )
-    _confine(pencil, vectors)
+    _clear_other_parts(pencil, vectors)
     _fix_bases(pencil, values, vectors)
     return values, vectors
 
@@ -79,23 +79,23 @@ def _all_modes(pencil: Pencil) -> tuple[np.ndarray, np.ndarray]:
     return comm.bcast(values), root.collect(vectors)
 
 
-def _confine(pencil: Pencil, vectors: np.ndarray) -> None:
+def _clear_other_parts(pencil: Pencil, vectors: np.ndarray) -> None:
     """Clear what an iteration leaves of a mode on other connected parts, which may be faint."""
     if (count := pencil.parts.count) == 1:
         return
-    present = pencil.parts.sums(pencil.diagonal(pencil.M), vectors**2) > _STRAY
+    present = pencil.parts.sums(pencil.diagonal(pencil.M), vectors**2) > _NEGLIGIBLE_SHARE
     vectors *= present[pencil.parts.labels]
     free = pencil.parts.sums(np.ones(1), np.ones((len(vectors), 1)))[:, 0] > 0
-    if bare := np.sum(~present.any(axis=1) & free):
+    if empty := np.sum(~present.any(axis=1) & free):
         warn(
             pencil.comm,
-            f"No kept mode lives on {bare} of the mesh's {count} separate parts, so the field does "
-            "not vary there. Keep more modes, or use CIM().",
+            f"No kept mode lives on {empty} of the mesh's {count} separate parts, so the field "
+            "does not vary there. Keep more modes, or use CIM().",
         )
 
 
 def _fix_bases(pencil: Pencil, values: np.ndarray, vectors: np.ndarray) -> None:
-    """Choose signs, and rotations among equal eigenvalues, by overlaps with fixed noise."""
+    """Choose signs, and rotations among equal eigenvalues, by overlaps with fixed white noise."""
     ends = np.r_[0, cluster_ends(values, CLUSTER_GAP * 1e-4)]
     overlaps = total(pencil.comm, vectors.T @ pencil.probes(np.diff(ends).max(), seed=1))
     signs = np.ones(len(values))

@@ -29,13 +29,13 @@ class Modes(NamedTuple):
         """A range of the modes."""
         return Modes(self.values[first:last], self.vectors[first:last])
 
-    def count_below(self, level: float) -> int:
-        """How many of the eigenvalues are below `level`."""
-        return int(np.searchsorted(self.values, level))
+    def count_below(self, bound: float) -> int:
+        """How many of the eigenvalues are below `bound`."""
+        return int(np.searchsorted(self.values, bound))
 
-    def above(self, level: float) -> "Modes":
-        """The modes that are not below `level`."""
-        return self.take(self.count_below(level))
+    def above(self, bound: float) -> "Modes":
+        """The modes that are not below `bound`."""
+        return self.take(self.count_below(bound))
 
     def columns(self) -> np.ndarray:
         """The vectors as the columns of a C-ordered array."""

@@ -2,8 +2,8 @@
 
 Without a factor there is no count of the eigenvalues. A fresh search stands in for it: it begins
 from independent white noise, away from the known modes, and so descends to the lowest mode that
-is not known. This is strong evidence rather than proof, since noise is almost never orthogonal to a
-mode.
+is not known. This is strong evidence rather than proof, since white noise is almost never
+orthogonal to a mode.
 """
 
 from contextlib import suppress
@@ -56,22 +56,22 @@ class _Preconditioner:
 
 
 class PreconditionedSearch:
-    """A `Search` that needs no factor of the whole matrix. Collective throughout."""
+    """A `ModeSearch` that needs no factor of the whole matrix. Collective throughout."""
 
     def __init__(self, problem: Eigenproblem) -> None:
         self._problem, pencil = problem, problem.pencil
         # The Matérn law's κ² M changes no vector, and would only slow the iteration down.
-        bare = with_data(pencil.M, pencil.L.data - problem.floor * pencil.M.data)
+        without_mass = with_data(pencil.M, pencil.L.data - problem.floor * pencil.M.data)
         # M's diagonal makes L definite as well as M would, and adds no entries to it.
         diagonal = sparse.diags_array(
             problem.spacing * pencil.diagonal(pencil.M),
             offsets=first_row(pencil.comm, pencil.M.shape[0]),
             shape=pencil.M.shape,
         )
-        self._definite = problem.matrix((bare + diagonal).tocsr())
+        self._definite = problem.matrix((without_mass + diagonal).tocsr())
         if not COMPLEX:  # where it would mean Hermitian
             self._definite.setOption(PETSc.Mat.Option.SPD, True)
-        self._lifted = problem.matrix(pencil.L)
+        self._shifted = problem.matrix(pencil.L)
         self._preconditioner = _Preconditioner(problem, self._definite)
 
     def lowest(self, count: int, known: Modes) -> Modes:
@@ -79,10 +79,10 @@ class PreconditionedSearch:
         found = self._solve(count, known, _TOLERANCE)
         return ritz_pairs(self._problem.pencil, found.vectors)
 
-    def missed(self, level: float, known: Modes) -> int:
-        """How many modes below `level` a fresh search finds."""
-        gap = (known.values[-1] - level) / (known.values[-1] - self._problem.floor)
-        return self._solve(1, known, min(_CHECK_SHARE * gap, _LOOSEST_CHECK)).count_below(level)
+    def missed(self, bound: float, known: Modes) -> int:
+        """How many modes below `bound` a fresh search finds."""
+        gap = (known.values[-1] - bound) / (known.values[-1] - self._problem.floor)
+        return self._solve(1, known, min(_CHECK_SHARE * gap, _LOOSEST_CHECK)).count_below(bound)
 
     def _solve(self, count: int, known: Modes, tolerance: float) -> Modes:
         """Iterate with one width of block, and after a failure with others.
@@ -103,12 +103,12 @@ class PreconditionedSearch:
 
     def _iterate(self, count: int, known: Modes, tolerance: float, block: int) -> Modes:
         problem = self._problem
-        # SLEPc divides a residual by its eigenvalue. Moving them all by `lift` changes no vector,
-        # takes κ² out, and keeps the residual that a tiny eigenvalue asks for within reach.
+        # SLEPc divides a residual by its eigenvalue. Moving them all by `shift` changes no vector,
+        # takes κ² out, and keeps the residual that a tiny eigenvalue asks for attainable.
         asked = float(problem.options.given.get("eps_tol", tolerance))
-        lift = _SMALLEST_RESIDUAL / asked - problem.floor
-        problem.L.copy(self._lifted, SAME_PATTERN)
-        self._lifted.axpy(lift, problem.M, SAME_PATTERN)
+        shift = _SMALLEST_RESIDUAL / asked - problem.floor
+        problem.L.copy(self._shifted, SAME_PATTERN)
+        self._shifted.axpy(shift, problem.M, SAME_PATTERN)
 
         def adapt(eps: Any) -> None:
             eps.getST().setPreconditionerMat(self._definite)
@@ -127,5 +127,5 @@ class PreconditionedSearch:
             "st_pc_type": "none",
         }
         starts = problem.random_starts(block)
-        found = problem.solve(count, known.vectors, starts, defaults, adapt, self._lifted)
-        return Modes(found.values - lift, found.vectors)
+        found = problem.solve(count, known.vectors, starts, defaults, adapt, self._shifted)
+        return Modes(found.values - shift, found.vectors)

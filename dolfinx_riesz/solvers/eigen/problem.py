@@ -17,7 +17,7 @@ from dolfinx_riesz.solvers.eigen.pairs import Modes
 from dolfinx_riesz.solvers.options import PREFIX, Options
 
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-_SINK = 2e-15  # of the diagonal
+_DIAGONAL_REDUCTION = 2e-15  # of the diagonal
 
 
 class Eigenproblem:
@@ -35,14 +35,16 @@ class Eigenproblem:
         volumes = (M / L) ** (pencil.dimension / 2)
         self.spacing = float(total(pencil.comm, volumes.sum())) ** (-2 / pencil.dimension)
         # Roundoff could lift the constant of a tiny part above other modes, and spoil their count.
-        drowned = (pencil.means.labels < pencil.means.count) & (0.1 * self.spacing * M < _SINK * L)
+        # There the diagonal is reduced by a few rounding errors.
+        floating = pencil.means.labels < pencil.means.count
+        at_risk = floating & (0.1 * self.spacing * M < _DIAGONAL_REDUCTION * L)
         rows, first = with_data(pencil.L, pencil.L.data.copy()), first_row(pencil.comm, len(L))
-        if drowned.any():
-            rows.setdiag(L * (1 - _SINK * drowned), first)
+        if at_risk.any():
+            rows.setdiag(L * (1 - _DIAGONAL_REDUCTION * at_risk), first)
         self.L, self.M = self.matrix(rows), self.matrix(pencil.M)
         self.floor = pencil.kappa2 / pencil.unit
         self._seed = 2
-        self._noise: list[np.ndarray] = []
+        self._unused_starts: list[np.ndarray] = []
 
     def keep(self, item: Any) -> Any:
         """Have a PETSc object destroyed with the problem."""
@@ -58,10 +60,10 @@ class Eigenproblem:
 
     def random_starts(self, count: int) -> list[np.ndarray]:
         """Vectors of white noise: independent at each call, and the same on any rank count."""
-        while len(self._noise) < count:
+        while len(self._unused_starts) < count:
             self._seed += 1
-            self._noise.extend(self.pencil.probes(LANES, seed=self._seed).T)
-        return [self._noise.pop() for _ in range(count)]
+            self._unused_starts.extend(self.pencil.probes(LANES, seed=self._seed).T)
+        return [self._unused_starts.pop() for _ in range(count)]
 
     def solve(
         self,
@@ -87,8 +89,8 @@ class Eigenproblem:
             eps.setOperators(stiffness or self.L, self.M)
             eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
             eps.setDimensions(count)
-            self._hand_over(deflated, eps.setDeflationSpace)
-            self._hand_over(starts, eps.setInitialSpace)
+            self._pass_vectors(deflated, eps.setDeflationSpace)
+            self._pass_vectors(starts, eps.setInitialSpace)
             with self.options.applied(defaults), _unwrapped_errors():
                 eps.setFromOptions()
                 if adapt is not None:
@@ -103,7 +105,7 @@ class Eigenproblem:
                 )
             return self._converged(eps)
 
-    def _hand_over(self, rows: Sequence[np.ndarray], receive: Callable[..., None]) -> None:
+    def _pass_vectors(self, rows: Sequence[np.ndarray], receive: Callable[..., None]) -> None:
         """SLEPc frees these vectors as soon as it has copied them."""
         vectors = [self.M.createVecRight() for _ in rows]
         for vector, row in zip(vectors, rows, strict=True):

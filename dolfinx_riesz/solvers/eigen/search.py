@@ -12,17 +12,17 @@ SPARE_MODES = 4  # to see the gap after the last wanted cluster
 _ROUNDS = 12
 
 
-class Search(Protocol):
+class ModeSearch(Protocol):
     """A way to find modes and to tell whether any were overlooked. Collective throughout."""
 
     def lowest(self, count: int, known: Modes) -> Modes:
         """About `count` of the lowest modes that are orthogonal to the known ones."""
 
-    def missed(self, level: float, known: Modes) -> int:
-        """How many eigenvalues below `level` are not known. It is 0 only if there are none."""
+    def missed(self, bound: float, known: Modes) -> int:
+        """How many eigenvalues below `bound` are not known. It is 0 only if there are none."""
 
 
-def complete_modes(pencil: Pencil, count: int, search: Search) -> Modes:
+def complete_modes(pencil: Pencil, count: int, search: ModeSearch) -> Modes:
     """The lowest nonzero modes, up to the first gap after `count` of them. Collective.
 
     An iteration can overlook copies of a repeated eigenvalue, so the search is resumed, away from

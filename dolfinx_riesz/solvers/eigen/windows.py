@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz.solvers.eigen.inertia import ShiftedFactor, has_thin_factor
+from dolfinx_riesz.solvers.eigen.inertia import ShiftedFactor, prefers_petsc_factor
 from dolfinx_riesz.solvers.eigen.inverted import KRYLOV_DEFAULTS, InvertedSearch
 from dolfinx_riesz.solvers.eigen.pairs import Modes, joined
 from dolfinx_riesz.solvers.eigen.problem import Eigenproblem
@@ -32,7 +32,7 @@ _SINGLE_PASS, _LARGEST_DRIFT = {"bv_orthog_eta": 0.1}, 1e-10
 
 
 class WindowedSearch:
-    """A `Search` for real builds. Collective throughout.
+    """A `ModeSearch` for real builds. Collective throughout.
 
     Where the spectrum defeats the windows, as a huge cluster can, it returns the modes that it has,
     and leaves the rest to a single shift.
@@ -40,7 +40,7 @@ class WindowedSearch:
 
     def __init__(self, problem: Eigenproblem) -> None:
         self._problem, self._single = problem, InvertedSearch(problem)
-        self._factor = ShiftedFactor(problem, pivoting=not has_thin_factor(problem.pencil))
+        self._factor = ShiftedFactor(problem, pivoting=not prefers_petsc_factor(problem.pencil))
         self._begun, self._single_pass = False, True
 
     def lowest(self, count: int, known: Modes) -> Modes:
@@ -63,11 +63,11 @@ class WindowedSearch:
             ahead = modes.above(shift)
         return joined(*settled, ahead)
 
-    def missed(self, level: float, known: Modes) -> int:
-        """How many eigenvalues below `level` are not known."""
-        if self._factor.move_to(level) and self._factor.is_accurate():
-            return self._factor.count_below() - known.count_below(level)
-        return self._single.missed(level, known)
+    def missed(self, bound: float, known: Modes) -> int:
+        """How many eigenvalues below `bound` are not known."""
+        if self._factor.move_to(bound) and self._factor.is_accurate():
+            return self._factor.count_below() - known.count_below(bound)
+        return self._single.missed(bound, known)
 
     def _next_window(
         self, last: float, counted: int, ahead: Modes, remaining: int
@@ -85,8 +85,8 @@ class WindowedSearch:
         if (placed := self._place_shift(edge, step, counted + kept)) is None:
             return None
         shift, below = placed
-        cover = _Cover(shift, edge, below, min(remaining, below + WINDOW // 4))
-        found = self._solve(shift, max(2 * below, WINDOW) + WINDOW // 4, [], cover)
+        goal = _WindowGoal(shift, edge, below, min(remaining, below + WINDOW // 4))
+        found = self._solve(shift, max(2 * below, WINDOW) + WINDOW // 4, [], goal)
         modes = joined(ahead.take(0, kept), found.above(edge))
         for _ in range(_ATTEMPTS):
             missing = kept + below - modes.count_below(shift)
@@ -111,19 +111,23 @@ class WindowedSearch:
         return None
 
     def _solve(
-        self, shift: float, count: int, deflated: list[np.ndarray], cover: "_Cover | None" = None
+        self,
+        shift: float,
+        count: int,
+        deflated: list[np.ndarray],
+        goal: "_WindowGoal | None" = None,
     ) -> Modes:
         """The modes nearest to `shift`, where the factor must be."""
         problem, drifted = self._problem, False
         # With all modes on one side of the shift, or some deflated, the drift is faster.
-        single_pass = self._single_pass and cover is not None
+        single_pass = self._single_pass and goal is not None
 
-        def verdict(eps: Any, restarts: int, most: int, converged: int, _count: int) -> int:
+        def stopping_test(eps: Any, restarts: int, most: int, converged: int, _count: int) -> int:
             nonlocal drifted
             reasons = eps.ConvergedReason
             drifted = single_pass and not _drift(eps) <= _LARGEST_DRIFT
             values = shift + 1 / _ritz_values(eps)[:converged]
-            if drifted or converged >= count or (cover is not None and cover.is_met(values)):
+            if drifted or converged >= count or (goal is not None and goal.is_met(values)):
                 return reasons.CONVERGED_USER
             return reasons.DIVERGED_ITS if restarts >= most else reasons.CONVERGED_ITERATING
 
@@ -131,7 +135,7 @@ class WindowedSearch:
             pc = eps.getST().getKSP().getPC()
             pc.setType("python")
             pc.setPythonContext(self._factor)
-            eps.setStoppingTest(verdict)
+            eps.setStoppingTest(stopping_test)
 
         defaults = _DEFAULTS | {"eps_target": shift, "eps_ncv": count + _SPARE_COLUMNS}
         if single_pass:
@@ -139,11 +143,11 @@ class WindowedSearch:
         found = problem.solve(count, deflated, problem.random_starts(1), defaults, adapt)
         if drifted:
             self._single_pass = False
-            return self._solve(shift, count, deflated, cover)
+            return self._solve(shift, count, deflated, goal)
         return found
 
 
-class _Cover(NamedTuple):
+class _WindowGoal(NamedTuple):
     """What a window needs: the `below` modes from `edge` to `shift`, and `wanted` in all."""
 
     shift: float
@@ -154,8 +158,8 @@ class _Cover(NamedTuple):
     def is_met(self, values: np.ndarray) -> bool:
         """Whether these eigenvalues, the nearest to the shift, are enough."""
         new = values[values > self.edge]
-        reaches = len(new) < len(values) or np.sum(new < self.shift) >= self.below
-        return bool(reaches) and len(new) >= self.wanted
+        complete = len(new) < len(values) or np.sum(new < self.shift) >= self.below
+        return bool(complete) and len(new) >= self.wanted
 
 
 def _drift(eps: Any) -> float:

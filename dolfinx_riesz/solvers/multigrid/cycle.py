@@ -15,7 +15,7 @@ from dolfinx_riesz.solvers.dense import all_pairs
 from dolfinx_riesz.solvers.groups import Groups
 from dolfinx_riesz.solvers.multigrid import kernels
 from dolfinx_riesz.solvers.multigrid.ghosts import Ghosts, foreign_entries
-from dolfinx_riesz.solvers.multigrid.hierarchy import COARSEST, Grid
+from dolfinx_riesz.solvers.multigrid.hierarchy import COARSEST, GridMatrices
 from dolfinx_riesz.solvers.multigrid.kernels import Smoother
 from dolfinx_riesz.solvers.multigrid.rows import lay_out
 
@@ -25,23 +25,25 @@ _MASS_DOMINATES = 2.0
 _NULL = 1e-13
 
 
-class _Level:
-    """A level's smoother, and its interpolation P to the `finer` level's rows and ghosts."""
+class _GridOperators:
+    """A grid's smoother, and its interpolation P to the `finer` grid's rows and ghosts."""
 
-    def __init__(self, comm: MPI.Comm, grid: Grid, finer: Ghosts | None, dtype: type) -> None:
-        self.owned = owned = grid.L.shape[0]
-        self.ghosts = Ghosts(comm, grid.L, owned)
-        self.smoother = _smoother(self.ghosts.matrix, grid, dtype)
+    def __init__(
+        self, comm: MPI.Comm, matrices: GridMatrices, finer: Ghosts | None, dtype: type
+    ) -> None:
+        self.owned = owned = matrices.L.shape[0]
+        self.ghosts = Ghosts(comm, matrices.L, owned)
+        self.smoother = _smoother(self.ghosts.matrix, matrices, dtype)
         del self.ghosts.matrix
         L, M = self.smoother.diagonal[:, :2].T
         self.stiffest = float(total(comm, np.float64((L / M).max(initial=0)), MPI.MAX))
-        self.routes = [self.ghosts]
-        if (P := grid.P) is not None and finer is not None:
+        self.exchanges = [self.ghosts]
+        if (P := matrices.P) is not None and finer is not None:
             if comm.size > 1:
                 more = fetch_rows(comm, finer.starts, finer.numbers, P.__getitem__)
                 P = sparse.vstack([P, more], format="csr")
             self.transfers = Ghosts(comm, P, owned)
-            self.routes.append(self.transfers)
+            self.exchanges.append(self.transfers)
             self.P = lay_out(self.transfers.matrix, None, dtype)
             del self.transfers.matrix
 
@@ -51,21 +53,21 @@ class Cycle:
 
     Args:
         comm: The ranks that share the rows.
-        grids: The levels, from the finest.
-        dtype: The precision of the sweeps. The coarsest level is solved in double precision.
+        hierarchy: The matrices of each grid, from the finest.
+        dtype: The precision of the sweeps. The coarsest grid is solved in double precision.
     """
 
-    def __init__(self, comm: MPI.Comm, grids: Iterable[Grid], dtype: type) -> None:
-        self._levels: list[_Level] = []
+    def __init__(self, comm: MPI.Comm, hierarchy: Iterable[GridMatrices], dtype: type) -> None:
+        self._grids: list[_GridOperators] = []
         self._dtype, self._work = dtype, dict[int, list[np.ndarray]]()
-        for grid in grids:
-            finer = self._levels[-1].ghosts if self._levels else None
-            self._levels.append(_Level(comm, grid, finer, dtype))
-        self._coarsest = _Coarsest(comm, grid) if grid.L.shape[1] <= 2 * COARSEST else None
+        for matrices in hierarchy:
+            finer = self._grids[-1].ghosts if self._grids else None
+            self._grids.append(_GridOperators(comm, matrices, finer, dtype))
+        self._coarsest = _Coarsest(comm, matrices) if matrices.L.shape[1] <= 2 * COARSEST else None
 
     def depths(self, shifts: np.ndarray) -> np.ndarray:
-        """For each shift, the level at which the cycle turns. Not collective."""
-        stiffest = np.array([level.stiffest for level in self._levels[:-1]] + [-1])
+        """For each shift, the grid at which the cycle turns. Not collective."""
+        stiffest = np.array([grid.stiffest for grid in self._grids[:-1]] + [-1])
         return (stiffest <= _MASS_DOMINATES * shifts[:, None]).argmax(axis=1)
 
     def apply(self, shifts: np.ndarray, depths: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
@@ -75,35 +77,35 @@ class Cycle:
     def destroy(self) -> None:
         """Free the scatters and the work blocks."""
         self._work = {}
-        for level in self._levels:
-            for route in level.routes:
-                route.destroy()
+        for grid in self._grids:
+            for exchange in grid.exchanges:
+                exchange.destroy()
 
     def _descend(
         self, k: int, s: tuple, depths: np.ndarray, b: np.ndarray, out: np.ndarray
     ) -> None:
-        level, x = self._levels[k], self._blocks(k, len(s))[0]
-        if self._coarsest and k == len(self._levels) - 1:
-            out[: level.owned] = self._coarsest.solve(np.array(s, float), b)
+        grid, x = self._grids[k], self._blocks(k, len(s))[0]
+        if self._coarsest and k == len(self._grids) - 1:
+            out[: grid.owned] = self._coarsest.solve(np.array(s, float), b)
             return
-        kernels.sweep_down(level.smoother, s, b, x)
+        kernels.sweep_down(grid.smoother, s, b, x)
         if depths.max() > k:
-            coarse, (coarse_x, coarse_b) = self._levels[k + 1], self._blocks(k + 1, len(s))
-            with level.ghosts.fetching(x):
+            coarse, (coarse_x, coarse_b) = self._grids[k + 1], self._blocks(k + 1, len(s))
+            with grid.ghosts.fetching(x):
                 coarse_b.fill(0)
-                kernels.restrict(level.smoother, coarse.P, s, x, coarse_b)
+                kernels.restrict(grid.smoother, coarse.P, s, x, coarse_b)
                 coarse.transfers.accumulate(coarse_b)
             self._descend(k + 1, s, depths, coarse_b[: coarse.owned], coarse_x)
             coarse.transfers.fetch(coarse_x)
             kernels.interpolate(coarse.P, tuple((depths > k).astype(self._dtype)), coarse_x, x)
         else:
-            level.ghosts.fetch(x)
-        kernels.sweep_up(level.smoother, s, b, x, out)
+            grid.ghosts.fetch(x)
+        kernels.sweep_up(grid.smoother, s, b, x, out)
 
     def _blocks(self, k: int, width: int) -> list[np.ndarray]:
-        """A level's solution and load, with room for ghosts. All widths share them."""
-        level = self._levels[k]
-        height = level.owned + max(route.count for route in level.routes)
+        """A grid's solution and load, with room for ghosts. All widths share them."""
+        grid = self._grids[k]
+        height = grid.owned + max(exchange.count for exchange in grid.exchanges)
         rows = height, height * (k > 0)
         if k not in self._work or len(self._work[k][0]) < height * width:
             self._work[k] = [aligned(count * width, self._dtype) for count in rows]
@@ -112,16 +114,17 @@ class Cycle:
 
 
 class _Coarsest:
-    """The eigenvectors of the last level, on one rank, which solve it for any shift."""
+    """The eigenvectors of the last grid, on one rank, which solve it for any shift."""
 
-    def __init__(self, comm: MPI.Comm, grid: Grid) -> None:
-        self._root = root = Groups(comm, grid.L.shape[0], 1, single=True)
-        L, M, sizes = root.spread_rows(grid.L), root.spread_rows(grid.M), root.spread(grid.sizes)
+    def __init__(self, comm: MPI.Comm, matrices: GridMatrices) -> None:
+        self._root = root = Groups(comm, matrices.L.shape[0], 1, single=True)
+        L, M = root.spread_rows(matrices.L), root.spread_rows(matrices.M)
+        magnitudes = root.spread(matrices.magnitudes)
         self._values, self._vectors = np.empty(0), np.empty((0, 0))
         with collective(comm):
             if comm.rank == 0:
-                values, vectors = all_pairs(L, M, sizes, np.zeros(len(sizes), bool))
-                self._values = np.where(values > _NULL * sizes @ vectors**2, values, 0)
+                values, vectors = all_pairs(L, M, magnitudes, np.zeros(len(magnitudes), bool))
+                self._values = np.where(values > _NULL * magnitudes @ vectors**2, values, 0)
                 self._vectors = vectors
 
     def solve(self, shifts: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -130,17 +133,18 @@ class _Coarsest:
         return self._root.collect(self._vectors @ (modes / np.where(values > 0, values, np.inf)))
 
 
-def _smoother(local: sparse.csr_array, grid: Grid, dtype: type) -> Smoother:
-    """Sweeps see other ranks' rows late, and stay convergent if the divisor outweighs those."""
+def _smoother(local: sparse.csr_array, matrices: GridMatrices, dtype: type) -> Smoother:
+    """A sweep sees old values in the ghosts, and converges if its divisor outweighs their terms."""
     owned = local.shape[0]
-    each, M = np.arange(owned), grid.M.data
+    each, M = np.arange(owned), matrices.M.data
     (rows, foreign), diagonal = foreign_entries(local, owned), np.zeros((owned, 4), dtype)
     for column, values in enumerate((local.data, M)):
         own = diagonal[:, column] = with_data(local, values).diagonal()
-        late = np.bincount(rows, np.abs(values[foreign]), owned)
-        diagonal[:, 2 + column] = np.maximum(own, 0.75 * own + late / 2)
-    diagonal[diagonal[:, 0] <= _NULL * grid.sizes, ::2] = 0
-    lower, upper = lay_out(local, M, dtype, beyond=each), lay_out(local, M, dtype, each + 1, owned)
+        lagged = np.bincount(rows, np.abs(values[foreign]), owned)
+        diagonal[:, 2 + column] = np.maximum(own, 0.75 * own + lagged / 2)
+    diagonal[diagonal[:, 0] <= _NULL * matrices.magnitudes, ::2] = 0
+    lower = lay_out(local, M, dtype, end_column=each)
+    upper = lay_out(local, M, dtype, first_column=each + 1, end_column=owned)
     shape = local.shape[1] - owned, owned
     places = sparse.csr_array((foreign, (local.indices[foreign] - owned, rows)), shape)
     across = lay_out(with_data(places, local.data[places.data]), M[places.data], dtype)

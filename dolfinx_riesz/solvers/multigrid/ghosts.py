@@ -33,7 +33,7 @@ class Ghosts:
         self.starts = starts = row_starts(comm, owned)
         self.matrix, self.numbers = local_columns(rows, starts[comm.rank], owned)
         self.count, self._comm, self._forest = len(self.numbers), comm, None
-        self._behind = slice(owned, owned + self.count)
+        self._ghost_rows = slice(owned, owned + self.count)
         if comm.size == 1:
             return
         ranks = starts.searchsorted(self.numbers, "right") - 1
@@ -45,11 +45,12 @@ class Ghosts:
         self._forest.setGraph(theirs.sum(), None, np.c_[ranks, places].astype(PETSc.IntType))
         self._forest.setUp()
         shared = np.empty((theirs.sum(), 1), np.int64)
-        _return(self._forest, (self.numbers - starts[ranks]).astype(np.int64)[:, None], shared)
+        local = (self.numbers - starts[ranks]).astype(np.int64)
+        _send_to_owners(self._forest, local[:, None], shared)
         self._shared, self._buffer = shared.ravel(), np.empty(LANES * len(shared))
 
     def fetch(self, block: np.ndarray) -> None:
-        """Copy the owners' rows behind the owned rows of a block."""
+        """Fill a block's ghost rows, which follow its owned rows, from their owners."""
         with self.fetching(block):
             pass
 
@@ -59,7 +60,7 @@ class Ghosts:
         if self._forest is None:
             yield
             return
-        into = block[self._behind] if into is None else into
+        into = block[self._ghost_rows] if into is None else into
         take_rows_into(block, self._shared, shared := self._buffer_like(block))
         arguments = _row_type(into), shared, into, MPI.REPLACE
         self._forest.bcastBegin(*arguments)
@@ -70,9 +71,10 @@ class Ghosts:
             self._forest.bcastEnd(*arguments)
 
     def accumulate(self, block: np.ndarray) -> None:
-        """Add the rows behind the owned rows of a block to their owners' rows."""
+        """Add a block's ghost rows to their owners' rows."""
         if self._forest is not None:
-            _return(self._forest, block[self._behind], arrived := self._buffer_like(block))
+            arrived = self._buffer_like(block)
+            _send_to_owners(self._forest, block[self._ghost_rows], arrived)
             kernels.add_rows((block.dtype.type(0),) * block.shape[1], arrived, self._shared, block)
 
     def destroy(self) -> None:
@@ -90,7 +92,7 @@ def foreign_entries(local: sparse.csr_array, owned: int) -> tuple[np.ndarray, np
     return local.indptr.searchsorted(places, "right") - 1, places
 
 
-def _return(forest: PETSc.SF, leaves: np.ndarray, roots: np.ndarray) -> None:
+def _send_to_owners(forest: PETSc.SF, leaves: np.ndarray, roots: np.ndarray) -> None:
     arguments = _row_type(leaves), leaves, roots, MPI.REPLACE
     forest.reduceBegin(*arguments)
     forest.reduceEnd(*arguments)

@@ -1,4 +1,4 @@
-"""Let PETSc's GAMG coarsen L, and carry M down the same levels."""
+"""Let PETSc's GAMG coarsen L, and carry M down the same grids."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -16,26 +16,26 @@ from dolfinx_riesz.discretization.matrices import first_row, rows_of, to_petsc, 
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.solvers.options import PREFIX, Options
 
-#: A level of up to this many unknowns is solved exactly.
+#: A grid of up to this many unknowns is solved exactly.
 COARSEST = 500
 _ROUNDOFF = 1e-14  # An entry this small beside its row's diagonal is a zero of the stencil.
 
 
-class Grid(NamedTuple):
-    """This rank's rows of one level, with global column numbers."""
+class GridMatrices(NamedTuple):
+    """This rank's rows of one grid, with global column numbers."""
 
     L: sparse.csr_array
     M: sparse.csr_array  #: In the pattern of L.
-    sizes: np.ndarray  #: What the diagonal of L would be if no terms had cancelled.
-    P: sparse.csr_array | None  #: The interpolation from this level to the next finer one.
+    magnitudes: np.ndarray  #: What the diagonal of L would be if no terms had cancelled.
+    P: sparse.csr_array | None  #: The interpolation from this grid to the next finer one.
 
 
 def coarsen(
     comm: MPI.Comm, L: sparse.csr_array, M: sparse.csr_array, dimension: int
-) -> Iterator[Grid]:
-    """The levels, from the given one down. Collective."""
-    sizes = L.diagonal(first_row(comm, L.shape[0]))
-    yield Grid(L, M, sizes, None)
+) -> Iterator[GridMatrices]:
+    """The grids, from the given one down. Collective."""
+    magnitudes = L.diagonal(first_row(comm, L.shape[0]))
+    yield GridMatrices(L, M, magnitudes, None)
     if L.shape[1] <= COARSEST:
         return
     with ExitStack() as stack:
@@ -44,10 +44,10 @@ def coarsen(
             stack.callback(item.destroy)
             return item
 
-        pc = keep(_gamg(comm, _without_zeros(L, sizes), dimension))
+        pc = keep(_gamg(comm, _without_zeros(L, magnitudes), dimension))
         mass = keep(to_petsc(comm, _lumped(comm, M)))
-        for level in range(pc.getMGLevels() - 1, 0, -1):
-            P, smoother = keep(pc.getMGInterpolation(level)), keep(pc.getMGSmoother(level - 1))
+        for k in range(pc.getMGLevels() - 1, 0, -1):
+            P, smoother = keep(pc.getMGInterpolation(k)), keep(pc.getMGSmoother(k - 1))
             stiffness, *_ = map(keep, smoother.getOperators())
             R = keep(P.transpose(PETSc.Mat()))
             half = keep(mass.matMult(P))  # Two products take half the time of `ptap`.
@@ -55,9 +55,9 @@ def coarsen(
             mass = keep(R.matMult(half))
             half.destroy()
             both = rows_of(stiffness) + 1j * rows_of(mass)
-            sizes = _inherited(R, sizes)
+            magnitudes = _restricted(R, magnitudes)
             parts = (with_data(both, part.copy()) for part in (both.data.real, both.data.imag))
-            yield Grid(next(parts), next(parts), sizes, rows_of(P))
+            yield GridMatrices(next(parts), next(parts), magnitudes, rows_of(P))
 
 
 def _lumped(comm: MPI.Comm, M: sparse.csr_array) -> sparse.csr_array:
@@ -105,9 +105,9 @@ def _gamg(comm: MPI.Comm, L: sparse.csr_array, dimension: int) -> PETSc.PC:
     return pc
 
 
-def _inherited(R: PETSc.Mat, sizes: np.ndarray) -> np.ndarray:
+def _restricted(R: PETSc.Mat, magnitudes: np.ndarray) -> np.ndarray:
     fine, coarse = R.createVecs()
-    fine.array[:] = sizes
+    fine.array[:] = magnitudes
     R.mult(fine, coarse)
     result = np.abs(coarse.array_r)
     fine.destroy()

@@ -23,51 +23,51 @@ from dolfinx_riesz._runtime.simd import (
     splat,
     store,
 )
-from dolfinx_riesz.solvers.multigrid.rows import RUN, Rows
+from dolfinx_riesz.solvers.multigrid.rows import UNROLL, SparseRows
 
 _AHEAD = 24  # rows
 _NARROW = 4  # columns, up to which the processor prefetches a block's rows better unaided
 
 
 class Smoother(NamedTuple):
-    """A level's matrix, cut up for Gauss-Seidel sweeps."""
+    """A grid's matrix, cut up for Gauss-Seidel sweeps."""
 
-    lower: Rows
-    upper: Rows  #: Without the ghosts' columns, which follow this rank's.
-    foreign: Rows  #: Those columns, as rows.
-    backwards: Rows  #: All entries, from the last row to the first.
+    lower: SparseRows
+    upper: SparseRows  #: Without the ghosts' columns, which follow this rank's.
+    foreign: SparseRows  #: Those columns, as rows.
+    backwards: SparseRows  #: All entries, from the last row to the first.
     diagonal: np.ndarray  #: For each row: L and M, and the larger L and M that a sweep divides by.
 
 
 @borrowing
-def _entry(rows: Rows, k: Any, s: Any, mass: bool) -> Any:
+def _entry(rows: SparseRows, k: Any, s: Any, mass: bool) -> Any:
     return axpy(rows.M[k], s, splat(rows.L[k], s)) if mass else splat(rows.L[k], s)
 
 
 @borrowing
-def _term(rows: Rows, k: Any, x: np.ndarray, s: Any, mass: bool, total: Any) -> Any:
+def _term(rows: SparseRows, k: Any, x: np.ndarray, s: Any, mass: bool, total: Any) -> Any:
     return fma(_entry(rows, k, s, mass), load_like(x, rows.columns[k], s), total)
 
 
 @borrowing
-def _row_sum(rows: Rows, i: int, x: np.ndarray, s: Any, mass: bool) -> Any:
-    """With a constant in each branch, so that the loop holds no test."""
-    return _runs(rows, i, x, s, True) if mass else _runs(rows, i, x, s, False)
+def _row_sum(rows: SparseRows, i: int, x: np.ndarray, s: Any, mass: bool) -> Any:
+    """Row i of the matrix times x. Each branch passes a constant, so the loop holds no test."""
+    return _unrolled_sum(rows, i, x, s, True) if mass else _unrolled_sum(rows, i, x, s, False)
 
 
 @borrowing
-def _runs(rows: Rows, i: int, x: np.ndarray, s: Any, mass: bool) -> Any:
+def _unrolled_sum(rows: SparseRows, i: int, x: np.ndarray, s: Any, mass: bool) -> Any:
     even = odd = splat(0, s)
-    for k in range(u64(rows.pointers[u64(i)]), u64(rows.pointers[u64(i + 1)]), u64(RUN)):
+    for k in range(u64(rows.pointers[u64(i)]), u64(rows.pointers[u64(i + 1)]), u64(UNROLL)):
         _prefetch_entries(rows, k, mass)
-        for j in range(0, RUN, 2):
+        for j in range(0, UNROLL, 2):
             even = _term(rows, k + u64(j), x, s, mass, even)
             odd = _term(rows, k + u64(j + 1), x, s, mass, odd)
     return plus(even, odd)
 
 
 @borrowing
-def _terms(rows: Rows, first: Any, end: Any, x: np.ndarray, s: Any, mass: bool) -> Any:
+def _plain_sum(rows: SparseRows, first: Any, end: Any, x: np.ndarray, s: Any, mass: bool) -> Any:
     total = splat(0, s)
     _prefetch_entries(rows, first, mass)
     _prefetch_entries(rows, first + u64(8), mass)
@@ -77,7 +77,7 @@ def _terms(rows: Rows, first: Any, end: Any, x: np.ndarray, s: Any, mass: bool) 
 
 
 @borrowing
-def _prefetch_entries(rows: Rows, k: Any, mass: bool) -> None:
+def _prefetch_entries(rows: SparseRows, k: Any, mass: bool) -> None:
     prefetch(rows.columns, k + u64(256))
     prefetch(rows.L, k + u64(256))
     if mass:
@@ -93,7 +93,7 @@ def _prefetch_row(block: np.ndarray, row: int) -> None:
 
 
 @borrowing
-def _prefetch_farthest(rows: Rows, i: int, x: np.ndarray, last: bool) -> None:
+def _prefetch_farthest(rows: SparseRows, i: int, x: np.ndarray, last: bool) -> None:
     """Start to load what a later row will be the first to need: its last column, or its first."""
     later = min(i + _AHEAD, len(rows.pointers) - 2)
     if rows.pointers[u64(later)] < rows.pointers[u64(later + 1)]:
@@ -101,22 +101,22 @@ def _prefetch_farthest(rows: Rows, i: int, x: np.ndarray, last: bool) -> None:
 
 
 @borrowing
-def _shifted(diagonal: np.ndarray, i: int, column: int, s: Any) -> Any:
+def _shifted_diagonal(diagonal: np.ndarray, i: int, column: int, s: Any) -> Any:
     return axpy(diagonal[u64(i), column + 1], s, splat(diagonal[u64(i), column], s))
 
 
 @borrowing
-def _distribute(P: Rows, i: int, value: Any, out: np.ndarray) -> None:
+def _distribute(P: SparseRows, i: int, value: Any, out: np.ndarray) -> None:
     """Add `value` times row i of P to the rows of `out` that it names."""
-    for k in range(u64(P.pointers[u64(i)]), u64(P.pointers[u64(i + 1)]), u64(RUN)):
+    for k in range(u64(P.pointers[u64(i)]), u64(P.pointers[u64(i + 1)]), u64(UNROLL)):
         _prefetch_entries(P, k, False)
-        for j in range(RUN):
+        for j in range(UNROLL):
             row, weight = P.columns[k + u64(j)], P.L[k + u64(j)]
             store(out, row, axpy(weight, value, load_like(out, row, value)))
 
 
 @kernel
-def product(rows: Rows, shifts: tuple, x: np.ndarray, out: np.ndarray) -> None:
+def product(rows: SparseRows, shifts: tuple, x: np.ndarray, out: np.ndarray) -> None:
     """`out = A x`. The rows need no padding."""
     s, mass = pack(shifts), max(shifts) > 0
     for i in range(len(x)):
@@ -125,14 +125,14 @@ def product(rows: Rows, shifts: tuple, x: np.ndarray, out: np.ndarray) -> None:
             _prefetch_row(out, i + _AHEAD)
         first, end = u64(rows.pointers[u64(i)]), u64(rows.pointers[u64(i + 1)])
         if mass:
-            store(out, i, _terms(rows, first, end, x, s, True))
+            store(out, i, _plain_sum(rows, first, end, x, s, True))
         else:
-            store(out, i, _terms(rows, first, end, x, s, False))
+            store(out, i, _plain_sum(rows, first, end, x, s, False))
 
 
 @kernel
 def correct_product(
-    rows: Rows,
+    rows: SparseRows,
     border: np.ndarray,
     shifts: tuple,
     x: np.ndarray,
@@ -162,28 +162,30 @@ def sweep_down(A: Smoother, shifts: tuple, b: np.ndarray, x: np.ndarray) -> None
             _prefetch_row(b, i + _AHEAD)
             _prefetch_row(x, i + _AHEAD)
         rest = minus(load_like(b, i, s), _row_sum(A.lower, i, x, s, mass))
-        store(x, i, fma(rest, reciprocal(_shifted(A.diagonal, i, 2, s)), zero))
+        store(x, i, fma(rest, reciprocal(_shifted_diagonal(A.diagonal, i, 2, s)), zero))
 
 
 @kernel
-def restrict(A: Smoother, P: Rows, shifts: tuple, x: np.ndarray, out: np.ndarray) -> None:
+def restrict(A: Smoother, P: SparseRows, shifts: tuple, x: np.ndarray, out: np.ndarray) -> None:
     """`out += Pᵀ r` for the residual r after `sweep_down`, which needs only the upper triangle.
 
     P has the ghosts' rows too. They take what this rank's x adds to other ranks' residuals, so
-    that no message is needed on this level.
+    that no message is needed on this grid.
     """
     s, mass, owned = pack(shifts), max(shifts) > 0, len(A.diagonal)
     zero = splat(0, s)
     for i in range(owned):
         if len(shifts) > _NARROW:
             _prefetch_farthest(A.upper, i, x, True)
-        extra = minus(_shifted(A.diagonal, i, 2, s), _shifted(A.diagonal, i, 0, s))
+        extra = minus(
+            _shifted_diagonal(A.diagonal, i, 2, s), _shifted_diagonal(A.diagonal, i, 0, s)
+        )
         r = minus(fma(extra, load_like(x, i, s), zero), _row_sum(A.upper, i, x, s, mass))
         _distribute(P, i, r, out)
     for i in range(len(A.foreign.pointers) - 1):
         _prefetch_farthest(A.foreign, i, x, True)
         _prefetch_farthest(P, owned + i, out, True)
-        _distribute(P, owned + i, minus(zero, _runs(A.foreign, i, x, s, mass)), out)
+        _distribute(P, owned + i, minus(zero, _unrolled_sum(A.foreign, i, x, s, mass)), out)
 
 
 @kernel
@@ -198,19 +200,19 @@ def sweep_up(A: Smoother, shifts: tuple, b: np.ndarray, x: np.ndarray, out: np.n
             _prefetch_row(out, i - _AHEAD)
         prefetch(A.diagonal, 4 * (i - 2 * _AHEAD))
         rest = minus(load_like(b, i, s), _row_sum(A.backwards, row, x, s, mass))
-        own = fma(rest, reciprocal(_shifted(A.diagonal, i, 2, s)), load_like(x, i, s))
+        own = fma(rest, reciprocal(_shifted_diagonal(A.diagonal, i, 2, s)), load_like(x, i, s))
         store(x, i, own)
         store(out, i, own)
 
 
 @kernel
-def interpolate(P: Rows, factors: tuple, x: np.ndarray, out: np.ndarray) -> None:
+def interpolate(P: SparseRows, factors: tuple, x: np.ndarray, out: np.ndarray) -> None:
     """`out += factors * (P x)`."""
     f = pack(factors)
     for i in range(len(P.pointers) - 1):
         if len(factors) > _NARROW:
             _prefetch_row(out, i + _AHEAD)
-        store(out, i, fma(f, _runs(P, i, x, f, False), load_like(out, i, f)))
+        store(out, i, fma(f, _unrolled_sum(P, i, x, f, False), load_like(out, i, f)))
 
 
 @kernel

@@ -9,10 +9,10 @@ from dolfinx_riesz._runtime.buffers import aligned
 from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.solvers.multigrid import kernels
 from dolfinx_riesz.solvers.multigrid.ghosts import Ghosts, foreign_entries
-from dolfinx_riesz.solvers.multigrid.rows import Rows
+from dolfinx_riesz.solvers.multigrid.rows import SparseRows
 
 
-class Product:
+class ShiftedProduct:
     """Multiplies this rank's rows while the ghosts are under way. Collective throughout.
 
     The entries are the pencil's own, whose copy would cost a tenth more memory. So a row's own
@@ -28,10 +28,12 @@ class Product:
         columns = local.indices.astype(np.int32, copy=False)
         self._border, firsts = np.unique(rows, return_index=True)
         pointers = np.r_[firsts, len(rows)]
-        self._foreign = Rows(pointers, columns[places] - owned, L.data[places], M.data[places])
+        self._foreign = SparseRows(
+            pointers, columns[places] - owned, L.data[places], M.data[places]
+        )
         if len(places):  # Then the columns are a copy.
             columns[places] = rows
-        self._rows = Rows(local.indptr.astype(np.int64), columns, L.data, M.data)
+        self._rows = SparseRows(local.indptr.astype(np.int64), columns, L.data, M.data)
         self._buffer = aligned(LANES * self._ghosts.count, np.float64)
 
     def __call__(self, shifts: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:

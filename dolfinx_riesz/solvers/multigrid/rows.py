@@ -1,7 +1,7 @@
 """Lay sparse rows out for the kernels.
 
 A row of a finite element matrix is so short that the end of its loop is mispredicted most of the
-time. Rows are therefore padded with zeros to a multiple of `RUN` entries, which go at once.
+time. Rows are therefore padded with zeros to a multiple of `UNROLL` entries, which go at once.
 """
 
 from typing import NamedTuple
@@ -11,11 +11,11 @@ from scipy import sparse
 
 from dolfinx_riesz._runtime.jit import kernel, u64
 
-RUN = 4
+UNROLL = 4
 
 
-class Rows(NamedTuple):
-    """Entries of L and M in one compressed pattern. A transfer has no M."""
+class SparseRows(NamedTuple):
+    """Entries of L and M in one compressed pattern. An interpolation uses L alone."""
 
     pointers: np.ndarray
     columns: np.ndarray
@@ -27,21 +27,26 @@ def lay_out(
     matrix: sparse.csr_array,
     M: np.ndarray | None,
     dtype: type,
-    lowest: np.ndarray | int = 0,
-    beyond: np.ndarray | int | None = None,
+    first_column: np.ndarray | int = 0,
+    end_column: np.ndarray | int | None = None,
     backwards: bool = False,
-) -> Rows:
-    """In each row, the entries with columns from `lowest` and below `beyond`.
+) -> SparseRows:
+    """In each row, the entries whose columns are at least `first_column` and below `end_column`.
 
     With `backwards` the last row comes first, so that a backward sweep reads memory forwards.
     """
     height, width = matrix.shape
-    limits = [np.full(height, x, np.int64) for x in (lowest, width if beyond is None else beyond)]
+    limits = [
+        np.full(height, x, np.int64)
+        for x in (first_column, width if end_column is None else end_column)
+    ]
     pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
     pointers = _pointers(*pattern, *limits, backwards)
     columns, L = np.empty(pointers[-1], np.int32), np.empty(pointers[-1], dtype)
-    rows = Rows(pointers, columns, L, np.empty(0 if M is None else len(L), dtype))
-    _fill(Rows(*pattern, matrix.data, np.empty(0) if M is None else M), *limits, backwards, rows)
+    rows = SparseRows(pointers, columns, L, np.empty(0 if M is None else len(L), dtype))
+    _fill(
+        SparseRows(*pattern, matrix.data, np.empty(0) if M is None else M), *limits, backwards, rows
+    )
     return rows
 
 
@@ -49,28 +54,34 @@ def lay_out(
 def _pointers(
     pointers: np.ndarray,
     columns: np.ndarray,
-    lowest: np.ndarray,
-    beyond: np.ndarray,
+    first_column: np.ndarray,
+    end_column: np.ndarray,
     backwards: bool,
 ) -> np.ndarray:
-    height = len(lowest)
+    height = len(first_column)
     starts = np.zeros(height + 1, np.int64)
     for row in range(height):
-        i, count = height - 1 - row if backwards else row, RUN - 1
+        i, count = height - 1 - row if backwards else row, UNROLL - 1
         for column in columns[pointers[i] : pointers[i + 1]]:
-            count += (lowest[i] <= column) & (column < beyond[i])
-        starts[row + 1] = starts[row] + count - count % RUN
+            count += (first_column[i] <= column) & (column < end_column[i])
+        starts[row + 1] = starts[row] + count - count % UNROLL
     return starts
 
 
 @kernel
-def _fill(source: Rows, lowest: np.ndarray, beyond: np.ndarray, backwards: bool, out: Rows) -> None:
+def _fill(
+    source: SparseRows,
+    first_column: np.ndarray,
+    end_column: np.ndarray,
+    backwards: bool,
+    out: SparseRows,
+) -> None:
     """The padding repeats a row's last column."""
-    (pointers, columns, L, M), height = source, len(lowest)
+    (pointers, columns, L, M), height = source, len(first_column)
     for row in range(height):
         i, place = height - 1 - row if backwards else row, u64(out.pointers[row])
         for k in range(u64(pointers[i]), u64(pointers[i + 1])):
-            if lowest[i] <= columns[k] < beyond[i]:
+            if first_column[i] <= columns[k] < end_column[i]:
                 out.columns[place], out.L[place] = columns[k], L[k]
                 if len(M):
                     out.M[place] = M[k]

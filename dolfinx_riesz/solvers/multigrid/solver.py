@@ -25,7 +25,7 @@ from dolfinx_riesz.solvers.accuracy import Accuracy
 from dolfinx_riesz.solvers.multigrid import kernels
 from dolfinx_riesz.solvers.multigrid.cycle import Cycle
 from dolfinx_riesz.solvers.multigrid.hierarchy import coarsen
-from dolfinx_riesz.solvers.multigrid.product import Product
+from dolfinx_riesz.solvers.multigrid.product import ShiftedProduct
 from dolfinx_riesz.solvers.multigrid.spectrum import measure
 from dolfinx_riesz.solvers.options import PREFIX, Options
 from dolfinx_riesz.solvers.scaling import solve_scaled
@@ -55,7 +55,7 @@ class MultigridSolver:
         self, comm: MPI.Comm, L: sparse.csr_array, M: sparse.csr_array, dimension: int
     ) -> None:
         self._comm, self._L, self._M, self._dimension = comm, L, M, dimension
-        self._multiply = Product(comm, L, M)
+        self._multiply = ShiftedProduct(comm, L, M)
         self._cycle: Cycle | None = None
         self._iteration: _Iteration | None = None
         self.iterations: dict[complex, int] = {}
@@ -67,7 +67,7 @@ class MultigridSolver:
             highest: A bound on the eigenvalues of the pencil.
             probes: Two balanced random loads, with about the covariances diag(L) and M.
         """
-        self._ladder = np.r_[0, highest * 4.0 ** np.arange(3 - LANES, 2)]
+        self._measured_shifts = np.r_[0, highest * 4.0 ** np.arange(3 - LANES, 2)]
         self._probes = probes.copy()
         good = self._build(np.float32)
         return bool(self._build(np.float64) if good is None else good)
@@ -106,13 +106,14 @@ class MultigridSolver:
     def _solve_checked(self, shift: float, reduction: float, b: np.ndarray) -> np.ndarray:
         """Iterate, and try again with more caution if the residual fell too slowly."""
         x = work_array(*b.shape)
-        rung = int(self._ladder.searchsorted(shift, "right")) - 1
+        # The shift lies between the measured ones with this index and the next.
+        bracket = int(self._measured_shifts.searchsorted(shift, "right")) - 1
         for _ in range(4):
-            if self._iterate(shift, rung, reduction, b, x):
+            if self._iterate(shift, bracket, reduction, b, x):
                 return x
             # Roundoff is the likelier cause, and then a mode that the measurement missed.
             if self._dtype is np.float64:
-                self._interval.lowest[rung] /= 2
+                self._interval.lowest[bracket] /= 2
             elif self._build(np.float64) is None:
                 break
         raise ConvergenceError(
@@ -131,14 +132,14 @@ class MultigridSolver:
                 cycle = Cycle(self._comm, grids, dtype)
         except (ConvergenceError, np.linalg.LinAlgError):
             return None
-        self._cycle, self._dtype, self._depths = cycle, dtype, cycle.depths(self._ladder)
+        self._cycle, self._dtype, self._depths = cycle, dtype, cycle.depths(self._measured_shifts)
         loads = work_array(len(self._probes), LANES)
-        np.matmul(self._probes, [np.ones(LANES), np.sqrt(self._ladder)], out=loads)
+        np.matmul(self._probes, [np.ones(LANES), np.sqrt(self._measured_shifts)], out=loads)
         with logged("Bounds"):
             interval = measure(
                 self._comm,
-                partial(self._multiply, self._ladder),
-                partial(cycle.apply, self._ladder, self._depths),
+                partial(self._multiply, self._measured_shifts),
+                partial(cycle.apply, self._measured_shifts, self._depths),
                 loads,
             )
         # An exact cycle has no eigenvalue above 1, so one there is a sign of roundoff.
@@ -148,20 +149,20 @@ class MultigridSolver:
         return bool(np.max(interval.highest / interval.lowest) <= _WORST_CONDITION)
 
     def _iterate(
-        self, shift: float, rung: int, reduction: float, b: np.ndarray, x: np.ndarray
+        self, shift: float, bracket: int, reduction: float, b: np.ndarray, x: np.ndarray
     ) -> bool:
         """Solve, and say whether the residual fell as fast as the spectrum promises."""
         cycle, width = self._cycle, b.shape[1]
         if cycle is None:
             return False
         low, high = (
-            self._interval.lowest[rung : rung + 2].min(),
-            self._interval.highest[rung : rung + 2].max(),
+            self._interval.lowest[bracket : bracket + 2].min(),
+            self._interval.highest[bracket : bracket + 2].max(),
         )
         rate = math.acosh((high + low) / (high - low))
         steps = self.iterations[shift] = max(2, math.ceil(math.acosh(1 / min(reduction, 1)) / rate))
         checked = min(steps - 1, math.ceil(math.acosh(1 / _CHECKED_REDUCTION) / rate))
-        shifts, depths = np.full(width, shift), np.full(width, self._depths[rung])
+        shifts, depths = np.full(width, shift), np.full(width, self._depths[bracket])
         energies: list[np.ndarray | None] = []
 
         def precondition(r: np.ndarray, z: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""Measure how good the cycle is, at a ladder of shifts that all share one block."""
+"""Measure how good the cycle is, at several shifts, each in a column of one block."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,11 +12,11 @@ from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.solvers.multigrid import kernels
 
 #: Sets its second block to an operator's image of its first.
-type Operator = Callable[[np.ndarray, np.ndarray], None]
+type BlockAction = Callable[[np.ndarray, np.ndarray], None]
 
 # A load with the covariance of A's diagonal gives every mode an energy of about 1 or more, however
 # faint its region. Once conjugate gradients have cut the total to this, they have seen them all.
-_UNSEEN = 1e-5
+_CONVERGED_ENERGY = 1e-5
 _MOST_STEPS = 250
 # Ritz values lie inside the spectrum.
 _MARGINS = 0.9, 1.01
@@ -29,7 +29,7 @@ class Interval(NamedTuple):
     highest: np.ndarray
 
 
-def measure(comm: MPI.Comm, A: Operator, B: Operator, r: np.ndarray) -> Interval | None:
+def measure(comm: MPI.Comm, A: BlockAction, B: BlockAction, r: np.ndarray) -> Interval | None:
     """By conjugate gradients on each column of `r`, which is used up. None if they stall.
 
     Collective. `r` has about the covariance of A's diagonal.
@@ -56,7 +56,7 @@ def measure(comm: MPI.Comm, A: Operator, B: Operator, r: np.ndarray) -> Interval
         betas.append(np.divide(energy, before, out=np.zeros(width), where=active))
         kernels.add_columns(tuple(betas[-1]), p, z, p)
         counts += active
-        active &= ~(np.abs(energy) <= _UNSEEN)
+        active &= ~(np.abs(energy) <= _CONVERGED_ENERGY)
 
     ends = np.empty((width, 2))
     for column, count in enumerate(counts):

@@ -99,8 +99,8 @@ def test_distance_in_3d_is_within_half_a_percent_and_converges(cell, degree):
 @pytest.mark.serial
 def test_distance_on_a_sphere_is_within_one_percent_and_converges():
     errors = []
-    for level in (2, 3, 4):
-        V = lagrange(sphere(level))
+    for refinements in (2, 3, 4):
+        V = lagrange(sphere(refinements))
         x = coordinates(V)
         pole = x[np.argmax(x @ [0.3, 0.5, 0.8])]
         exact = np.arccos(np.clip(x @ pole, -1, 1))

@@ -30,10 +30,10 @@ _START, _WIDTH, _FIRST, _LAST, _FORM = range(_DEGREE + 1, _DEGREE + 6)
 _NONE, _SUM, _PRODUCT = range(3)
 
 
-class Table:
+class QuantileTable:
     """Stands in for `exact`, a non-decreasing function of an array of normal scores.
 
-    It reaches from `lowest` to `highest`, which are multiples of 1/4.
+    It covers the scores from `lowest` to `highest`, which are multiples of 1/4.
     """
 
     def __init__(

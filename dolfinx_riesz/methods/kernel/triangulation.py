@@ -24,7 +24,7 @@ _STEP = 2.0**-40
 _THRESHOLD = 0.3183098861837907
 
 
-class Lattice:
+class Triangulation:
     """The nodes of a scalar space and the simplices between them. Construction is collective.
 
     Attributes:

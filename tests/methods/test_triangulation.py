@@ -9,7 +9,7 @@ from shapes import box
 
 from dolfinx_riesz._runtime import compat
 from dolfinx_riesz.geometry.geodesics.simplices import measures
-from dolfinx_riesz.methods.kernel.lattice import Lattice
+from dolfinx_riesz.methods.kernel.triangulation import Triangulation
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
@@ -23,9 +23,9 @@ def test_simplices_fill_the_mesh_and_match_across_faces(cell, degree):
     rng = np.random.default_rng(degree)
     numbers, rotation = rng.permutation(len(x)), np.linalg.qr(rng.normal(size=(d, d)))[0]
     domain = mesh_from(x[numbers.argsort()] @ rotation, numbers[cells], cell)
-    lattice = Lattice(lagrange(domain, degree))
-    simplices = lattice.mesh
-    corners = lattice.extent * simplices.x[simplices.cells]
+    triangulation = Triangulation(lagrange(domain, degree))
+    simplices = triangulation.mesh
+    corners = triangulation.extent * simplices.x[simplices.cells]
     assert measures(corners).sum() == pytest.approx(1)
     surface = sum(
         measures(np.delete(corners, side, axis=1))[simplices.across[:, side] < 0].sum()
