@@ -55,8 +55,8 @@ def close(found, expected, tol):
     np.testing.assert_allclose(found, expected, rtol=0, atol=tol * np.abs(expected).max())
 
 
-def matern(r, nu, reach):
-    z = np.maximum(np.sqrt(8 * nu) * r / reach, 1e-30)
+def matern(r, nu, length):
+    z = np.maximum(np.sqrt(8 * nu) * r / length, 1e-30)
     return 2 ** (1 - nu) / gamma(nu) * z**nu * kv(nu, z)
 
 
@@ -107,10 +107,10 @@ def kriged(C, P, values, noise, basis=None, reading=None):
     return values @ weights[: len(P)], R @ C @ R.T - right.T @ weights
 
 
-def log_density(K, values, basis=None, levels=None):
-    """At the best factors of `basis`, and of orthonormal contrasts if `levels` are open."""
+def log_density(K, values, basis=None, indicators=None):
+    """At the best factors of `basis`, and of orthonormal contrasts to the `indicators`."""
     basis = K[:, :0] if basis is None else basis
-    Q = np.eye(len(K)) if levels is None else null_space(levels.T)
+    Q = np.eye(len(K)) if indicators is None else null_space(indicators.T)
     K, y, B = Q.T @ K @ Q, Q.T @ values, Q.T @ basis
     root = np.linalg.cholesky(K)
     z, W = (np.linalg.solve(root, a) for a in (y, B))

@@ -136,11 +136,11 @@ def _axes(direction: np.ndarray, ratios: np.ndarray) -> list[np.ndarray]:
     if direction.ndim == 2:
         second = _unit(direction[1] - first * np.dot(first, direction[1]))
     else:  # Along z itself, z × direction vanishes, and y takes its place.
-        level = first[0] ** 2 + first[1] ** 2
+        horizontal = first[0] ** 2 + first[1] ** 2
         upright = (
-            ufl.conditional(ufl.real(level) < 1e-24, 1, 0)
-            if _is_ufl(level)
-            else float(level < 1e-24)
+            ufl.conditional(ufl.real(horizontal) < 1e-24, 1, 0)
+            if _is_ufl(horizontal)
+            else float(horizontal < 1e-24)
         )
         second = _unit(np.array([-first[1], first[0] + upright, 0], dtype=object))
     return [first, second, _cross(first, second)]

@@ -31,7 +31,7 @@ from dolfinx_riesz.discretization.seams import merged
 from dolfinx_riesz.discretization.spaces import owned_count
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 
-_DROWNED = 5e-16  # of the diagonal of L
+_LOST_SHIFT = 5e-16  # of the diagonal of L
 
 
 class Screening(NamedTuple):
@@ -187,7 +187,7 @@ class Pencil:
         return float(total(self.comm, sums.max(initial=0), MPI.MAX)) / self.mass_floor
 
     def grounded(self) -> np.ndarray:
-        """At one row of each floating part, the largest shift that roundoff drowns there; else -1.
+        """At one row of each floating part, the largest shift that is lost to roundoff; else -1.
 
         For such a shift, 1 added to that diagonal entry makes the matrix definite, and balanced
         loads keep their solutions up to the constants.
@@ -198,7 +198,7 @@ class Pencil:
         chosen = np.isin(rows, total(self.comm, lowest, MPI.MIN)[:-1])
         sums = [np.bincount(labels, self.diagonal(A), len(lowest)) for A in (self.L, self.M)]
         stiffness, mass = total(self.comm, np.array(sums, float))[:, labels]
-        return np.where(chosen, _DROWNED * stiffness / mass, -1)
+        return np.where(chosen, _LOST_SHIFT * stiffness / mass, -1)
 
     def pinned_at(self, weights: np.ndarray) -> Anchors | None:
         """Anchors that zero a point's value, given its load; None if its part does not float."""
@@ -209,8 +209,8 @@ class Pencil:
             return None
         return replace(means, weights=np.where(means.labels == part, weights, means.weights))
 
-    def floating_levels(self) -> tuple[np.ndarray, int] | None:
-        """Each owned node's part and their number, if no condition holds any part."""
+    def floating_constants(self) -> tuple[np.ndarray, int] | None:
+        """Each owned node's floating constant, and how many there are, if all parts float."""
         labels = self.extend(self.means.count - 1.0 * self.means.labels[:, None])[:, 0]
         if total(self.comm, np.sum(labels == 0)):
             return None

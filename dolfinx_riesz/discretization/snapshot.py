@@ -25,7 +25,7 @@ from dolfinx_riesz.discretization.spaces import cell_dofs, has_point_values
 from dolfinx_riesz.geometry.cells import cell_nodes, is_affine, owned_cell_count
 
 #: From cells and reference points to (points, components).
-type _Table = Callable[[np.ndarray, np.ndarray], np.ndarray]
+type _Evaluator = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _CHUNK = 1 << 16
 _HIGHEST_DEGREE = 4
@@ -72,13 +72,13 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 
 
 class Snapshot:
-    """An expression that later changes to its Functions, or to the mesh, do not reach.
+    """An expression that later changes to its Functions, or to the mesh, do not affect.
 
     Construction is collective, and nothing else is.
     """
 
     def __init__(self, mesh: Mesh, expression: Expression) -> None:
-        self._mesh, self._tables = mesh, dict[Expression, _Table]()
+        self._mesh, self._evaluators = mesh, dict[Expression, _Evaluator]()
         lowered = expand_derivatives(expression)
         indices = np.ndindex(expression.ufl_shape)
         self._components = [expand_indices(lowered[i] if i else lowered) for i in indices]
@@ -91,7 +91,9 @@ class Snapshot:
         blocks = [np.empty((0, len(self._components)))]
         for c in chunks(len(cells), _CHUNK):
             points = reference if len(reference) == 1 else reference[c]
-            known = {leaf: table(cells[c], points) for leaf, table in self._tables.items()}
+            known = {
+                leaf: evaluator(cells[c], points) for leaf, evaluator in self._evaluators.items()
+            }
             with np.errstate(all="ignore"):  # The branch that a conditional drops may be NaN.
                 values = [_evaluate(component, known) for component in self._components]
             blocks.append(np.stack(np.broadcast_arrays(cells[c], *values)[1:], axis=1))
@@ -109,8 +111,8 @@ class Snapshot:
         if type(node) in _OPERATIONS:
             for operand in node.ufl_operands:
                 self._copy_leaves(operand, seen)
-        elif (leaf := _leaf(node)[0]) not in self._tables:
-            self._tables[leaf] = _table(self._mesh, leaf)
+        elif (leaf := _leaf(node)[0]) not in self._evaluators:
+            self._evaluators[leaf] = _evaluator(self._mesh, leaf)
 
 
 def _leaf(node: Expression) -> tuple[Expression, int]:
@@ -132,7 +134,7 @@ def _evaluate(node: Expression, known: dict[Expression, Any]) -> Any:
     return known[node]
 
 
-def _table(mesh: Mesh, leaf: Expression) -> _Table:
+def _evaluator(mesh: Mesh, leaf: Expression) -> _Evaluator:
     """A copy of a leaf, as a polynomial in each cell."""
     if isinstance(leaf, fem.Constant):
         value = np.array(leaf.value).reshape(1, -1)
@@ -151,5 +153,5 @@ def _table(mesh: Mesh, leaf: Expression) -> _Table:
     return _interpolant(element, cell_values(mesh, leaf, element.basix_element.points).__getitem__)
 
 
-def _interpolant(element: Any, coefficients: Callable[[np.ndarray], np.ndarray]) -> _Table:
+def _interpolant(element: Any, coefficients: Callable[[np.ndarray], np.ndarray]) -> _Evaluator:
     return lambda cells, points: (tabulate(element, points)[:, None] @ coefficients(cells))[:, 0]

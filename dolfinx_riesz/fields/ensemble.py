@@ -14,7 +14,7 @@ from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.philox import check_draw, consecutive_draws
 
 
-class Ensemble(NamedTuple):
+class SampleRange(NamedTuple):
     """The samples `start` to `start + size - 1` of a seed."""
 
     size: int
@@ -22,18 +22,18 @@ class Ensemble(NamedTuple):
     start: int
 
 
-def check_ensemble(comm: MPI.Comm, count: Any, seed: Any, start: Any) -> Ensemble:
+def check_ensemble(comm: MPI.Comm, count: Any, seed: Any, start: Any) -> SampleRange:
     """Check the arguments of `samples`. Collective."""
     seed, start = check_draw(comm, seed, start, "start")
     with collective(comm):
         count = checks.integer("count", count, at_most=2**64 - start)
     require_same(comm, count=count)
-    return Ensemble(count, seed, start)
+    return SampleRange(count, seed, start)
 
 
 def iterate[T, R](
     comm: MPI.Comm,
-    ensemble: Ensemble,
+    ensemble: SampleRange,
     width: int,
     compute: Callable[[np.ndarray], Iterable[T]],
     write: Callable[[T], R],

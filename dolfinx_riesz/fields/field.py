@@ -23,10 +23,10 @@ from dolfinx_riesz.fields.expansion import expanded
 from dolfinx_riesz.fields.likelihood import LogLikelihood, log_likelihood
 from dolfinx_riesz.fields.observations import check_observations
 from dolfinx_riesz.fields.operators import (
-    covariance_matrix,
-    noise_matrix,
+    covariance_operator,
+    noise_map,
     noise_vector,
-    precision_matrix,
+    precision_operator,
 )
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import RandomFunction
@@ -167,7 +167,7 @@ class Field:
             if component is not None:
                 component = checks.integer("component", component, at_most=view.output.count - 1)
         require_same(self._comm, component=component)
-        self._sampler.shapes.require_unmoved("covariance")
+        self._sampler.geometry.require_unmoved("covariance")
         return covariance_function(view, as_point(self._V.mesh, point), component)
 
     @guarded
@@ -180,13 +180,13 @@ class Field:
         Args:
             samples: Estimate the variance at the cost of about this many samples, at least 16,
                 even if it could be computed.
-            seed: Seeds an estimate, apart from the noise of `sample`.
+            seed: Seeds an estimate, apart from the normals of `sample`.
         """
         with collective(self._comm):
             samples = None if samples is None else checks.integer("samples", samples, at_least=16)
             seed = checks.integer("seed", seed)
         require_same(self._comm, samples=samples, seed=seed)
-        with self._sampler.shapes.as_built():
+        with self._sampler.geometry.as_built():
             return variance_function(self._sampler.view, samples, seed)
 
     @guarded
@@ -210,8 +210,8 @@ class Field:
                 f"the field has {self._V.value_shape} with {view.output.count}. Make W to match."
             )
         if not same_mesh(W.mesh, self._V.mesh):
-            self._sampler.shapes.require_unmoved("on")
-        with self._sampler.shapes.as_built():
+            self._sampler.geometry.require_unmoved("on")
+        with self._sampler.geometry.as_built():
             field = Field(view.function, output, self._description.then(f"on({show(W)})"))
             try:
                 inside = field._sampler.view.reading.inside
@@ -238,7 +238,7 @@ class Field:
         require_same(self._comm, pointwise=bool(pointwise))
         call = f"normalized({show(sigma)}{', pointwise=True' * bool(pointwise)})"
         description = self._description.then(call, sigma=sigma)
-        with self._sampler.shapes.as_built():
+        with self._sampler.geometry.as_built():
             return Field(normalized(view, deviations, pointwise), view.output, description)
 
     @guarded
@@ -274,7 +274,7 @@ class Field:
             if unknown_mean not in (None, True, False):
                 raise TypeError(f"unknown_mean must be True, False or None, got {unknown_mean!r}.")
         require_same(self._comm, unknown_mean=unknown_mean)
-        self._sampler.shapes.require_unmoved("condition")
+        self._sampler.geometry.require_unmoved("condition")
         data = check_observations(self._V.mesh, view.output.count, points, values, noise)
         call = f"condition(<{len(data.points):,} observation{'s' * (len(data.points) > 1)}>)"
         function = conditioned(view, data, unknown_mean, check_trend(view.output, trend))
@@ -282,13 +282,13 @@ class Field:
 
     @guarded
     def predict(self, points: Any) -> Prediction:
-        """The field's mean and standard deviation at points. No noise is added.
+        """The field's mean and standard deviation at points. No observation error is added.
 
         Collective; `points` must agree on all ranks, and every rank gets the result. Given more
         than 5,000 observations, `std` at more than 256 points is estimated, to 3%.
         """
         view = self._sampler.view
-        self._sampler.shapes.require_unmoved("predict")
+        self._sampler.geometry.require_unmoved("predict")
         return prediction(view, as_points(self._V.mesh, points))
 
     @guarded
@@ -306,7 +306,7 @@ class Field:
         """
         view = self._sampler.view
         seed = check_draw(self._comm, seed, 0)[0]
-        self._sampler.shapes.require_unmoved("log_likelihood")
+        self._sampler.geometry.require_unmoved("log_likelihood")
         data = check_observations(self._V.mesh, view.output.count, points, values, noise)
         return log_likelihood(view.function, data, check_trend(view.output, trend), seed)
 
@@ -317,7 +317,7 @@ class Field:
         Its rows are the owned unknowns of the field's space, and its columns are independent
         standard normals. It is matrix-free, and works until the field is destroyed.
         """
-        return noise_matrix(self._sampler)
+        return noise_map(self._sampler)
 
     @guarded
     def noise(self, seed: int, index: int = 0) -> PETSc.Vec:
@@ -327,7 +327,7 @@ class Field:
     @guarded
     def covariance_operator(self) -> PETSc.Mat:
         """The covariance matrix A Aᵀ of the owned unknowns, matrix-free. Collective."""
-        return covariance_matrix(self._sampler)
+        return covariance_operator(self._sampler)
 
     @guarded
     def precision_operator(self) -> PETSc.Mat:
@@ -336,10 +336,10 @@ class Field:
         It exists for Riesz and Matérn fields of constant smoothness, in their own space. It ignores
         what cannot vary: Dirichlet nodes, and the constants of a pure Neumann field.
         """
-        return precision_matrix(self._sampler)
+        return precision_operator(self._sampler)
 
     def info(self) -> dict[str, Any]:
-        """What the method chose and reached, such as the solver and the shifts. Collective.
+        """What the method chose and achieved, such as the solver and the shifts. Collective.
 
         A derived field reports the field that it came from, or under "parts" each of several.
         """

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from dolfinx_riesz._runtime.collective import on_root
 from dolfinx_riesz._runtime.memory import free_memory
-from dolfinx_riesz.fields.observations import Observations
+from dolfinx_riesz.fields.observations import PointData
 from dolfinx_riesz.fields.random_function import RandomFunction
 from dolfinx_riesz.fields.survey import Survey
 from dolfinx_riesz.fields.trend import Trend
@@ -42,26 +42,26 @@ class LogLikelihood(float):
 
 
 def log_likelihood(
-    function: RandomFunction, data: Observations, trend: Trend, seed: int
+    function: RandomFunction, data: PointData, trend: Trend, seed: int
 ) -> LogLikelihood:
     """The result of `Field.log_likelihood`. Collective."""
     survey = Survey(function, data, None, trend)
-    P, x, noise, basis = survey.design
+    P, x, error_std, basis = survey.design
     A, copies = Product(P, survey.function.source), survey.function.copies
-    levels, shapes = np.split(basis, [survey.constants], axis=1)
+    indicators, shapes = np.split(basis, [survey.constants], axis=1)
     columns, error = np.c_[_detrended(survey.values - survey.mean, basis), shapes], 0.0
     room = free_memory(A.comm)
     if len(x) <= DENSE_LIMIT and not room.shortfall(*[8 * _MATRICES * len(x) ** 2] * 2):
-        with A.sharpened(_TOL).kept() as sharp:
-            K = covariance_matrix(sharp, noise)[0]
-        gram, logarithm = on_root(A.comm, lambda: _exactly(K, noise, levels, columns))
+        with A.with_tolerance(_TOL).kept() as sharp:
+            K = covariance_matrix(sharp, error_std)[0]
+        gram, logarithm = on_root(A.comm, lambda: _exactly(K, error_std, indicators, columns))
     else:
-        system = System(A, x, sparse.diags_array(noise**2, format="csr"), seed)
+        system = System(A, x, sparse.diags_array(error_std**2, format="csr"), seed)
         if A.comm.bcast(system.whitening.redundant.any()):
             raise ValueError(SINGULAR)
         logarithm, error = system.determinant()[:2]
-        solved = system.solve(np.c_[levels, columns][: A.rows])
-        images, extra = on_root(A.comm, lambda: contrasted(levels, solved)[:2])
+        solved = system.solve(np.c_[indicators, columns][: A.rows])
+        images, extra = on_root(A.comm, lambda: contrasted(indicators, solved)[:2])
         gram, logarithm = columns.T @ images, logarithm + extra
     along = gram[copies:, :copies]
     squares = np.trace(
@@ -77,13 +77,13 @@ def _detrended(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 def _exactly(
-    K: np.ndarray, noise: np.ndarray, levels: np.ndarray, columns: np.ndarray
+    K: np.ndarray, error_std: np.ndarray, indicators: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The columns' products in the metric of K⁻¹, and log det K."""
     K += K.T
     K /= 2
-    K[np.diag_indices(len(K))] += noise**2
-    if (found := whitened(K, levels)) is None:
+    K[np.diag_indices(len(K))] += error_std**2
+    if (found := whitened(K, indicators)) is None:
         raise ValueError(SINGULAR)
     z = found.U @ columns
     return z.T @ z, found.log_determinants.sum()

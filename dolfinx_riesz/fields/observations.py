@@ -12,22 +12,22 @@ from dolfinx_riesz.fields.random_function import RandomFunction, Reading
 from dolfinx_riesz.geometry.points import as_points, name_rows, require_found
 
 
-class Observations(NamedTuple):
+class PointData(NamedTuple):
     """Checked observations, equal on all ranks."""
 
     points: np.ndarray  #: (m, 3)
     values: np.ndarray  #: (m, components)
-    noise: np.ndarray  #: (m, components) standard deviations
+    error_std: np.ndarray  #: (m, components)
     seen: np.ndarray  #: (m, components), False where a value was masked
 
-    def joined(self, other: "Observations") -> "Observations":
+    def joined(self, other: "PointData") -> "PointData":
         """These followed by the others."""
-        return Observations(*map(np.concatenate, zip(self, other, strict=True)))
+        return PointData(*map(np.concatenate, zip(self, other, strict=True)))
 
 
 def check_observations(
     mesh: Mesh, components: int, points: Any, values: Any, noise: Any
-) -> Observations:
+) -> PointData:
     """Check the arguments of `Field.condition`. Collective."""
     x = as_points(mesh, points)
     with collective(mesh.comm):
@@ -59,7 +59,7 @@ def check_observations(
     require_same(mesh.comm, values=y, noise=noise, **{"The mask of values": seen})
     used = seen.any(axis=1)
     x[~used] = x[used][0]  # A row keeps its number, but its point need not lie in the mesh.
-    return Observations(x, y, noise, seen)
+    return PointData(x, y, noise, seen)
 
 
 def read_points(

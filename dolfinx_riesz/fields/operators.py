@@ -15,7 +15,7 @@ from dolfinx_riesz.fields.sampler import Sampler
 from dolfinx_riesz.maps.base import Operator
 
 
-class _Layout(NamedTuple):
+class _VectorLayout(NamedTuple):
     """How a vector's owned entries make a block of the map, with a column for each copy."""
 
     size: int
@@ -24,7 +24,7 @@ class _Layout(NamedTuple):
     to_vector: Callable[[np.ndarray], np.ndarray]
 
 
-def noise_matrix(sampler: Sampler) -> PETSc.Mat:
+def noise_map(sampler: Sampler) -> PETSc.Mat:
     """The result of `Field.noise_map`. Collective."""
     A = sampler.view.map
     return _matrix(sampler, _unknowns(sampler), _normals(sampler), A.apply, A.transpose)
@@ -39,12 +39,12 @@ def noise_vector(sampler: Sampler, seed: int, index: int) -> PETSc.Vec:
     return vector
 
 
-def covariance_matrix(sampler: Sampler) -> PETSc.Mat:
+def covariance_operator(sampler: Sampler) -> PETSc.Mat:
     """The result of `Field.covariance_operator`. Collective."""
     return _symmetric(sampler, sampler.view.map.covariance)
 
 
-def precision_matrix(sampler: Sampler) -> PETSc.Mat:
+def precision_operator(sampler: Sampler) -> PETSc.Mat:
     """The result of `Field.precision_operator`. Collective."""
     if (inverse := sampler.view.map.precision()) is None:
         raise ValueError(
@@ -55,9 +55,9 @@ def precision_matrix(sampler: Sampler) -> PETSc.Mat:
     return _symmetric(sampler, inverse)
 
 
-def _unknowns(sampler: Sampler) -> _Layout:
+def _unknowns(sampler: Sampler) -> _VectorLayout:
     output, copies, rows = sampler.view.output, sampler.view.function.copies, sampler.view.map.rows
-    return _Layout(
+    return _VectorLayout(
         owned_count(output.V) * output.count,
         output.count,
         lambda vector: output.values_of(vector).reshape(copies, rows).T,
@@ -65,9 +65,11 @@ def _unknowns(sampler: Sampler) -> _Layout:
     )
 
 
-def _normals(sampler: Sampler) -> _Layout:
+def _normals(sampler: Sampler) -> _VectorLayout:
     shape = sampler.view.function.copies, sampler.view.map.columns
-    return _Layout(shape[0] * shape[1], 1, lambda v: v.reshape(shape).T, lambda b: b.T.ravel())
+    return _VectorLayout(
+        shape[0] * shape[1], 1, lambda v: v.reshape(shape).T, lambda b: b.T.ravel()
+    )
 
 
 def _symmetric(sampler: Sampler, act: Operator) -> PETSc.Mat:
@@ -77,7 +79,11 @@ def _symmetric(sampler: Sampler, act: Operator) -> PETSc.Mat:
 
 
 def _matrix(
-    sampler: Sampler, rows: _Layout, columns: _Layout, act: Operator, transposed: Operator
+    sampler: Sampler,
+    rows: _VectorLayout,
+    columns: _VectorLayout,
+    act: Operator,
+    transposed: Operator,
 ) -> PETSc.Mat:
     matrix = PETSc.Mat().create(lasting(sampler.comm))
     matrix.setSizes(
@@ -93,7 +99,12 @@ class _Context:
     """What petsc4py calls for the products."""
 
     def __init__(
-        self, sampler: Sampler, rows: _Layout, columns: _Layout, act: Operator, transposed: Operator
+        self,
+        sampler: Sampler,
+        rows: _VectorLayout,
+        columns: _VectorLayout,
+        act: Operator,
+        transposed: Operator,
     ) -> None:
         self._sampler = sampler
         self._forward, self._backward = (columns, act, rows), (rows, transposed, columns)
@@ -107,7 +118,12 @@ class _Context:
     multHermitian = multTranspose
 
     def _product(
-        self, x: PETSc.Vec, y: PETSc.Vec, source: _Layout, act: Operator, target: _Layout
+        self,
+        x: PETSc.Vec,
+        y: PETSc.Vec,
+        source: _VectorLayout,
+        act: Operator,
+        target: _VectorLayout,
     ) -> None:
         def real(vector: np.ndarray) -> np.ndarray:
             block = source.to_block(vector)

@@ -25,7 +25,7 @@ class Reading(NamedTuple):
     matrix: SparseMap
     mean: np.ndarray  #: (components times copies, sites)
     inside: np.ndarray  #: For each site, whether the function is defined there.
-    levels: np.ndarray  #: For each row, the number of the constant that the law leaves open, or -1.
+    floating: np.ndarray  #: For each row, the number of its floating constant, or -1.
     known: VarianceEstimate | None = None  #: The rows' variances, if they were set.
 
 
@@ -38,7 +38,7 @@ class RandomFunction(ABC):
         components: How many values the source gives at a point.
         copies: How many independent samples of the source make up one of the field. Components
             that share their law are copies, and so share their solves. One of the two counts is 1.
-        level_count: How many constants the law leaves open.
+        floating_count: How many floating constants there are: those that the law leaves open.
     """
 
     def __init__(
@@ -47,9 +47,9 @@ class RandomFunction(ABC):
         meshes: tuple[Mesh, ...],
         components: int,
         copies: int,
-        level_count: int,
+        floating_count: int,
     ) -> None:
-        self.source, self.meshes, self.level_count = source, meshes, level_count
+        self.source, self.meshes, self.floating_count = source, meshes, floating_count
         self.components, self.copies = components, copies
 
     @abstractmethod
@@ -65,7 +65,7 @@ class Derived(RandomFunction):
     """A function with the source and layout of another."""
 
     def __init__(self, parent: RandomFunction) -> None:
-        layout = parent.components, parent.copies, parent.level_count
+        layout = parent.components, parent.copies, parent.floating_count
         super().__init__(parent.source, parent.meshes, *layout)
         self.parent = parent
 
@@ -77,7 +77,7 @@ class Nodal(RandomFunction):
         source: The random map.
         space: The scalar space.
         copies: The number of components.
-        levels: The floating part of each owned node and their number, if every part floats.
+        floating: The floating part of each owned node and their number, if every part floats.
         factor: A number that multiplies the source.
     """
 
@@ -86,20 +86,20 @@ class Nodal(RandomFunction):
         source: RandomMap,
         space: fem.FunctionSpace,
         copies: int,
-        levels: tuple[np.ndarray, int] | None = None,
+        floating: tuple[np.ndarray, int] | None = None,
         factor: float = 1.0,
     ) -> None:
-        super().__init__(source, (space.mesh,), 1, copies, levels[1] if levels else 0)
-        self._space, self._levels, self._factor = space, levels, factor
+        super().__init__(source, (space.mesh,), 1, copies, floating[1] if floating else 0)
+        self._space, self._floating, self._factor = space, floating, factor
 
     def read(self, sites: Sites) -> Reading:
         """By interpolation."""
-        matrix, levels = sites.interpolation(self._space), np.full(sites.count, -1)
-        if self._levels:
-            levels += matrix.apply(self._levels[0][:, None] + 1.0)[:, 0].round().astype(int)
+        matrix, floating = sites.interpolation(self._space), np.full(sites.count, -1)
+        if self._floating:
+            floating += matrix.apply(self._floating[0][:, None] + 1.0)[:, 0].round().astype(int)
         mean = np.broadcast_to(0.0, (self.copies, sites.count))
         matrix = matrix if self._factor == 1 else matrix.scaled(np.full(sites.count, self._factor))
-        return Reading(matrix, mean, sites.inside(self._space.mesh), levels)
+        return Reading(matrix, mean, sites.inside(self._space.mesh), floating)
 
 
 class Affine(Derived):
@@ -119,15 +119,15 @@ class Affine(Derived):
 class _Joint(RandomFunction):
     def __init__(self, parent: RandomFunction) -> None:
         source, count = Independent([parent.source] * parent.copies), parent.copies
-        super().__init__(source, parent.meshes, count, 1, count * parent.level_count)
+        super().__init__(source, parent.meshes, count, 1, count * parent.floating_count)
         self._parent = parent
 
     def read(self, sites: Sites) -> Reading:
-        matrix, mean, inside, levels, known = self._parent.read(sites)
-        firsts = self._parent.level_count * np.arange(self.components)[:, None]
-        levels = np.where(levels < 0, -1, firsts + levels).ravel()
+        matrix, mean, inside, floating, known = self._parent.read(sites)
+        firsts = self._parent.floating_count * np.arange(self.components)[:, None]
+        floating = np.where(floating < 0, -1, firsts + floating).ravel()
         known = known and VarianceEstimate(*np.tile(known, self.components))
-        return Reading(block_diagonal([matrix] * self.components), mean, inside, levels, known)
+        return Reading(block_diagonal([matrix] * self.components), mean, inside, floating, known)
 
 
 def rescaled(reading: Reading, factors: np.ndarray) -> Reading:

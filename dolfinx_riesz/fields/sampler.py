@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from dolfinx_riesz._runtime.buffers import release_spares
 from dolfinx_riesz._runtime.collective import total
-from dolfinx_riesz.discretization.shape import Shapes
+from dolfinx_riesz.discretization.built_geometry import BuiltGeometry
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import RandomFunction
 from dolfinx_riesz.fields.read_ahead import Draw, ReadAhead
@@ -26,7 +26,7 @@ class Sampler:
         self._view: View | None = View(function, output)
         self._others: dict[Any, View] = {}  # by element
         self._read_ahead: ReadAhead[tuple[Batch, int]] = ReadAhead(_affordable_blocks(self._view))
-        self.shapes = Shapes((*function.meshes, output.V.mesh))
+        self.geometry = BuiltGeometry((*function.meshes, output.V.mesh))
         function.source.hold()
 
     @property
@@ -51,7 +51,7 @@ class Sampler:
         if view.output.writes(out):
             return view
         if (element := out.ufl_element()) not in self._others:
-            with self.shapes.as_built():
+            with self.geometry.as_built():
                 self._others[element] = View(view.function, view.output.serving(out))
         return self._others[element]
 
@@ -75,7 +75,7 @@ class Sampler:
             if jointly:
                 self._view.map.let_go()
             self._view, self._others, self._read_ahead = None, {}, ReadAhead()
-            self.shapes = Shapes(())
+            self.geometry = BuiltGeometry(())
             release_spares()
 
 

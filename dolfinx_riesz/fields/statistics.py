@@ -58,7 +58,9 @@ def prediction(view: View, x: np.ndarray) -> Prediction:
         return Prediction.of(*np.empty((3, *shape)))
     reading = read_points(function, x)
     A = Product(reading.matrix, function.source)
-    values, errors = reading.known or best_variance(A, lambda: np.ones(A.rows), Effort(tight=True))
+    values, errors = reading.known or best_variance(
+        A, lambda: np.ones(A.rows), Effort(high_accuracy=True)
+    )
     found = bulky(A.comm).bcast((reading.mean, values, errors + A.error * values))
     rows = (np.broadcast_to(x.reshape(-1, shape[0]), (view.output.count, shape[0])) for x in found)
     return Prediction.of(*(np.array(row.T).reshape(shape) for row in rows))

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_riesz._runtime.collective import bulky, on_root, total
 from dolfinx_riesz.discretization.sites import Sites, sites_on_root
 from dolfinx_riesz.discretization.sparse_map import SparseMap
-from dolfinx_riesz.fields.observations import Observations, read_points
+from dolfinx_riesz.fields.observations import PointData, read_points
 from dolfinx_riesz.fields.random_function import RandomFunction, Reading
 from dolfinx_riesz.fields.trend import Trend, span_of
 from dolfinx_riesz.kriging.conditioned import Design
@@ -30,9 +30,9 @@ class Survey:
     """
 
     def __init__(
-        self, function: RandomFunction, data: Observations, unknown_mean: bool | None, trend: Trend
+        self, function: RandomFunction, data: PointData, unknown_mean: bool | None, trend: Trend
     ) -> None:
-        alike = all(np.all(x == x[:, :1]) for x in (data.seen, data.noise))
+        alike = all(np.all(x == x[:, :1]) for x in (data.seen, data.error_std))
         alike = alike and all(f.components == 1 for f in trend)
         self.function = function = function if alike else function.joint()
         self._unknown_mean, self._trend, comm = unknown_mean, trend, function.source.comm
@@ -52,11 +52,11 @@ class Survey:
         basis = np.c_[
             labels[:, None] == self._constants, span.centred(shapes, places) @ span.mixing
         ]
-        self.values, self.mean, noise = (
-            x.reshape(function.copies, -1).T[rows] for x in (data.values.T, mean, data.noise.T)
+        self.values, self.mean, error_std = (
+            x.reshape(function.copies, -1).T[rows] for x in (data.values.T, mean, data.error_std.T)
         )
         P = at.matrix.take(rows[: at.matrix.rows])  # Only rank 0 has any.
-        self.design = Design(P, data.points[self.numbers], noise[:, 0], basis)
+        self.design = Design(P, data.points[self.numbers], error_std[:, 0], basis)
 
     def basis(self, sites: Sites, reading: Reading) -> SparseMap:
         """From the factors, which rank 0 holds, to the rows of the function's reading."""
@@ -80,14 +80,16 @@ class Survey:
 
     def _labels(self, reading: Reading) -> np.ndarray:
         """The unknown constant of each row, or -1."""
-        levels, count = reading.levels, self.function.components
+        floating, count = reading.floating, self.function.components
         if self._unknown_mean is None:
-            return levels
+            return floating
         if not self._unknown_mean:
-            return np.full(len(levels), -1)
+            return np.full(len(floating), -1)
         # What does not float shares one constant for each component.
-        rest = np.where(reading.inside, self.function.level_count + np.arange(count)[:, None], -1)
-        return np.where(levels < 0, rest.ravel(), levels)
+        rest = np.where(
+            reading.inside, self.function.floating_count + np.arange(count)[:, None], -1
+        )
+        return np.where(floating < 0, rest.ravel(), floating)
 
     def _places(self, labels: np.ndarray) -> np.ndarray:
         return np.where(np.isin(labels, self._constants), self._constants.searchsorted(labels), -1)

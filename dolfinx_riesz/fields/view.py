@@ -34,7 +34,7 @@ class View:
         return values
 
     def variance(
-        self, samples: int | None = None, seed: int = 0, thorough: bool = False
+        self, samples: int | None = None, seed: int = 0, avoid_estimate: bool = False
     ) -> VarianceEstimate:
         """The variances, with a row for each of the function's components."""
         count, sites = self.function.components, self.output.sites
@@ -42,7 +42,7 @@ class View:
         found = found or best_variance(
             self.map,
             lambda: np.tile(sites.volumes(), count),
-            Effort(False, thorough),
+            Effort(False, avoid_estimate),
             samples,
             seed,
         )

@@ -41,11 +41,11 @@ class Data:
             mesh, values.shape[1], x, values, 0.0 if noise is None else noise
         )
         self.x, self.values, self.seen = found.points, found.values, found.seen
-        if np.any(found.noise != found.noise[:, :1]):
+        if np.any(found.error_std != found.error_std[:, :1]):
             raise ValueError(
                 "Replicates share their noise. Give one number, or one for each point."
             )
-        self.noise = None if noise is None else found.noise[:, 0]
+        self.noise = None if noise is None else found.error_std[:, 0]
         self.sites = sites_on_root(comm, self.x)
         require_found(mesh, self.x, comm.bcast(self.sites.inside(mesh)), "points")
 

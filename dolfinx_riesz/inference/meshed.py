@@ -22,7 +22,7 @@ from dolfinx_riesz.kriging.covariance import covariance_matrix
 from dolfinx_riesz.laws.matern.bessel import variance_constant
 from dolfinx_riesz.maps.composed import Product
 from dolfinx_riesz.maps.operator import OperatorMap
-from dolfinx_riesz.maps.pinning import measure_levels
+from dolfinx_riesz.maps.pinning import measure_magnitudes
 from dolfinx_riesz.methods.cim import CIM, ContourPower
 
 # The ratio of two shifts, and how far in log λ they reach past the spectrum.
@@ -70,8 +70,8 @@ class Pilot:
         with family.build(shape, CIM(nodes=min(comm.size, 32)), **plain) as field:
             function = sampler_of(field).view.function
             reading, source = function.read(data.sites), function.source
-            pinned = measure_levels(Product(reading.matrix, source)).pinned
-            labels, self.pinned = bulky(comm).bcast((reading.levels, pinned))
+            pinned = measure_magnitudes(Product(reading.matrix, source)).pinned
+            labels, self.pinned = bulky(comm).bcast((reading.floating, pinned))
             self.places = np.where(
                 labels < 0, -1, np.unique(labels[labels >= 0]).searchsorted(labels)
             )

@@ -8,8 +8,8 @@ import numpy as np
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import on_root
+from dolfinx_riesz.discretization.built_geometry import BuiltGeometry
 from dolfinx_riesz.discretization.profiles import Combination
-from dolfinx_riesz.discretization.shape import Shapes
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.likelihood import LogLikelihood
 from dolfinx_riesz.fields.observations import read_points
@@ -39,7 +39,7 @@ class Fit:
 
     def __init__(self, family: Family, data: Data, trend: Any, outcome: Outcome) -> None:
         likelihood, coordinates, (u, score, converged, _), error, _ = outcome
-        self._family, self._data, self._shapes = family, data, Shapes([family.V.mesh])
+        self._family, self._data, self._shapes = family, data, BuiltGeometry([family.V.mesh])
         self._found: Findings = findings(family, data, outcome)
         given = {
             name: family.fixed[name]

@@ -20,7 +20,7 @@ class Design(NamedTuple):
 
     P: SparseMap  #: From its rows to the observations, which are all on rank 0.
     x: np.ndarray  #: The point of each observation.
-    noise: np.ndarray  #: The standard deviation of each observation's error.
+    error_std: np.ndarray  #: The standard deviation of each observation's error.
     basis: np.ndarray  #: B, the function of each unknown factor: (observations, factors).
 
 
@@ -28,7 +28,7 @@ class Conditioned(RandomMap):
     """A prior sample, corrected by kriging its misfit to the data (Matheron's rule).
 
     Its rows are the prior's and then, on rank 0, the unknown factors. With C the prior covariance
-    and K = P C Pᵀ + noise², a residual r adds C Pᵀ w to the former and β to the latter, where
+    and K = P C Pᵀ + error_std², a residual r adds C Pᵀ w to the former and β to the latter, where
 
         K w + B β = r,    Bᵀ w = 0.
 
@@ -37,16 +37,16 @@ class Conditioned(RandomMap):
 
     def __init__(self, prior: RandomMap, design: Design) -> None:
         count, factors = design.basis.shape
-        self.held = factors if prior.comm.rank == 0 else 0
+        self.factor_rows = factors if prior.comm.rank == 0 else 0
         super().__init__(
-            prior.comm, prior.rows + self.held, prior.columns + design.P.rows, (prior,)
+            prior.comm, prior.rows + self.factor_rows, prior.columns + design.P.rows, (prior,)
         )
         self.prior, self.design = prior, design
         # Errors of observations that the prior already knows have taken the first keys.
         self._keys = prior.observed + np.arange(count)
         self.observed += count
         if self.coefficients is not None:
-            self.coefficients += self._uncertain_factors.shape[1]
+            self.coefficients += self._absorbed_errors.shape[1]
 
     @abstractmethod
     def weights(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,7 +65,7 @@ class Conditioned(RandomMap):
         """The observations that no sample can meet. For rank 0 alone."""
 
     @abstractmethod
-    def surprises(self, residuals: np.ndarray) -> np.ndarray:
+    def standardized_residuals(self, residuals: np.ndarray) -> np.ndarray:
         """By how many deviations each observation misses the fitted mean. For rank 0 alone."""
 
     def images(self, weights: np.ndarray) -> np.ndarray:
@@ -83,8 +83,8 @@ class Conditioned(RandomMap):
         """P times a block."""
         return bulky(self.comm).bcast(self.design.P.apply(block))
 
-    def errors(self, draws: np.ndarray, stream: int) -> np.ndarray:
-        """The observations' errors, as standard normals."""
+    def error_normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
+        """The standard normals behind the observations' errors."""
         return standard_normals(self._keys, draws, OBSERVATION_STREAM + stream)
 
     def correction(self, residuals: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ class Conditioned(RandomMap):
 
     def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
         """The prior's, and then on rank 0 the observations' errors."""
-        errors = self.errors(draws, stream)[: self.design.P.rows]
+        errors = self.error_normals(draws, stream)[: self.design.P.rows]
         return np.vstack([self.prior.normals(draws, stream), errors])
 
     def apply(self, block: np.ndarray) -> np.ndarray:
@@ -109,13 +109,17 @@ class Conditioned(RandomMap):
 
     def draw(self, draws: np.ndarray, stream: int, loads: Loads = None) -> np.ndarray:
         """Samples of the prior, corrected."""
-        return self._corrected(self.prior.draw(draws, stream, loads), self.errors(draws, stream))
+        return self._corrected(
+            self.prior.draw(draws, stream, loads), self.error_normals(draws, stream)
+        )
 
-    def traced(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
+    def draw_with_magnitudes(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
         """The terms are the prior's and the correction."""
-        X, sizes = self.prior.traced(draws, stream)
-        result = self._corrected(X, self.errors(draws, stream))
-        return result, np.vstack([sizes + np.abs(result[: len(X)] - X), np.abs(result[len(X) :])])
+        X, magnitudes = self.prior.draw_with_magnitudes(draws, stream)
+        result = self._corrected(X, self.error_normals(draws, stream))
+        return result, np.vstack(
+            [magnitudes + np.abs(result[: len(X)] - X), np.abs(result[len(X) :])]
+        )
 
     def covariance(self, block: np.ndarray) -> np.ndarray:
         """A Aᵀ times a block. Unlike C - C Pᵀ K⁻¹ P C, it loses no digits amid dense data."""
@@ -130,13 +134,13 @@ class Conditioned(RandomMap):
         axes, stretch = self._stretch
         z, extra = np.split(z, [len(axes)])
         z = z + axes @ (stretch[:, None] * (axes.T @ z))
-        return self._corrected(self.prior.expand(z), self._uncertain_factors @ extra)
+        return self._corrected(self.prior.expand(z), self._absorbed_errors @ extra)
 
     def _with_factors(self, block: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        return np.vstack([block, factors]) if self.held else block
+        return np.vstack([block, factors]) if self.factor_rows else block
 
     def _corrected(self, X: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        result = self.correction(-self.observe(X) - self.design.noise[:, None] * errors)
+        result = self.correction(-self.observe(X) - self.design.error_std[:, None] * errors)
         result[: len(X)] += X
         return result
 
@@ -144,12 +148,14 @@ class Conditioned(RandomMap):
         """The transpose of `_corrected`: loads on the prior, and on the observations' errors."""
         (loads, factors), P = np.split(block, [self.prior.rows]), self.design.P
         weights = self.transposed_weights(self.transposed_images(loads), self.comm.bcast(factors))
-        return loads - P.transpose(weights[: P.rows]), -self.design.noise[:, None] * weights
+        return loads - P.transpose(weights[: P.rows]), -self.design.error_std[:, None] * weights
 
     @cached_property
-    def _uncertain_factors(self) -> np.ndarray:
-        """Orthonormal errors that mimic the factors which no exact observation settles."""
-        return on_root(self.comm, lambda: _mimicking(self.design.basis, self.design.noise))
+    def _absorbed_errors(self) -> np.ndarray:
+        """Orthonormal errors that look like a change in a factor which no exact datum settles."""
+        return on_root(
+            self.comm, lambda: _errors_along_factors(self.design.basis, self.design.error_std)
+        )
 
     @cached_property
     def _stretch(self) -> tuple[np.ndarray, np.ndarray]:
@@ -163,17 +169,17 @@ class Conditioned(RandomMap):
         H = np.hstack([self.observe(self.prior.expand(z)) for z in units])
         axes, shares = self.explained_axes(H)
         left = 1 - shares
-        return axes, np.where((left > 1e-10) & self.design.noise.any(), left, 1) ** -0.5 - 1
+        return axes, np.where((left > 1e-10) & self.design.error_std.any(), left, 1) ** -0.5 - 1
 
 
-def _mimicking(basis: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _errors_along_factors(basis: np.ndarray, error_std: np.ndarray) -> np.ndarray:
     from scipy.linalg import null_space
 
-    exact = noise == 0
+    exact = error_std == 0
     touched = basis[exact].any(axis=0)
     free, bound = basis[:, ~touched], basis[:, touched]
     free = free[:, np.argsort((free != 0).argmax(axis=0), kind="stable")]
     if touched.any():
         free = np.c_[free, bound @ null_space(np.linalg.qr(bound[exact], mode="r"), 1e-10)]
-    axes, triangle = np.linalg.qr(free / np.where(exact, np.inf, noise)[:, None])
+    axes, triangle = np.linalg.qr(free / np.where(exact, np.inf, error_std)[:, None])
     return axes * np.sign(triangle.diagonal())

@@ -9,7 +9,7 @@ from dolfinx_riesz._runtime.collective import on_root, total
 from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz.kriging.gaussian import whitened
 from dolfinx_riesz.maps.composed import Product
-from dolfinx_riesz.maps.pinning import measure_levels
+from dolfinx_riesz.maps.pinning import measure_magnitudes
 
 # The error that a shortcut may leave in the variance of any combination of the observations.
 _ACCEPTED = 1e-6
@@ -22,18 +22,18 @@ def unit_blocks(rows: int, chosen: np.ndarray) -> Iterator[tuple[slice, np.ndarr
         yield columns, 1.0 * (np.arange(rows)[:, None] == chosen[columns])
 
 
-def covariance_matrix(A: Product, noise: np.ndarray) -> tuple[np.ndarray, float]:
+def covariance_matrix(A: Product, error_std: np.ndarray) -> tuple[np.ndarray, float]:
     """A Aᵀ on rank 0, and its relative error beside `A.covariance`. Collective.
 
-    That error is judged beside the independent errors with the deviations `noise`.
+    That error is judged beside the independent errors with the deviations `error_std`.
     """
-    pinned = measure_levels(A).pinned
+    pinned = measure_magnitudes(A).pinned
     release_spares()  # The dense matrices take their place.
-    K, count = A.inner.gram(A.outer), len(noise)
+    K, count = A.inner.gram(A.outer), len(error_std)
     release_spares()
     if K is not None:
         K[:, pinned] = K[pinned] = 0
-        if (error := _error(A, K, noise**2)) <= _ACCEPTED:
+        if (error := _error(A, K, error_std**2)) <= _ACCEPTED:
             release_spares()
             return K, error
     K = np.empty((A.rows, A.rows))
@@ -45,14 +45,14 @@ def covariance_matrix(A: Product, noise: np.ndarray) -> tuple[np.ndarray, float]
     return K, 0.0
 
 
-def _error(A: Product, K: np.ndarray, variances: np.ndarray) -> float:
+def _error(A: Product, K: np.ndarray, error_variance: np.ndarray) -> float:
     """The root mean square of the whitened error, from one block of probes."""
     U = None
 
     def decompose() -> bool:
         nonlocal U
         floor = np.where(K.diagonal() > 0, _JITTER * K.diagonal(), K.diagonal().max())
-        found = whitened(K + np.diag(variances + floor), np.empty((len(K), 0)))
+        found = whitened(K + np.diag(error_variance + floor), np.empty((len(K), 0)))
         U = found and found.U
         return found is not None
 
@@ -61,4 +61,4 @@ def _error(A: Product, K: np.ndarray, variances: np.ndarray) -> float:
     U = K if U is None else U  # which is empty on the other ranks
     loads = U.T @ np.random.default_rng(0).standard_normal((A.rows, LANES))
     misses = U @ (K @ loads - A.covariance(loads))
-    return float(np.sqrt(total(A.comm, np.sum(misses**2)) / (LANES * len(variances))))
+    return float(np.sqrt(total(A.comm, np.sum(misses**2)) / (LANES * len(error_variance))))

@@ -6,12 +6,12 @@ import numpy as np
 
 
 class Whitened(NamedTuple):
-    """U with Uᵀ U = K⁻¹; or, where some constants are open, with the precision of the contrasts.
+    """U with Uᵀ U = K⁻¹; or, where there are floating constants, the precision of the contrasts.
 
     Attributes:
-        U: Lower triangular, if there are no open constants.
-        log_determinants: Their sum is log det K, or that of orthonormal contrasts. Without open
-            constants, each belongs to one observation given the earlier ones.
+        U: Lower triangular, if there are no floating constants.
+        log_determinants: Their sum is log det K, or that of orthonormal contrasts. Without
+            floating constants, each belongs to one observation given the earlier ones.
         constants: The least-squares estimate of the constants is this times the values.
     """
 
@@ -20,26 +20,28 @@ class Whitened(NamedTuple):
     constants: np.ndarray
 
 
-def whitened(K: np.ndarray, levels: np.ndarray) -> Whitened | None:
+def whitened(K: np.ndarray, indicators: np.ndarray) -> Whitened | None:
     """Decompose K, or give None if it is not positive definite.
 
-    `levels` has a column of 0 and 1 for each open constant.
+    `indicators` has a column of 0 and 1 for each floating constant.
     """
     from scipy.linalg import lapack
 
-    if levels.shape[1]:  # This changes no contrast, and K may have no variance along a constant.
-        K = K + levels * (K.diagonal() @ levels / levels.sum(axis=0)) @ levels.T
+    if indicators.shape[
+        1
+    ]:  # This changes no contrast, and K may have no variance along a constant.
+        K = K + indicators * (K.diagonal() @ indicators / indicators.sum(axis=0)) @ indicators.T
     factor, failed = lapack.dpotrf(K, lower=True)
     pivots = factor.diagonal() ** 2
     if failed or not np.all(pivots > 1e-14 * K.diagonal()):
         return None
     U, logs = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0], np.log(pivots)
-    if not levels.shape[1]:
+    if not indicators.shape[1]:
         return Whitened(U, logs, np.empty((0, len(K))))
-    axes, triangle = np.linalg.qr(U @ levels)
+    axes, triangle = np.linalg.qr(U @ indicators)
     along = axes.T @ U
     U -= axes @ along
-    logs[-1] += np.sum(np.log(triangle.diagonal() ** 2 / levels.sum(axis=0)))
+    logs[-1] += np.sum(np.log(triangle.diagonal() ** 2 / indicators.sum(axis=0)))
     return Whitened(U, logs, np.linalg.solve(triangle, along))
 
 
@@ -48,13 +50,13 @@ def log_density(count: float, log_determinant: float, squares: float) -> float:
     return -float(count * np.log(2 * np.pi) + log_determinant + squares) / 2
 
 
-def contrasted(levels: np.ndarray, solved: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-    """From K⁻¹ [levels, D], what `whitened` would give for the open constants.
+def contrasted(indicators: np.ndarray, solved: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+    """From K⁻¹ [indicators, D], what `whitened` would give for the floating constants.
 
     That is the contrasts' precision times D, what they add to log det K, and the constants of D.
     """
-    on_levels, images = np.split(solved, [levels.shape[1]], axis=1)
-    gram = levels.T @ on_levels
-    constants = np.linalg.solve(gram, levels.T @ images)
-    extra = np.linalg.slogdet(gram)[1] - np.log(levels.sum(axis=0)).sum()
-    return images - on_levels @ constants, float(extra), constants
+    on_indicators, images = np.split(solved, [indicators.shape[1]], axis=1)
+    gram = indicators.T @ on_indicators
+    constants = np.linalg.solve(gram, indicators.T @ images)
+    extra = np.linalg.slogdet(gram)[1] - np.log(indicators.sum(axis=0)).sum()
+    return images - on_indicators @ constants, float(extra), constants

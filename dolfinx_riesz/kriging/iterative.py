@@ -23,12 +23,12 @@ class IterativelyConditioned(Conditioned):
 
     def __init__(self, prior: RandomMap, design: Design) -> None:
         super().__init__(prior, design)
-        errors = sparse.diags_array(design.noise**2, format="csr")
-        self._system = System(Product(design.P, prior), design.x, errors)
+        error_covariance = sparse.diags_array(design.error_std**2, format="csr")
+        self._system = System(Product(design.P, prior), design.x, error_covariance)
         self._rtol = self._system.rtol
         self._solved_basis = self._solve(design.basis)
         self._among_factors = design.basis.T @ self._solved_basis
-        self.blur += self._rtol
+        self.solve_error += self._rtol
         self.sampled = True
 
     def weights(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +51,7 @@ class IterativelyConditioned(Conditioned):
         misses = np.abs(Z.apply(self._detrended(values - mean))).max(axis=1)
         return Z.order[Z.redundant & (misses > _IMPOSSIBLE)]
 
-    def surprises(self, residuals: np.ndarray) -> np.ndarray:
+    def standardized_residuals(self, residuals: np.ndarray) -> np.ndarray:
         """In deviations of the prior, as samples gave them."""
         return np.abs(self._detrended(residuals)).max(axis=1) / self._system.whitening.scale
 

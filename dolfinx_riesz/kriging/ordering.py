@@ -14,18 +14,18 @@ def earlier_neighbours(x: np.ndarray, count: int, limits: np.ndarray) -> np.ndar
     from scipy.spatial import KDTree
 
     found = np.full((len(x), count), -1)
-    for level in _levels(len(x), 4 * count):
-        tree = KDTree(x[: level.stop])
+    for generation in _generations(len(x), 4 * count):
+        tree = KDTree(x[: generation.stop])
         # Half of these points are earlier, unless a block of later ones surrounds the point.
-        rows, asked = np.arange(level.start, level.stop), 3 * count
+        rows, asked = np.arange(generation.start, generation.stop), 3 * count
         while len(rows):
-            asked = min(asked, level.stop)
+            asked = min(asked, generation.stop)
             near = tree.query(x[rows], asked)[1].reshape(len(rows), asked)
             earlier = near < limits[rows, None]
             places = np.cumsum(earlier, axis=1) - 1
             i, j = np.nonzero(earlier & (places < count))
             found[rows[i], places[i, j]] = near[i, j]
-            rows, asked = rows[(places[:, -1] < count - 1) & (asked < level.stop)], 2 * asked
+            rows, asked = rows[(places[:, -1] < count - 1) & (asked < generation.stop)], 2 * asked
     return found
 
 
@@ -37,13 +37,18 @@ def by_position(x: np.ndarray) -> np.ndarray:
 
 
 def compact_blocks(x: np.ndarray, first: int, size: int) -> list[np.ndarray]:
-    """The `first` points, and then those of each finer level in clusters of at most `size`."""
-    levels = [np.arange(level.start, level.stop) for level in _levels(len(x), first)]
-    return [levels[0], *(block for rows in levels[1:] for block in _halved(x, rows, size))]
+    """The `first` points, and then each later generation in clusters of at most `size`."""
+    generations = [
+        np.arange(generation.start, generation.stop) for generation in _generations(len(x), first)
+    ]
+    return [
+        generations[0],
+        *(block for rows in generations[1:] for block in _halved(x, rows, size)),
+    ]
 
 
-def _levels(count: int, first: int) -> Iterator[slice]:
-    """Each doubles the number of points."""
+def _generations(count: int, first: int) -> Iterator[slice]:
+    """Consecutive ranges of the points, each of which doubles their number."""
     start, stop = 0, first
     while start < count:
         yield slice(start, min(stop, count))

@@ -14,7 +14,7 @@ from dolfinx_riesz.maps.base import Operator, RandomMap
 from dolfinx_riesz.maps.composed import Product
 from dolfinx_riesz.solvers.cg import Solution, conjugate_gradients
 
-_CROWDED = (
+_NEARLY_SINGULAR = (
     "The observations nearly repeat each other, or contradict each other, for so little noise. "
     "Give more noise, or thin them."
 )
@@ -32,12 +32,12 @@ class Determinant(NamedTuple):
 
 
 class System:
-    """K = A Aᵀ + errors. Collective throughout. Rank 0 has all rows, and the others none.
+    """K = A Aᵀ + error_covariance. Collective throughout. Rank 0 has all rows, and the others none.
 
     Args:
         A: The map.
         x: The point of each row, on all ranks.
-        errors: The covariance of the rows' errors, on all ranks.
+        error_covariance: That of the rows' errors, on all ranks.
         seed: Seeds the preconditioner and the determinant.
         why: The end of the message if a solve fails.
 
@@ -50,14 +50,15 @@ class System:
         self,
         A: RandomMap,
         x: np.ndarray,
-        errors: sparse.csr_array,
+        error_covariance: sparse.csr_array,
         seed: int = 0,
-        why: str = _CROWDED,
+        why: str = _NEARLY_SINGULAR,
     ) -> None:
         if needed := free_memory(A.comm).shortfall(*[BYTES_EACH * len(x)] * 2):
             raise MemoryError(f"{len(x):,} points need {needed}. Use fewer, or a larger node.")
-        self._A, self._errors, self._seed, self._why = A, errors[: A.rows, : A.rows], seed, why
-        self.whitening = Whitening(A, x, np.sqrt(errors.diagonal()), seed)
+        self._A, self._seed, self._why = A, seed, why
+        self._error_covariance = error_covariance[: A.rows, : A.rows]
+        self.whitening = Whitening(A, x, np.sqrt(error_covariance.diagonal()), seed)
         self.rtol, self.steps = float(np.clip(1e-4 * A.error, 1e-10, 1e-7)), 0
 
     def solve(self, b: np.ndarray, rtol: float | None = None) -> np.ndarray:
@@ -79,7 +80,7 @@ class System:
     def _whitened(self, b: np.ndarray, rtol: float) -> Solution:
         def apply(block: np.ndarray) -> np.ndarray:
             loads = self.whitening.transpose(block)
-            return self.whitening.apply(self._A.covariance(loads) + self._errors @ loads)
+            return self.whitening.apply(self._A.covariance(loads) + self._error_covariance @ loads)
 
         solution = conjugate_gradients(self._A.comm, apply, b, rtol, self._why)
         self.steps = len(solution.lengths)

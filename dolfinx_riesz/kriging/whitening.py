@@ -25,14 +25,14 @@ BYTES_EACH = 8 * (2 * _EXACT + _SAMPLES + 10 * _NEIGHBOURS)
 
 
 class Whitening:
-    """A Z, triangular in some order, with Z K Zᵀ near the identity, for K = A Aᵀ + diag(noise²).
+    """A Z, triangular in some order, with Z K Zᵀ ≈ I for K = A Aᵀ + diag(error_std²).
 
     Construction is collective, and nothing else is. Rank 0 has all rows, and the others none.
 
     Args:
         A: The map.
         x: The point of each row.
-        noise: The deviation of each row's error.
+        error_std: The deviation of each row's error.
         seed: Chooses the order and the samples.
 
     Attributes:
@@ -42,7 +42,7 @@ class Whitening:
         order: The observation behind each row of the result.
     """
 
-    def __init__(self, A: RandomMap, x: np.ndarray, noise: np.ndarray, seed: int) -> None:
+    def __init__(self, A: RandomMap, x: np.ndarray, error_std: np.ndarray, seed: int) -> None:
         rng, count = np.random.default_rng(seed), len(x)
         order, first = rng.permutation(count), min(count, _EXACT)
         columns, X = np.empty((A.rows, first)), np.empty((A.rows, _SAMPLES))
@@ -53,12 +53,12 @@ class Whitening:
             draws = consecutive_draws(seed, c.start, c.stop - c.start)
             X[:, c] = A.draw(draws, PROBE_STREAM)[self.order]
         with collective(A.comm):
-            variances = np.einsum("ij,ij->i", X, X) / _SAMPLES + noise[self.order] ** 2
+            variances = np.einsum("ij,ij->i", X, X) / _SAMPLES + error_std[self.order] ** 2
             typical = np.median(variances[variances > 0]) if variances.any() else 1.0
             # A pinned row holds roundoff, or nothing.
             variances = np.where(variances > 1e-28 * typical, variances, typical)
             self.scale = np.sqrt(variances)[np.argsort(self.order)]
-            self._learn(columns, X, x[self.order], noise[self.order] ** 2, variances, rng)
+            self._learn(columns, X, x[self.order], error_std[self.order] ** 2, variances, rng)
             del columns, X
             self._keep_neighbours_close(x)
 
@@ -86,17 +86,17 @@ class Whitening:
         columns: np.ndarray,
         X: np.ndarray,
         x: np.ndarray,
-        errors: np.ndarray,
+        error_variance: np.ndarray,
         variances: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
         k, floor = self._first, _JITTER * variances
-        self._U = _inverse_root(columns[:k], errors[:k], floor[:k])
+        self._U = _inverse_root(columns[:k], error_variance[:k], floor[:k])
         self._explained = columns[k:, :k] @ self._U.T
-        z = self._U @ (X[:k] + np.sqrt(errors[:k, None]) * rng.standard_normal(X[:k].shape))
+        z = self._U @ (X[:k] + np.sqrt(error_variance[:k, None]) * rng.standard_normal(X[:k].shape))
         for c in chunks(len(X) - k, _CHUNK):
             X[k:][c] -= self._explained[c] @ z
-        self._regression = _regress(X[k:], x[k:], errors[k:] + floor[k:])
+        self._regression = _regress(X[k:], x[k:], error_variance[k:] + floor[k:])
         pivots = np.r_[self._U.diagonal(), self._regression.diagonal()] ** -2.0
         self.log_determinant, self.redundant = float(np.log(pivots).sum()), pivots < 100 * floor
 
@@ -107,17 +107,17 @@ class Whitening:
         self.order[k:], self.redundant[k:] = self.order[k:][near], self.redundant[k:][near]
 
 
-def _inverse_root(K: np.ndarray, errors: np.ndarray, floor: np.ndarray) -> np.ndarray:
+def _inverse_root(K: np.ndarray, error_variance: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """With as little added to the diagonal as the solvers' errors allow."""
     if not len(K):
         return K[:, :0]
     for factor in 10.0 ** np.arange(0, 13, 2):
-        if found := whitened((K + K.T) / 2 + np.diag(errors + factor * floor), K[:, :0]):
+        if found := whitened((K + K.T) / 2 + np.diag(error_variance + factor * floor), K[:, :0]):
             return found.U
     raise ValueError("The covariance is not finite. Check the field's parameters and units.")
 
 
-def _regress(X: np.ndarray, x: np.ndarray, errors: np.ndarray) -> sparse.csr_array:
+def _regress(X: np.ndarray, x: np.ndarray, error_variance: np.ndarray) -> sparse.csr_array:
     """Each row of the samples X less its prediction from earlier ones, at unit variance."""
     each = np.arange(len(X))
     rows = np.c_[earlier_neighbours(x, _NEIGHBOURS, each), each]
@@ -126,7 +126,7 @@ def _regress(X: np.ndarray, x: np.ndarray, errors: np.ndarray) -> sparse.csr_arr
         present = rows[c] >= 0
         local = X[rows[c]]
         grams = local @ local.swapaxes(1, 2) / X.shape[1] * (present[:, None] & present[..., None])
-        grams[:, own, own] += errors[rows[c]]
+        grams[:, own, own] += error_variance[rows[c]]
         last = np.linalg.solve(grams, np.eye(len(own))[None, :, -1:])[..., 0]
         weights[c] = last / np.sqrt(last[:, -1:])
     kept = rows >= 0

@@ -91,7 +91,7 @@ class KernelField(Field):
         function, mesh = sampler_of(self).view.function, self.function_space.mesh
         kernel = next(function.source.leaves())
         assert isinstance(kernel, KernelMap)
-        sampler_of(self).shapes.require_unmoved("variance_contributions")
+        sampler_of(self).geometry.require_unmoved("variance_contributions")
         P = read_points(function, as_point(mesh, point), "point").matrix
         values = kernel.contributions(P.transpose(np.eye(P.rows, 1))[: kernel.rows, 0])
         if self._per_cell is None:

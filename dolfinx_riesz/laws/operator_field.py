@@ -40,7 +40,9 @@ class OperatorField(Field):
         output, modes = sampler_of(self).view.output, operator.pencil.extension()
         if isinstance(source := self._source(), OpenMap):
             modes = source.window.after(modes)
-        return power.values.copy(), Modes(output, modes, power.vectors, range(len(power.values)))
+        return power.values.copy(), Eigenfunctions(
+            output, modes, power.vectors, range(len(power.values))
+        )
 
     @guarded
     def retained_variance(self) -> float:
@@ -53,7 +55,7 @@ class OperatorField(Field):
         pencil, view = operator.pencil, sampler_of(self).view
         if len(power.values) == pencil.size - pencil.means.count:
             return 1.0
-        with sampler_of(self).shapes.as_built():
+        with sampler_of(self).geometry.as_built():
             reading, M = view.reading.matrix, view.output.sites.mass()
         count, source = view.function.components, self._source()
 
@@ -85,7 +87,7 @@ class OperatorField(Field):
         return operator, operator.spectral
 
 
-class Modes(Sequence[fem.Function]):
+class Eigenfunctions(Sequence[fem.Function]):
     """Eigenvectors, made into Functions one at a time. Taking one is collective.
 
     In a blocked space every component holds the same scalar mode.
@@ -103,7 +105,7 @@ class Modes(Sequence[fem.Function]):
     def __getitem__(self, index: Any) -> Any:
         chosen = self._numbers[index]
         if isinstance(chosen, range):
-            return Modes(self._output, self._transfer, self._vectors, chosen)
+            return Eigenfunctions(self._output, self._transfer, self._vectors, chosen)
         return self._output.new(
             self._transfer.apply(self._vectors[:, [chosen]]).T, f"mode_{chosen}"
         )

@@ -85,8 +85,8 @@ class RieszField(OperatorField):
                 "field.condition([origin], [value])."
             )
         source = OperatorMap(pencil, d / 4 + H / 2, method, anchors)
-        levels = pencil.floating_levels() if origin is None else None
-        function = Affine(Nodal(source, space, output.count, levels), factor, centre)
+        floating = pencil.floating_constants() if origin is None else None
+        function = Affine(Nodal(source, space, output.count, floating), factor, centre)
         given = {"hurst": hurst, "scale": scale, "mean": mean, "bcs": conditions, "origin": origin}
         description = describe("RieszField", V, **given, diffusion=diffusion, method=method)
         super().__init__(function, output, description)

@@ -36,8 +36,8 @@ class VarianceEstimate(NamedTuple):
 class Effort(NamedTuple):
     """What a caller needs of a variance."""
 
-    tight: bool = False  #: It must bear the subtraction of a nearly equal number.
-    thorough: bool = False  #: It is worth a direct solver of its own, to spare an estimate.
+    high_accuracy: bool = False  #: It must bear the subtraction of a nearly equal number.
+    avoid_estimate: bool = False  #: It is worth a direct solver of its own, to spare an estimate.
 
 
 class RandomMap(ABC):
@@ -55,7 +55,7 @@ class RandomMap(ABC):
         observed: How many observations it has been conditioned on.
         sampled: Whether `variance` may come from samples, which are too dear to draw again.
         error: A bound on the relative error that its methods leave in any variance.
-        blur: The part of that which differs from one solve to the next, and so does not cancel.
+        solve_error: The part of that which differs between solves, and so does not cancel.
         coefficients: How many numbers `expand` takes, or None if the map has no modes.
     """
 
@@ -68,7 +68,7 @@ class RandomMap(ABC):
         self.observed: int = sum(part.observed for part in parts)
         self.sampled: bool = any(part.sampled for part in parts)
         self.error: float = max((part.error for part in parts), default=0.0)
-        self.blur: float = max((part.blur for part in parts), default=0.0)
+        self.solve_error: float = max((part.solve_error for part in parts), default=0.0)
         counts = [part.coefficients for part in parts if part.coefficients is not None]
         self.coefficients: int | None = sum(counts) if 0 < len(counts) == len(parts) else None
 
@@ -88,7 +88,7 @@ class RandomMap(ABC):
         """Samples A ξ, a column for each draw. It may overwrite `loads`."""
         return self.apply(self.normals(draws, stream))
 
-    def traced(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
+    def draw_with_magnitudes(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
         """Samples, and for each entry the size of the terms that may have cancelled in it."""
         X = self.draw(draws, stream)
         return X, np.abs(X)
@@ -112,7 +112,7 @@ class RandomMap(ABC):
         """The inverse of the covariance on the rows that vary, if the map knows it."""
         return None
 
-    def sharpened(self, tol: float) -> RandomMap:
+    def with_tolerance(self, tol: float) -> RandomMap:
         """The same law with solvers that reach `tol`, where it can be had; or else this map."""
         return self
 

@@ -21,7 +21,7 @@ class Product(RandomMap):
         self.outer, self.inner = outer, inner
 
     def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
-        """Those of A."""
+        """The normals of A."""
         return self.inner.normals(draws, stream)
 
     def apply(self, block: np.ndarray) -> np.ndarray:
@@ -36,10 +36,10 @@ class Product(RandomMap):
         """R times samples of A."""
         return self.outer.apply(self.inner.draw(draws, stream, loads))
 
-    def traced(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
-        """R times the samples, and |R| times their sizes."""
-        X, sizes = self.inner.traced(draws, stream)
-        return self.outer.apply(X), self.outer.absolute().apply(sizes)
+    def draw_with_magnitudes(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
+        """R times the samples, and |R| times their magnitudes."""
+        X, magnitudes = self.inner.draw_with_magnitudes(draws, stream)
+        return self.outer.apply(X), self.outer.absolute().apply(magnitudes)
 
     def covariance(self, block: np.ndarray) -> np.ndarray:
         """R C Rᵀ times a block."""
@@ -50,7 +50,7 @@ class Product(RandomMap):
         return self.inner.variance(reading.after(self.outer), effort)
 
     def gram(self, reading: SparseMap) -> np.ndarray | None:
-        """Likewise."""
+        """That of A, read through R."""
         return self.inner.gram(reading.after(self.outer))
 
     def precision(self) -> Operator | None:
@@ -60,9 +60,9 @@ class Product(RandomMap):
         factors = np.divide(1, scale, out=np.zeros(len(scale)), where=scale != 0)[:, None]
         return lambda block: factors * inner(factors * block)
 
-    def sharpened(self, tol: float) -> "Product":
-        """R times the sharpened A."""
-        return Product(self.outer, self.inner.sharpened(tol))
+    def with_tolerance(self, tol: float) -> "Product":
+        """R times the more accurate A."""
+        return Product(self.outer, self.inner.with_tolerance(tol))
 
     def expand(self, z: np.ndarray) -> np.ndarray:
         """R times the expansion of A."""
@@ -78,7 +78,7 @@ class Independent(RandomMap):
         self._firsts = np.cumsum([0] + [part.streams for part in parts[:-1]]).tolist()
 
     def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
-        """Those of each part in turn."""
+        """The normals of each part in turn."""
         pairs = zip(self.parts, self._firsts, strict=True)
         return np.vstack([part.normals(draws, stream + first) for part, first in pairs])
 
@@ -87,7 +87,7 @@ class Independent(RandomMap):
         return self._each(block, [p.columns for p in self.parts], lambda p, x: p.apply(x))
 
     def transpose(self, block: np.ndarray) -> np.ndarray:
-        """Each part's transpose, likewise."""
+        """Each part's transpose, applied to its own rows of the block."""
         return self._each(block, [p.rows for p in self.parts], lambda p, x: p.transpose(x))
 
     def draw(self, draws: np.ndarray, stream: int, loads: Loads = None) -> np.ndarray:
@@ -95,11 +95,14 @@ class Independent(RandomMap):
         pairs = zip(self.parts, self._firsts, strict=True)
         return np.vstack([part.draw(draws, stream + first, loads) for part, first in pairs])
 
-    def traced(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each part's samples and sizes."""
+    def draw_with_magnitudes(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each part's samples and magnitudes."""
         pairs = zip(self.parts, self._firsts, strict=True)
-        X, sizes = zip(*(part.traced(draws, stream + first) for part, first in pairs), strict=True)
-        return np.vstack(X), np.vstack(sizes)
+        X, magnitudes = zip(
+            *(part.draw_with_magnitudes(draws, stream + first) for part, first in pairs),
+            strict=True,
+        )
+        return np.vstack(X), np.vstack(magnitudes)
 
     def covariance(self, block: np.ndarray) -> np.ndarray:
         """Each part's covariance, for the columns in which it has a load."""
@@ -133,7 +136,7 @@ class Independent(RandomMap):
         return K
 
     def precision(self) -> Operator | None:
-        """Each part's."""
+        """Each part's precision, if all have one."""
         found = {part: inverse for part in self.parts if (inverse := part.precision())}
         if len(found) < len(set(self.parts)):
             return None
@@ -141,9 +144,9 @@ class Independent(RandomMap):
             block, [p.rows for p in self.parts], lambda p, x: found[p](x)
         )
 
-    def sharpened(self, tol: float) -> RandomMap:
-        """Each part, once."""
-        found = {part: part.sharpened(tol) for part in dict.fromkeys(self.parts)}
+    def with_tolerance(self, tol: float) -> RandomMap:
+        """The more accurate parts. One that is given twice is still set up once."""
+        found = {part: part.with_tolerance(tol) for part in dict.fromkeys(self.parts)}
         return Independent([found[part] for part in self.parts])
 
     def expand(self, z: np.ndarray) -> np.ndarray:
@@ -181,9 +184,9 @@ class Normals(RandomMap):
     transpose = apply
 
     def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate:
-        """Exactly."""
+        """The sums of squares of the reading's rows."""
         return VarianceEstimate(reading.matrix.power(2).sum(axis=1), np.zeros(reading.rows))
 
     def gram(self, reading: SparseMap) -> np.ndarray:
-        """Exactly."""
+        """The reading times its transpose."""
         return (reading.matrix @ reading.matrix.T).toarray()

@@ -32,7 +32,7 @@ _BATCH = 40_000_000  # entries of the bands that a variance combines at a time
 class KernelMap(RandomMap):
     """X_i = a_i (Σ_q k(x_i, y_q) W_q + R_i), with the sum over the sources compressed into bands.
 
-    R_i is independent noise with the variance that the sources miss beside the singularity at x_i.
+    R_i is an independent normal with the variance that the sources miss at x_i's singularity.
     The normals are this rank's share of the W_q, and then its R_i. Construction is collective.
 
     Args:

@@ -43,7 +43,7 @@ class OperatorMap(RandomMap):
             None if self.s.varies else Precision(pencil, self.s.high, method, self.power)
         )
         self.block_width, self._holders = self.power.block_width, 0
-        self.error, self.blur = (1 + self.power.error) ** 2 - 1, 2 * self.power.blur
+        self.error, self.solve_error = (1 + self.power.error) ** 2 - 1, 2 * self.power.solve_error
         self.coefficients = len(self.spectral.values) if self.spectral else None
 
     def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
@@ -71,7 +71,7 @@ class OperatorMap(RandomMap):
     def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
         """From the modes, column by column on a small mesh, or from sparse factors."""
         many = self.pencil.size > EXACT_LIMIT and total(self.comm, reading.rows) > FEW_ROWS
-        factors_first = self.spectral or (effort.tight and many)
+        factors_first = self.spectral or (effort.high_accuracy and many)
         if not factors_first and (exact := exact_if_small(self, reading)):
             return exact
         if found := self.power.variance(reading.after(self.pencil.extension()), *effort):
@@ -86,7 +86,7 @@ class OperatorMap(RandomMap):
         """The operator's positive power, unless s varies or modes are missing."""
         return self._precision.set_up() if self._precision else None
 
-    def sharpened(self, tol: float) -> RandomMap:
+    def with_tolerance(self, tol: float) -> RandomMap:
         """With more shifts."""
         s, method = self._given
         if not isinstance(method, CIM) or self.power.error <= tol:

@@ -16,7 +16,7 @@ from dolfinx_riesz.maps.base import RandomMap
 _CANCELLED, _RESOLVED = 1e-15, 1e-13
 
 
-class Levels(NamedTuple):
+class Magnitudes(NamedTuple):
     """One entry for each of this rank's rows."""
 
     variances: np.ndarray  #: To within a factor of about two.
@@ -24,8 +24,8 @@ class Levels(NamedTuple):
     roundoff: np.ndarray  #: The least error that a variance has there.
 
 
-def measure_levels(A: RandomMap) -> Levels:
+def measure_magnitudes(A: RandomMap) -> Magnitudes:
     """From one block of samples. Collective."""
-    traced = A.traced(consecutive_draws(0, 0, LANES), PROBE_STREAM)
-    variances, sizes = (np.einsum("ij,ij->i", x, x) / LANES for x in traced)
-    return Levels(variances, variances <= _CANCELLED * sizes, _RESOLVED * sizes)
+    probes = A.draw_with_magnitudes(consecutive_draws(0, 0, LANES), PROBE_STREAM)
+    variances, magnitudes = (np.einsum("ij,ij->i", x, x) / LANES for x in probes)
+    return Magnitudes(variances, variances <= _CANCELLED * magnitudes, _RESOLVED * magnitudes)

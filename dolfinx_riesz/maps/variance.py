@@ -12,7 +12,7 @@ from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.maps.base import Effort, RandomMap, VarianceEstimate
 from dolfinx_riesz.maps.composed import Product
-from dolfinx_riesz.maps.pinning import Levels, measure_levels
+from dolfinx_riesz.maps.pinning import Magnitudes, measure_magnitudes
 from dolfinx_riesz.methods.base import without_roundoff
 
 # Up to this many nodes, every column of the covariance matrix is computed.
@@ -41,7 +41,7 @@ def best_variance(
     found = None if samples else A.inner.variance(A.outer, effort)
     if found is not None and not total(A.comm, _doubtful(A, found).sum()):
         return found
-    levels = measure_levels(A)
+    levels = measure_magnitudes(A)
     if found is None:
         found = _estimate(A, volumes(), samples or _DEFAULT_SAMPLES, seed)
     elif not A.sampled:
@@ -57,7 +57,7 @@ def _doubtful(A: RandomMap, found: VarianceEstimate) -> np.ndarray:
 def _refine(
     A: Product,
     found: VarianceEstimate,
-    levels: Levels,
+    levels: Magnitudes,
     volumes: Callable[[], np.ndarray],
     effort: Effort,
     seed: int,
@@ -74,7 +74,7 @@ def _refine(
         for target, source in zip(found, estimate, strict=True):
             target[rows[better]] = source[better]
         rows = rows[_doubtful(A, found)[rows]]
-        if not effort.thorough and total(A.comm, len(rows)) > FEW_ROWS:
+        if not effort.avoid_estimate and total(A.comm, len(rows)) > FEW_ROWS:
             return
     if exact := exact_if_small(A.inner, A.outer.take(rows)):
         found.values[rows], found.errors[rows] = exact

@@ -71,8 +71,8 @@ class Power(ABC):
     by_column = False
     #: A bound on the relative error of any mode's amplitude.
     error: float
-    #: How far the solves are from a fixed linear map, beyond the last digits.
-    blur = 0.0
+    #: The part of `error` that differs from one solve to the next, as an iterative solver's does.
+    solve_error = 0.0
 
     @abstractmethod
     def apply(self, b: np.ndarray) -> np.ndarray:
@@ -86,18 +86,18 @@ class Power(ABC):
     def transpose(self, v: np.ndarray) -> np.ndarray:
         """Tᵀ v, which differs from T v if the power varies or the field is pinned at a point."""
 
-    def sketch(self, v: np.ndarray) -> np.ndarray:
+    def rough_transpose(self, v: np.ndarray) -> np.ndarray:
         """Tᵀ v to a few per cent, if that is cheaper."""
         return self.transpose(v)
 
     @abstractmethod
     def variance(
-        self, reading: SparseMap, tight: bool, thorough: bool
+        self, reading: SparseMap, high_accuracy: bool, avoid_estimate: bool
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """The diagonal of R T M Tᵀ Rᵀ and a bound on its error, if there is a direct way to them.
 
-        With `tight` the result must bear the subtraction of a nearly equal number. With `thorough`
-        it is worth a direct solver of its own.
+        With `high_accuracy` the result must bear the subtraction of a nearly equal number. With
+        `avoid_estimate` it is worth a direct solver of its own.
         """
 
     @abstractmethod

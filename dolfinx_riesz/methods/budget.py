@@ -30,8 +30,8 @@ def reductions(rules: tuple[Rule, ...], ratio: float, error: float) -> Reduction
             sizes = (np.abs(rule.weights(s))[:, :, None] * x ** (s[:, None] - rule.power)).max(
                 axis=1
             )
-            harms = sizes * (x / ratio) ** rule.power / np.sqrt((x + shifts) * (1 + shifts))
-            worst = harms.max(axis=1)
-            overlap = (harms / worst[:, None]).sum(axis=0).max()
+            effects = sizes * (x / ratio) ** rule.power / np.sqrt((x + shifts) * (1 + shifts))
+            worst = effects.max(axis=1)
+            overlap = (effects / worst[:, None]).sum(axis=0).max()
             shifted.append(share / overlap / worst * ratio**-rule.power)
     return Reductions([share * ratio ** -(k + 0.5) for k in range(power)], shifted)

@@ -34,7 +34,7 @@ _SINGLE_PRECISION = 1e-8  # what is left of the roundoff in multigrid's sweeps
 # A point's path through a factor, beside a whole solve; and the points for which paths never pay.
 _PATH_COST, _FEW_POINTS = 0.1, 128
 _MANY_SHIFTS = 40
-_SKETCH = Accuracy(1e-2, 1e-2)
+_ROUGH = Accuracy(1e-2, 1e-2)
 
 
 @dataclass(frozen=True)
@@ -132,13 +132,15 @@ class ContourPower(Power):
                 *arguments, (1 - _SOLVER_SHARE) * settings.tol, settings.nodes
             )
         self._error = max(rule.error for rule in self._rules)
-        self._solver_error = _SOLVER_SHARE * (
+        self._solver_tol = _SOLVER_SHARE * (
             min(self._error, 1e-3) if settings.nodes else settings.tol
         )
-        self._unfitted = lost + self._solver_error * (self._systems.solver == "iterative")
-        self.blur = (lost + _SINGLE_PRECISION) * (self._systems.solver == "iterative")
-        self.error = self._error + self._unfitted
-        self._reductions = reductions(self._rules, self._ratio, self._solver_error)
+        self._error_beyond_quadrature = lost + self._solver_tol * (
+            self._systems.solver == "iterative"
+        )
+        self.solve_error = (lost + _SINGLE_PRECISION) * (self._systems.solver == "iterative")
+        self.error = self._error + self._error_beyond_quadrature
+        self._reductions = reductions(self._rules, self._ratio, self._solver_tol)
         self._prepare_sums()
         release_spares()  # Those of the set-up have other sizes than a sample's.
 
@@ -196,9 +198,9 @@ class ContourPower(Power):
         """Tᵀ v, for which a KSP solves to roundoff too."""
         return self._transpose(v, *([Accuracy(0.0, e) for e in part] for part in self._reductions))
 
-    def sketch(self, v: np.ndarray) -> np.ndarray:
+    def rough_transpose(self, v: np.ndarray) -> np.ndarray:
         """Tᵀ v, with few iterations."""
-        return self._transpose(v, *([_SKETCH] * len(part) for part in self._reductions))
+        return self._transpose(v, *([_ROUGH] * len(part) for part in self._reductions))
 
     def _transpose(self, v: np.ndarray, *accuracies: list[Accuracy]) -> np.ndarray:
         (plain, shifted), out, power = accuracies, np.zeros(v.shape), self._rules[-1].power
@@ -211,21 +213,23 @@ class ContourPower(Power):
         return out
 
     def variance(
-        self, reading: SparseMap, tight: bool, thorough: bool
+        self, reading: SparseMap, high_accuracy: bool, avoid_estimate: bool
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """By selected inversion, which the batched solver offers."""
         pencil, s = self._pencil, self._s
         # A user who names another solver may have no room for a whole factor.
-        if self._settings.solver not in ("auto", "batched") and not thorough:
+        if self._settings.solver not in ("auto", "batched") and not avoid_estimate:
             return None
         pairs = Pairs(reading.matrix)
         # Between two powers the quadrature's ripple is not that of their mean.
         mixes = s.varies and total(pencil.comm, np.diff(pairs.indices).sum()) > 0
         if not (
-            fit := fit_covariance(pencil.comm, s, self._rules, self._ratio, tight and not mixes)
+            fit := fit_covariance(
+                pencil.comm, s, self._rules, self._ratio, high_accuracy and not mixes
+            )
         ):
             return None
-        seconds = _INVERTING_SECONDS * (6 if thorough else 1)
+        seconds = _INVERTING_SECONDS * (6 if avoid_estimate else 1)
         team = self._systems.inverting_team(
             self._sums[0].team, pairs.indices, len(fit.rule.shifts), seconds
         )
@@ -233,7 +237,7 @@ class ContourPower(Power):
             return None
         unit = pencil.unit / pencil.reference * self._lowest
         values, errors = power_diagonal(team, self._anchors, s, fit, self._spectrum, unit, pairs)
-        errors += 2 * self._unfitted * values
+        errors += 2 * self._error_beyond_quadrature * values
         return values / pencil.mass_unit, errors / pencil.mass_unit
 
     def gram(self, reading: SparseMap) -> np.ndarray | None:
@@ -243,7 +247,7 @@ class ContourPower(Power):
         each = self._systems.factor_cost() + _PATH_COST * count
         if self._s.varies or self._systems.solver != "batched" or count <= _FEW_POINTS:
             return None
-        fit = fit_covariance(pencil.comm, self._s, self._rules, self._ratio, tight=True)
+        fit = fit_covariance(pencil.comm, self._s, self._rules, self._ratio, high_accuracy=True)
         if fit is None or each * len(fit.rule.shifts) > columns:
             return None
         weights = fit.rule.weights(self._s.values)[:, 0] * self._lowest / pencil.mass_unit
@@ -265,7 +269,7 @@ class ContourPower(Power):
         return team and (Resolvents(team, self._anchors, reading), self._spectrum)
 
     def info(self) -> dict[str, Any]:
-        """The solver, the shifts and the error that they reach."""
+        """The solver, the shifts and the error that they achieve."""
         unit = self._pencil.unit * self._lowest
         return {
             "method": "CIM",
@@ -309,7 +313,7 @@ class ContourPower(Power):
         smallest = extremes(pencil.comm, diagonal)[0] * pencil.mass_floor
         mean_square = total(pencil.comm, (1 / diagonal) @ b**2) / pencil.size
         solves = max(rule.cancellation + rule.power for rule in self._rules)
-        return self._solver_error / solves * np.sqrt(smallest * mean_square)
+        return self._solver_tol / solves * np.sqrt(smallest * mean_square)
 
     def _rtol(self, b: np.ndarray, allowed: np.ndarray) -> float:
         if not allowed.any():

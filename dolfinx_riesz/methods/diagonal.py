@@ -25,7 +25,7 @@ from dolfinx_riesz.solvers.systems import Team
 
 # Modes this faint beside a plain resolvent's add nothing to a variance, and need no close fit.
 _FLOOR = 1e-4
-_TIGHT = 1e-7
+_HIGH_ACCURACY = 1e-7
 _CHUNK = 1 << 16
 
 
@@ -72,18 +72,18 @@ class CovarianceFit(NamedTuple):
 
 
 def fit_covariance(
-    comm: MPI.Comm, s: Exponent, rules: tuple[Rule, ...], ratio: float, tight: bool
+    comm: MPI.Comm, s: Exponent, rules: tuple[Rule, ...], ratio: float, high_accuracy: bool
 ) -> CovarianceFit | None:
     """The fit to the square of `rules`, or None if none is found. Collective."""
     sampled = max(rule.error for rule in rules)
     try:
         with collective(comm):
-            if tight and len(rules) == 1:  # Follow the quadrature's own ripple.
+            if high_accuracy and len(rules) == 1:  # Follow the quadrature's own ripple.
                 fit = fit_rule(
-                    lambda s, x: rules[0](s, x) ** 2, _FLOOR, s.low, s.high, ratio, _TIGHT
+                    lambda s, x: rules[0](s, x) ** 2, _FLOOR, s.low, s.high, ratio, _HIGH_ACCURACY
                 )
                 return CovarianceFit(fit, fit.error)
-            tol = max(2 * sampled, _TIGHT) if sampled else 1e-4
+            tol = max(2 * sampled, _HIGH_ACCURACY) if sampled else 1e-4
             fit = fit_rule(lambda s, x: x ** (-2 * s), _FLOOR, s.low, s.high, ratio, tol)
             return CovarianceFit(fit, fit.error + 2 * sampled)
     except ConvergenceError:

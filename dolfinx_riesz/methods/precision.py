@@ -40,8 +40,8 @@ class Precision:
                 return None
         elif self._excess is None and excess > 1e-12:
             assert isinstance(method, CIM)
-            # An iteration leaks from the high modes, which dominate here, into the low ones.
-            tol = max(method.tol * (1e-4 if power.blur else 0.1), min(method.tol, 1e-10))
+            # An iteration's error in the high modes, which dominate here, pollutes the low ones.
+            tol = max(method.tol * (1e-4 if power.solve_error else 0.1), min(method.tol, 1e-10))
             method = replace(method, tol=tol, nodes=None)
             self._excess = method.set_up(pencil, Exponent.of(pencil, excess), pencil.means)
         partners = pencil.collect(np.ones((pencil.nodes, 1)))  # Periodic ones are averaged.
@@ -60,13 +60,13 @@ class Precision:
         gain = pencil.unit / pencil.reference
         load = gain * pencil.apply_stiffness(x)
         for _ in range(self._products - 1):
-            load = gain * pencil.apply_stiffness(self._unload(load))
+            load = gain * pencil.apply_stiffness(self._solve_mass(load))
         load *= pencil.mass_unit
         return (
             load if self._excess is None else pencil.true_mass(self._excess.apply_to_smooth(load))
         )
 
-    def _unload(self, load: np.ndarray) -> np.ndarray:
+    def _solve_mass(self, load: np.ndarray) -> np.ndarray:
         """M⁻¹ times a block."""
         pencil = self._pencil
         scale = pencil.diagonal(pencil.M)[:, None] ** -0.5

@@ -92,9 +92,9 @@ class SpectralPower(Power):
         return self.vectors @ total(self._comm, self.amplitudes.T @ v)
 
     def variance(
-        self, reading: SparseMap, tight: bool, thorough: bool
+        self, reading: SparseMap, high_accuracy: bool, avoid_estimate: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Exactly."""
+        """The sum of the modes' squares, which is exact."""
         values = np.zeros(reading.rows)
         for modes in chunks(len(self.values)):
             values += (reading.apply(self.amplitudes[:, modes]) ** 2).sum(axis=1)
@@ -103,7 +103,7 @@ class SpectralPower(Power):
         return without_roundoff(values, sizes), np.zeros_like(values)
 
     def gram(self, reading: SparseMap) -> np.ndarray:
-        """Exactly."""
+        """The sum of the modes' outer products."""
         modes = reading.apply(self.amplitudes)
         return modes @ modes.T
 

@@ -67,14 +67,14 @@ def series(x, point, kinds, spectrum, terms):
     ],
 )
 def test_the_covariance_is_the_fourier_series(build, degree, kinds, limit, law):
-    V, d, nu, reach = lagrange(build(), degree), len(kinds), 1.5, 0.9
+    V, d, nu, length = lagrange(build(), degree), len(kinds), 1.5, 0.9
     bcs = periodic(d, [i for i, kind in enumerate(kinds) if kind == "p"]) + [dr.Dirichlet()] * (
         "d" in kinds
     )
-    kappa2 = 8 * nu / reach**2 * (law == "matern")
+    kappa2 = 8 * nu / length**2 * (law == "matern")
     tau2 = (4 * np.pi) ** (d / 2) * gamma(nu + d / 2) / gamma(nu) * kappa2**nu or 1
     field = (
-        dr.RieszField(V, nu, bcs=bcs) if law == "riesz" else dr.MaternField(V, nu, reach, bcs=bcs)
+        dr.RieszField(V, nu, bcs=bcs) if law == "riesz" else dr.MaternField(V, nu, length, bcs=bcs)
     )
     point = np.array([0.5 if kind == "d" else 0 for kind in kinds])
     expected = series(

@@ -91,13 +91,13 @@ def test_later_changes_to_a_coefficient_or_the_mesh_do_not_reach_the_field():
 
 
 def test_a_callable_that_cannot_be_called_again_is_interpolated():
-    V, level = lagrange(square(3)), [1.0]
+    V, slope = lagrange(square(3)), [1.0]
     W, nodal = (
         space_of(V.mesh, "DG0"),
         V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, 0],
     )
-    fields = [dr.RieszField(V, 0.4, mean=m) for m in (lambda x: level[0] * x[0], lambda _: nodal)]
-    level[0] = 5.0
+    fields = [dr.RieszField(V, 0.4, mean=m) for m in (lambda x: slope[0] * x[0], lambda _: nodal)]
+    slope[0] = 5.0
     for field in fields:
         with pytest.warns(UserWarning, match="mean cannot be evaluated between"):
             close(gather(field.on(W).mean), coordinates(W)[:, 0], 1e-12)

@@ -81,10 +81,10 @@ def test_pointwise_normalized_spares_pinned_nodes(method):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize(("nu", "reach", "count"), [(2.5, 5, 100), (1, 1e4, 2)])
-def test_a_tiny_posterior_variance_survives(nu, reach, count):
+@pytest.mark.parametrize(("nu", "length", "count"), [(2.5, 5, 100), (1, 1e4, 2)])
+def test_a_tiny_posterior_variance_survives(nu, length, count):
     V, points = lagrange(square(80)), np.random.default_rng(0).random((count, 2))
-    field = dr.MaternField(V, nu, reach).condition(points, np.zeros(count))
+    field = dr.MaternField(V, nu, length).condition(points, np.zeros(count))
     variance = gather(field.variance())
     for point in PROBES:
         # The estimate's standard error is at most 9%.

@@ -23,8 +23,8 @@ def fit(*arguments, **options):
     return dr.fit(*arguments, progress=False, **options)
 
 
-def free_space(x, nu, reach, sigma, noise):
-    return sigma**2 * matern(cdist(x, x), nu, reach) + noise**2 * np.eye(len(x))
+def free_space(x, nu, length, sigma, noise):
+    return sigma**2 * matern(cdist(x, x), nu, length) + noise**2 * np.eye(len(x))
 
 
 def simulated(K, seed=1, count=()):
@@ -106,8 +106,8 @@ def test_replicates_masks_and_repeated_points(V):
     y = np.ma.masked_array(3 + simulated(free_space(x, 1, 0.5, 1, 0.2), count=(6,)))
     y[10:20, 2:4] = y[3, 5] = np.ma.masked
 
-    def likelihood(reach, sigma, noise, mean):
-        K = free_space(x, 1, reach, sigma, noise)
+    def likelihood(length, sigma, noise, mean):
+        K = free_space(x, 1, length, sigma, noise)
         return sum(log_density(K[~c.mask][:, ~c.mask], c.compressed() - mean) for c in y.T)
 
     best, value = maximum(likelihood, (0.5, 1, 0.2, 3))
@@ -146,7 +146,9 @@ def test_a_riesz_law_on_the_mesh(held, monkeypatch):
 
     def likelihood(*parameters):
         return sum(
-            log_density(C, c, levels=None if held else ones) for C in [K(*parameters)] for c in y.T
+            log_density(C, c, indicators=None if held else ones)
+            for C in [K(*parameters)]
+            for c in y.T
         )
 
     y = simulated(K(0.3, 2), count=(8,))
@@ -162,18 +164,18 @@ def test_the_likelihood_is_that_of_the_fitted_field(walls):
     V, x = lagrange(square(16)), np.unique(np.round(16 * scatter(60)) / 16, axis=0)
     y = simulated(free_space(x, 3, 0.7, 1, 0.2))
     result = fit(dr.MaternField, V, x, y, nu=3, walls=walls)
-    reach, sigma, noise = (result.parameters[name] for name in NAMES[1:])
+    length, sigma, noise = (result.parameters[name] for name in NAMES[1:])
 
-    def likelihood(reach, sigma):
-        with dr.MaternField(V, 3, reach, sigma=sigma, walls=walls) as field:
+    def likelihood(length, sigma):
+        with dr.MaternField(V, 3, length, sigma=sigma, walls=walls) as field:
             return field.log_likelihood(x, y, noise=noise, trend=[1])
 
-    assert result.log_likelihood == pytest.approx(top := likelihood(reach, sigma), abs=0.05)
+    assert result.log_likelihood == pytest.approx(top := likelihood(length, sigma), abs=0.05)
     for step in (0.93, 1.07):
-        assert max(likelihood(reach * step, sigma), likelihood(reach, sigma * step)) < top
+        assert max(likelihood(length * step, sigma), likelihood(length, sigma * step)) < top
 
 
-def test_each_part_has_a_level_of_its_own():
+def test_each_part_has_a_floating_constant_of_its_own():
     V = lagrange(three_parts())
     x = 0.9 * scatter(45) + np.repeat([(0, 0), (1.05, 0), (5, 5)], 15, axis=0)
     y = simulated(free_space(x, 1, 2, 1, 0.1))

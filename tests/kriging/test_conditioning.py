@@ -92,7 +92,7 @@ def test_redundant_points_that_agree(V):
     close(gather(full.sample(1)), gather(needed.sample(1)), 1e-9)
 
 
-def test_each_observed_part_gets_its_own_level():
+def test_each_observed_part_gets_its_own_floating_constant():
     V = lagrange(three_parts())
     mean = gather(dr.RieszField(V, 0.4).condition([(0.5, 0.5), (5.5, 5.5)], [3, 7]).mean)
     x = coordinates(V)[:, 0].round(9)

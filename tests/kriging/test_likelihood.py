@@ -41,13 +41,13 @@ def test_a_held_field_with_a_mean_and_a_trend(V, hurst, method):
 def test_a_neumann_field_gives_that_of_contrasts_in_each_part():
     V = lagrange(three_parts())
     x = 0.9 * POINTS[:21] + np.repeat([(0, 0), (1.05, 0), (5, 5)], 7, axis=0)
-    P, levels = evaluate(V, x), np.eye(3).repeat(7, axis=0)
+    P, indicators = evaluate(V, x), np.eye(3).repeat(7, axis=0)
     K = P @ Reference(V, constants=3).covariance(0.5) @ P.T + 0.01 * np.eye(21)
     y, field = simulated(K), dr.RieszField(V, 0.5)
-    found = field.log_likelihood(x, y + levels @ [5, -70, 1e4], noise=0.1)
-    assert found == pytest.approx(log_density(K, y, levels=levels), abs=1e-3)
+    found = field.log_likelihood(x, y + indicators @ [5, -70, 1e4], noise=0.1)
+    assert found == pytest.approx(log_density(K, y, indicators=indicators), abs=1e-3)
     found = field.log_likelihood(x, y, noise=0.1, trend=[1, lambda x: x[1]])
-    assert found == pytest.approx(log_density(K, y, x[:, 1:], levels), abs=1e-3)
+    assert found == pytest.approx(log_density(K, y, x[:, 1:], indicators), abs=1e-3)
 
 
 def test_components_masks_and_the_chain_rule(V):
@@ -84,7 +84,7 @@ def test_an_estimate_is_seeded_and_reports_its_error(monkeypatch):
     found = [field.log_likelihood(x, y, noise=0.05, seed=seed) for seed in (1, 1, 2)]
     assert found[0] == found[1] != found[2]
     for value in found[1:]:
-        assert abs(value - log_density(K, y, levels=np.ones((700, 1)))) < 4.5 * value.error < 15
+        assert abs(value - log_density(K, y, indicators=np.ones((700, 1)))) < 4.5 * value.error < 15
 
 
 def test_data_without_a_density_are_refused(V):

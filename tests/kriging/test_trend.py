@@ -77,7 +77,7 @@ def test_a_trend_is_read_where_it_lives(V, held):
     close(gather(posterior.on(W).variance()), covariance.diagonal()[20:], 1e-7)
 
 
-def test_a_floating_level_absorbs_the_constant_of_a_trend(V):
+def test_a_floating_constant_absorbs_that_of_a_trend(V):
     C, basis = Reference(V, constants=1).covariance(0.6), (plane(POINTS), plane(coordinates(V)))
     mean, covariance = kriged(C, evaluate(V, POINTS), VALUES, 0.05, basis)
     field = dr.RieszField(V, 0.6, method=TIGHT)

@@ -174,10 +174,10 @@ def check_derived(case, field, A, V, error, stack):
         error.floor, sizes = 0, 1e-12 * largest_in_part(coordinates(W), x, variances)
         require_variance(stack.enter_context(field.on(W)), np.transpose(columns), error, sizes)
     else:
-        by_level = np.argsort(variances, kind="stable")[
+        by_variance = np.argsort(variances, kind="stable")[
             np.sum((variances == 0) | (error.floor > 1e-6 * variances)) :
         ]
-        rows = by_level[np.linspace(0, len(by_level) - 1, 3).astype(int)]
+        rows = by_variance[np.linspace(0, len(by_variance) - 1, 3).astype(int)]
         rows = rows[-1:] if case.solver == "truncated" else rows  # A part may have one mode.
         noise = 0.1 * np.sqrt(variances[rows]) * (case.derived == "noisy data")
         unit = A[rows] / np.linalg.norm(A[rows], axis=1, keepdims=True)

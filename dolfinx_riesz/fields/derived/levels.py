@@ -45,7 +45,7 @@ class CoupledLevels:
             require_same_ranks(
                 fields[0].function_space.mesh, field.function_space.mesh, f"Level {level}"
             )
-            sampler_of(field).shapes.require_unmoved("CoupledLevels")
+            sampler_of(field).geometry.require_unmoved("CoupledLevels")
         if len({field.function_space.value_shape for field in fields}) > 1:
             raise ValueError("The levels' spaces must have one value shape.")
         functions = [sampler.view.function for sampler in self._samplers]

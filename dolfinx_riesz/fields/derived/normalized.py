@@ -18,7 +18,7 @@ _TOLERATED_ERROR = 0.01
 def normalized(view: View, sigma: np.ndarray, pointwise: bool) -> RandomFunction:
     """The view's function with the deviation `sigma`, of shape (1 or components, 1). Collective."""
     comm = view.map.comm
-    values, errors = variance = view.variance(thorough=pointwise)
+    values, errors = variance = view.variance(avoid_estimate=pointwise)
     varies = values > 0
     if not total(comm, varies.sum()):
         raise ValueError("The field has no variance anywhere, so it cannot be normalised.")
@@ -38,10 +38,12 @@ def normalized(view: View, sigma: np.ndarray, pointwise: bool) -> RandomFunction
         squares = np.divide(volume, integrals, out=np.zeros_like(integrals), where=integrals > 0)
     if len(sigma) > view.function.components:
         view = View(view.function.joint(), view.output)
-    return (_Pointwise if pointwise else _Uniform)(view, sigma * np.sqrt(squares), variance)
+    return (_ScaledPointwise if pointwise else _ScaledUniformly)(
+        view, sigma * np.sqrt(squares), variance
+    )
 
 
-class _Uniform(Derived):
+class _ScaledUniformly(Derived):
     """The parent's fluctuations times one factor for each component."""
 
     def __init__(self, view: View, factors: np.ndarray, variance: VarianceEstimate) -> None:
@@ -57,7 +59,7 @@ class _Uniform(Derived):
         return rescaled(self.parent.read(sites), self._factors)
 
 
-class _Pointwise(_Uniform):
+class _ScaledPointwise(_ScaledUniformly):
     """A factor for each point of a space, between which that space's basis interpolates."""
 
     def __init__(self, view: View, factors: np.ndarray, variance: VarianceEstimate) -> None:
@@ -65,7 +67,7 @@ class _Pointwise(_Uniform):
         self.meshes = self._space.mesh, *self.meshes
 
     def _read_elsewhere(self, sites: Sites) -> Reading:
-        _, mean, inside, levels, _ = self.parent.read(sites)
+        _, mean, inside, floating, _ = self.parent.read(sites)
         spread: SparseMap = block_diagonal([sites.interpolation(self._space)] * self.components)
         inside = inside & sites.inside(self._space.mesh)
-        return Reading(spread.after(self._own.matrix), mean, inside, levels)
+        return Reading(spread.after(self._own.matrix), mean, inside, floating)

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_riesz._runtime.collective import extremes, on_root, warn
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.discretization.sparse_map import side_by_side
-from dolfinx_riesz.fields.observations import Observations, read_points
+from dolfinx_riesz.fields.observations import PointData, read_points
 from dolfinx_riesz.fields.random_function import RandomFunction, Reading
 from dolfinx_riesz.fields.survey import Survey
 from dolfinx_riesz.fields.trend import Trend
@@ -14,15 +14,15 @@ from dolfinx_riesz.geometry.points import name_rows
 from dolfinx_riesz.kriging.conditioned import Conditioned
 from dolfinx_riesz.kriging.dense import DenselyConditioned, lacking_room
 from dolfinx_riesz.kriging.iterative import IterativelyConditioned
-from dolfinx_riesz.maps.pinning import measure_levels
+from dolfinx_riesz.maps.pinning import measure_magnitudes
 
 #: The most observations whose covariance is decomposed.
 DENSE_LIMIT = 5_000
-_SURPRISING = 6.0  # deviations, which one observation in 500 million reaches by chance
+_OUTLIER = 6.0  # deviations, which one observation in 500 million exceeds by chance
 
 
 def conditioned(
-    view: View, data: Observations, unknown_mean: bool | None, trend: Trend
+    view: View, data: PointData, unknown_mean: bool | None, trend: Trend
 ) -> RandomFunction:
     """The view's function given the data. Collective."""
     function = view.function
@@ -43,7 +43,7 @@ class Posterior(RandomFunction):
     """The prior, read from a conditioned source, plus the trend that the data estimate."""
 
     def __init__(
-        self, view: View, data: Observations, unknown_mean: bool | None, trend: Trend
+        self, view: View, data: PointData, unknown_mean: bool | None, trend: Trend
     ) -> None:
         self.prior, self.data = view.function, data
         self.unknown_mean, self.trend = unknown_mean, trend
@@ -57,7 +57,7 @@ class Posterior(RandomFunction):
         if count > DENSE_LIMIT or lacking_room(prior.source, count):
             source = IterativelyConditioned(prior.source, survey.design)
         else:
-            source = DenselyConditioned(prior.source, survey.design, _faintest(view))
+            source = DenselyConditioned(prior.source, survey.design, _least_variance(view))
         super().__init__(source, prior.meshes, prior.components, prior.copies, 0)
         _check_fit(source, survey)
         self._estimate = source.correction(survey.values - survey.mean)
@@ -70,10 +70,10 @@ class Posterior(RandomFunction):
         return Reading(matrix, mean, reading.inside, np.full(matrix.rows, -1))
 
 
-def _faintest(view: View) -> float:
+def _least_variance(view: View) -> float:
     """About the least variance of any row that is not pinned."""
-    levels = measure_levels(view.map)
-    least = extremes(view.map.comm, levels.variances[~levels.pinned])[0]
+    magnitudes = measure_magnitudes(view.map)
+    least = extremes(view.map.comm, magnitudes.variances[~magnitudes.pinned])[0]
     return float(least) if np.isfinite(least) else 1e-6
 
 
@@ -86,13 +86,13 @@ def _check_fit(source: Conditioned, survey: Survey) -> None:
             "pass through them. They repeat a point with another value, crowd one cell, lie where "
             "the field is pinned, or outnumber its modes. Give noise > 0, or drop some."
         )
-    surprises = on_root(comm, lambda: source.surprises(values - mean))
-    if len(rows := np.flatnonzero(surprises > _SURPRISING)):
+    deviations = on_root(comm, lambda: source.standardized_residuals(values - mean))
+    if len(rows := np.flatnonzero(deviations > _OUTLIER)):
         remedy = "" if survey.design.basis[rows].any() else ", or pass unknown_mean=True"
         warn(
             comm,
             f"The observations in {name_rows(np.unique(numbers[rows]))} lie up to "
-            f"{surprises.max():.3g} standard deviations from the field's mean, so this law can "
+            f"{deviations.max():.3g} standard deviations from the field's mean, so this law can "
             "hardly have produced them. Check their units and missing-value codes, and the "
             f"field's mean and sigma or scale{remedy}.",
         )

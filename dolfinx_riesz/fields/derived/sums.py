@@ -62,7 +62,7 @@ def combine(fields: Sequence[Field], weights: Any = None) -> Field:
     terms = []
     for j, (view, weight) in enumerate(zip(views, weights, strict=True)):
         require_same_ranks(output.V.mesh, view.output.V.mesh, f"fields[{j}]")
-        sampler_of(fields[j]).shapes.require_unmoved("combine")
+        sampler_of(fields[j]).geometry.require_unmoved("combine")
         profile = Profile(output.space, f"weights[{j}]", weight, output.V)
         terms.append(Term(view.function, profile.at, f"fields[{j}]"))
     listed = {"fields": tuple(fields), "weights": tuple(weights)}
@@ -102,7 +102,7 @@ def piecewise(W: fem.FunctionSpace, cell_tags: MeshTags, fields: Mapping[int, An
         if isinstance(part, Field):
             require_same_ranks(W.mesh, part.function_space.mesh, name)
             view = sampler_of(part).view
-            sampler_of(part).shapes.require_unmoved("piecewise")
+            sampler_of(part).geometry.require_unmoved("piecewise")
             if (view.output.V.value_shape, view.output.count) != (W.value_shape, output.count):
                 raise ValueError(
                     f"{name} has the value shape {view.output.V.value_shape} with "

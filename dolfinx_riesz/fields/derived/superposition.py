@@ -36,13 +36,13 @@ class Superposition(RandomFunction):
             not term.whole and any(is_submesh(mesh, output.V.mesh) for mesh in part.meshes)
             for part, term in self._random
         ]
-        levels = output.count * sum(part.level_count for part in parts)
-        super().__init__(source, (output.V.mesh,), output.count, 1, levels)
+        floating_count = output.count * sum(part.floating_count for part in parts)
+        super().__init__(source, (output.V.mesh,), output.count, 1, floating_count)
 
     def read(self, sites: Sites) -> Reading:
         """The parts' readings, side by side."""
         shape = self.components, sites.count
-        mean, levels, inside = np.zeros(shape), np.full(shape, -1), sites.inside(self.meshes[0])
+        mean, floating, inside = np.zeros(shape), np.full(shape, -1), sites.inside(self.meshes[0])
         for profile, term in self._fixed:
             mean += term.weight(sites) * profile.at(sites)
         matrices, variances, first = [], [], 0
@@ -58,10 +58,10 @@ class Superposition(RandomFunction):
             if reading.known:
                 known = VarianceEstimate(*(x[rows] for x in reading.known))
                 variances.append(known.times(weight.ravel()))
-            # A component's level is open where the first part that floats there has it open.
-            own = reading.levels[rows].reshape(shape)
-            numbers = first + part.level_count * np.arange(self.components)[:, None] + own
-            levels = np.where((levels < 0) & (own >= 0) & (weight != 0), numbers, levels)
-            first += self.components * part.level_count
+            # Each row takes the floating constant of the first part that has one there.
+            own = reading.floating[rows].reshape(shape)
+            numbers = first + part.floating_count * np.arange(self.components)[:, None] + own
+            floating = np.where((floating < 0) & (own >= 0) & (weight != 0), numbers, floating)
+            first += self.components * part.floating_count
         total = VarianceEstimate(*np.sum(variances, 0)) if len(variances) == len(matrices) else None
-        return Reading(side_by_side(matrices), mean, inside, levels.ravel(), total)
+        return Reading(side_by_side(matrices), mean, inside, floating.ravel(), total)

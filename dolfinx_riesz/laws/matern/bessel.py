@@ -48,24 +48,24 @@ def grid_covariances(nu: float, h: np.ndarray) -> np.ndarray:
 
 
 def subgrid(
-    nu: float, h: np.ndarray, fractions: np.ndarray, rough: bool
+    nu: float, h: np.ndarray, fractions: np.ndarray, with_nugget: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A gain on interpolated values, and the deviation of independent noise, that give variance 1.
+    """A gain on interpolated values, and the deviation of a nugget, that give variance 1.
 
     A grid misses the finest scales, and interpolation loses more. The gain mends the covariance
-    two cells away, and the noise supplies the variance that is still missing. For a smooth field
-    that is next to nothing.
+    two cells away, and the nugget, an independent term at each point, supplies the variance that is
+    still missing. For a smooth field that is next to nothing.
 
     Args:
         nu: The smoothness.
         h: The cell size along each axis.
         fractions: Where in its cell each point lies: (points, axes).
-        rough: Whether to add noise. If not, the gain alone restores the variance.
+        with_nugget: Whether to add a nugget. If not, the gain alone restores the variance.
     """
     table = grid_covariances(nu, h)
     variance = _interpolated(table, fractions)
     squares = 1 / variance
-    if rough:
+    if with_nugget:
         axes = np.flatnonzero(h > 0.5 * h.max()).tolist()
         wanted = correlation(nu, 2 * h[axes]).mean()
         found = np.mean([_interpolated(table, fractions, axis) for axis in axes], axis=0)

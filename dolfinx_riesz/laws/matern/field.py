@@ -114,7 +114,7 @@ class MaternField(OperatorField):
         equation = _Equation(space, nu, correlation_range, as_diffusion(space, diffusion))
         deviation = Profile(space, "sigma", sigma, V, above=0)
 
-        # A warning that is turned into an error must leak no solver.
+        # A warning that is turned into an error must leave no solver behind.
         with ExitStack() as stack, together(comm):
             source, tau, warning = equation.solve(V, walls, bcs, method)
             source.hold()
@@ -138,9 +138,9 @@ class _Equation:
         self, space: fem.FunctionSpace, nu: float, correlation_range: Any, D: Expression | None
     ) -> None:
         self._space, self._nu, self._given_range, self._D = space, nu, correlation_range, D
-        self._reach = nodal_values(space, "correlation_range", correlation_range, above=0)
-        self._shortest, self._longest = map(float, extremes(space.mesh.comm, self._reach))
-        self._metric = Metric(space, self._reach, D)
+        self._range = nodal_values(space, "correlation_range", correlation_range, above=0)
+        self._shortest, self._longest = map(float, extremes(space.mesh.comm, self._range))
+        self._metric = Metric(space, self._range, D)
         uniform = self._shortest >= self._longest * (1 - 1e-12)
         self._tensor = constant_tensor(space.mesh, D) if uniform else None
 
@@ -203,7 +203,7 @@ class _Equation:
         # range is the same everywhere. Its volume element, over the largest, weights the mass.
         det = 1.0 if D is None else tangential_determinant(space.mesh, D)
         stretch = np.sqrt(nodal_values(space, "diffusion", det))
-        kappa2, density = 8 * nu / longest**2, (longest / self._reach) ** d / stretch
+        kappa2, density = 8 * nu / longest**2, (longest / self._range) ** d / stretch
         thinnest, densest = map(float, extremes(space.mesh.comm, density))
         screening = Screening(kappa2, 1, None)
         if thinnest < densest * (1 - 1e-9):

@@ -19,16 +19,16 @@ class Metric:
     """The range and grain in each owned cell. Construction is collective, and nothing else is."""
 
     def __init__(
-        self, space: fem.FunctionSpace, reach: float | np.ndarray, D: Expression | None
+        self, space: fem.FunctionSpace, correlation_range: float | np.ndarray, D: Expression | None
     ) -> None:
         self.space = space
         self._mesh = mesh = space.mesh
-        self._reach, self._gdim = np.array([reach]), mesh.geometry.dim
-        if isinstance(reach, np.ndarray):
+        self._range, self._gdim = np.array([correlation_range]), mesh.geometry.dim
+        if isinstance(correlation_range, np.ndarray):
             halo = Halo(mesh.comm, owned_count(space), space.dofmap.index_map.ghosts)
-            self._reach = halo.extended(reach)[space.dofmap.list[: owned_cell_count(mesh)]].min(
-                axis=1
-            )
+            self._range = halo.extended(correlation_range)[
+                space.dofmap.list[: owned_cell_count(mesh)]
+            ].min(axis=1)
         self._varies = D is not None and not isinstance(D, fem.Constant)
         self._D = Snapshot(mesh, (1 if D is None else D) * ufl.Identity(self._gdim))
         self._centre = basix.geometry(coordinate_element(mesh).cell_type).mean(axis=0)[None]
@@ -39,12 +39,12 @@ class Metric:
         values, vectors = np.linalg.eigh(self._D.at(chosen, self._centre).real.reshape(-1, g, g))
         frames = np.zeros((len(cells), 3, 3))
         frames[:, :g, :g] = vectors / np.sqrt(values)[:, None] @ vectors.transpose(0, 2, 1)
-        return frames / self._reach[cells % len(self._reach), None, None]
+        return frames / self._range[cells % len(self._range), None, None]
 
     def sizes(self) -> np.ndarray:
         """The longest side of the box round each cell, in ranges."""
         nodes, x, sizes = cell_nodes(self._mesh), self._mesh.geometry.x, [np.empty(0)]
-        uniform = len(nodes) and not self._varies and len(self._reach) == 1
+        uniform = len(nodes) and not self._varies and len(self._range) == 1
         y = x @ self.frames(np.zeros(1, int))[0] if uniform else None
         for c in chunks(len(nodes), _CHUNK):
             if y is None:

@@ -40,15 +40,20 @@ class OpenMap(Product):
     """
 
     def __init__(
-        self, space: fem.FunctionSpace, nu: float, reach: float, D: np.ndarray, method: Method
+        self,
+        space: fem.FunctionSpace,
+        nu: float,
+        correlation_range: float,
+        D: np.ndarray,
+        method: Method,
     ) -> None:
-        comm, kappa = space.mesh.comm, math.sqrt(8 * nu) / reach
-        frame, lines, h = lay_out(space, nu, reach, D)
+        comm, kappa = space.mesh.comm, math.sqrt(8 * nu) / correlation_range
+        frame, lines, h = lay_out(space, nu, correlation_range, D)
         box, y, d = BoxSpace(comm, lines), SpaceSites(space).x @ frame, len(lines)
         self.window = box.interpolation(y)
         # A field made of modes must depend on nothing but their coefficients.
-        rough = not isinstance(method, Spectral)
-        gain, noise = subgrid(nu, kappa * h, box.locate(y)[1], rough)
+        with_nugget = not isinstance(method, Spectral)
+        gain, nugget_std = subgrid(nu, kappa * h, box.locate(y)[1], with_nugget)
         reading = self.window.scaled(gain * math.sqrt(variance_constant(nu, d) / kappa**d))
 
         # This coefficient reflects least at the padding's depth.
@@ -57,11 +62,11 @@ class OpenMap(Product):
             box, with_robin(resolve([], box, box), box, wall), None, Screening(kappa**2, 1, None)
         )
         source: RandomMap = _operator(pencil, nu / 2 + d / 4, method)
-        if rough:
+        if with_nugget:
             source = Independent([source, Normals(comm, node_keys(space))])
-            reading = side_by_side([reading, SparseMap.identity(comm, len(y)).scaled(noise)])
+            reading = side_by_side([reading, SparseMap.identity(comm, len(y)).scaled(nugget_std)])
         super().__init__(reading, source)
-        self._points = y if rough else None
+        self._points = y if with_nugget else None
 
     def precision(self) -> Operator | None:
         """A window on a field has no sparse precision, so its covariance is inverted."""

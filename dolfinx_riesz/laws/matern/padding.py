@@ -18,8 +18,8 @@ from dolfinx_riesz.laws.matern.bessel import correlation, subgrid
 # Cells grow by about this factor a layer, out to this many ranges. With the Robin condition of
 # `open_walls.py`, that moves the variance by 1% at most.
 _GROWTH, _DEPTH = 1.5, 0.75
-# The share of the variance that may be left to independent noise among nodes that share a cell.
-_NOISE_SHARE = 0.02
+# The share of the variance that may be left to the nugget: an independent term at each node.
+_NUGGET_SHARE = 0.02
 _PROMISED = 0.03  # the error of a correlation beyond two of the mesh's cells
 # Nodes of the box's core: (any mesh may have, or else for each of the mesh's own).
 _COMFORTABLE, _MOST = (300_000, 4), (1_000_000, 10)
@@ -30,7 +30,7 @@ _THRESHOLD = 0.3183098861837907
 _CHUNK = 1 << 16
 
 
-class Layout(NamedTuple):
+class PaddedGrid(NamedTuple):
     """A grid in coordinates y = x @ frame, in which the grain is gone."""
 
     frame: np.ndarray  #: (3, axes)
@@ -51,7 +51,9 @@ class _Core(NamedTuple):
         return float(np.prod(self.counts + 1.0))
 
 
-def lay_out(space: fem.FunctionSpace, nu: float, reach: float, D: np.ndarray) -> Layout:
+def lay_out(
+    space: fem.FunctionSpace, nu: float, correlation_range: float, D: np.ndarray
+) -> PaddedGrid:
     """The box for a smoothness, a range and a constant diffusion tensor. Collective."""
     mesh, (values, vectors) = space.mesh, np.linalg.eigh(D)
     whitening = np.eye(3, len(D)) @ (vectors / np.sqrt(values) @ vectors.T)
@@ -61,8 +63,10 @@ def lay_out(space: fem.FunctionSpace, nu: float, reach: float, D: np.ndarray) ->
         turned = _core(space, whitening @ _axes(_rounded(whitening.T @ _moments(mesh) @ whitening)))
         core = turned if turned.nodes < 0.5 * core.nodes else core
     stretch, wanted = math.sqrt(values[-1]), core.nodes
-    core = _resized(core, space, _sufficient_size(nu, len(core.counts)) * reach, stretch)
-    h, kappa = core.extent / core.counts, math.sqrt(8 * nu) / reach
+    core = _resized(
+        core, space, _sufficient_size(nu, len(core.counts)) * correlation_range, stretch
+    )
+    h, kappa = core.extent / core.counts, math.sqrt(8 * nu) / correlation_range
     lost = _lost_correlation(nu, kappa * h, 2 * kappa * core.finest / stretch)
     if lost > _PROMISED and core.nodes >= wanted:  # A coarsened box has had its warning.
         warn(
@@ -73,9 +77,12 @@ def lay_out(space: fem.FunctionSpace, nu: float, reach: float, D: np.ndarray) ->
         )
     lines = []
     for lower, size, count in zip(core.lower, h, core.counts, strict=True):
-        inner, layers = lower + size * np.arange(count + 1), _layers(size, _DEPTH * reach)
+        inner, layers = (
+            lower + size * np.arange(count + 1),
+            _layers(size, _DEPTH * correlation_range),
+        )
         lines.append(np.r_[inner[0] - layers[::-1], inner, inner[-1] + layers])
-    return Layout(core.frame, lines, h)
+    return PaddedGrid(core.frame, lines, h)
 
 
 def _is_thin(mesh: Mesh) -> bool:
@@ -144,22 +151,22 @@ def _refined(core: _Core, size: float, most: float) -> _Core:
 
 
 def _sufficient_size(nu: float, d: int) -> float:
-    """In ranges, a cell size at which little variance is left to noise."""
+    """In ranges, a cell size at which little variance is left to the nugget."""
     size, centre = 1 / 8, np.full((1, d), 0.5)
     while size > 1e-3:
         h = np.full(d, size * math.sqrt(8 * nu))
-        if subgrid(nu, h, centre, rough=True)[1][0] ** 2 <= _NOISE_SHARE:
+        if subgrid(nu, h, centre, with_nugget=True)[1][0] ** 2 <= _NUGGET_SHARE:
             break
         size /= math.sqrt(2)
     return size
 
 
 def _lost_correlation(nu: float, h: np.ndarray, lag: float) -> float:
-    """What independent noise takes from two nodes `lag` apart, amid a cell `h`. Here κ = 1."""
+    """What the nugget takes from two nodes `lag` apart, amid a cell `h`. Here κ = 1."""
     if lag >= h.max():
         return 0.0
-    noise = subgrid(nu, h, np.full((1, len(h)), 0.5), rough=True)[1][0]
-    return float(correlation(nu, lag) - (1 - noise**2))
+    nugget_std = subgrid(nu, h, np.full((1, len(h)), 0.5), with_nugget=True)[1][0]
+    return float(correlation(nu, lag) - (1 - nugget_std**2))
 
 
 def _layers(h: float, depth: float) -> np.ndarray:

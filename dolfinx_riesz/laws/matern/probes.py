@@ -66,7 +66,7 @@ def _covariances(source: RandomMap, picks: np.ndarray) -> np.ndarray:
     """Pᵀ C P for a block P. An operator's power gives it roughly, for half the solves."""
     if not isinstance(source, OperatorMap):
         return total(source.comm, picks.T @ source.covariance(picks))
-    u = source.power.sketch(source.pencil.collect(picks))
+    u = source.power.rough_transpose(source.pencil.collect(picks))
     return total(source.comm, u.T @ source.pencil.true_mass(u))
 
 

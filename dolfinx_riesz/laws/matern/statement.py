@@ -50,8 +50,8 @@ def misstated(probes: Probes, setting: Setting) -> str | None:
     excess = np.where(stated < 1 - 1e-11, np.abs(variogram - 1), 0) / _TOLERATED
     if setting.walls == "reflecting":  # The variance is restored, and walls bend the correlation.
         # They only add variance, so a lack of it shows that the mesh or the modes bend it too.
-        starved = (probes.deviation < 1 - _TOLERATED) & (not setting.held)
-        deviates, excess = deviates & False, excess * (starved | (probes.wall > _NEAR + probes.lag))
+        too_low = (probes.deviation < 1 - _TOLERATED) & (not setting.held)
+        deviates, excess = deviates & False, excess * (too_low | (probes.wall > _NEAR + probes.lag))
     differs = excess > 1
     # One probe beside a wall that the user holds is no news.
     widespread = deviates.sum() > setting.held and probes.share @ deviates >= _GOOD_PART

@@ -59,7 +59,7 @@ DERIVED = {
     "cellwise": lambda f: f.on(space_of(f.function_space.mesh, "DG0")).normalized(pointwise=True),
     "exact data": lambda f: f.condition(POINTS, VALUES),
     "noisy data": lambda f: f.condition(POINTS, VALUES, noise=0.2, unknown_mean=False),
-    "noisy level": lambda f: f.condition(POINTS, VALUES, noise=[0.2, 0.1, 0.3]),
+    "uncertain constant": lambda f: f.condition(POINTS, VALUES, noise=[0.2, 0.1, 0.3]),
     "mixed data": lambda f: f.condition(POINTS, VALUES, noise=[0.2, 0, 0.3]),
     "sum": lambda f: dr.combine([f, f.condition(POINTS, VALUES, noise=0.1)], [(1, 0.5), (0, 2)]),
 }
@@ -70,7 +70,9 @@ def test_standard_normal_coefficients_give_the_derived_law(V, name):
     prior = dr.RieszField(V, 0.4, mean=2, method=MODES)
     field = DERIVED[name](prior)
     count, mean = field.info()["coefficients"], gather(field.mean)
-    assert count - prior.info()["modes"] == {"noisy level": 1, "sum": count // 2 + 1}.get(name, 0)
+    assert count - prior.info()["modes"] == {"uncertain constant": 1, "sum": count // 2 + 1}.get(
+        name, 0
+    )
     close(gather(field.from_coefficients(np.zeros(count))), mean, 1e-12)
     A = np.array([gather(field.from_coefficients(z)) - mean for z in np.eye(count)]).T
     close((A**2).sum(axis=1), gather(field.variance()), 1e-9)
@@ -83,10 +85,10 @@ def test_standard_normal_coefficients_give_the_derived_law(V, name):
 
 
 def test_the_matern_formula_has_tau(V):
-    nu, reach = 1.5, 0.8
-    field = dr.MaternField(V, nu, reach, sigma=3, method=MODES)
+    nu, length = 1.5, 0.8
+    field = dr.MaternField(V, nu, length, sigma=3, method=MODES)
     values, modes = field.eigenpairs()
-    tau = np.sqrt(4 * np.pi * nu) * (np.sqrt(8 * nu) / reach) ** nu
+    tau = np.sqrt(4 * np.pi * nu) * (np.sqrt(8 * nu) / length) ** nu
     expected = 3 * tau * values[2] ** -(nu / 2 + 0.5) * gather(modes[2])
     close(gather(field.from_coefficients(np.eye(len(values))[2])), expected, 1e-10)
 

@@ -60,13 +60,13 @@ def test_walls_keep_the_standard_deviation(nu):
 
 
 @pytest.mark.parametrize("nu", [0.5, 1, 2.5])
-@pytest.mark.parametrize("reach", [1, 3, 100, 1e4])
-def test_a_range_beyond_the_domain_keeps_sigma(nu, reach):
+@pytest.mark.parametrize("length", [1, 3, 100, 1e4])
+def test_a_range_beyond_the_domain_keeps_sigma(nu, length):
     V = lagrange(square(12))
     for method in (dr.CIM(), dr.CIM(solver="iterative"), dr.Spectral("all")):
-        with dr.MaternField(V, nu, reach, method=method) as field:
+        with dr.MaternField(V, nu, length, method=method) as field:
             assert np.sqrt(variance_at(field, (0, 0.5))) == pytest.approx(1, abs=0.1)
-            if reach >= 100:
+            if length >= 100:
                 assert np.sqrt(variance_at(field, CENTRE)) == pytest.approx(1, abs=0.03)
 
 
@@ -138,8 +138,8 @@ def test_lognormal_has_the_wanted_moments():
 def test_a_range_that_jumps_keeps_sigma(nu):
     V = lagrange(square(80))
     layers = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] < 0.5, 0.1, 0.4)
-    for reach in (layers, lambda x: np.where(x[0] < 0.5, 0.1, 0.4)):
-        field = dr.MaternField(V, nu, reach)
+    for length in (layers, lambda x: np.where(x[0] < 0.5, 0.1, 0.4)):
+        field = dr.MaternField(V, nu, length)
         deviations = np.sqrt([variance_at(field, (x, 0.5)) for x in (0.2, 0.45, 0.5, 0.55, 0.8)])
         assert np.abs(deviations - 1).max() < 0.25 and np.abs(deviations - 1)[[0, -1]].max() < 0.05
 

@@ -24,11 +24,11 @@ def comb():
     return mesh_from(6 * points[used], cells.reshape(-1, 3))
 
 
-def said(domain, nu, reach, solver="auto", **options):
+def said(domain, nu, length, solver="auto", **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         dr.MaternField(
-            lagrange(domain), nu, reach, **{"method": dr.CIM(solver=solver)} | options
+            lagrange(domain), nu, length, **{"method": dr.CIM(solver=solver)} | options
         ).destroy()
     assert all(warning.filename == __file__ for warning in caught)
     return [str(warning.message) for warning in caught]
@@ -36,7 +36,7 @@ def said(domain, nu, reach, solver="auto", **options):
 
 @SOLVERS
 @pytest.mark.parametrize(
-    ("build", "nu", "reach", "options", "message"),
+    ("build", "nu", "length", "options", "message"),
     [
         (lambda: rectangle((10, 0.2), (100, 2)), 0.5, 4, {}, r'is 0\.0\d, not 0\.37.*walls="open"'),
         (lambda: rectangle((600, 600, 10), (24, 24, 1)), 0.5, 200, {}, r"is 0\.0\d, not 0\.3"),
@@ -49,8 +49,8 @@ def said(domain, nu, reach, solver="auto", **options):
         (lambda: square(8), 1, 0.5, {"diffusion": dr.anisotropy((25, 1))}, "below the mesh size"),
     ],
 )
-def test_one_warning_gives_the_figure_and_the_remedy(build, nu, reach, options, message, solver):
-    (text,) = said(build(), nu, reach, solver, **options)
+def test_one_warning_gives_the_figure_and_the_remedy(build, nu, length, options, message, solver):
+    (text,) = said(build(), nu, length, solver, **options)
     assert re.search(message, text), text
 
 

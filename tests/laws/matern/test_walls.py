@@ -86,9 +86,9 @@ CASES = {
 )
 def test_open_walls_have_the_law_of_free_space_at_eight_cells_to_the_range(name, nu):
     build, h, degree, D = CASES[name]
-    reach = 8 * h / (1 if D is None else np.linalg.eigvalsh(D)[0] ** 0.5)
+    length = 8 * h / (1 if D is None else np.linalg.eigvalsh(D)[0] ** 0.5)
     V = lagrange(build(), degree)
-    with dr.MaternField(V, nu, reach, sigma=3, walls="open", diffusion=D) as field:
+    with dr.MaternField(V, nu, length, sigma=3, walls="open", diffusion=D) as field:
         variance, covariance, _ = errors(field, h)
     assert variance < 0.02 and covariance < 0.03
 
@@ -102,12 +102,12 @@ def test_open_walls_keep_the_variogram_at_long_ranges(nu, widths, D):
 
 
 @pytest.mark.parametrize(
-    ("sides", "counts", "reach"), [((10, 0.2), (100, 2), 4), ((300, 100, 10), (12, 4, 1), 200)]
+    ("sides", "counts", "length"), [((10, 0.2), (100, 2), 4), ((300, 100, 10), (12, 4, 1), 200)]
 )
-def test_a_thin_body_keeps_its_correlation(sides, counts, reach):
+def test_a_thin_body_keeps_its_correlation(sides, counts, length):
     V, point = lagrange(rectangle(sides, counts)), np.zeros(len(sides))
-    covariance = dr.MaternField(V, 0.5, reach, walls="open").covariance(point)
-    point[0] = reach / 2
+    covariance = dr.MaternField(V, 0.5, length, walls="open").covariance(point)
+    point[0] = length / 2
     assert value_at(covariance, point) == pytest.approx(np.exp(-1), abs=0.01)
 
 

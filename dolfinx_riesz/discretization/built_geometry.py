@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_riesz._runtime.collective import total
 
 
-class Shapes:
+class BuiltGeometry:
     """Remembers where some meshes' nodes are, as a user may move them in place."""
 
     def __init__(self, meshes: Iterable[Mesh]) -> None:
