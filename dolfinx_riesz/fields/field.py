@@ -20,7 +20,6 @@ from dolfinx_riesz.fields.derived.posterior import conditioned
 from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.expansion import expanded
-from dolfinx_riesz.fields.likelihood import LogLikelihood, log_likelihood
 from dolfinx_riesz.fields.observations import check_observations
 from dolfinx_riesz.fields.operators import (
     covariance_operator,
@@ -38,9 +37,12 @@ from dolfinx_riesz.fields.statistics import (
     prediction,
     variance_function,
 )
+from dolfinx_riesz.fields.survey import Survey
 from dolfinx_riesz.fields.trend import check_trend
 from dolfinx_riesz.fields.view import Batch
 from dolfinx_riesz.geometry.points import as_point, as_points
+from dolfinx_riesz.kriging.conditioned import observation_count
+from dolfinx_riesz.kriging.likelihood import LogLikelihood, log_likelihood
 
 
 class Field:
@@ -308,7 +310,9 @@ class Field:
         seed = check_draw(self._comm, seed, 0)[0]
         self._sampler.geometry.require_unmoved("log_likelihood")
         data = check_observations(self._V.mesh, view.output.count, points, values, noise)
-        return log_likelihood(view.function, data, check_trend(view.output, trend), seed)
+        survey = Survey(view.function, data, None, check_trend(view.output, trend))
+        prior, residuals = survey.function.source, survey.values - survey.mean
+        return log_likelihood(prior, survey.design, survey.constants, residuals, seed)
 
     @guarded
     def noise_map(self) -> PETSc.Mat:
@@ -346,7 +350,7 @@ class Field:
         A = self._sampler.view.map
         parts = [info for leaf in dict.fromkeys(A.leaves()) if (info := leaf.info())]
         several = {"unknowns": sum(part["unknowns"] for part in parts), "parts": parts}
-        counts = {"observations": A.observed, "coefficients": A.coefficients}
+        counts = {"observations": observation_count(A), "coefficients": A.coefficients}
         return (parts[0] if len(parts) == 1 else several) | {k: n for k, n in counts.items() if n}
 
     def destroy(self) -> None:

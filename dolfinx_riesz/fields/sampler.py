@@ -14,6 +14,7 @@ from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import RandomFunction
 from dolfinx_riesz.fields.read_ahead import Draw, ReadAhead
 from dolfinx_riesz.fields.view import Batch, View
+from dolfinx_riesz.maps.lifetime import hold, let_go
 
 _READ_AHEAD_BYTES = 1e9  # a rank, for blocks beyond the second
 
@@ -27,7 +28,7 @@ class Sampler:
         self._others: dict[Any, View] = {}  # by element
         self._read_ahead: ReadAhead[tuple[Batch, int]] = ReadAhead(_affordable_blocks(self._view))
         self.geometry = BuiltGeometry((*function.meshes, output.V.mesh))
-        function.source.hold()
+        hold(function.source)
 
     @property
     def destroyed(self) -> bool:
@@ -73,7 +74,7 @@ class Sampler:
         """
         if self._view is not None:
             if jointly:
-                self._view.map.let_go()
+                let_go(self._view.map)
             self._view, self._others, self._read_ahead = None, {}, ReadAhead()
             self.geometry = BuiltGeometry(())
             release_spares()

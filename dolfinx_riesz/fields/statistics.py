@@ -8,10 +8,8 @@ from dolfinx import fem
 from dolfinx_riesz._runtime.collective import bulky, total
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.fields.observations import read_points
+from dolfinx_riesz.fields.variance import best_variance
 from dolfinx_riesz.fields.view import View
-from dolfinx_riesz.maps.base import Effort
-from dolfinx_riesz.maps.composed import Product
-from dolfinx_riesz.maps.variance import best_variance
 
 
 class Variance(fem.Function):
@@ -57,10 +55,8 @@ def prediction(view: View, x: np.ndarray) -> Prediction:
     if not len(x):
         return Prediction.of(*np.empty((3, *shape)))
     reading = read_points(function, x)
-    A = Product(reading.matrix, function.source)
-    values, errors = reading.known or best_variance(
-        A, lambda: np.ones(A.rows), Effort(high_accuracy=True)
-    )
+    A, count = function.source, reading.matrix.rows
+    values, errors = best_variance(A, reading, lambda: np.ones(count), high_accuracy=True)
     found = bulky(A.comm).bcast((reading.mean, values, errors + A.error * values))
     rows = (np.broadcast_to(x.reshape(-1, shape[0]), (view.output.count, shape[0])) for x in found)
     return Prediction.of(*(np.array(row.T).reshape(shape) for row in rows))

@@ -7,8 +7,9 @@ from dolfinx_riesz.discretization.sites import Sites, sites_on_root
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.observations import PointData, read_points
 from dolfinx_riesz.fields.random_function import RandomFunction, Reading
-from dolfinx_riesz.fields.trend import Trend, span_of
+from dolfinx_riesz.fields.trend import Trend
 from dolfinx_riesz.kriging.conditioned import Design
+from dolfinx_riesz.kriging.trend import span_of
 
 
 class Survey:
@@ -17,8 +18,8 @@ class Survey:
     Args:
         function: What was observed.
         data: The observations.
-        unknown_mean: Whether there are unknown constants everywhere or nowhere; with None, where
-            the law leaves them open.
+        unknown_mean: Whether there are unknown constants everywhere or nowhere; with None, only
+            the law's floating constants.
         trend: Further functions with unknown factors.
 
     Attributes:
@@ -42,15 +43,15 @@ class Survey:
 
         sites = sites_on_root(comm, data.points)
         at = read_points(function, data.points, sites=sites)
-        labels, mean, shapes = bulky(comm).bcast(
-            (self._labels(at), at.mean, self._shapes(sites, at))
+        labels, mean, functions = bulky(comm).bcast(
+            (self._labels(at), at.mean, self._trend_values(sites, at))
         )
-        labels, shapes = labels[rows], shapes[rows]
+        labels, functions = labels[rows], functions[rows]
         self._constants = np.unique(labels[labels >= 0])
         self.constants, places = len(self._constants), self._places(labels)
-        self._span = span = on_root(comm, lambda: span_of(shapes, places))
+        self._span = span = on_root(comm, lambda: span_of(functions, places))
         basis = np.c_[
-            labels[:, None] == self._constants, span.centred(shapes, places) @ span.mixing
+            labels[:, None] == self._constants, span.centred(functions, places) @ span.mixing
         ]
         self.values, self.mean, error_std = (
             x.reshape(function.copies, -1).T[rows] for x in (data.values.T, mean, data.error_std.T)
@@ -61,7 +62,7 @@ class Survey:
     def basis(self, sites: Sites, reading: Reading) -> SparseMap:
         """From the factors, which rank 0 holds, to the rows of the function's reading."""
         places, count = self._places(self._labels(reading)), self.design.basis.shape[1]
-        mixed = self._span.centred(self._shapes(sites, reading), places) @ self._span.mixing
+        mixed = self._span.centred(self._trend_values(sites, reading), places) @ self._span.mixing
         columns = np.c_[places, np.broadcast_to(np.arange(self.constants, count), mixed.shape)]
         held = count * (sites.comm.rank == 0)
         return SparseMap.of_rows(sites.comm, columns, np.c_[places >= 0, mixed], held)
@@ -70,9 +71,15 @@ class Survey:
         """Raise if a function of the trend is redundant at the observations, but not at `sites`."""
         if not len(self._span.dropped):
             return
-        labels, shapes, idle = self._labels(reading), self._shapes(sites, reading), self._span.idle
+        labels, functions, idle = (
+            self._labels(reading),
+            self._trend_values(sites, reading),
+            self._span.idle,
+        )
         places = self._places(labels)
-        left = np.abs(self._span.centred(shapes, places) @ idle) - 1e-9 * abs(shapes) @ abs(idle)
+        left = np.abs(self._span.centred(functions, places) @ idle) - 1e-9 * abs(functions) @ abs(
+            idle
+        )
         informed = (places >= 0) | (labels < 0)  # A part without observations has no constant.
         unsettled = total(sites.comm, np.sum(left[informed] > 0, axis=0)) > 0
         for j in self._span.dropped[unsettled][:1]:
@@ -94,14 +101,14 @@ class Survey:
     def _places(self, labels: np.ndarray) -> np.ndarray:
         return np.where(np.isin(labels, self._constants), self._constants.searchsorted(labels), -1)
 
-    def _shapes(self, sites: Sites, reading: Reading) -> np.ndarray:
+    def _trend_values(self, sites: Sites, reading: Reading) -> np.ndarray:
         """The trend at the reading's rows: a column for each observed component and function."""
         count, observed = self.function.components, self._components
-        shapes = np.zeros((count, sites.count, len(observed), len(self._trend)))
+        functions = np.zeros((count, sites.count, len(observed), len(self._trend)))
         for k, profile in enumerate(self._trend):
-            values = np.broadcast_to(profile.at(sites) * reading.inside, shapes.shape[:2])
-            shapes[observed, :, np.arange(len(observed)), k] = values[observed]
-        return shapes.reshape(count * sites.count, len(observed) * len(self._trend))
+            values = np.broadcast_to(profile.at(sites) * reading.inside, functions.shape[:2])
+            functions[observed, :, np.arange(len(observed)), k] = values[observed]
+        return functions.reshape(count * sites.count, len(observed) * len(self._trend))
 
 
 def unsettled_message(number: int) -> str:

@@ -6,9 +6,9 @@ from dolfinx_riesz._runtime.buffers import work_array
 from dolfinx_riesz._runtime.lanes import transpose_into
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import RandomFunction
-from dolfinx_riesz.maps.base import Effort, Loads, VarianceEstimate
+from dolfinx_riesz.fields.variance import best_variance
+from dolfinx_riesz.maps.base import Loads, VarianceEstimate
 from dolfinx_riesz.maps.composed import Product
-from dolfinx_riesz.maps.variance import best_variance
 
 
 class View:
@@ -38,13 +38,13 @@ class View:
     ) -> VarianceEstimate:
         """The variances, with a row for each of the function's components."""
         count, sites = self.function.components, self.output.sites
-        found = None if samples else self.reading.known
-        found = found or best_variance(
-            self.map,
+        found = best_variance(
+            self.function.source,
+            self.reading,
             lambda: np.tile(sites.volumes(), count),
-            Effort(False, avoid_estimate),
-            samples,
-            seed,
+            avoid_estimate=avoid_estimate,
+            samples=samples,
+            seed=seed,
         )
         return VarianceEstimate(*(x.reshape(count, sites.count) for x in found))
 

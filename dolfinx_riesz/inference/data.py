@@ -12,9 +12,10 @@ from dolfinx_riesz.discretization.sites import sites_on_root
 from dolfinx_riesz.fields.observations import check_observations
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.survey import unsettled_message
-from dolfinx_riesz.fields.trend import check_trend, span_of
+from dolfinx_riesz.fields.trend import check_trend
 from dolfinx_riesz.geometry.points import as_points, name_rows, require_found
 from dolfinx_riesz.inference.family import Family
+from dolfinx_riesz.kriging.trend import span_of
 
 
 class Data:

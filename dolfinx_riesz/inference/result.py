@@ -11,15 +11,15 @@ from dolfinx_riesz._runtime.collective import on_root
 from dolfinx_riesz.discretization.built_geometry import BuiltGeometry
 from dolfinx_riesz.discretization.profiles import Combination
 from dolfinx_riesz.fields.field import Field, sampler_of
-from dolfinx_riesz.fields.likelihood import LogLikelihood
 from dolfinx_riesz.fields.observations import read_points
 from dolfinx_riesz.fields.statistics import Prediction
-from dolfinx_riesz.fields.trend import span_of
 from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.family import Family
 from dolfinx_riesz.inference.stages import Outcome
 from dolfinx_riesz.inference.summary import Findings, findings, summary
 from dolfinx_riesz.kriging.covariance import covariance_matrix
+from dolfinx_riesz.kriging.likelihood import LogLikelihood
+from dolfinx_riesz.kriging.trend import span_of
 from dolfinx_riesz.maps.composed import Product
 from dolfinx_riesz.methods.base import Method
 

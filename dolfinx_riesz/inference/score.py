@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_riesz._runtime.collective import on_root, total
-from dolfinx_riesz.fields.trend import span_of
 from dolfinx_riesz.inference.coordinates import Trial
 from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.subgrid import Sharing
 from dolfinx_riesz.kriging.gaussian import log_density
+from dolfinx_riesz.kriging.trend import span_of
 
 _PROBED = 0.4  # about the relative error that one probe leaves in a precision
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import on_root
-from dolfinx_riesz.fields.likelihood import SINGULAR
 from dolfinx_riesz.inference.coordinates import Coordinates
 from dolfinx_riesz.inference.score import Likelihood, Score
+from dolfinx_riesz.kriging.likelihood import SINGULAR
 
 MOST_STEPS = 100
 _MOST_HALVINGS = 8

@@ -10,7 +10,7 @@ from dolfinx_riesz._runtime.collective import bulky, on_root
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.philox import OBSERVATION_STREAM, standard_normals
 from dolfinx_riesz.discretization.sparse_map import SparseMap
-from dolfinx_riesz.maps.base import Loads, RandomMap
+from dolfinx_riesz.maps.base import Loads, RandomMap, all_maps
 
 WIDE = 64  #: Columns that are worth a dense product.
 
@@ -43,8 +43,7 @@ class Conditioned(RandomMap):
         )
         self.prior, self.design = prior, design
         # Errors of observations that the prior already knows have taken the first keys.
-        self._keys = prior.observed + np.arange(count)
-        self.observed += count
+        self._keys = observation_count(prior) + np.arange(count)
         if self.coefficients is not None:
             self.coefficients += self._absorbed_errors.shape[1]
 
@@ -114,7 +113,7 @@ class Conditioned(RandomMap):
         )
 
     def draw_with_magnitudes(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
-        """The terms are the prior's and the correction."""
+        """Samples, and the magnitudes of the prior's terms plus that of the correction."""
         X, magnitudes = self.prior.draw_with_magnitudes(draws, stream)
         result = self._corrected(X, self.error_normals(draws, stream))
         return result, np.vstack(
@@ -170,6 +169,11 @@ class Conditioned(RandomMap):
         axes, shares = self.explained_axes(H)
         left = 1 - shares
         return axes, np.where((left > 1e-10) & self.design.error_std.any(), left, 1) ** -0.5 - 1
+
+
+def observation_count(A: RandomMap) -> int:
+    """How many observations a map and its parts have been conditioned on."""
+    return sum(len(part.design.x) for part in all_maps(A) if isinstance(part, Conditioned))
 
 
 def _errors_along_factors(basis: np.ndarray, error_std: np.ndarray) -> np.ndarray:

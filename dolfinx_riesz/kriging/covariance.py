@@ -22,12 +22,16 @@ def unit_blocks(rows: int, chosen: np.ndarray) -> Iterator[tuple[slice, np.ndarr
         yield columns, 1.0 * (np.arange(rows)[:, None] == chosen[columns])
 
 
-def covariance_matrix(A: Product, error_std: np.ndarray) -> tuple[np.ndarray, float]:
+def covariance_matrix(
+    A: Product, error_std: np.ndarray, pinned: np.ndarray | None = None
+) -> tuple[np.ndarray, float]:
     """A Aᵀ on rank 0, and its relative error beside `A.covariance`. Collective.
 
-    That error is judged beside the independent errors with the deviations `error_std`.
+    That error is judged beside the independent errors with the deviations `error_std`. The rows
+    that are `pinned` become 0; by default a block of samples shows which they are.
     """
-    pinned = measure_magnitudes(A).pinned
+    if pinned is None:
+        pinned = measure_magnitudes(A).pinned
     release_spares()  # The dense matrices take their place.
     K, count = A.inner.gram(A.outer), len(error_std)
     release_spares()

@@ -27,9 +27,8 @@ def whitened(K: np.ndarray, indicators: np.ndarray) -> Whitened | None:
     """
     from scipy.linalg import lapack
 
-    if indicators.shape[
-        1
-    ]:  # This changes no contrast, and K may have no variance along a constant.
+    if indicators.shape[1]:
+        # This changes no contrast, and K may have no variance along a constant.
         K = K + indicators * (K.diagonal() @ indicators / indicators.sum(axis=0)) @ indicators.T
     factor, failed = lapack.dpotrf(K, lower=True)
     pivots = factor.diagonal() ** 2

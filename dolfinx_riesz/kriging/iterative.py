@@ -3,17 +3,16 @@
 import numpy as np
 from scipy import sparse
 
-from dolfinx_riesz._runtime.collective import bulky, on_root, total
+from dolfinx_riesz._runtime.collective import bulky, on_root
 from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.kriging.conditioned import Conditioned, Design
 from dolfinx_riesz.kriging.system import System
-from dolfinx_riesz.maps.base import Effort, RandomMap, VarianceEstimate
+from dolfinx_riesz.maps.base import RandomMap, VarianceEstimate
 from dolfinx_riesz.maps.composed import Product
-from dolfinx_riesz.maps.variance import exact_if_small
 
-_SAMPLES = 512  # for a variance, which leaves 3% of a deviation as its standard error
+VARIANCE_SAMPLES = 512  #: They leave 3% of a deviation as its standard error
 _ROUGH = 1e-4  # the accuracy of their solves
 _IMPOSSIBLE = 100.0  # deviations of the jitter that a redundant observation keeps
 
@@ -29,7 +28,6 @@ class IterativelyConditioned(Conditioned):
         self._solved_basis = self._solve(design.basis)
         self._among_factors = design.basis.T @ self._solved_basis
         self.solve_error += self._rtol
-        self.sampled = True
 
     def weights(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The factors first, by generalised least squares."""
@@ -40,13 +38,13 @@ class IterativelyConditioned(Conditioned):
         return self._bordered(on_weights, on_factors)[0]
 
     def explained_axes(self, H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With a solve for each column."""
+        """The eigenpairs of Hᵀ times the w of H, with a solve for each column."""
         gram = H.T @ self.weights(H)[0]
         shares, axes = on_root(self.comm, lambda: np.linalg.eigh((gram + gram.T) / 2))
         return axes, shares
 
     def conflicts(self, values: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        """Those that their neighbours predict exactly, and wrongly."""
+        """The observations that their neighbours predict exactly, and wrongly."""
         Z = self._system.whitening
         misses = np.abs(Z.apply(self._detrended(values - mean))).max(axis=1)
         return Z.order[Z.redundant & (misses > _IMPOSSIBLE)]
@@ -55,19 +53,17 @@ class IterativelyConditioned(Conditioned):
         """In deviations of the prior, as samples gave them."""
         return np.abs(self._detrended(residuals)).max(axis=1) / self._system.whitening.scale
 
-    def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
-        """Computed at a few rows, and otherwise from samples. Dense data leave no smooth modes."""
-        if total(self.comm, reading.rows) <= _SAMPLES // 2:
-            return exact_if_small(self, reading)
+    def sample_variance(self, reading: SparseMap) -> VarianceEstimate:
+        """The mean square of `VARIANCE_SAMPLES` samples of each row, from rough solves."""
         squares, self._rtol = np.zeros(reading.rows), _ROUGH
         try:
-            for c in chunks(_SAMPLES, max(LANES, self.block_width)):
-                draws = consecutive_draws(0, _SAMPLES + c.start, c.stop - c.start)
+            for c in chunks(VARIANCE_SAMPLES, max(LANES, self.block_width)):
+                draws = consecutive_draws(0, VARIANCE_SAMPLES + c.start, c.stop - c.start)
                 X = reading.apply(self.draw(draws, PROBE_STREAM))
-                squares += np.einsum("ij,ij->i", X, X) / _SAMPLES
+                squares += np.einsum("ij,ij->i", X, X) / VARIANCE_SAMPLES
         finally:
             self._rtol = self._system.rtol
-        return VarianceEstimate(squares, squares * np.sqrt(2 / _SAMPLES))
+        return VarianceEstimate(squares, squares * np.sqrt(2 / VARIANCE_SAMPLES))
 
     def _bordered(
         self, residuals: np.ndarray, on_factors: np.ndarray | float

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.discretization.philox import standard_normals
 from dolfinx_riesz.discretization.sparse_map import SparseMap
-from dolfinx_riesz.maps.base import Effort, Loads, Operator, RandomMap, VarianceEstimate
+from dolfinx_riesz.maps.base import Loads, Operator, RandomMap, VarianceEstimate
 
 
 class Product(RandomMap):
@@ -44,10 +44,6 @@ class Product(RandomMap):
     def covariance(self, block: np.ndarray) -> np.ndarray:
         """R C Rᵀ times a block."""
         return self.outer.apply(self.inner.covariance(self.outer.transpose(block)))
-
-    def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
-        """As A can give it."""
-        return self.inner.variance(reading.after(self.outer), effort)
 
     def gram(self, reading: SparseMap) -> np.ndarray | None:
         """That of A, read through R."""
@@ -98,10 +94,8 @@ class Independent(RandomMap):
     def draw_with_magnitudes(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
         """Each part's samples and magnitudes."""
         pairs = zip(self.parts, self._firsts, strict=True)
-        X, magnitudes = zip(
-            *(part.draw_with_magnitudes(draws, stream + first) for part, first in pairs),
-            strict=True,
-        )
+        drawn = [part.draw_with_magnitudes(draws, stream + first) for part, first in pairs]
+        X, magnitudes = zip(*drawn, strict=True)
         return np.vstack(X), np.vstack(magnitudes)
 
     def covariance(self, block: np.ndarray) -> np.ndarray:
@@ -115,21 +109,10 @@ class Independent(RandomMap):
 
         return self._each(block, [part.rows for part in self.parts], apply)
 
-    def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
-        """The sum of the parts' variances."""
-        sums = np.zeros((2, reading.rows))
-        for part, piece in self._pieces(reading):
-            rows = np.flatnonzero(np.diff(piece.matrix.indptr))
-            if total(self.comm, len(rows)):
-                if (found := part.variance(piece.take(rows), effort)) is None:
-                    return None
-                sums[:, rows] += found
-        return VarianceEstimate(*sums)
-
     def gram(self, reading: SparseMap) -> np.ndarray | None:
         """The sum of the parts' matrices."""
         K = np.zeros((reading.rows, reading.rows))
-        for part, piece in self._pieces(reading):
+        for part, piece in self.split_reading(reading):
             if (found := part.gram(piece)) is None:
                 return None
             K += found
@@ -153,7 +136,8 @@ class Independent(RandomMap):
         """Each part takes the next coefficients."""
         return self._each(z, [p.coefficients or 0 for p in self.parts], lambda p, x: p.expand(x))
 
-    def _pieces(self, reading: SparseMap) -> Iterator[tuple[RandomMap, SparseMap]]:
+    def split_reading(self, reading: SparseMap) -> Iterator[tuple[RandomMap, SparseMap]]:
+        """Each part, and the columns of `reading` that read it."""
         return zip(self.parts, reading.split([part.rows for part in self.parts]), strict=True)
 
     def _each(
@@ -183,7 +167,7 @@ class Normals(RandomMap):
 
     transpose = apply
 
-    def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate:
+    def variance(self, reading: SparseMap) -> VarianceEstimate:
         """The sums of squares of the reading's rows."""
         return VarianceEstimate(reading.matrix.power(2).sum(axis=1), np.zeros(reading.rows))
 

@@ -14,7 +14,7 @@ from dolfinx_riesz.discretization.philox import standard_normals
 from dolfinx_riesz.discretization.sparse_map import SparseMap, fetch_rows
 from dolfinx_riesz.geometry.geodesics.search import spread
 from dolfinx_riesz.geometry.geodesics.wavefront import CENTRE, OFFSET
-from dolfinx_riesz.maps.base import Effort, Loads, RandomMap, VarianceEstimate
+from dolfinx_riesz.maps.base import Loads, RandomMap, VarianceEstimate
 from dolfinx_riesz.methods.kernel.bands import Bands, row_variances
 from dolfinx_riesz.methods.kernel.clusters import build_tree
 from dolfinx_riesz.methods.kernel.moments import pass_down, sum_up
@@ -96,7 +96,7 @@ class KernelMap(RandomMap):
         """The covariance matrix times a block."""
         return self._sum(*self._covariance_with_noise(block))
 
-    def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate:
+    def variance(self, reading: SparseMap) -> VarianceEstimate:
         """Exactly, from the bands of the rows that `reading` combines."""
         if reading.diagonal is not None:
             banded = self.bands.variances(self._tree)[self._row]
@@ -112,10 +112,6 @@ class KernelMap(RandomMap):
             bands = fetch_rows(self.comm, R.starts, wanted, lambda i: self.bands.rows(self._row[i]))
             values[rows] += row_variances(left @ bands, self._tree)
         return VarianceEstimate(values, np.zeros_like(values))
-
-    def white_noises(self) -> list[fem.FunctionSpace | None]:
-        """Raises: the sources are finer than the load of any space."""
-        raise TypeError("A KernelField cannot be coupled. Use a Riesz or Matérn field.")
 
     def info(self) -> dict[str, Any]:
         """The size of the compressed sum."""

@@ -4,21 +4,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
-from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.discretization.sparse_map import SparseMap
-from dolfinx_riesz.maps.base import Effort, Loads, Operator, RandomMap, VarianceEstimate
-from dolfinx_riesz.maps.variance import EXACT_LIMIT, FEW_ROWS, exact_if_small
+from dolfinx_riesz.maps.base import Loads, Operator, RandomMap, VarianceEstimate
+from dolfinx_riesz.maps.lifetime import SolverOwner
 from dolfinx_riesz.methods.base import Exponent, Method
 from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.precision import Precision
 from dolfinx_riesz.methods.spectral import SpectralPower
 
 
-class OperatorMap(RandomMap):
+class OperatorMap(RandomMap, SolverOwner):
     """X = T b at the owned nodes, where T = Σ λ^(-s) ψ ψᵀ and b is the white-noise load.
 
     Args:
@@ -42,12 +40,12 @@ class OperatorMap(RandomMap):
         self._precision = (
             None if self.s.varies else Precision(pencil, self.s.high, method, self.power)
         )
-        self.block_width, self._holders = self.power.block_width, 0
+        self.block_width = self.power.block_width
         self.error, self.solve_error = (1 + self.power.error) ** 2 - 1, 2 * self.power.solve_error
         self.coefficients = len(self.spectral.values) if self.spectral else None
 
     def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
-        """One for each node of each cell."""
+        """A normal for each node of each cell."""
         return self.pencil.noise.normals(draws, stream)
 
     def apply(self, block: np.ndarray) -> np.ndarray:
@@ -68,18 +66,16 @@ class OperatorMap(RandomMap):
         u = self.power.transpose(self.pencil.collect(block))
         return self.pencil.extend(self.power.apply_to_smooth(self.pencil.true_mass(u)))
 
-    def variance(self, reading: SparseMap, effort: Effort) -> VarianceEstimate | None:
-        """From the modes, column by column on a small mesh, or from sparse factors."""
-        many = self.pencil.size > EXACT_LIMIT and total(self.comm, reading.rows) > FEW_ROWS
-        factors_first = self.spectral or (effort.high_accuracy and many)
-        if not factors_first and (exact := exact_if_small(self, reading)):
-            return exact
-        if found := self.power.variance(reading.after(self.pencil.extension()), *effort):
-            return VarianceEstimate(*found)
-        return exact_if_small(self, reading) if factors_first else None
+    def variance(
+        self, reading: SparseMap, high_accuracy: bool = False, avoid_estimate: bool = False
+    ) -> VarianceEstimate | None:
+        """From the modes or from sparse factors, with the options of `Power.variance`."""
+        free = reading.after(self.pencil.extension())
+        found = self.power.variance(free, high_accuracy, avoid_estimate)
+        return None if found is None else VarianceEstimate(*found)
 
     def gram(self, reading: SparseMap) -> np.ndarray | None:
-        """As the method can give it."""
+        """The covariance matrix of the reading, if the method has a shortcut to it."""
         return self.power.gram(reading.after(self.pencil.extension()))
 
     def precision(self) -> Operator | None:
@@ -87,7 +83,7 @@ class OperatorMap(RandomMap):
         return self._precision.set_up() if self._precision else None
 
     def with_tolerance(self, tol: float) -> RandomMap:
-        """With more shifts."""
+        """The same operator with more shifts, unless it is accurate enough."""
         s, method = self._given
         if not isinstance(method, CIM) or self.power.error <= tol:
             return self
@@ -98,25 +94,15 @@ class OperatorMap(RandomMap):
         assert self.spectral is not None
         return self.pencil.extend(self.spectral.amplitudes @ z)
 
-    def white_noises(self) -> list[fem.FunctionSpace | None]:
-        """The pencil's space."""
-        return [self.pencil.space]
-
     def info(self) -> dict[str, Any]:
         """The size, and what the method reports."""
         return {"unknowns": self.pencil.size, **self.power.info()}
 
-    def hold(self) -> None:
-        """Count one more user."""
-        self._holders += 1
-
-    def let_go(self) -> None:
-        """Free the solvers with the last user."""
-        self._holders -= 1
-        if self._holders == 0:
-            self.power.destroy()
-            if self._precision:
-                self._precision.destroy()
+    def free_solvers(self) -> None:
+        """Free those of the power and of the precision."""
+        self.power.destroy()
+        if self._precision:
+            self._precision.destroy()
 
     def _respond(self, b: np.ndarray) -> np.ndarray:
         return self.pencil.extend(self.power.apply(self.pencil.free_loads(b)))

@@ -4,12 +4,14 @@ A boundary condition leaves a row empty. An origin or an exact observation makes
 Either way a row is compared with its own terms alone, never with the rest of the mesh.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
+from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.maps.base import RandomMap
 
 # Of the square of a row's terms: what is left if they cancel, and what kriging can still resolve.
@@ -26,6 +28,22 @@ class Magnitudes(NamedTuple):
 
 def measure_magnitudes(A: RandomMap) -> Magnitudes:
     """From one block of samples. Collective."""
-    probes = A.draw_with_magnitudes(consecutive_draws(0, 0, LANES), PROBE_STREAM)
-    variances, magnitudes = (np.einsum("ij,ij->i", x, x) / LANES for x in probes)
-    return Magnitudes(variances, variances <= _CANCELLED * magnitudes, _RESOLVED * magnitudes)
+    return _magnitudes(*_probes(A))
+
+
+def measure_readings(source: RandomMap, readings: Sequence[SparseMap]) -> list[Magnitudes]:
+    """Those of several readings of a map's first rows, from one block of samples. Collective."""
+    X, terms = _probes(source)
+    return [
+        _magnitudes(R.apply(X[: R.columns]), R.absolute().apply(terms[: R.columns]))
+        for R in readings
+    ]
+
+
+def _probes(A: RandomMap) -> tuple[np.ndarray, np.ndarray]:
+    return A.draw_with_magnitudes(consecutive_draws(0, 0, LANES), PROBE_STREAM)
+
+
+def _magnitudes(X: np.ndarray, terms: np.ndarray) -> Magnitudes:
+    variances, squares = (np.einsum("ij,ij->i", x, x) / LANES for x in (X, terms))
+    return Magnitudes(variances, variances <= _CANCELLED * squares, _RESOLVED * squares)

@@ -1,94 +1,32 @@
-"""The variance of every row of a map: computed where that is affordable, else estimated."""
+"""Two ways to the variance of any map: columns of its covariance, and an estimate from samples.
 
-from collections.abc import Callable
+`fields/variance.py` chooses between these and the maps' own formulas.
+"""
 
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import total
-from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz.discretization.matrices import row_starts
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.discretization.sparse_map import SparseMap
-from dolfinx_riesz.maps.base import Effort, RandomMap, VarianceEstimate
-from dolfinx_riesz.maps.composed import Product
-from dolfinx_riesz.maps.pinning import Magnitudes, measure_magnitudes
+from dolfinx_riesz.maps.base import RandomMap, VarianceEstimate
 from dolfinx_riesz.methods.base import without_roundoff
 
-# Up to this many nodes, every column of the covariance matrix is computed.
-EXACT_LIMIT = 5_000
-_DEFAULT_SAMPLES = 500
+#: The most columns of a covariance matrix that a variance is worth.
+COLUMN_LIMIT = 5_000
 _MOST_MODES = 256
-# A computed variance with a larger relative error is worked out again in another way.
-_DOUBTFUL = 0.01
-# So many rows cost no more, one by one, than an estimate.
-FEW_ROWS = _DEFAULT_SAMPLES // 2
 
 
-@logged("Variance")
-def best_variance(
-    A: Product,
-    volumes: Callable[[], np.ndarray],
-    effort: Effort = Effort(),  # noqa: B008 (frozen)
-    samples: int | None = None,
-    seed: int = 0,
-) -> VarianceEstimate:
-    """The best variance that the map can give, or an estimate if `samples` asks. Collective.
-
-    It is 0 at the rows that are pinned. `volumes` gives the share of the domain that each row
-    stands for.
-    """
-    found = None if samples else A.inner.variance(A.outer, effort)
-    if found is not None and not total(A.comm, _doubtful(A, found).sum()):
-        return found
-    levels = measure_magnitudes(A)
-    if found is None:
-        found = _estimate(A, volumes(), samples or _DEFAULT_SAMPLES, seed)
-    elif not A.sampled:
-        _refine(A, found, levels, volumes, effort, seed)
-    errors = np.maximum(found.errors, levels.roundoff)
-    return VarianceEstimate(*(np.where(levels.pinned, 0, x) for x in (found.values, errors)))
-
-
-def _doubtful(A: RandomMap, found: VarianceEstimate) -> np.ndarray:
-    return found.errors > max(_DOUBTFUL, 3 * A.error) * found.values
-
-
-def _refine(
-    A: Product,
-    found: VarianceEstimate,
-    levels: Magnitudes,
-    volumes: Callable[[], np.ndarray],
-    effort: Effort,
-    seed: int,
-) -> None:
-    """Mend the rows that are too faint for `found`, as in a small pond or between dense data.
-
-    Samples and columns of the covariance are accurate at each row's own level.
-    """
-    rows = np.flatnonzero(_doubtful(A, found) & ~levels.pinned)
-    if total(A.comm, A.rows) > EXACT_LIMIT and total(A.comm, len(rows)) > FEW_ROWS:
-        weights = volumes()[rows] / levels.variances[rows]
-        estimate = _estimate(Product(A.outer.take(rows), A.inner), weights, _DEFAULT_SAMPLES, seed)
-        better = estimate.errors < found.errors[rows]
-        for target, source in zip(found, estimate, strict=True):
-            target[rows[better]] = source[better]
-        rows = rows[_doubtful(A, found)[rows]]
-        if not effort.avoid_estimate and total(A.comm, len(rows)) > FEW_ROWS:
-            return
-    if exact := exact_if_small(A.inner, A.outer.take(rows)):
-        found.values[rows], found.errors[rows] = exact
-
-
-def exact_if_small(A: RandomMap, reading: SparseMap) -> VarianceEstimate | None:
+def by_columns(A: RandomMap, reading: SparseMap) -> VarianceEstimate | None:
     """The diagonal of R C Rᵀ, column by column, if R has few rows or few columns. Collective."""
     rows, columns = row_starts(A.comm, reading.rows), reading.starts
-    if min(rows[-1], columns[-1]) > EXACT_LIMIT:
+    if min(rows[-1], columns[-1]) > COLUMN_LIMIT:
         return None
     by_rows = rows[-1] <= columns[-1]
-    starts, magnitudes = rows if by_rows else columns, reading.absolute()
+    starts, absolute = rows if by_rows else columns, reading.absolute()
     mine = np.arange(starts[A.comm.rank], starts[A.comm.rank + 1])
-    values, sizes = np.zeros((2, reading.rows))
+    values, magnitudes = np.zeros((2, reading.rows))
     for chunk in chunks(starts[-1]):
         units = (mine[:, None] == np.arange(chunk.start, chunk.stop)).astype(float)
         loads, picks = (
@@ -96,12 +34,12 @@ def exact_if_small(A: RandomMap, reading: SparseMap) -> VarianceEstimate | None:
         )
         images = A.covariance(loads)
         values += np.einsum("ij,ij->i", picks, reading.apply(images))
-        sizes += np.einsum("ij,ij->i", np.abs(picks), magnitudes.apply(np.abs(images)))
-    return VarianceEstimate(without_roundoff(values, sizes), np.zeros_like(values))
+        magnitudes += np.einsum("ij,ij->i", np.abs(picks), absolute.apply(np.abs(images)))
+    return VarianceEstimate(without_roundoff(values, magnitudes), np.zeros_like(values))
 
 
-def _estimate(A: RandomMap, volumes: np.ndarray, budget: int, seed: int) -> VarianceEstimate:
-    """Treat the low modes exactly, and sample only what is left.
+def estimate(A: RandomMap, volumes: np.ndarray, budget: int, seed: int) -> VarianceEstimate:
+    """Treat the low modes exactly, and sample only what is left. Collective.
 
     For any functionals P, the field splits into its best prediction from Pᵀ X, whose variance is
     known, and an independent remainder. Smooth samples make good functionals, at the cost of three

@@ -39,9 +39,9 @@ class Exponent(NamedTuple):
         return self.low != self.high
 
 
-def without_roundoff(variances: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Zero for the variances that are left by cancelling terms whose magnitudes sum to `sizes`."""
-    return np.where(variances > 1e-14 * sizes, variances, 0)
+def without_roundoff(variances: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:
+    """Zero for the variances that are only roundoff, beside the `magnitudes` of their terms."""
+    return np.where(variances > 1e-14 * magnitudes, variances, 0)
 
 
 def roundoff_error(comm: MPI.Comm, condition: float, s: Exponent, tolerated: float) -> float:

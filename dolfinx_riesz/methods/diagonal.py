@@ -114,10 +114,12 @@ def power_diagonal(
         tables = [fit.rule.weights(powers[c])[mine] for c in chunks(max(len(powers), 1), _CHUNK)]
         for k, weights in zip(mine, np.hstack(tables), strict=True):
             assert isinstance(team.solver, BatchedSolver)
-            entries, sizes = lowest * _resolvent_entries(team.solver, local, shifts[k], indices)
+            entries, magnitudes = lowest * _resolvent_entries(
+                team.solver, local, shifts[k], indices
+            )
             # Each factor has roundoff of its own, which the weights' signs do not cancel.
             lost = 1 / (1 / condition + shifts[k] / highest)
-            roundoff = 4 * np.finfo(float).eps * (4 * sizes + lost * np.abs(entries))
+            roundoff = 4 * np.finfo(float).eps * (4 * magnitudes + lost * np.abs(entries))
             sums[:, 0] += weights * entries
             sums[:, 1] += roundoff * np.abs(weights) + (k == 0) * fit.error * _FLOOR * abs(entries)
     entries, errors = route.collect(sums * amplitude ** (-2 * powers[:, None])).T
@@ -128,7 +130,7 @@ def power_diagonal(
 def _resolvent_entries(
     solver: BatchedSolver, anchors: Anchors, shift: float, indices: np.ndarray
 ) -> np.ndarray:
-    """Entries of P (L + σ M)⁻¹ Pᵀ, where P is `anchors.pin`, and the sizes of their terms."""
+    """Entries of P (L + σ M)⁻¹ Pᵀ, where P is `anchors.pin`, and the magnitudes of their terms."""
     entries, image = solver.invert(shift, anchors.weights, indices)
     pinned = solver.leave(anchors.pin(image[:, None].copy()))[:, 0]
     parts = solver.leave(anchors.labels)[indices]

@@ -73,8 +73,8 @@ class SpectralPower(Power):
         self.amplitudes = anchors.pin(vectors.copy())
         self.amplitudes *= (values / pencil.reference) ** -s.values[:, None]
         diagonal = pencil.unit * pencil.mass_unit * pencil.diagonal(pencil.L)
-        sizes = total(self._comm, np.einsum("i,ik,ik->k", diagonal, vectors, vectors))
-        lost = roundoff_error(self._comm, (sizes / values).max(), s, _TOLERATED_ROUNDOFF)
+        magnitudes = total(self._comm, np.einsum("i,ik,ik->k", diagonal, vectors, vectors))
+        lost = roundoff_error(self._comm, (magnitudes / values).max(), s, _TOLERATED_ROUNDOFF)
         whole = len(values) == pencil.size - pencil.means.count
         self.error = lost + (_DENSE_ERROR if whole else _TRUNCATED_ERROR)
 
@@ -99,8 +99,8 @@ class SpectralPower(Power):
         for modes in chunks(len(self.values)):
             values += (reading.apply(self.amplitudes[:, modes]) ** 2).sum(axis=1)
         deviations = np.sqrt(np.einsum("ik,ik->i", self.amplitudes, self.amplitudes))[:, None]
-        sizes = reading.absolute().apply(deviations)[:, 0] ** 2
-        return without_roundoff(values, sizes), np.zeros_like(values)
+        magnitudes = reading.absolute().apply(deviations)[:, 0] ** 2
+        return without_roundoff(values, magnitudes), np.zeros_like(values)
 
     def gram(self, reading: SparseMap) -> np.ndarray:
         """The sum of the modes' outer products."""

@@ -22,7 +22,8 @@ from shapes import box
 
 import dolfinx_riesz as dr
 from dolfinx_riesz._runtime import compat
-from dolfinx_riesz.maps import variance
+from dolfinx_riesz.fields import variance
+from dolfinx_riesz.maps.operator import OperatorMap
 
 CASES = int(os.environ.get("SWEEP_CASES", 30 if COMM.size == 1 else 8))
 CHOICES = {
@@ -217,6 +218,19 @@ def check_field(case, field, exact, A, scaled, error):
             check_derived(case, field, A, V, error, stack)
 
 
+def force_inversion(monkeypatch):
+    """An operator is treated as on a large mesh. Faint rows are still redone by columns."""
+    computed = variance._computed
+
+    def without_columns(A, *args, **options):
+        with monkeypatch.context() as patch:
+            if isinstance(A, OperatorMap):
+                patch.setattr(variance, "by_columns", lambda *_: None)
+            return computed(A, *args, **options)
+
+    monkeypatch.setattr(variance, "_computed", without_columns)
+
+
 @pytest.mark.parametrize("number", range(CASES))
 def test_a_random_combination(number, monkeypatch):
     case = draw(number)
@@ -224,9 +238,9 @@ def test_a_random_combination(number, monkeypatch):
     construct, exact, H, factor, origin = build(case, make_space(case))
     power = exact.d / 4 + np.reshape(H, (-1, 1)) / 2
     if case.inverting:
-        monkeypatch.setattr("dolfinx_riesz.maps.operator.exact_if_small", lambda *_: None)
-    estimates, estimate = [], variance._estimate
-    monkeypatch.setattr(variance, "_estimate", lambda *a: estimates.append(1) or estimate(*a))
+        force_inversion(monkeypatch)
+    estimates, estimate = [], variance.estimate
+    monkeypatch.setattr(variance, "estimate", lambda *a: estimates.append(1) or estimate(*a))
     with ExitStack() as stack:
         caught = stack.enter_context(warnings.catch_warnings(record=True))
         warnings.simplefilter("always")

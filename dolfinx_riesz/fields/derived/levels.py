@@ -18,6 +18,9 @@ from dolfinx_riesz.discretization.sites import require_same_ranks
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.view import Batch, View
+from dolfinx_riesz.maps.base import RandomMap
+from dolfinx_riesz.maps.kernel import KernelMap
+from dolfinx_riesz.maps.operator import OperatorMap
 
 
 class CoupledLevels:
@@ -49,7 +52,7 @@ class CoupledLevels:
         if len({field.function_space.value_shape for field in fields}) > 1:
             raise ValueError("The levels' spaces must have one value shape.")
         functions = [sampler.view.function for sampler in self._samplers]
-        spaces = [f.source.white_noises() * f.copies for f in functions]
+        spaces = [_noise_spaces(f.source) * f.copies for f in functions]
         if len({tuple(space is None for space in level) for level in spaces}) > 1:
             raise ValueError("The levels must be built alike, from as many fields of each law.")
         self._chains: dict[int, _Chain] = {}
@@ -127,6 +130,16 @@ class _Chain:
         for level, step in enumerate(reversed(self._steps), 1):
             loads.insert(0, step(loads[0], draws, level * COUPLING_STREAM + stream))
         return loads
+
+
+def _noise_spaces(A: RandomMap) -> list[fem.FunctionSpace | None]:
+    """For each stream of a map, the space whose white-noise load `draw` can be given, if any."""
+    spaces: list[fem.FunctionSpace | None] = []
+    for leaf in A.leaves():
+        if isinstance(leaf, KernelMap):  # Its sources are finer than the load of any space.
+            raise TypeError("A KernelField cannot be coupled. Use a Riesz or Matérn field.")
+        spaces += [leaf.pencil.space] if isinstance(leaf, OperatorMap) else [None] * leaf.streams
+    return spaces
 
 
 def _write(views: list[View], values: Sequence[np.ndarray], outs: list[Any]) -> list[fem.Function]:

@@ -11,10 +11,11 @@ from dolfinx_riesz.fields.survey import Survey
 from dolfinx_riesz.fields.trend import Trend
 from dolfinx_riesz.fields.view import View
 from dolfinx_riesz.geometry.points import name_rows
-from dolfinx_riesz.kriging.conditioned import Conditioned
+from dolfinx_riesz.kriging.conditioned import Conditioned, Design
 from dolfinx_riesz.kriging.dense import DenselyConditioned, lacking_room
 from dolfinx_riesz.kriging.iterative import IterativelyConditioned
-from dolfinx_riesz.maps.pinning import measure_magnitudes
+from dolfinx_riesz.maps.base import RandomMap
+from dolfinx_riesz.maps.pinning import measure_readings
 
 #: The most observations whose covariance is decomposed.
 DENSE_LIMIT = 5_000
@@ -57,7 +58,7 @@ class Posterior(RandomFunction):
         if count > DENSE_LIMIT or lacking_room(prior.source, count):
             source = IterativelyConditioned(prior.source, survey.design)
         else:
-            source = DenselyConditioned(prior.source, survey.design, _least_variance(view))
+            source = _densely(view, prior.source, survey.design)
         super().__init__(source, prior.meshes, prior.components, prior.copies, 0)
         _check_fit(source, survey)
         self._estimate = source.correction(survey.values - survey.mean)
@@ -70,11 +71,12 @@ class Posterior(RandomFunction):
         return Reading(matrix, mean, reading.inside, np.full(matrix.rows, -1))
 
 
-def _least_variance(view: View) -> float:
-    """About the least variance of any row that is not pinned."""
-    magnitudes = measure_magnitudes(view.map)
-    least = extremes(view.map.comm, magnitudes.variances[~magnitudes.pinned])[0]
-    return float(least) if np.isfinite(least) else 1e-6
+def _densely(view: View, prior: RandomMap, design: Design) -> DenselyConditioned:
+    """`prior` is the view's source, or has it as its first part."""
+    at_nodes, at_points = measure_readings(prior, [view.reading.matrix, design.P])
+    least = extremes(prior.comm, at_nodes.variances[~at_nodes.pinned])[0]
+    least_variance = float(least) if np.isfinite(least) else 1e-6
+    return DenselyConditioned(prior, design, least_variance, at_points.pinned)
 
 
 def _check_fit(source: Conditioned, survey: Survey) -> None:

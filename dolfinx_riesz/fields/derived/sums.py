@@ -1,11 +1,12 @@
 """Fields from independent fields: their weighted sum, or one for each region."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix.ufl
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
@@ -15,12 +16,14 @@ from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.discretization.coefficients import is_sequence
 from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.regions import Regions
-from dolfinx_riesz.discretization.sites import require_same_ranks
-from dolfinx_riesz.fields.derived.superposition import Superposition, Term
+from dolfinx_riesz.discretization.sites import Sites, is_submesh, require_same_ranks
+from dolfinx_riesz.discretization.sparse_map import side_by_side
 from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.output import Output
-from dolfinx_riesz.fields.random_function import RandomFunction
+from dolfinx_riesz.fields.random_function import RandomFunction, Reading
+from dolfinx_riesz.maps.base import VarianceEstimate
+from dolfinx_riesz.maps.composed import Independent
 
 
 @guarded
@@ -64,10 +67,10 @@ def combine(fields: Sequence[Field], weights: Any = None) -> Field:
         require_same_ranks(output.V.mesh, view.output.V.mesh, f"fields[{j}]")
         sampler_of(fields[j]).geometry.require_unmoved("combine")
         profile = Profile(output.space, f"weights[{j}]", weight, output.V)
-        terms.append(Term(view.function, profile.at, f"fields[{j}]"))
+        terms.append(_Summand(view.function, profile.at, f"fields[{j}]"))
     listed = {"fields": tuple(fields), "weights": tuple(weights)}
     text = f"combine({show(fields)}, weights={show(weights)})"
-    return Field(Superposition(terms, output), output, Description(text, listed))
+    return Field(_Sum(terms, output), output, Description(text, listed))
 
 
 @guarded
@@ -112,12 +115,65 @@ def piecewise(W: fem.FunctionSpace, cell_tags: MeshTags, fields: Mapping[int, An
             value = view.function
         else:
             value = Profile(output.space, name, part, W)
-        terms.append(Term(value, regions.indicator(tag), name, whole=True))
+        terms.append(_Summand(value, regions.indicator(tag), name, must_cover=True))
     text = ", ".join(f"{tag}: {show(part)}" for tag, part in parts.items())
     description = Description(
         f"piecewise({show(W)}, {{{text}}})", {"fields": MappingProxyType(parts)}
     )
-    return Field(Superposition(terms, output), output, description)
+    return Field(_Sum(terms, output), output, description)
+
+
+class _Summand(NamedTuple):
+    """One part of a sum."""
+
+    value: RandomFunction | Profile
+    weight: Callable[[Sites], np.ndarray]  #: Gives (1 or components, 1 or sites). Collective.
+    name: str
+    must_cover: bool = False  #: Whether even a submesh must cover all sites of nonzero weight.
+
+
+class _Sum(RandomFunction):
+    """Σ weight · value, with the components of `output`, whose points the terms must cover."""
+
+    def __init__(self, terms: Sequence[_Summand], output: Output) -> None:
+        self._fixed = [(t.value, t) for t in terms if isinstance(t.value, Profile)]
+        self._random = [(t.value.joint(), t) for t in terms if isinstance(t.value, RandomFunction)]
+        parts, self._own = [part for part, _ in self._random], output.sites
+        source = Independent([part.source for part in parts])
+        # A part on a submesh is 0 beyond it. Any other leaves the sum undefined beyond its mesh.
+        self._partial = [
+            not term.must_cover and any(is_submesh(mesh, output.V.mesh) for mesh in part.meshes)
+            for part, term in self._random
+        ]
+        floating_count = output.count * sum(part.floating_count for part in parts)
+        super().__init__(source, (output.V.mesh,), output.count, 1, floating_count)
+
+    def read(self, sites: Sites) -> Reading:
+        """The parts' readings, side by side."""
+        shape = self.components, sites.count
+        mean, floating, inside = np.zeros(shape), np.full(shape, -1), sites.inside(self.meshes[0])
+        for profile, term in self._fixed:
+            mean += term.weight(sites) * profile.at(sites)
+        matrices, variances, first = [], [], 0
+        for (part, term), partial in zip(self._random, self._partial, strict=True):
+            reading, weight = part.read(sites), np.broadcast_to(term.weight(sites), shape)
+            covered = reading.inside | ~weight.any(axis=0) | partial
+            if sites is self._own:
+                self._own.require_inside(covered, part.meshes, term.name, parents=False)
+            inside = inside & covered
+            mean += weight * reading.mean
+            rows = np.arange(mean.size) % max(reading.matrix.rows, 1)  # A scalar serves them all.
+            matrices.append(reading.matrix.take(rows).scaled(weight.ravel()))
+            if reading.known:
+                known = VarianceEstimate(*(x[rows] for x in reading.known))
+                variances.append(known.times(weight.ravel()))
+            # Each row takes the floating constant of the first part that has one there.
+            own = reading.floating[rows].reshape(shape)
+            numbers = first + part.floating_count * np.arange(self.components)[:, None] + own
+            floating = np.where((floating < 0) & (own >= 0) & (weight != 0), numbers, floating)
+            first += self.components * part.floating_count
+        total = VarianceEstimate(*np.sum(variances, 0)) if len(variances) == len(matrices) else None
+        return Reading(side_by_side(matrices), mean, inside, floating.ravel(), total)
 
 
 def _shape(weight: Any) -> tuple[int, ...]:

@@ -49,6 +49,7 @@ from dolfinx_riesz.laws.matern.robin_walls import wall_coefficient
 from dolfinx_riesz.laws.matern.statement import Setting, misstated, unresolved
 from dolfinx_riesz.laws.operator_field import OperatorField, check_method
 from dolfinx_riesz.maps.base import RandomMap
+from dolfinx_riesz.maps.lifetime import hold, let_go
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method
 from dolfinx_riesz.methods.cim import CIM
@@ -117,8 +118,8 @@ class MaternField(OperatorField):
         # A warning that is turned into an error must leave no solver behind.
         with ExitStack() as stack, together(comm):
             source, tau, warning = equation.solve(V, walls, bcs, method)
-            source.hold()
-            stack.callback(source.let_go)
+            hold(source)
+            stack.callback(let_go, source)
             if warning:
                 warn(comm, warning)
             unit: RandomFunction = Nodal(source, space, output.count, factor=tau)

@@ -26,9 +26,8 @@ class Metric:
         self._range, self._gdim = np.array([correlation_range]), mesh.geometry.dim
         if isinstance(correlation_range, np.ndarray):
             halo = Halo(mesh.comm, owned_count(space), space.dofmap.index_map.ghosts)
-            self._range = halo.extended(correlation_range)[
-                space.dofmap.list[: owned_cell_count(mesh)]
-            ].min(axis=1)
+            nodes = space.dofmap.list[: owned_cell_count(mesh)]
+            self._range = halo.extended(correlation_range)[nodes].min(axis=1)
         self._varies = D is not None and not isinstance(D, fem.Constant)
         self._D = Snapshot(mesh, (1 if D is None else D) * ufl.Identity(self._gdim))
         self._centre = basix.geometry(coordinate_element(mesh).cell_type).mean(axis=0)[None]

@@ -82,9 +82,11 @@ def _span(values: np.ndarray) -> str:
 def _remedies(probes: Probes, off: np.ndarray, setting: Setting) -> list[str]:
     remedies, size = [], np.median(probes.size[off])
     can_open = setting.stationary and not (setting.held or setting.periodic)
-    opening = 'walls="open" gives the law of free space' * (can_open and setting.walls != "open")
-    restore = "normalized(sigma, pointwise=True) mends the deviation alone"
-    restore *= setting.walls != "reflecting"
+    opening = restore = ""
+    if can_open and setting.walls != "open":
+        opening = 'walls="open" gives the law of free space'
+    if setting.walls != "reflecting":
+        restore = "normalized(sigma, pointwise=True) mends the deviation alone"
     raised = probes.deviation[off] > 1 + _TOLERATED  # which no coarse mesh explains
     missed = (math.sqrt(8 * setting.nu) * size / math.pi) ** (2 * setting.nu)
     if setting.truncated:
@@ -97,7 +99,7 @@ def _remedies(probes: Probes, off: np.ndarray, setting: Setting) -> list[str]:
             remedies.append('The walls that bcs leaves are Neumann: add walls="robin".')
         else:
             ways = filter(None, [opening, 'walls="reflecting" restores sigma at every node'])
-            meant = " A Dirichlet condition is meant to lower it." * setting.pinned
+            meant = " A Dirichlet condition is meant to lower it." if setting.pinned else ""
             remedies.append(f"The walls are within reach: {'; '.join(ways)}.{meant}")
     if setting.periodic and (not remedies or (raised.any() and not setting.neumann_by_omission)):
         ways = filter(None, ["make it two ranges or more", restore])

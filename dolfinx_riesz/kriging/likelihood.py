@@ -1,18 +1,17 @@
-"""The log-density of observations under a field."""
+"""The log-density of observations of a map."""
 
 import numpy as np
 from scipy import sparse
 
 from dolfinx_riesz._runtime.collective import on_root
 from dolfinx_riesz._runtime.memory import free_memory
-from dolfinx_riesz.fields.observations import PointData
-from dolfinx_riesz.fields.random_function import RandomFunction
-from dolfinx_riesz.fields.survey import Survey
-from dolfinx_riesz.fields.trend import Trend
+from dolfinx_riesz.kriging.conditioned import Design
 from dolfinx_riesz.kriging.covariance import covariance_matrix
 from dolfinx_riesz.kriging.gaussian import contrasted, log_density, whitened
 from dolfinx_riesz.kriging.system import System
+from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.composed import Product
+from dolfinx_riesz.maps.lifetime import holding
 
 #: The most observations whose likelihood is computed rather than estimated.
 DENSE_LIMIT = 10_000
@@ -42,18 +41,26 @@ class LogLikelihood(float):
 
 
 def log_likelihood(
-    function: RandomFunction, data: PointData, trend: Trend, seed: int
+    prior: RandomMap, design: Design, constants: int, residuals: np.ndarray, seed: int
 ) -> LogLikelihood:
-    """The result of `Field.log_likelihood`. Collective."""
-    survey = Survey(function, data, None, trend)
-    P, x, error_std, basis = survey.design
-    A, copies = Product(P, survey.function.source), survey.function.copies
-    indicators, shapes = np.split(basis, [survey.constants], axis=1)
-    columns, error = np.c_[_detrended(survey.values - survey.mean, basis), shapes], 0.0
+    """The log-density of observations, at the best factors of the trend. Collective.
+
+    Args:
+        prior: The map that is observed.
+        design: How it is observed.
+        constants: How many of the basis's first columns are floating constants.
+        residuals: The values less their mean, a column for each independent copy of the map.
+        seed: Seeds the estimate that very many observations need.
+    """
+    P, x, error_std, basis = design
+    A, copies = Product(P, prior), residuals.shape[1]
+    indicators, functions = np.split(basis, [constants], axis=1)
+    columns, error = np.c_[_detrended(residuals, basis), functions], 0.0
     room = free_memory(A.comm)
     if len(x) <= DENSE_LIMIT and not room.shortfall(*[8 * _MATRICES * len(x) ** 2] * 2):
-        with A.with_tolerance(_TOL).kept() as sharp:
-            K = covariance_matrix(sharp, error_std)[0]
+        accurate = A.with_tolerance(_TOL)
+        with holding(accurate):
+            K = covariance_matrix(accurate, error_std)[0]
         gram, logarithm = on_root(A.comm, lambda: _exactly(K, error_std, indicators, columns))
     else:
         system = System(A, x, sparse.diags_array(error_std**2, format="csr"), seed)
@@ -67,7 +74,7 @@ def log_likelihood(
     squares = np.trace(
         gram[:copies, :copies] - along.T @ np.linalg.solve(gram[copies:, copies:], along)
     )
-    value = log_density(copies * (len(x) - survey.constants), copies * logarithm, squares)
+    value = log_density(copies * (len(x) - constants), copies * logarithm, squares)
     return LogLikelihood(A.comm.bcast(value), copies * error / 2)
 
 
