@@ -134,7 +134,7 @@ def _record(path: Path) -> dict[str, object] | None:
         found = runs.pop(0)
         state = {"samples": found.stored, "running": found.is_running, "folder": str(found.folder)}
         _mention(runs)
-        return found.record | {"unfinished": state | {"output": found.target}}
+        return found.record | {"partial": state | {"output": found.target}}
     _mention(runs)
     if path.suffix == ".partial" and path.exists():
         raise ValueError(f"{path} holds no run that can be resumed. Start that run again.")
