@@ -107,7 +107,7 @@ def _computed(
             return VarianceEstimate(*sums)
 
         case DenselyConditioned():  # The prior's variance, less what the data explain.
-            if not A.stores_images and 3 * rows < A.contrast_count:
+            if not A.stores_images and 3 * rows < len(A.design.x):
                 return by_columns(A, R)
             on_prior = R.split([A.prior.rows])[0]
             prior = _computed(A.prior, on_prior, high_accuracy=True, avoid_estimate=avoid_estimate)

@@ -34,7 +34,6 @@ class DenselyConditioned(Conditioned):
 
     Attributes:
         stores_images: Whether C Pᵀ is stored.
-        contrast_count: How many independent contrasts the observations give.
     """
 
     def __init__(
@@ -52,7 +51,6 @@ class DenselyConditioned(Conditioned):
         self._kriging: _Decomposition = on_root(
             self.comm, lambda: _decompose(_with_errors(K, error_std), least_variance, design.basis)
         )
-        self.contrast_count = self._kriging.contrasts.shape[1]
 
     def weights(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The factors are first fitted by least squares, and then corrected."""

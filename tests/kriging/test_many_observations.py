@@ -1,5 +1,7 @@
 """The ways of conditioning that do not store C Pᵀ, against the bordered system."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from helpers import coordinates, gather, lagrange, square
@@ -7,6 +9,7 @@ from reference import Reference, close, evaluate, kriged, on_boundary
 from scipy import sparse
 
 import dolfinx_riesz as dr
+from dolfinx_riesz.fields import variance
 from dolfinx_riesz.fields.derived import posterior as posterior_module
 from dolfinx_riesz.kriging import dense
 
@@ -82,3 +85,15 @@ def test_an_estimated_deviation_reports_its_error(V, C, monkeypatch):
     found = dr.RieszField(V, 0.4).condition(x, y, noise=0.05).predict(coordinates(V))
     assert np.all(np.abs(found.std - exact) < 5 * found.error)
     np.testing.assert_allclose(found.error / found.std, 0.031, atol=0.002)  # drawn only once
+
+
+def test_unstored_variances_take_columns_below_a_third_of_the_observations(V, C, monkeypatch):
+    monkeypatch.setattr(dense, "_STORED", 0)
+    x, _, y = survey(V, C, 130)
+    posterior = dr.RieszField(V, 0.4).condition(x, y, noise=0.05, trend=[lambda x: x[0]])
+    spy = Mock(wraps=variance.by_columns)
+    monkeypatch.setattr(variance, "by_columns", spy)
+    for count, by_columns in (43, True), (44, False):
+        posterior.predict(x[:count])
+        # Otherwise the columns are the prior's.
+        assert isinstance(spy.call_args.args[0], dense.DenselyConditioned) == by_columns
