@@ -63,8 +63,8 @@ def kernel_of(field: dr.KernelField) -> KernelMap:
 def compression_errors(field: dr.KernelField, hurst: float) -> tuple[float, float]:
     """The worst relative error of a covariance, and of an increment's variance, over all pairs."""
     kernel = kernel_of(field)
-    lattice, pieces = kernel.lattice, kernel.pieces
-    x, d = lattice.mesh.x, pieces.corners.shape[1] - 1
+    triangulation, pieces = kernel.triangulation, kernel.pieces
+    x, d = triangulation.mesh.x, pieces.corners.shape[1] - 1
     chosen = np.unique([np.linalg.norm(x - (*p, 0.3), axis=1).argsort()[:4] for p in PLACES])
     wanted = np.isin(np.arange(len(x)), chosen)
     singular = singular_terms(pieces, wanted, np.full(len(x), d / 2 - hurst))
@@ -77,7 +77,7 @@ def compression_errors(field: dr.KernelField, hurst: float) -> tuple[float, floa
         plain += k * pieces.measure / (d + 1) @ k.T
     plain *= riesz_constant(hurst, d) ** 2
 
-    picks = (lattice.owned[:, None] == chosen).astype(float)
+    picks = (triangulation.owned[:, None] == chosen).astype(float)
     blocks = [picks.T @ kernel.covariance(picks[:, part]) for part in chunks(len(chosen))]
     banded = COMM.allreduce(np.hstack(blocks))
     pairs = np.triu_indices(len(chosen), 1)

@@ -1,7 +1,7 @@
 """A periodic cell of a two-phase material, with a fifth of it in the second phase.
 
 `Periodic` makes opposite faces one, so copies of the cell join without a seam. `phases` cuts the
-field at the level that a standard normal exceeds one time in five. That gives the right fraction
+field at the value that a standard normal exceeds one time in five. That gives the right fraction
 only if the variance is 1 where the cut is made, and a rough field has less in a cell than at its
 corners. The demo measures the fraction with and without `on(W).normalized(pointwise=True)`.
 

@@ -54,18 +54,18 @@ def grid_triangles(n):
     return np.c_[x.ravel(), y.ravel()], cells
 
 
-def sphere(levels, comm=COMM):
-    """The unit sphere, as an icosahedron refined `levels` times."""
+def sphere(refinements, comm=COMM):
+    """The unit sphere, as an icosahedron refined `refinements` times."""
     from scipy.spatial import ConvexHull
 
     golden = (1 + 5**0.5) / 2
     points = np.array(
         [np.roll([0, a, b * golden], k) for a in (-1, 1) for b in (-1, 1) for k in range(3)]
     )
-    for level in range(levels + 1):
+    for done in range(refinements + 1):
         points /= np.linalg.norm(points, axis=1, keepdims=True)
         cells = ConvexHull(points).simplices
-        if level < levels:
+        if done < refinements:
             edges = np.unique(np.sort(cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0)
             points = np.vstack([points, points[edges].mean(axis=1)])
     return mesh_from(points, cells, comm=comm)

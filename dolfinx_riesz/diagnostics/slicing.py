@@ -19,8 +19,8 @@ from dolfinx_riesz.diagnostics.planes import Plane
 from dolfinx_riesz.diagnostics.tessellation import (
     CellValues,
     Tessellation,
+    divide_reference_cell,
     gathered,
-    lattice,
     tabulate,
     visible_patches,
 )
@@ -62,7 +62,7 @@ def gather_cut(function: fem.Function, plane: Plane) -> Tessellation | None:
     cells, corners = map(np.concatenate, zip(inside, *outside, strict=True))
     if total(mesh.comm, len(cells)) == 0:
         raise ValueError(_miss_message(plane, *bounding_box(mesh)))
-    points, simplices = lattice(3, -(-values.cuts(count, 2) // parts))
+    points, simplices = divide_reference_cell(3, -(-values.cuts(count, 2) // parts))
     reference = corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
     return gathered(mesh.comm, [values.tessellate(cells, reference, simplices)])
 
@@ -121,7 +121,7 @@ def _boundary_faces(
         visible_patches(mesh), geometry.entity_closure_dofs[2], strict=True
     ):
         cells = cells[~heights[cells][:, nodes].any(axis=1) & (heights[cells].sum(axis=1) > 0)]
-        points, simplices = lattice(len(corners), parts)
+        points, simplices = divide_reference_cell(len(corners), parts)
         triangles = (corners[0] + points @ (corners[1:3] - corners[0]))[simplices]
         found.append((np.repeat(cells, len(triangles)), np.tile(triangles, (len(cells), 1, 1))))
     return found

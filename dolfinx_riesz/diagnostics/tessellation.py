@@ -100,7 +100,7 @@ def gather_tessellation(function: fem.Function) -> Tessellation | None:
     cuts = values.cuts(int(total(mesh.comm, sum(len(cells) for cells, _ in patches))), dim)
     mine = []
     for cells, corners in patches:
-        points, simplices = lattice(len(corners), cuts)
+        points, simplices = divide_reference_cell(len(corners), cuts)
         reference = corners[0] + points @ (corners[1 : dim + 1] - corners[0])
         mine.append(values.tessellate(cells, reference, simplices))
     return gathered(mesh.comm, mine)
@@ -130,7 +130,7 @@ def visible_patches(mesh: Mesh) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(np.flatnonzero(visible[:, i]), corners[side]) for i, side in enumerate(sides)]
 
 
-def lattice(corners: int, cuts: int) -> tuple[np.ndarray, np.ndarray]:
+def divide_reference_cell(corners: int, cuts: int) -> tuple[np.ndarray, np.ndarray]:
     """Points and simplices that divide the reference interval, triangle or square."""
     if corners == 2:
         return np.linspace(0, 1, cuts + 1)[:, None], np.arange(cuts)[:, None] + np.arange(2)

@@ -71,15 +71,10 @@ class Survey:
         """Raise if a function of the trend is redundant at the observations, but not at `sites`."""
         if not len(self._span.dropped):
             return
-        labels, functions, idle = (
-            self._labels(reading),
-            self._trend_values(sites, reading),
-            self._span.idle,
-        )
-        places = self._places(labels)
-        left = np.abs(self._span.centred(functions, places) @ idle) - 1e-9 * abs(functions) @ abs(
-            idle
-        )
+        labels, functions = self._labels(reading), self._trend_values(sites, reading)
+        places, idle = self._places(labels), self._span.idle
+        roundoff = 1e-9 * abs(functions) @ abs(idle)
+        left = np.abs(self._span.centred(functions, places) @ idle) - roundoff
         informed = (places >= 0) | (labels < 0)  # A part without observations has no constant.
         unsettled = total(sites.comm, np.sum(left[informed] > 0, axis=0)) > 0
         for j in self._span.dropped[unsettled][:1]:

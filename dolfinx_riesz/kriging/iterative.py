@@ -12,7 +12,7 @@ from dolfinx_riesz.kriging.system import System
 from dolfinx_riesz.maps.base import RandomMap, VarianceEstimate
 from dolfinx_riesz.maps.composed import Product
 
-VARIANCE_SAMPLES = 512  #: They leave 3% of a deviation as its standard error
+VARIANCE_SAMPLES = 512  #: They leave 3% of a deviation as its standard error.
 _ROUGH = 1e-4  # the accuracy of their solves
 _IMPOSSIBLE = 100.0  # deviations of the jitter that a redundant observation keeps
 

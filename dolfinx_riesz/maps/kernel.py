@@ -47,20 +47,20 @@ class KernelMap(RandomMap):
     ) -> None:
         self.comm = comm = space.mesh.comm
         d = space.mesh.topology.dim
-        self.lattice = lattice = Triangulation(space, straight=straight)
-        mesh = lattice.mesh
+        self.triangulation = triangulation = Triangulation(space, straight=straight)
+        mesh = triangulation.mesh
         self._alpha = self._everywhere(d / 2 - hurst)
-        self._amplitude = amplitude * lattice.extent**hurst  # The lattice has extent one.
-        self._row = lattice.owned.argsort().argsort()  # of each owned node in the bands
+        self._amplitude = amplitude * triangulation.extent**hurst  # Its mesh has the extent 1.
+        self._row = triangulation.owned.argsort().argsort()  # of each owned node in the bands
         owner = self._everywhere(np.full(len(hurst), comm.rank, np.min_scalar_type(comm.size)))
 
         self.pieces = cut_pieces(mesh, _MAX_PIECES[d])
-        self._noise = SourceNoise(space, lattice, self.pieces)
+        self._noise = SourceNoise(space, triangulation, self.pieces)
         self._tree = tree = build_tree(mesh, self.pieces, self._noise.measure)
         self.bands = Bands(comm, mesh, tree, self._alpha, owner)
 
         piece, vertex, values, rest = singular_terms(self.pieces, owner == comm.rank, self._alpha)
-        rows = np.sort(lattice.owned).searchsorted(vertex)
+        rows = np.sort(triangulation.owned).searchsorted(vertex)
         for i in range(d + 1):
             plain = np.linalg.norm(tree.points[piece, i] - mesh.x[vertex], axis=1)
             self.bands.add(rows, (d + 1) * piece + i, values[:, i] - plain ** -self._alpha[vertex])
@@ -135,13 +135,12 @@ class KernelMap(RandomMap):
         rest = np.zeros(len(pieces.host))
         np.add.at(rest, singular.piece, weight[singular.vertex] ** 2 * singular.rest)
         mean_square = (total(self.comm, values) ** 2).mean(axis=1) + total(self.comm, rest)
-        return np.bincount(self._noise.cell, self._noise.measure * mean_square)[
-            self.lattice.owned_cells
-        ]
+        by_cell = np.bincount(self._noise.cell, self._noise.measure * mean_square)
+        return by_cell[self.triangulation.owned_cells]
 
     def _far_values(self, vertex: int) -> np.ndarray:
         """The kernel of one vertex at all sources: (pieces, d + 1)."""
-        mesh = self.lattice.mesh
+        mesh = self.triangulation.mesh
         front = spread(mesh, mesh.star[mesh.star_start[vertex]], mesh.x[vertex])
         corners, sources = mesh.cells[self.pieces.host], self.pieces.sources()
         distance = np.zeros(corners.shape)
@@ -155,7 +154,8 @@ class KernelMap(RandomMap):
     def _noise_of(self, draws: np.ndarray, stream: int) -> tuple[np.ndarray, np.ndarray]:
         noise = empty_block(self._tree.host.size)
         self._noise.fill(draws, stream, noise)
-        return noise, standard_normals(self.lattice.vertex_keys[self.lattice.owned], draws, stream)
+        keys = self.triangulation.vertex_keys[self.triangulation.owned]
+        return noise, standard_normals(keys, draws, stream)
 
     def _sum(self, noise: np.ndarray, own: np.ndarray) -> np.ndarray:
         """Apply the kernel to the sources' rows of `noise`, whose other rows are overwritten."""
@@ -173,6 +173,6 @@ class KernelMap(RandomMap):
 
     def _everywhere(self, owned: np.ndarray) -> np.ndarray:
         """Values at the owned nodes as values at all vertices."""
-        values = np.empty(len(self.lattice.vertex), owned.dtype)
-        values[self.lattice.vertex] = gather(self.comm, owned)
+        values = np.empty(len(self.triangulation.vertex), owned.dtype)
+        values[self.triangulation.vertex] = gather(self.comm, owned)
         return values

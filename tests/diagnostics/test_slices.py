@@ -82,10 +82,10 @@ def test_a_plane_that_is_partly_boundary(cell):
 def test_units_and_offsets(cell, size, offset):
     domain = mesh.create_box(COMM, [[offset] * 3, [offset + size] * 3], (3, 3, 3), cell)
     X = interpolate(domain, ("Lagrange", 1), lambda x: (x[2] - offset) / size)
-    for level in 0, 1 / 3, 0.4, 1:
-        pieces, areas = cut(X, ("z", offset + level * size))
+    for height in 0, 1 / 3, 0.4, 1:
+        pieces, areas = cut(X, ("z", offset + height * size))
         assert areas.sum() / size**2 == pytest.approx(1)
-        np.testing.assert_allclose(pieces.values, level, atol=1e-7)
+        np.testing.assert_allclose(pieces.values, height, atol=1e-7)
 
 
 @pytest.mark.parametrize("cell, area", [("hexahedron", 1), ("tetrahedron", 0.5)])

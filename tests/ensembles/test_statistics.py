@@ -27,7 +27,7 @@ from shapes import two_squares
 import dolfinx_riesz as dr
 from dolfinx_riesz._runtime.collective import on_root
 
-LEVELS = 0.5, -0.25
+THRESHOLDS = 0.5, -0.25
 STORED = Path(__file__).with_name("statistics_format_1.npz")
 
 
@@ -69,7 +69,7 @@ def sample(V, index):
 
 
 def statistics_of(V, indices):
-    statistics = dr.Statistics(V, thresholds=LEVELS)
+    statistics = dr.Statistics(V, thresholds=THRESHOLDS)
     for index in indices:
         statistics.add(sample(V, index))
     return statistics
@@ -90,7 +90,7 @@ def test_the_results_are_those_of_two_passes(name):
     V = SPACES[name](COMM)
     x = np.array([sample(V, index).x.array for index in range(7)])
     variance = x.var(axis=0, ddof=1)
-    expected = x.mean(0), variance, np.sqrt(variance / 7), *((x > a).mean(0) for a in LEVELS)
+    expected = x.mean(0), variance, np.sqrt(variance / 7), *((x > a).mean(0) for a in THRESHOLDS)
     np.testing.assert_allclose(results(statistics_of(V, range(7))), expected, atol=1e-14)
 
 

@@ -165,16 +165,16 @@ def test_compression_against_the_plain_sum_with_exact_distances(cell, n, hurst):
     V = lagrange(ell(n, cell))
     d, x, field = V.mesh.topology.dim, coordinates(V), dr.KernelField(V, hurst)
     kernel = next(sampler_of(field).view.map.leaves())
-    lattice, pieces = kernel.lattice, kernel.pieces
+    triangulation, pieces = kernel.triangulation, kernel.pieces
     assert len(kernel._tree.basis) > 100  # There are clusters to be wrong about.
     corners = [(0, 0), (0.5, 0.5), (1, 0.5), (0.5, 0.8), (0.2, 0.7), (0.8, 0.1)]
     nodes = np.unique([np.linalg.norm(x - (*p, 0), axis=1).argsort()[:4] for p in corners])
-    wanted = np.isin(np.arange(len(x)), lattice.vertex[nodes])
+    wanted = np.isin(np.arange(len(x)), triangulation.vertex[nodes])
     singular = singular_terms(pieces, wanted, np.full(len(x), d / 2 - hurst))
     sources, rows, rests = pieces.sources().reshape(-1, 3), [], []
     for node in nodes:
         row = around_corner(x[node], sources).reshape(-1, d + 1) ** (hurst - d / 2)
-        touching = singular.vertex == lattice.vertex[node]
+        touching = singular.vertex == triangulation.vertex[node]
         row[singular.piece[touching]] = singular.values[touching]
         rows.append((row * np.sqrt(pieces.measure / (d + 1))[:, None]).ravel())
         rests.append(singular.rest[touching] @ pieces.measure[singular.piece[touching]])
