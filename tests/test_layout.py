@@ -1,6 +1,7 @@
-"""Imports run one way, and no file reaches into another's private names."""
+"""Imports run one way, private names stay in their file, and each type has its own name."""
 
 import ast
+from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -63,3 +64,20 @@ def test_private_names_stay_in_their_file():
         used = {node.attr for node in attributes} - defined | {name for _, name in imports(tree)}
         private = {n for n in used if n.startswith("_") and not n.startswith("__")}
         assert private <= FOREIGN, name
+
+
+def test_no_type_name_is_defined_twice():
+    files = defaultdict(list)
+    for name, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ClassDef):
+                files[node.name.lstrip("_")].append(name)
+            elif isinstance(node, ast.TypeAlias):
+                files[node.name.id.lstrip("_")].append(name)
+    assert {name: where for name, where in files.items() if len(where) > 1} == {}
+
+
+def test_the_folders_of_the_tests_are_those_of_the_package():
+    tests = Path(__file__).parent
+    folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
+    assert {str(f) for f in folders if not (ROOT / f).is_dir()} == {"demos", "release"}

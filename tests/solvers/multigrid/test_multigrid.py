@@ -17,7 +17,7 @@ import dolfinx_riesz as dr
 from dolfinx_riesz.fields.field import sampler_of
 from dolfinx_riesz.solvers.multigrid import solver as multigrid
 
-SHORE = Path(__file__).parents[2] / "demos" / "data" / "upper_great_lakes.geojson"
+SHORE = Path(__file__).parents[3] / "demos" / "data" / "upper_great_lakes.geojson"
 
 
 def iterative(tol=1e-3, groups=1):
