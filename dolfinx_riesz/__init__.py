@@ -4,6 +4,9 @@ from importlib import import_module as _import_module
 from types import ModuleType as _ModuleType
 
 from dolfinx_riesz._runtime import stack as _stack  # noqa: F401
+
+# isort: split
+from dolfinx_riesz import models
 from dolfinx_riesz._runtime.version import __version__
 from dolfinx_riesz.discretization.boundary import Dirichlet, Periodic, Robin
 from dolfinx_riesz.discretization.diffusion import anisotropy
@@ -15,6 +18,7 @@ from dolfinx_riesz.fields.derived.sums import combine, piecewise
 from dolfinx_riesz.fields.field import Field
 from dolfinx_riesz.inference.fitting import fit
 from dolfinx_riesz.inference.result import Fit
+from dolfinx_riesz.laws.free_space import FreeSpaceField
 from dolfinx_riesz.laws.kernel import KernelField
 from dolfinx_riesz.laws.matern.field import MaternField
 from dolfinx_riesz.laws.riesz import RieszField
@@ -32,6 +36,7 @@ __all__ = [
     "Dirichlet",
     "Field",
     "Fit",
+    "FreeSpaceField",
     "KernelField",
     "MaternField",
     "Periodic",
@@ -47,6 +52,7 @@ __all__ = [
     "geodesic_distance",
     "lognormal",
     "marginal",
+    "models",
     "phases",
     "piecewise",
     "shortest_path",

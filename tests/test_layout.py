@@ -18,6 +18,7 @@ TREES = {
 LAYERS = [
     "errors",
     "_runtime",
+    "models",
     "geometry",
     "discretization",
     "solvers",

@@ -36,15 +36,16 @@ def scalar_space(V: Any) -> fem.FunctionSpace:
     return _one_component(V, "V")
 
 
-def point_space(W: Any) -> fem.FunctionSpace:
+def point_space(W: Any, name: str = "W") -> fem.FunctionSpace:
     """The space of one component of a Lagrange, DG or quadrature space. Collective."""
-    _require_space(W, "W")
+    _require_space(W, name)
     if not has_point_values(W):
         raise ValueError(
-            f"W must be a Lagrange, DG or quadrature space, got {W.ufl_element()}. For part of a "
-            "mixed space pass W.sub(i).collapse()[0]; for other elements use sample(out=...)."
+            f"{name} must be a Lagrange, DG or quadrature space, got {W.ufl_element()}. For part "
+            f"of a mixed space pass {name}.sub(i).collapse()[0]; for other elements use "
+            "sample(out=...)."
         )
-    return _one_component(W, "W")
+    return _one_component(W, name)
 
 
 def has_point_values(V: fem.FunctionSpace) -> bool:

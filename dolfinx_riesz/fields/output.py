@@ -28,8 +28,8 @@ class Output:
         count: The number of components.
     """
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self.V, self.space = V, point_space(V)
+    def __init__(self, V: fem.FunctionSpace, name: str = "W") -> None:
+        self.V, self.space = V, point_space(V, name)
         self.sites, self._components = SpaceSites(self.space), ComponentMap(V, self.space)
         self._nodes, self.count = Nodes(V), self._components.count
 

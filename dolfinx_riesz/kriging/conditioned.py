@@ -39,7 +39,10 @@ class Conditioned(RandomMap):
         count, factors = design.basis.shape
         self.factor_rows = factors if prior.comm.rank == 0 else 0
         super().__init__(
-            prior.comm, prior.rows + self.factor_rows, prior.columns + design.P.rows, (prior,)
+            prior.comm,
+            prior.rows + self.factor_rows,
+            lambda: prior.columns + design.P.rows,
+            (prior,),
         )
         self.prior, self.design = prior, design
         # Errors of observations that the prior already knows have taken the first keys.

@@ -40,7 +40,7 @@ class RandomMap(ABC):
     is more.
 
     Attributes:
-        rows, columns: This rank's share of X and of ξ.
+        rows: This rank's share of X.
         parts: The maps that this one is made of. The attributes below follow from theirs, and a
             map without parts sets those that differ from the defaults.
         streams: How many consecutive streams of normals it takes, from the one that it is given.
@@ -51,15 +51,24 @@ class RandomMap(ABC):
     """
 
     def __init__(
-        self, comm: MPI.Comm, rows: int, columns: int, parts: tuple[RandomMap, ...] = ()
+        self,
+        comm: MPI.Comm,
+        rows: int,
+        columns: int | Callable[[], int],
+        parts: tuple[RandomMap, ...] = (),
     ) -> None:
-        self.comm, self.rows, self.columns, self.parts = comm, rows, columns, parts
+        self.comm, self.rows, self._columns, self.parts = comm, rows, columns, parts
         self.streams: int = sum(part.streams for part in parts) or 1
         self.block_width: int = min((part.block_width for part in parts), default=LANES)
         self.error: float = max((part.error for part in parts), default=0.0)
         self.solve_error: float = max((part.solve_error for part in parts), default=0.0)
         counts = [part.coefficients for part in parts if part.coefficients is not None]
         self.coefficients: int | None = sum(counts) if 0 < len(counts) == len(parts) else None
+
+    @property
+    def columns(self) -> int:
+        """This rank's share of ξ. Samples do not need it, so a map may count them on demand."""
+        return self._columns() if callable(self._columns) else self._columns
 
     # The definition.
 

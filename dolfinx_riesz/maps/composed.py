@@ -17,7 +17,7 @@ class Product(RandomMap):
     """R A: a random map, and then a sparse one that scales, interpolates or sums."""
 
     def __init__(self, outer: SparseMap, inner: RandomMap) -> None:
-        super().__init__(inner.comm, outer.rows, inner.columns, (inner,))
+        super().__init__(inner.comm, outer.rows, lambda: inner.columns, (inner,))
         self.outer, self.inner = outer, inner
 
     def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
@@ -69,8 +69,8 @@ class Independent(RandomMap):
     """A block-diagonal map. Each part takes its own streams, even one that is given twice."""
 
     def __init__(self, parts: Sequence[RandomMap]) -> None:
-        sizes = sum(part.rows for part in parts), sum(part.columns for part in parts)
-        super().__init__(parts[0].comm, *sizes, tuple(parts))
+        parts, rows = tuple(parts), sum(part.rows for part in parts)
+        super().__init__(parts[0].comm, rows, lambda: sum(part.columns for part in parts), parts)
         self._firsts = np.cumsum([0] + [part.streams for part in parts[:-1]]).tolist()
 
     def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:

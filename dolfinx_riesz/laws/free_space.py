@@ -1,0 +1,157 @@
+"""The field of free space with a stated covariance, drawn at a space's own points."""
+
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_riesz._runtime.collective import collective, extremes, require_same, total, warn
+from dolfinx_riesz._runtime.events import logged
+from dolfinx_riesz._runtime.failure import guarded
+from dolfinx_riesz.discretization.coefficients import Coefficient
+from dolfinx_riesz.discretization.diffusion import as_diffusion, constant_tensor
+from dolfinx_riesz.discretization.profiles import Profile, as_profile
+from dolfinx_riesz.fields.description import describe
+from dolfinx_riesz.fields.field import Field
+from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.fields.random_function import Affine, Nodal
+from dolfinx_riesz.geometry.points import as_point
+from dolfinx_riesz.maps.octaves import OctaveMap
+from dolfinx_riesz.methods.octaves.depth import choose_depths
+from dolfinx_riesz.methods.octaves.filters import design_filters
+from dolfinx_riesz.methods.octaves.points import Points, locate_points
+from dolfinx_riesz.models.families import Brownian, Model
+from dolfinx_riesz.models.mixtures import Mixture, mixture
+
+# The lags, in the model's own length, between which the octaves and double precision suffice.
+_SHORTEST_LAG, _LONGEST_LAG = 1e-13, 1e15
+# A warning is due where averages have at least this many times their variance.
+_UNRESOLVED = 2
+
+
+class FreeSpaceField(Field):
+    """X = mean + sigma · Y, where Y has a stated covariance and knows no walls.
+
+    The covariance of Y is `model(r)`, with r² = (x - y)·D⁻¹(x - y). On a surface or a curve r is
+    measured straight through space. At the points of V the variance is right to 0.5%. The variogram
+    of any two is right to 10%, and to 5% beyond twice the distance to their nearest neighbours.
+
+    A seed is one function of position. Every mesh, space and number of ranks sees the same
+    realisation, apart from the scales below its own spacing, and it changes continuously with the
+    model's parameters and with D. Between the points of V, as in `on`, values are interpolated,
+    which smooths a rough field. So build the field in the space in which your form uses it.
+
+    Construction is collective, and numbers must agree on all ranks. Sampling sends no messages.
+
+    Args:
+        V: A Lagrange, DG or quadrature space. The components of a blocked space are independent.
+        model: One of `dr.models`, such as `Matern(nu, correlation_range)`.
+        sigma: The standard deviation, or one for each component. A number, a Function, a UFL
+            expression or a callable of x.
+        mean: The expected value. It may vary likewise.
+        diffusion: D, a constant: a positive number or a symmetric positive definite tensor. It
+            stretches the correlation and leaves the variance alone. See `anisotropy`.
+        origin: The point at which a `Brownian` field equals its mean, and about which a change of D
+            stretches any field's sample. By default (0, 0, 0).
+    """
+
+    @guarded
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        model: Model,
+        *,
+        sigma: Coefficient = 1.0,
+        mean: Coefficient = 0.0,
+        diffusion: Any = None,
+        origin: Any = None,
+    ) -> None:
+        output = Output(V, name="V")
+        space, mesh, comm = output.space, V.mesh, V.mesh.comm
+        with collective(comm):
+            _check_model(model)
+        require_same(comm, model=model, origin="None" if origin is None else "given")
+        centre = as_profile(space, "mean", mean, V)
+        deviation = Profile(space, "sigma", sigma, V, above=0)
+        gdim, anchored = mesh.geometry.dim, isinstance(model, Brownian)
+        frame, stretch = _frame(space, diffusion)
+
+        with logged("Assemble"):
+            x, zero = output.sites.x[:, :gdim], _origin(mesh, origin)
+            points = locate_points(comm, x, zero, frame, anchored)
+            scales = mixture(model, stretch)
+            if warning := _out_of_bounds(comm, model, scales, points, mesh.topology.dim):
+                warn(comm, warning)
+            filters = design_filters(scales, normalize=not anchored)
+            depths = choose_depths(filters, points.spacings, gdim)
+            source = OctaveMap(comm, filters, points, depths, anchored)
+
+        given = {"model": model, "sigma": sigma, "mean": mean}
+        given |= {"diffusion": diffusion, "origin": origin}
+        function = Affine(Nodal(source, space, output.count), deviation, centre)
+        super().__init__(function, output, describe("FreeSpaceField", V, **given))
+
+
+def _check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        given = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
+        raise TypeError(
+            "model must be one of dr.models with its parameters, such as "
+            f"dr.models.Matern(nu=1.5, correlation_range=0.2), not {given}."
+        )
+
+
+def _origin(mesh: Mesh, origin: Any) -> np.ndarray:
+    """A user's origin, with the mesh's own number of coordinates. Collective."""
+    gdim = mesh.geometry.dim
+    point = np.zeros(3) if origin is None else as_point(mesh, origin, "origin")[0]
+    if point[gdim:].any():
+        raise ValueError(f"origin lies outside the mesh's space. Give it {gdim} coordinates.")
+    return point[:gdim]
+
+
+def _frame(space: fem.FunctionSpace, diffusion: Any) -> tuple[np.ndarray | None, float]:
+    """D^(-1/2) = frame / stretch, where det(frame) = 1; None is the identity. Collective."""
+    D = constant_tensor(space.mesh, as_diffusion(space, diffusion))
+    if D is None:
+        raise ValueError(
+            "A FreeSpaceField is stationary, so diffusion must be the same everywhere. For a grain "
+            "that varies use MaternField, or join fields with piecewise."
+        )
+    if np.array_equal(D, D[0, 0] * np.eye(len(D))):
+        return None, math.sqrt(D[0, 0])
+    values, vectors = np.linalg.eigh(D)
+    stretch = math.exp(np.log(values).mean() / 2)
+    return vectors * (stretch / np.sqrt(values)) @ vectors.T, stretch
+
+
+def _out_of_bounds(
+    comm: MPI.Comm, model: Model, scales: Mixture, points: Points, d: int
+) -> str | None:
+    """A warning, if the model's lengths are out of all proportion to the mesh. Collective."""
+    lowest, highest = extremes(comm, points.y)
+    shortest = extremes(comm, points.spacings)[0] / scales.length
+    longest = np.linalg.norm(highest - lowest) / scales.length
+    if shortest < _SHORTEST_LAG or longest > _LONGEST_LAG:
+        return (
+            f"The points lie from {shortest:.2g} to {longest:.2g} times the length of {model} "
+            f"apart, but its variogram is right only from {_SHORTEST_LAG:g} to {_LONGEST_LAG:g} "
+            "times. Check the units of the mesh and of the model."
+        )
+    # An average over many points has the variance of the integral of the correlation, or at least
+    # that of the volume that one point stands for.
+    integral = scales.weights @ (math.sqrt(math.pi) * 2.0**scales.log_lengths) ** d
+    coarse, count = total(
+        comm, [np.sum(points.spacings**d > _UNRESOLVED * integral), len(points.y)]
+    )
+    if 2 * coarse > count > 1:
+        return (
+            f"The points of V are too far apart for {model}, so the field is nearly white on this "
+            f"mesh. Its values have the right law, but their averages have over {_UNRESOLVED} "
+            "times the model's variance. Refine the mesh, and check the units."
+        )
+    return None

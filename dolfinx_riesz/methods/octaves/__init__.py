@@ -1,0 +1,1 @@
+"""A stationary field as a sum over octaves of filtered noise on lattices."""
