@@ -14,7 +14,7 @@ from dolfinx_riesz.methods.octaves.filters import Filters
 from dolfinx_riesz.methods.octaves.splines import BEHIND, SUPPORT
 
 # By dimension. Neighbouring boxes repeat a layer of nodes, which weighs most in 3D.
-_MOST_NODES = {1: 1 << 11, 2: 1 << 13, 3: 1 << 16}
+_MOST_NODES = {1: 1 << 11, 2: 1 << 13, 3: 1 << 17}
 # A box with so few nodes for each point has no gaps that are worth cutting out.
 _DENSE = 8
 # Starting on a box takes as long as so many nodes.

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from dolfinx_riesz._runtime.jit import borrowing, kernel
+from dolfinx_riesz._runtime.jit import borrowing, kernel, u64
 from dolfinx_riesz._runtime.simd import axpy, load, plus, store, zeros
+
+_BUNDLE = 4
 
 
 @borrowing
@@ -63,19 +65,42 @@ def _along(
     add: bool,
 ) -> None:
     outer, before, after, inner = sizes
-    halving = q - 1
-    for o in range(outer):
+    # Lines that lie along the last axis go in bundles, which share the work of finding their taps.
+    bundle = _BUNDLE if inner == 1 else 1
+    source_step, target_step = (before, after) if inner == 1 else (1, 1)
+    for o in range(0, outer, bundle):
+        lines = min(bundle, outer - o) if inner == 1 else inner
         for i in range(after):
             centre = p * i + shift
-            first = max((centre - len(taps) + q) >> halving, 0)
-            last = min(centre >> halving, before - 1)
-            row, origin = (o * after + i) * inner, o * before * inner
-            for k in range(inner):
-                value = load(target, row + k) if add else zeros()
-                for j in range(first, last + 1):
-                    tap = taps[np.uint64(centre - q * j)]
-                    value = axpy(tap, load(source, origin + j * inner + k), value)
-                store(target, row + k, value)
+            first = max((centre - len(taps) + q) // q, 0)
+            count = min(centre // q, before - 1) + 1 - first
+            start, row, tap = (
+                (o * before + first) * inner,
+                (o * after + i) * inner,
+                centre - q * first,
+            )
+            if count == 2:
+                a, b = taps[tap], taps[tap - q]
+                for k in range(lines):
+                    at, to = start + k * source_step, row + k * target_step
+                    value = axpy(a, load(source, at), load(target, to) if add else zeros())
+                    store(target, to, axpy(b, load(source, at + inner), value))
+            elif count in (3, 4):
+                a, b, c = taps[tap], taps[tap - q], taps[tap - 2 * q]
+                d, far = (taps[tap - 3 * q], 3 * inner) if count == 4 else (0.0, 0)
+                for k in range(lines):
+                    at, to = start + k * source_step, row + k * target_step
+                    value = axpy(a, load(source, at), load(target, to) if add else zeros())
+                    value = axpy(b, load(source, at + inner), value)
+                    value = axpy(c, load(source, at + 2 * inner), value)
+                    store(target, to, axpy(d, load(source, at + far), value))
+            else:
+                for k in range(lines):
+                    at, to = start + k * source_step, row + k * target_step
+                    value = load(target, to) if add else zeros()
+                    for j in range(count):
+                        value = axpy(taps[u64(tap - q * j)], load(source, at + j * inner), value)
+                    store(target, to, value)
 
 
 @kernel

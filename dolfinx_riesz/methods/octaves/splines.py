@@ -11,9 +11,12 @@ from dolfinx_riesz._runtime.jit import borrowing
 SUPPORT, BEHIND = 6, 2
 #: A spline is the sum of seven splines of half its width, with these weights.
 REFINEMENT = np.array([1, 6, 15, 20, 15, 6, 1]) / 32
-_OVERLAPS = np.array([15724248, 9738114, 2203488, 152637, 2036, 1]) / 39916800
-#: The integral of the product of two splines that lie -5 to 5 nodes apart.
-OVERLAPS = np.concatenate([_OVERLAPS[:0:-1], _OVERLAPS])
+#: The integral of the product of two splines that lie -5 to 5 nodes apart: Eulerian numbers.
+OVERLAPS = np.pad([1, 2036, 152637, 2203488, 9738114, 15724248], (0, 5), "reflect") / 39916800
+#: Likewise for their slopes, which are differences of quartic splines.
+SLOPE_OVERLAPS = np.convolve(
+    np.pad([1, 502, 14608, 88234, 156190], (0, 4), "reflect") / 362880, [-1, 2, -1]
+)
 
 
 @borrowing
