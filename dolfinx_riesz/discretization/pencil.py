@@ -14,6 +14,7 @@ from scipy import sparse
 from dolfinx_riesz._runtime.collective import extremes, total
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.boundary import Boundary
+from dolfinx_riesz.discretization.box import Box
 from dolfinx_riesz.discretization.coefficients import Expression
 from dolfinx_riesz.discretization.halo import Halo
 from dolfinx_riesz.discretization.matrices import (
@@ -52,6 +53,7 @@ class Pencil:
     Both are scaled to a mean diagonal of 1, so that no solver sees the mesh's units.
 
     Attributes:
+        basis: What a load is tested against: the space, or the `box` that is kept in its place.
         nodes: How many nodes of the space this rank owns, fixed or not.
         L, M: This rank's rows, in one pattern.
         unit: A true eigenvalue is `unit` times an eigenvalue of the scaled pencil.
@@ -70,8 +72,9 @@ class Pencil:
         boundary: Boundary,
         diffusion: Expression | None = None,
         screening: Screening | None = None,
+        box: Box | None = None,
     ) -> None:
-        self.space, self.mesh, self.nodes = space, space.mesh, owned_count(space)
+        self.basis, self.nodes = box or space, owned_count(space)
         fixed, held, robin, merging = boundary[:4]
         self.comm = comm = space.mesh.comm
         self.dimension = space.mesh.topology.dim

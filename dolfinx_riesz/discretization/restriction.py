@@ -6,27 +6,29 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import total
-from dolfinx_riesz.discretization.box import BoxSpace
+from dolfinx_riesz.discretization.box import Box, box_space
 from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.sites import SpaceSites
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 
 #: From a block of fine loads, the draws and their stream, to the coarse loads. Collective.
 type Restriction = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
+#: What a white noise is tested against.
+type Basis = fem.FunctionSpace | Box
 
 _MASS_STEPS = 80  # Each gains at least a factor 0.68.
 
 
-def restriction(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> Restriction | None:
+def restriction(coarse: Basis, fine: Basis) -> Restriction | None:
     """The step between two levels, or None if they are neither nested nor both boxes. Collective.
 
     A coarse basis function is a sum of fine ones, and its load is the same sum of theirs.
     """
-    if isinstance(coarse, BoxSpace) or isinstance(fine, BoxSpace):
-        boxes = isinstance(coarse, BoxSpace) and isinstance(fine, BoxSpace)
-        return (
-            _between_boxes(coarse, fine) if boxes and len(coarse.lines) == len(fine.lines) else None
-        )
+    if isinstance(coarse, Box) and isinstance(fine, Box):
+        alike = len(coarse.grid.lines) == len(fine.grid.lines)
+        return _between_boxes(coarse, fine) if alike else None
+    if isinstance(coarse, Box) or isinstance(fine, Box):
+        return None
     comm, P = coarse.mesh.comm, SpaceSites(fine).interpolation(coarse)
     # The restricted load has the coarse law exactly if Pᵀ M_fine P = M_coarse.
     v = np.random.default_rng(comm.rank).standard_normal((P.columns, 1))
@@ -36,19 +38,21 @@ def restriction(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> Restricti
     return (lambda loads, *_: P.transpose(loads)) if error <= 1e-12 * size else None
 
 
-def _between_boxes(coarse: BoxSpace, fine: BoxSpace) -> Restriction:
+def _between_boxes(coarse: Box, fine: Box) -> Restriction:
     """Both are nested in the grid of all their lines, whose noise is drawn given the fine load.
 
     The boxes' ends may differ a little, so the coarse one is first stretched onto the fine one.
     """
-    pairs = list(zip(coarse.lines, fine.lines, strict=True))
+    pairs = list(zip(coarse.grid.lines, fine.grid.lines, strict=True))
     stretch = np.array([np.ptp(a) / np.ptp(b) for a, b in pairs])
     origins = np.array([[a[0], b[0]] for a, b in pairs]).T
     lines = [_union(b, b[0] + (a - a[0]) / s) for (a, b), s in zip(pairs, stretch, strict=True)]
-    both = BoxSpace(fine.mesh.comm, lines)
-    y, noise, mass = both.nodes(), ScalarNoise(both), SpaceSites(both).mass()
+    grid = fine.grid._replace(lines=lines)
+    space = box_space(fine.comm, grid)
+    both, noise = Box(space, grid), ScalarNoise(space)
+    y, mass = both.nodes(), both.mass()
     P_coarse = coarse.interpolation(origins[0] + (y - origins[1]) * stretch)
-    P_fine, fine_mass = fine.interpolation(y), SpaceSites(fine).mass()
+    P_fine, fine_mass = fine.interpolation(y), fine.mass()
 
     def restrict(loads: np.ndarray, draws: np.ndarray, stream: int) -> np.ndarray:
         free = noise.loads(draws, stream)

@@ -12,8 +12,9 @@ from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.noise import ScalarNoise
+from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.discretization.philox import COUPLING_STREAM, check_draw, consecutive_draws
-from dolfinx_riesz.discretization.restriction import Restriction, restriction
+from dolfinx_riesz.discretization.restriction import Basis, Restriction, restriction
 from dolfinx_riesz.discretization.sites import require_same_ranks
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.field import Field, sampler_of
@@ -52,14 +53,15 @@ class CoupledLevels:
         if len({field.function_space.value_shape for field in fields}) > 1:
             raise ValueError("The levels' spaces must have one value shape.")
         functions = [sampler.view.function for sampler in self._samplers]
-        spaces = [_noise_spaces(f.source) * f.copies for f in functions]
-        if len({tuple(space is None for space in level) for level in spaces}) > 1:
+        pencils = [_pencils(f.source) * f.copies for f in functions]
+        if len({tuple(pencil is None for pencil in level) for level in pencils}) > 1:
             raise ValueError("The levels must be built alike, from as many fields of each law.")
         self._chains: dict[int, _Chain] = {}
-        for stream, chain in enumerate(zip(*spaces, strict=True)):
+        for stream, chain in enumerate(zip(*pencils, strict=True)):
             if chain[0] is not None:
-                known = (c for c in self._chains.values() if all(map(is_, c.spaces, chain)))
-                self._chains[stream] = next(known, None) or _Chain(chain)
+                bases = [pencil.basis for pencil in chain]
+                known = (c for c in self._chains.values() if all(map(is_, c.bases, bases)))
+                self._chains[stream] = next(known, None) or _Chain(bases, chain[-1].noise)
 
     @guarded
     def sample(
@@ -112,12 +114,12 @@ class CoupledLevels:
 
 
 class _Chain:
-    """One white noise, as a load in each of some spaces from coarse to fine. Collective."""
+    """One white noise, as a load in each of some bases from coarse to fine. Collective."""
 
-    def __init__(self, spaces: Sequence[fem.FunctionSpace]) -> None:
-        self.spaces, self._noise = spaces, ScalarNoise(spaces[-1])
+    def __init__(self, bases: Sequence[Basis], finest: ScalarNoise) -> None:
+        self.bases, self._noise = bases, finest
         self._steps: list[Restriction] = []
-        for coarse, fine in pairwise(spaces):
+        for coarse, fine in pairwise(bases):
             if (step := restriction(coarse, fine)) is None:
                 raise ValueError(
                     "Each level's space must contain the one before it. List the fields from "
@@ -132,14 +134,14 @@ class _Chain:
         return loads
 
 
-def _noise_spaces(A: RandomMap) -> list[fem.FunctionSpace | None]:
-    """For each stream of a map, the space whose white-noise load `draw` can be given, if any."""
-    spaces: list[fem.FunctionSpace | None] = []
+def _pencils(A: RandomMap) -> list[Pencil | None]:
+    """For each stream of a map, the pencil whose white-noise load `draw` can be given, if any."""
+    pencils: list[Pencil | None] = []
     for leaf in A.leaves():
         if isinstance(leaf, KernelMap):  # Its sources are finer than the load of any space.
             raise TypeError("A KernelField cannot be coupled. Use a Riesz or Matérn field.")
-        spaces += [leaf.pencil.space] if isinstance(leaf, OperatorMap) else [None] * leaf.streams
-    return spaces
+        pencils += [leaf.pencil] if isinstance(leaf, OperatorMap) else [None] * leaf.streams
+    return pencils
 
 
 def _write(views: list[View], values: Sequence[np.ndarray], outs: list[Any]) -> list[fem.Function]:

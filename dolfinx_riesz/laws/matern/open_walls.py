@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz.discretization.boundary import resolve, with_robin
-from dolfinx_riesz.discretization.box import BoxSpace
+from dolfinx_riesz.discretization.box import Box, box_space
 from dolfinx_riesz.discretization.cell_keys import node_keys
 from dolfinx_riesz.discretization.coefficients import as_expression
 from dolfinx_riesz.discretization.pencil import Pencil, Screening
@@ -48,19 +48,19 @@ class OpenMap(Product):
         method: Method,
     ) -> None:
         comm, kappa = space.mesh.comm, math.sqrt(8 * nu) / correlation_range
-        frame, lines, h = lay_out(space, nu, correlation_range, D)
-        box, y, d = BoxSpace(comm, lines), SpaceSites(space).x @ frame, len(lines)
+        grid = lay_out(space, nu, correlation_range, D)
+        padded, y, d = box_space(comm, grid), SpaceSites(space).x @ grid.frame, len(grid.lines)
+        box = Box(padded, grid)
         self.window = box.interpolation(y)
         # A field made of modes must depend on nothing but their coefficients.
         with_nugget = not isinstance(method, Spectral)
-        gain, nugget_std = subgrid(nu, kappa * h, box.locate(y)[1], with_nugget)
+        gain, nugget_std = subgrid(nu, kappa * grid.h, grid.locate(y)[1], with_nugget)
         reading = self.window.scaled(gain * math.sqrt(variance_constant(nu, d) / kappa**d))
 
         # This coefficient reflects least at the padding's depth.
-        wall = as_expression(box, "beta", kappa * (0.7 + 0.3 * min(1, 0.75 / nu)))
-        pencil = Pencil(
-            box, with_robin(resolve([], box, box), box, wall), None, Screening(kappa**2, 1, None)
-        )
+        wall = as_expression(padded, "beta", kappa * (0.7 + 0.3 * min(1, 0.75 / nu)))
+        boundary = with_robin(resolve([], padded, padded), padded, wall)
+        pencil = Pencil(padded, boundary, None, Screening(kappa**2, 1, None), box)
         source: RandomMap = _operator(pencil, nu / 2 + d / 4, method)
         if with_nugget:
             source = Independent([source, Normals(comm, node_keys(space))])

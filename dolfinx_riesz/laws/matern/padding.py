@@ -1,7 +1,7 @@
 """Lay out a box round a mesh, in which a Matérn field meets no wall. No partition changes it."""
 
 import math
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import basix
@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._runtime.collective import extremes, total, warn
 from dolfinx_riesz._runtime.lanes import chunks
+from dolfinx_riesz.discretization.box import Grid
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element, volume_factors
 from dolfinx_riesz.geometry.points import GENERIC_DIRECTION
 from dolfinx_riesz.laws.matern.bessel import correlation, subgrid
@@ -30,14 +31,6 @@ _THRESHOLD = 0.3183098861837907
 _CHUNK = 1 << 16
 
 
-class PaddedGrid(NamedTuple):
-    """A grid in coordinates y = x @ frame, in which the grain is gone."""
-
-    frame: np.ndarray  #: (3, axes)
-    lines: list[np.ndarray]
-    h: np.ndarray  #: The cell size along each axis, in the core that covers the mesh.
-
-
 class _Core(NamedTuple):
     frame: np.ndarray
     lower: np.ndarray
@@ -51,9 +44,7 @@ class _Core(NamedTuple):
         return float(np.prod(self.counts + 1.0))
 
 
-def lay_out(
-    space: fem.FunctionSpace, nu: float, correlation_range: float, D: np.ndarray
-) -> PaddedGrid:
+def lay_out(space: fem.FunctionSpace, nu: float, correlation_range: float, D: np.ndarray) -> Grid:
     """The box for a smoothness, a range and a constant diffusion tensor. Collective."""
     mesh, (values, vectors) = space.mesh, np.linalg.eigh(D)
     whitening = np.eye(3, len(D)) @ (vectors / np.sqrt(values) @ vectors.T)
@@ -82,7 +73,14 @@ def lay_out(
             _layers(size, _DEPTH * correlation_range),
         )
         lines.append(np.r_[inner[0] - layers[::-1], inner, inner[-1] + layers])
-    return PaddedGrid(core.frame, lines, h)
+    return Grid(core.frame, lines, h, _corners(core, mesh))
+
+
+def _corners(core: _Core, mesh: Mesh) -> np.ndarray:
+    """In the mesh's coordinates. Along an axis that was dropped, they lie amid the mesh."""
+    centre = np.mean(extremes(mesh.comm, mesh.geometry.x), axis=0)
+    y = core.lower + core.extent * np.array(list(product((0, 1), repeat=len(core.lower))))
+    return centre + (y - centre @ core.frame) @ np.linalg.pinv(core.frame)
 
 
 def _is_thin(mesh: Mesh) -> bool:
