@@ -36,6 +36,11 @@ class Grid(NamedTuple):
         """The number of lines along each axis."""
         return np.array([len(line) for line in self.lines])
 
+    def relative(self, x: np.ndarray) -> np.ndarray:
+        """Where rows of x lie along each axis, from 0 at its first line to 1 at its last."""
+        first, last = np.array([line[[0, -1]] for line in self.lines]).T
+        return (x @ self.frame - first) / (last - first)
+
     def locate(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's cell along each axis, and the fraction of it."""
         cells, fractions = np.empty(y.shape, np.int64), np.empty(y.shape)

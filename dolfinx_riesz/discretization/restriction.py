@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz._runtime.collective import total
-from dolfinx_riesz.discretization.box import Box, box_space
+from dolfinx_riesz._runtime.collective import total, warn
+from dolfinx_riesz.discretization.box import Box, Grid, box_space
 from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.sites import SpaceSites
 from dolfinx_riesz.discretization.sparse_map import SparseMap
@@ -17,16 +19,22 @@ type Restriction = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
 type Basis = fem.FunctionSpace | Box
 
 _MASS_STEPS = 80  # Each gains at least a factor 0.68.
+# Of the padding's depth. Two boxes that differ by less are as good as aligned, however fine.
+_NEGLIGIBLE_SHIFT = 0.05
+_ANY_MESHES = "FreeSpaceField couples levels on any meshes."
 
 
 def restriction(coarse: Basis, fine: Basis) -> Restriction | None:
     """The step between two levels, or None if they are neither nested nor both boxes. Collective.
 
     A coarse basis function is a sum of fine ones, and its load is the same sum of theirs.
+
+    Raises:
+        ValueError: If two boxes have different axes.
     """
     if isinstance(coarse, Box) and isinstance(fine, Box):
-        alike = len(coarse.grid.lines) == len(fine.grid.lines)
-        return _between_boxes(coarse, fine) if alike else None
+        _check_alignment(fine.comm, coarse.grid, fine.grid)
+        return _between_boxes(coarse, fine)
     if isinstance(coarse, Box) or isinstance(fine, Box):
         return None
     comm, P = coarse.mesh.comm, SpaceSites(fine).interpolation(coarse)
@@ -36,6 +44,30 @@ def restriction(coarse: Basis, fine: Basis) -> Restriction | None:
     found = P.transpose(SpaceSites(fine).mass().apply(P.apply(v)))
     error, size = total(comm, [np.sum((found - expected) ** 2), np.sum(expected**2)])
     return (lambda loads, *_: P.transpose(loads)) if error <= 1e-12 * size else None
+
+
+def _check_alignment(comm: MPI.Comm, coarse: Grid, fine: Grid) -> None:
+    """Boxes share their noise line by line, so a point must have the same place in both."""
+    x = fine.corners
+    depth = np.min(coarse.corners @ coarse.frame - [line[0] for line in coarse.lines])
+    tolerated = max(coarse.h.max(), _NEGLIGIBLE_SHIFT * depth)
+    if coarse.frame.shape != fine.frame.shape or (
+        np.abs((x - x.mean(axis=0)) @ (coarse.frame - fine.frame)).max() > tolerated / 2
+    ):
+        raise ValueError(
+            'Two levels with walls="open" have boxes with different axes, so they cannot share '
+            "their noise. A box follows the diffusion, or the body if that saves nodes on its "
+            f"mesh. {_ANY_MESHES}"
+        )
+    lengths = np.array([np.ptp(line) for line in coarse.lines])
+    shift = np.abs((coarse.relative(x) - fine.relative(x)) * lengths).max()
+    if shift > 1.01 * tolerated:  # A padding of one cell may differ by all of it.
+        warn(
+            comm,
+            'Two levels with walls="open" see their shared noise up to '
+            f"{shift / coarse.h.max():.2g} coarse cells apart, so they are weakly coupled. Give "
+            f"them one domain, range and diffusion. {_ANY_MESHES}",
+        )
 
 
 def _between_boxes(coarse: Box, fine: Box) -> Restriction:

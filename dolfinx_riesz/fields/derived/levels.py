@@ -35,7 +35,8 @@ class CoupledLevels:
 
     Args:
         fields: Riesz or Matérn fields, or fields derived from them, from coarse to fine. Each
-            space must contain the one before it; the partitions may differ.
+            space must contain the one before it; the partitions may differ. Open walls take any
+            meshes of one domain, but are refused if their padded boxes have different axes.
     """
 
     @guarded

@@ -1,9 +1,12 @@
+import warnings
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import COMM, coordinates, dense, gather, lagrange, square
+from helpers import COMM, coordinates, dense, gather, lagrange, mesh_from, square
 from reference import Reference, close, load
+from shapes import rectangle
 
 import dolfinx_riesz as dr
 
@@ -74,3 +77,62 @@ def test_spaces_that_are_not_nested_are_refused():
     for sizes in ((3, 4), (4, 2)):
         with pytest.raises(ValueError, match="must contain the one before it"):
             dr.CoupledLevels([dr.RieszField(lagrange(square(n)), 0.4) for n in sizes])
+
+
+def turned_strip(n, offset=0.0):
+    domain, (c, s) = rectangle((4, 1), (4 * n, n)), (np.cos(np.pi / 6), np.sin(np.pi / 6))
+    domain.geometry.x[:, :2] = domain.geometry.x[:, :2] @ [[c, s], [-s, c]] + offset
+    return domain
+
+
+def arc(n):
+    t = np.linspace(0, 1, n + 1)
+    return mesh_from(np.c_[2 * t, t * (1 - t)], np.c_[:n, 1 : n + 1], "interval")
+
+
+def ellipse(n):
+    """Its vertices lie on the curve, so each level has other extents and moments."""
+    domain = square(n)
+    u, v = 2 * domain.geometry.x[:, :2].T - 1
+    x = np.c_[3 * u * np.sqrt(1 - v**2 / 2), 0.3 * v * np.sqrt(1 - u**2 / 2)]
+    domain.geometry.x[:, :2] = x @ [[0.8, 0.6], [-0.6, 0.8]] + 4e6
+    return domain
+
+
+def open_field(domain, length=1.5, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return dr.MaternField(lagrange(domain), 1.5, length, walls="open", **options)
+
+
+def mean_squared_difference(coarse, fine):
+    """At the coarse nodes, each of which is a fine one too."""
+    x, y = (coordinates(field.function_space) for field in (coarse, fine))
+    same = np.linalg.norm(x[:, None] - y, axis=2).argmin(axis=1)
+    pairs = dr.CoupledLevels([coarse, fine]).samples(32, 1)
+    return np.mean([(gather(a) - gather(b)[same]) ** 2 for a, b in pairs])
+
+
+@pytest.mark.filterwarnings("error")
+def test_open_levels_are_coupled_or_refused():
+    """The box of the turned strip changes its axes between 8 and 16 cells across."""
+    fields = [open_field(turned_strip(n, 4e6), 3) for n in (4, 8, 16)]
+    assert mean_squared_difference(*fields[:2]) < 0.02
+    with pytest.raises(ValueError, match=r"different axes.*FreeSpaceField"):
+        dr.CoupledLevels(fields)
+    assert mean_squared_difference(*(open_field(ellipse(n), 4) for n in (5, 10))) < 0.1
+
+
+def test_open_levels_with_another_grain_or_dimension_are_refused():
+    grain = dr.anisotropy((3, 1), angle=1)
+    for fields in (
+        [open_field(square(4)), open_field(square(8), diffusion=grain)],
+        [open_field(arc(1)), open_field(arc(4))],  # One cell spans only a line.
+    ):
+        with pytest.raises(ValueError, match=r"different axes.*FreeSpaceField"):
+            dr.CoupledLevels(fields)
+
+
+def test_open_levels_on_different_domains_warn():
+    fields = [open_field(square(8)), open_field(rectangle((3, 1), (24, 8)))]
+    with pytest.warns(UserWarning, match=r"weakly coupled.*FreeSpaceField"):
+        dr.CoupledLevels(fields)
