@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import kve
 
 _ANGLES = np.polynomial.legendre.leggauss(96)
-_LAGS = np.arange(4)
+_FARTHEST = 48  # cells apart, up to which those angles integrate a covariance
 
 
 def variance_constant(nu: float, d: int) -> float:
@@ -24,7 +24,45 @@ def correlation(nu: float, r: np.ndarray | float) -> np.ndarray:
 
 
 def grid_covariances(nu: float, h: np.ndarray) -> np.ndarray:
-    """The covariance of multilinear elements on an endless grid, 0 to 3 cells along each axis.
+    """The covariance of multilinear elements on an endless grid, 0 to 3 cells along each axis."""
+    terms, factors = _separated(nu, h, 4)
+    for along in factors:
+        terms = np.einsum("t...,tk->t...k", terms, along)
+    return terms.sum(axis=0)
+
+
+def interpolated_covariances(
+    nu: float, h: np.ndarray, cells: np.ndarray, fractions: np.ndarray
+) -> np.ndarray:
+    """The covariance of each two of some points on an endless grid, or NaN if they are far apart.
+
+    Args:
+        nu: The smoothness.
+        h: The cell size along each axis.
+        cells: The cell of each point: (groups, points, axes).
+        fractions: Where in that cell it lies.
+
+    Returns:
+        A matrix for each group.
+    """
+    first, second = np.triu_indices(cells.shape[1])
+    apart = cells[:, first] - cells[:, second]
+    near = np.abs(apart).max(axis=2) < _FARTHEST
+    apart, a, b = apart[near], fractions[:, first][near], fractions[:, second][near]
+    terms, factors = _separated(nu, h, np.abs(apart).max(initial=0) + 2)
+    for along, lag, s, t in zip(factors, apart.T, a.T, b.T, strict=True):
+        weights = np.zeros((len(lag), along.shape[1]))
+        for step, weight in ((-1, (1 - s) * t), (0, (1 - s) * (1 - t) + s * t), (1, s * (1 - t))):
+            weights[np.arange(len(lag)), np.abs(lag + step)] += weight
+        terms = terms * (weights @ along.T)
+    values, matrices = np.full(near.shape, np.nan), np.empty((*cells.shape[:2], cells.shape[1]))
+    values[near] = terms.sum(axis=1)
+    matrices[:, first, second] = matrices[:, second, first] = values
+    return matrices
+
+
+def _separated(nu: float, h: np.ndarray, lags: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The covariance on an endless grid as Σ_t terms[t] Π_axis factors[axis][t, cells apart].
 
     The power (1 + λ)^(-α) is an integral of exp(-tλ) over t, and that is a product over the axes.
     """
@@ -36,15 +74,16 @@ def grid_covariances(nu: float, h: np.ndarray) -> np.ndarray:
     )
     t = np.exp(log_t)[:, None]
     terms = step * (4 * math.pi) ** (d / 2) * np.exp(alpha * log_t - t[:, 0] - math.lgamma(nu))
+    factors = []
     for size in h:
         highest = np.minimum(math.pi, 7 * size / np.sqrt(t))  # beyond which exp(-tλ) is nothing
         angles = highest * (_ANGLES[0] + 1) / 2
         mass = size * (2 + np.cos(angles)) / 3
         decay = np.exp(-t * 4 * np.sin(angles / 2) ** 2 / size / mass) / mass
         weights = decay * highest * _ANGLES[1] / (2 * math.pi)
-        along = np.einsum("ta,tak->tk", weights, np.cos(angles[..., None] * _LAGS))
-        terms = np.einsum("t...,tk->t...k", terms, along)
-    return terms.sum(axis=0)
+        waves = np.cos(angles[..., None] * np.arange(lags))
+        factors.append(np.einsum("ta,tak->tk", weights, waves))
+    return terms, factors
 
 
 def subgrid(

@@ -42,11 +42,18 @@ from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import Affine, Nodal, RandomFunction
 from dolfinx_riesz.fields.view import View
 from dolfinx_riesz.laws.matern.bessel import variance_constant
+from dolfinx_riesz.laws.matern.increments import measure_increments
 from dolfinx_riesz.laws.matern.metric import Metric
 from dolfinx_riesz.laws.matern.open_walls import OpenMap
 from dolfinx_riesz.laws.matern.probes import probe
 from dolfinx_riesz.laws.matern.robin_walls import wall_coefficient
-from dolfinx_riesz.laws.matern.statement import Setting, misstated, unresolved
+from dolfinx_riesz.laws.matern.statement import (
+    KEEP_MORE_MODES,
+    Setting,
+    misstated,
+    misstated_increments,
+    unresolved,
+)
 from dolfinx_riesz.laws.operator_field import OperatorField, check_method
 from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.lifetime import hold, let_go
@@ -155,10 +162,7 @@ class _Equation:
             warning = unresolved(comm, sizes)
         if walls == "open":
             window = self._open(bcs, method)
-            if warning is None and window.coefficients:  # Modes alone miss the finest scales.
-                probes = probe(window, 1.0, self._metric, sizes, np.zeros(window.rows, bool))
-                warning = misstated(probes, Setting(self._nu, walls, _is_truncated(window)))
-            return window, 1.0, warning
+            return window, 1.0, self._check_open(window, sizes, warning)
         boundary = resolve(bcs or [], V, space)
         robin = walls == "robin" or (walls is None and bcs is None)
         pencil, tau = self._pencil(boundary, robin)
@@ -179,7 +183,7 @@ class _Equation:
             warning = misstated(probe(source, tau, self._metric, sizes, on_walls), setting)
         return source, tau, warning
 
-    def _open(self, bcs: list[Any] | None, method: Method) -> RandomMap:
+    def _open(self, bcs: list[Any] | None, method: Method) -> OpenMap:
         if bcs:
             raise ValueError('walls="open" has no walls for bcs to act on. Drop one of the two.')
         if self._tensor is None:
@@ -188,6 +192,20 @@ class _Equation:
                 'diffusion must be constant. Use walls="reflecting", or join fields with piecewise.'
             )
         return OpenMap(self._space, self._nu, self._longest, self._tensor, method)
+
+    def _check_open(self, window: OpenMap, sizes: np.ndarray, warning: str | None) -> str | None:
+        """The warning so far, with what is wrong with open walls."""
+        truncated = _is_truncated(window)
+        if warning is None and window.coefficients:  # Modes alone miss the finest scales.
+            probes = probe(window, 1.0, self._metric, sizes, np.zeros(window.rows, bool))
+            warning = misstated(probes, Setting(self._nu, "open", truncated))
+        increments = measure_increments(window, self._space, self._nu, self._longest)
+        findings = [text for text in (misstated_increments(increments), window.shortfall) if text]
+        if findings and truncated and warning is None:
+            findings.append(KEEP_MORE_MODES)
+        if findings:
+            findings.append("FreeSpaceField has the right variogram at every lag.")
+        return " ".join(filter(None, [warning, *findings])) or None
 
     def _pencil(self, boundary: Boundary, robin: bool) -> tuple[Pencil, float]:
         space, nu, D, longest = self._space, self._nu, self._D, self._longest

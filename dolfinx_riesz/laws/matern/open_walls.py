@@ -15,7 +15,7 @@ from dolfinx_riesz.discretization.pencil import Pencil, Screening
 from dolfinx_riesz.discretization.sites import SpaceSites
 from dolfinx_riesz.discretization.sparse_map import SparseMap, side_by_side
 from dolfinx_riesz.kriging.system import inverse_covariance
-from dolfinx_riesz.laws.matern.bessel import subgrid, variance_constant
+from dolfinx_riesz.laws.matern.bessel import interpolated_covariances, subgrid, variance_constant
 from dolfinx_riesz.laws.matern.padding import lay_out
 from dolfinx_riesz.maps.base import Operator, RandomMap
 from dolfinx_riesz.maps.composed import Independent, Normals, Product
@@ -36,6 +36,8 @@ class OpenMap(Product):
     has only as many axes as the mesh spans.
 
     Attributes:
+        grid: The box's lines.
+        shortfall: Why the box is not as fine as the mesh needs, if it is not.
         window: From the box's nodes to the space's.
     """
 
@@ -48,13 +50,14 @@ class OpenMap(Product):
         method: Method,
     ) -> None:
         comm, kappa = space.mesh.comm, math.sqrt(8 * nu) / correlation_range
-        grid = lay_out(space, nu, correlation_range, D)
+        grid, self.shortfall = lay_out(space, nu, correlation_range, D)
+        self.grid, self._nu, self._h = grid, nu, kappa * grid.h
         padded, y, d = box_space(comm, grid), SpaceSites(space).x @ grid.frame, len(grid.lines)
         box = Box(padded, grid)
         self.window = box.interpolation(y)
         # A field made of modes must depend on nothing but their coefficients.
         with_nugget = not isinstance(method, Spectral)
-        gain, nugget_std = subgrid(nu, kappa * grid.h, grid.locate(y)[1], with_nugget)
+        gain, nugget_std = subgrid(nu, self._h, grid.locate(y)[1], with_nugget)
         reading = self.window.scaled(gain * math.sqrt(variance_constant(nu, d) / kappa**d))
 
         # This coefficient reflects least at the padding's depth.
@@ -67,6 +70,33 @@ class OpenMap(Product):
             reading = side_by_side([reading, SparseMap.identity(comm, len(y)).scaled(nugget_std)])
         super().__init__(reading, source)
         self._points = y if with_nugget else None
+
+    def variances_of_sums(
+        self, nodes: np.ndarray, y: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """The variance of some weighted sums of nearby nodes, without a solve. Collective.
+
+        Modes give it exactly. Otherwise the box counts as endless, and a sum of nodes that lie
+        dozens of its cells apart gets NaN. The arguments and the result are equal on all ranks.
+
+        Args:
+            nodes: Global numbers, distinct in each sum: (sums, terms).
+            y: Their coordinates in the box: (sums, terms, axes).
+            weights: (sums, terms).
+        """
+        if self.coefficients:
+            mine = slice(None if self.comm.rank == 0 else 0)
+            sums = SparseMap.of_rows(self.comm, nodes[mine], weights[mine], self.rows)
+            found = self.inner.variance(sums.after(self.outer))
+            assert found is not None
+            return self.comm.bcast(found.values)
+        cells, fractions = self.grid.locate(y.reshape(nodes.size, -1))
+        gain, nugget_std = subgrid(self._nu, self._h, fractions, with_nugget=True)
+        C = interpolated_covariances(
+            self._nu, self._h, cells.reshape(y.shape), fractions.reshape(y.shape)
+        )
+        smooth, rough = (weights * x.reshape(nodes.shape) for x in (gain, nugget_std))
+        return np.einsum("sa,sab,sb->s", smooth, C, smooth) + np.sum(rough**2, axis=1)
 
     def precision(self) -> Operator | None:
         """A window on a field has no sparse precision, so its covariance is inverted."""

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_riesz._runtime.collective import extremes, total, warn
+from dolfinx_riesz._runtime.collective import extremes, total
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.box import Grid
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element, volume_factors
@@ -44,8 +44,14 @@ class _Core(NamedTuple):
         return float(np.prod(self.counts + 1.0))
 
 
-def lay_out(space: fem.FunctionSpace, nu: float, correlation_range: float, D: np.ndarray) -> Grid:
-    """The box for a smoothness, a range and a constant diffusion tensor. Collective."""
+def lay_out(
+    space: fem.FunctionSpace, nu: float, correlation_range: float, D: np.ndarray
+) -> tuple[Grid, str | None]:
+    """The box for a smoothness, a range and a constant diffusion tensor. Collective.
+
+    Returns:
+        Its lines, and a sentence for a warning if a limit on its size keeps it too coarse.
+    """
     mesh, (values, vectors) = space.mesh, np.linalg.eigh(D)
     whitening = np.eye(3, len(D)) @ (vectors / np.sqrt(values) @ vectors.T)
     core = _core(space, whitening @ _axes(D))
@@ -53,18 +59,16 @@ def lay_out(space: fem.FunctionSpace, nu: float, correlation_range: float, D: np
     if _volume(mesh) < 0.5 * np.prod(core.extent) * np.sqrt(values.prod()) or _is_thin(mesh):
         turned = _core(space, whitening @ _axes(_rounded(whitening.T @ _moments(mesh) @ whitening)))
         core = turned if turned.nodes < 0.5 * core.nodes else core
-    stretch, wanted = math.sqrt(values[-1]), core.nodes
-    core = _resized(
+    stretch = math.sqrt(values[-1])
+    core, shortfall = _resized(
         core, space, _sufficient_size(nu, len(core.counts)) * correlation_range, stretch
     )
     h, kappa = core.extent / core.counts, math.sqrt(8 * nu) / correlation_range
     lost = _lost_correlation(nu, kappa * h, 2 * kappa * core.finest / stretch)
-    if lost > _PROMISED and core.nodes >= wanted:  # A coarsened box has had its warning.
-        warn(
-            mesh.comm,
-            f'The box of walls="open" cannot follow the finest cells of this mesh, so correlations '
-            f"among them are up to {lost:.2f} too low. Use a more even mesh, a larger nu, or "
-            'walls="reflecting".',
+    if lost > _PROMISED and not shortfall:
+        shortfall = (
+            'The box of walls="open" cannot follow the finest cells of this mesh, so correlations '
+            f"among them are up to {lost:.2f} too low."
         )
     lines = []
     for lower, size, count in zip(core.lower, h, core.counts, strict=True):
@@ -73,7 +77,7 @@ def lay_out(space: fem.FunctionSpace, nu: float, correlation_range: float, D: np
             _layers(size, _DEPTH * correlation_range),
         )
         lines.append(np.r_[inner[0] - layers[::-1], inner, inner[-1] + layers])
-    return Grid(core.frame, lines, h, _corners(core, mesh))
+    return Grid(core.frame, lines, h, _corners(core, mesh)), shortfall
 
 
 def _corners(core: _Core, mesh: Mesh) -> np.ndarray:
@@ -113,8 +117,13 @@ def _core(space: fem.FunctionSpace, frame: np.ndarray) -> _Core:
     )
 
 
-def _resized(core: _Core, space: fem.FunctionSpace, sufficient: float, stretch: float) -> _Core:
-    """Finer where the mesh has nodes much closer than the box's cells; coarser if it is vast."""
+def _resized(
+    core: _Core, space: fem.FunctionSpace, sufficient: float, stretch: float
+) -> tuple[_Core, str | None]:
+    """Finer where the mesh has nodes much closer than the box's cells; coarser if it is vast.
+
+    With it comes a sentence for a warning, if that is too coarse.
+    """
     nodes, h = space.dofmap.index_map.size_global, core.extent / core.counts
     comfortable, most = (max(least, each * nodes) for least, each in (_COMFORTABLE, _MOST))
     cheap = min(comfortable, max(_CHEAP[len(h)], 4 * core.nodes))
@@ -124,19 +133,17 @@ def _resized(core: _Core, space: fem.FunctionSpace, sufficient: float, stretch: 
         key=lambda core: core.nodes,
     )
     if finer.nodes > core.nodes:
-        return finer
+        return finer, None
     size, coarser = h.min(), core
     while coarser.nodes > (comfortable if 1.1 * size <= sufficient else most):
         size *= 1.1
         coarser = core._replace(counts=_whole(core.extent / np.maximum(h, size)))
-    if size > max(sufficient, 1.5 * h.min()):
-        warn(
-            space.mesh.comm,
-            f'A box as fine as this mesh would have {core.nodes:.2g} nodes, so walls="open" uses '
-            f"cells {size / h.min():.1f} times as wide. Correlations within two are too low. "
-            'Use a coarser mesh, or walls="reflecting".',
-        )
-    return coarser
+    if size <= max(sufficient, 1.5 * h.min()):
+        return coarser, None
+    return coarser, (
+        f'A box as fine as this mesh would have {core.nodes:.2g} nodes, so walls="open" uses '
+        f"cells {size / h.min():.1f} times as wide. Correlations within two are too low."
+    )
 
 
 def _refined(core: _Core, size: float, most: float) -> _Core:

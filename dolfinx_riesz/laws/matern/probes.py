@@ -73,24 +73,31 @@ def _covariances(source: RandomMap, picks: np.ndarray) -> np.ndarray:
 def _candidates(noise: ScalarNoise, metric: Metric, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
     """Nodes drawn evenly over the volume, by a lottery that no partition changes."""
     space = metric.space
-    uniform = ((noise.keys >> np.uint64(12)) + 0.5) / 2.0**52
-    tickets = -np.log(uniform) / noise.mass.volumes()
-    cells = (
-        np.argpartition(tickets, _CANDIDATES)[:_CANDIDATES]
-        if len(tickets) > _CANDIDATES
-        else np.arange(len(tickets))
-    )
+    cells, tickets = draw_cells(noise.keys, noise.mass.volumes(), _CANDIDATES)
     slots = (noise.keys[cells] % np.uint64(noise.order.shape[1])).astype(int)
     nodes = space.dofmap.list[cells, noise.order[cells, slots]]
-    mine = (
-        tickets[cells],
+    columns = (
         space.dofmap.index_map.local_to_global(nodes),
         space.tabulate_dof_coordinates()[nodes],
         metric.frames(cells),
         sizes[cells],
     )
-    tickets, *columns = map(np.concatenate, zip(*space.mesh.comm.allgather(mine), strict=True))
-    return tuple(column[np.argsort(tickets)[:_CANDIDATES]] for column in columns)
+    return gather_drawn(space.mesh.comm, tickets, _CANDIDATES, *columns)
+
+
+def draw_cells(keys: np.ndarray, odds: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's cells that may be among `count` drawn with these odds, and their tickets."""
+    tickets = -np.log(((keys >> np.uint64(12)) + 0.5) / 2.0**52) / odds
+    cells = np.argpartition(tickets, count)[:count] if len(keys) > count else np.arange(len(keys))
+    return cells, tickets[cells]
+
+
+def gather_drawn(
+    comm: MPI.Comm, tickets: np.ndarray, count: int, *columns: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The entries of all ranks' columns that have the `count` lowest tickets. Collective."""
+    tickets, *gathered = map(np.concatenate, zip(*comm.allgather((tickets, *columns)), strict=True))
+    return tuple(column[np.argsort(tickets)[:count]] for column in gathered)
 
 
 def _wall_distances(

@@ -9,12 +9,19 @@ import numpy as np
 
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.laws.matern.bessel import correlation
+from dolfinx_riesz.laws.matern.increments import Increments
 from dolfinx_riesz.laws.matern.probes import Probes
 
 _TOLERATED = 0.15
 _GOOD_PART = 0.2  # of the domain
 _FEW_CELLS = 6  # to the range
 _NEAR = 0.75  # ranges, within which a wall is felt
+_TOLERATED_VARIOGRAM = 0.3  # for the increments of open walls
+# An ordinary unstructured mesh has one such edge in up to 40% of its cells, but none that is off by
+# a factor of 2. These are the shares of cells with either that draw a warning.
+_MOST_CELLS, _SOME_CELLS = 0.6, 0.1
+
+KEEP_MORE_MODES = "The modes are truncated: keep more of them, or use CIM()."
 
 
 class Setting(NamedTuple):
@@ -75,6 +82,22 @@ def misstated(probes: Probes, setting: Setting) -> str | None:
     )
 
 
+def misstated_increments(measured: list[Increments]) -> str | None:
+    """A sentence for a warning if the increments are off in a good number of cells."""
+    for ratios, order, finest in measured:
+        off = np.abs(ratios - 1) > _TOLERATED_VARIOGRAM
+        share, far_off = off.any(axis=1).mean(), (ratios < 0.5) | (ratios > 2)
+        # Even on a regular mesh, second differences can be 45% too large.
+        if (order == 1 and share >= _MOST_CELLS) or far_off.any(axis=1).mean() >= _SOME_CELLS:
+            what = "increments" if order == 1 else "second differences"
+            return (
+                f"This Matérn field misses its stated {what} in {share:.0%} of "
+                f"{'the finest' if finest else 'its'} cells: along some of their edges the "
+                f"variance is {_span(ratios[off])} times the right one."
+            )
+    return None
+
+
 def _span(values: np.ndarray) -> str:
     return " to ".join(dict.fromkeys(f"{x:.2f}" for x in (values.min(), values.max())))
 
@@ -84,13 +107,13 @@ def _remedies(probes: Probes, off: np.ndarray, setting: Setting) -> list[str]:
     can_open = setting.stationary and not (setting.held or setting.periodic)
     opening = restore = ""
     if can_open and setting.walls != "open":
-        opening = 'walls="open" gives the law of free space'
+        opening = 'FreeSpaceField or walls="open" gives the law of free space'
     if setting.walls != "reflecting":
         restore = "normalized(sigma, pointwise=True) mends the deviation alone"
     raised = probes.deviation[off] > 1 + _TOLERATED  # which no coarse mesh explains
     missed = (math.sqrt(8 * setting.nu) * size / math.pi) ** (2 * setting.nu)
     if setting.truncated:
-        remedies.append("The modes are truncated: keep more of them, or use CIM().")
+        remedies.append(KEEP_MORE_MODES)
     if (size > 1 / _FEW_CELLS or missed > _TOLERATED) and not raised.all():
         ways = filter(None, ["refine it or align it with the grain", opening, restore])
         remedies.append(f"The mesh has {1 / size:.2g} cells to the range: {'; '.join(ways)}.")
