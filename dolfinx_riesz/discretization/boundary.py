@@ -115,7 +115,7 @@ def resolve(conditions: list[Any], V: fem.FunctionSpace, space: fem.FunctionSpac
     """Check the conditions given for `V`, and apply them to its scalar space. Collective."""
     mesh = space.mesh
     walls, merging, facet_dim = exterior_facets(mesh), None, mesh.topology.dim - 1
-    if shifts := [_shift(mesh, bc) for bc in conditions if isinstance(bc, Periodic)]:
+    if shifts := periodic_shifts(mesh, conditions):
         merging, joined = find_seams(space, shifts)
         walls = np.setdiff1d(walls, joined)
     fixed, held, robin = np.zeros(owned_count(space), bool), np.zeros(owned_count(space), bool), []
@@ -137,6 +137,11 @@ def resolve(conditions: list[Any], V: fem.FunctionSpace, space: fem.FunctionSpac
     if conditions:
         bare = bare[~wholly_marked(space, bare, fixed)]
     return Boundary(fixed, held | fixed, robin, merging, walls, bare)
+
+
+def periodic_shifts(mesh: Mesh, conditions: list[Any]) -> list[np.ndarray]:
+    """The checked shift of each `Periodic` condition, with three coordinates. Collective."""
+    return [_shift(mesh, bc) for bc in conditions if isinstance(bc, Periodic)]
 
 
 def with_robin(boundary: Boundary, space: fem.FunctionSpace, coefficient: Expression) -> Boundary:

@@ -55,6 +55,7 @@ class Pencil:
     Attributes:
         basis: What a load is tested against: the space, or the `box` that is kept in its place.
         nodes: How many nodes of the space this rank owns, fixed or not.
+        size, fixed_count: How many of all ranks' nodes are free, and how many are fixed.
         L, M: This rank's rows, in one pattern.
         unit: A true eigenvalue is `unit` times an eigenvalue of the scaled pencil.
         mass_unit: The true mass matrix is `mass_unit * M`.
@@ -81,7 +82,7 @@ class Pencil:
         self.noise = ScalarNoise(space)
         self._merging = merging
         self._free = self._merge(1.0 * fixed) == 0
-        self.size = int(total(comm, self._free.sum()))
+        self.size, self.fixed_count = total(comm, [self._free.sum(), fixed.sum()]).tolist()
         if self.size == 0:
             raise ValueError("The Dirichlet conditions fix every node. Refine the mesh.")
 

@@ -84,10 +84,11 @@ class Table:
     """Resolvents between the points at geometric shifts, which the ranks share.
 
     The covariance of any smoothness and range is a combination of them, so it needs no new solve.
-    Reflecting walls rescale each node, so their table is between the nodes round the points.
+    Reflecting walls rescale each node, so their table is between the nodes round the points. With
+    a Dirichlet condition the scale comes from another operator, which no such table holds.
 
     Attributes:
-        shifts: Empty if there was no room for the table, or no time for its factors.
+        shifts: Empty if there was no room for the table, no time for its factors, or no such table.
     """
 
     def __init__(self, family: Family, pilot: Shape, operator: OperatorMap, P: SparseMap) -> None:
@@ -100,7 +101,7 @@ class Table:
             P = SparseMap.of_rows(comm, nodes[:, None], np.ones((len(nodes), 1)), P.columns)
         assert isinstance(operator.power, ContourPower)
         count = comm.bcast(P.rows)
-        if self._mixing is not None and count > _MOST_NODES:
+        if self._mixing is not None and (count > _MOST_NODES or self._pencil.fixed_count):
             return
         if not (found := operator.power.resolvents(P.after(self._pencil.extension()))):
             return

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from helpers import coordinates, gather, grid_triangles, lagrange, mesh_from, square
 from reference import Reference, close, log_density, matern, on_boundary
 from scipy.optimize import minimize
@@ -173,6 +173,17 @@ def test_the_likelihood_is_that_of_the_fitted_field(walls):
     assert result.log_likelihood == pytest.approx(top := likelihood(length, sigma), abs=0.05)
     for step in (0.93, 1.07):
         assert max(likelihood(length * step, sigma), likelihood(length, sigma * step)) < top
+
+
+def test_a_fit_keeps_the_dirichlet_wall_among_reflecting_ones():
+    V, x = lagrange(square(12)), np.unique(np.round(12 * scatter(40)) / 12, axis=0)
+    y = simulated(free_space(x, 3, 1.2, 1, 0.2) - matern(cdist(x, x * [-1, 1]), 3, 1.2))
+    bcs = [dr.Dirichlet(mesh.locate_entities_boundary(V.mesh, 1, lambda x: x[0] < 1e-9))]
+    law = {"nu": 3, "bcs": bcs, "walls": "reflecting"}
+    result = fit(dr.MaternField, V, x, y, noise=0.2, **law)
+    with dr.MaternField(V, **law | {name: result.parameters[name] for name in NAMES[1:3]}) as field:
+        expected = field.log_likelihood(x, y, noise=0.2, trend=[1])
+    assert result.log_likelihood == pytest.approx(expected, abs=0.05)
 
 
 def test_each_part_has_a_floating_constant_of_its_own():

@@ -17,30 +17,33 @@ _TOLERATED_ERROR = 0.01
 
 def normalized(view: View, sigma: np.ndarray, pointwise: bool) -> RandomFunction:
     """The view's function with the deviation `sigma`, of shape (1 or components, 1). Collective."""
-    comm = view.map.comm
-    values, errors = variance = view.variance(avoid_estimate=pointwise)
-    varies = values > 0
-    if not total(comm, varies.sum()):
+    comm, variance = view.map.comm, view.variance(avoid_estimate=pointwise)
+    if not total(comm, np.sum(variance.values > 0)):
         raise ValueError("The field has no variance anywhere, so it cannot be normalised.")
-    if pointwise:
-        squares = np.divide(1, values, out=np.zeros_like(values), where=varies)
-        worst = total(comm, (errors * squares).max(initial=0), MPI.MAX)
-        if worst > _TOLERATED_ERROR:
-            warn(
-                comm,
-                f"The pointwise variance has errors up to {worst:.0%}. For an exact one, lower "
-                "tol, or use a mesh whose factor fits in one node's memory.",
-            )
-    else:
-        M = view.output.sites.mass()
-        volumes = M.apply(np.ones((M.rows, 1)))[:, 0] * view.reading.inside
-        volume, integrals = total(comm, volumes.sum()), total(comm, values @ volumes)[:, None]
-        squares = np.divide(volume, integrals, out=np.zeros_like(integrals), where=integrals > 0)
     if len(sigma) > view.function.components:
         view = View(view.function.joint(), view.output)
-    return (_ScaledPointwise if pointwise else _ScaledUniformly)(
-        view, sigma * np.sqrt(squares), variance
-    )
+    if pointwise:
+        return divided_pointwise(view, variance, variance, sigma)
+    M = view.output.sites.mass()
+    volumes = M.apply(np.ones((M.rows, 1)))[:, 0] * view.reading.inside
+    volume, integrals = total(comm, volumes.sum()), total(comm, variance.values @ volumes)[:, None]
+    squares = np.divide(volume, integrals, out=np.zeros_like(integrals), where=integrals > 0)
+    return _ScaledUniformly(view, sigma * np.sqrt(squares), variance)
+
+
+def divided_pointwise(
+    view: View, variance: VarianceEstimate, divisor: VarianceEstimate, sigma: np.ndarray | int = 1
+) -> RandomFunction:
+    """The view's function, of a known variance, times sigma / sqrt(divisor). Collective."""
+    comm, (values, errors) = view.map.comm, divisor
+    squares = np.divide(1, values, out=np.zeros_like(values), where=values > 0)
+    if (worst := total(comm, (errors * squares).max(initial=0), MPI.MAX)) > _TOLERATED_ERROR:
+        warn(
+            comm,
+            f"The pointwise variance has errors up to {worst:.0%}. For an exact one, lower "
+            "tol, or use a mesh whose factor fits in one node's memory.",
+        )
+    return _ScaledPointwise(view, sigma * np.sqrt(squares), variance)
 
 
 class _ScaledUniformly(Derived):

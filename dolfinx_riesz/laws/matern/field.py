@@ -16,8 +16,8 @@ from dolfinx_riesz._runtime.failure import guarded, together
 from dolfinx_riesz.discretization.boundary import (
     Boundary,
     Condition,
-    Periodic,
     as_conditions,
+    periodic_shifts,
     resolve,
     with_robin,
 )
@@ -35,8 +35,9 @@ from dolfinx_riesz.discretization.diffusion import (
 from dolfinx_riesz.discretization.facets import nodes_on
 from dolfinx_riesz.discretization.pencil import Pencil, Screening
 from dolfinx_riesz.discretization.profiles import Profile, as_profile
+from dolfinx_riesz.discretization.sites import SpaceSites
 from dolfinx_riesz.discretization.spaces import scalar_space
-from dolfinx_riesz.fields.derived.normalized import normalized
+from dolfinx_riesz.fields.derived.normalized import divided_pointwise
 from dolfinx_riesz.fields.description import describe
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import Affine, Nodal, RandomFunction
@@ -45,11 +46,17 @@ from dolfinx_riesz.laws.matern.bessel import variance_constant
 from dolfinx_riesz.laws.matern.increments import measure_increments
 from dolfinx_riesz.laws.matern.metric import Metric
 from dolfinx_riesz.laws.matern.open_walls import OpenMap
-from dolfinx_riesz.laws.matern.probes import probe
+from dolfinx_riesz.laws.matern.probes import NEAR, Probes, measure, place_probes, variograms_round
+from dolfinx_riesz.laws.matern.reflecting_walls import (
+    dirichlet_walls,
+    undone_robin,
+    variance_without_dirichlet,
+)
 from dolfinx_riesz.laws.matern.robin_walls import wall_coefficient
 from dolfinx_riesz.laws.matern.statement import (
     KEEP_MORE_MODES,
     Setting,
+    lowered_by_reflection,
     misstated,
     misstated_increments,
     unresolved,
@@ -75,6 +82,7 @@ class MaternField(OperatorField):
     with r² = (x - y)·D⁻¹(x - y). The correlation is near 0.14 at the range. The source is Lindgren,
     Rue and Lindström (2011). Where the walls or the mesh put the deviation or the correlation more
     than about 15% off over a good part of the domain, a warning gives the figure and the remedy.
+    The boundary layer of a Dirichlet condition is meant, and draws none.
 
     Construction is collective, and numbers and settings must agree on all ranks.
     `correlation_range`, `sigma` and `mean` may each be a number, a Function, a UFL expression or a
@@ -88,9 +96,11 @@ class MaternField(OperatorField):
         mean: The expected value.
         walls: What happens at the boundary that `bcs` leaves. "robin" keeps the variance near
             sigma² at a straight wall. "reflecting" is Neumann, with the variance restored at every
-            node. "open" has no walls: the mesh is a window on the stationary field of free space,
-            which takes a constant range and D, and no `bcs`. None means "robin" without `bcs`, and
-            plain Neumann with them, which doubles the variance at a wall.
+            node, but for its fall towards a Dirichlet condition. "open" has no walls: the mesh is
+            a window on the stationary field of free space, which takes a constant range and D, and
+            no `bcs`. It warns if its increments are off; `FreeSpaceField` has them right. None
+            means "robin" without `bcs`, and plain Neumann with them, which doubles the variance at
+            a wall.
         bcs: As for `RieszField`.
         diffusion: D, a positive scalar or a symmetric positive definite tensor. It stretches the
             correlation and leaves the variance alone. See `anisotropy`.
@@ -124,14 +134,9 @@ class MaternField(OperatorField):
 
         # A warning that is turned into an error must leave no solver behind.
         with ExitStack() as stack, together(comm):
-            source, tau, warning = equation.solve(V, walls, bcs, method)
-            hold(source)
-            stack.callback(let_go, source)
+            unit, warning = equation.solve(output, walls, bcs, method, stack)
             if warning:
                 warn(comm, warning)
-            unit: RandomFunction = Nodal(source, space, output.count, factor=tau)
-            if walls == "reflecting":
-                unit = normalized(View(unit, output), np.ones((1, 1)), pointwise=True)
             given = {"nu": nu, "correlation_range": correlation_range, "sigma": sigma, "mean": mean}
             given |= {"walls": walls, "bcs": bcs, "diffusion": diffusion, "method": method}
             super().__init__(
@@ -153,35 +158,73 @@ class _Equation:
         self._tensor = constant_tensor(space.mesh, D) if uniform else None
 
     def solve(
-        self, V: fem.FunctionSpace, walls: str | None, bcs: list[Any] | None, method: Method
-    ) -> tuple[RandomMap, float, str | None]:
-        """The map to the nodal values, the factor that it lacks, and a warning if one is due."""
-        space, comm, d = self._space, self._space.mesh.comm, self._space.mesh.topology.dim
+        self,
+        output: Output,
+        walls: str | None,
+        bcs: list[Any] | None,
+        method: Method,
+        stack: ExitStack,
+    ) -> tuple[RandomFunction, str | None]:
+        """The field Y, and a warning if one is due. Its solvers are held until `stack` closes."""
+        space, comm = self._space, self._space.mesh.comm
         with logged("Check"):
             sizes = self._metric.sizes()
             warning = unresolved(comm, sizes)
         if walls == "open":
-            window = self._open(bcs, method)
-            return window, 1.0, self._check_open(window, sizes, warning)
-        boundary = resolve(bcs or [], V, space)
+            _hold_until(stack, window := self._open(bcs, method))
+            return Nodal(window, space, output.count), self._check_open(window, sizes, warning)
+
+        boundary = resolve(bcs or [], output.V, space)
+        if walls == "reflecting" and _is_pinned_all_round(space, boundary):
+            walls = None
         robin = walls == "robin" or (walls is None and bcs is None)
-        pencil, tau = self._pencil(boundary, robin)
-        source = OperatorMap(pencil, self._nu / 2 + d / 4, method)
-        if warning is None:
-            bare, pinned = total(comm, [len(boundary.bare), boundary.fixed.sum()]) > 0
-            setting = Setting(
-                self._nu,
-                walls,
-                _is_truncated(source),
-                neumann_by_omission=walls is None and bool(bcs) and bool(bare),
-                held=any(not isinstance(bc, Periodic) for bc in bcs or []),
-                pinned=bool(pinned),
-                periodic=boundary.merging is not None,
-                stationary=self._tensor is not None,
-            )
-            on_walls = nodes_on(space, d - 1, boundary.walls) | boundary.fixed
-            warning = misstated(probe(source, tau, self._metric, sizes, on_walls), setting)
-        return source, tau, warning
+        source, tau = self._operator(boundary, robin, method)
+        _hold_until(stack, source)
+        unit = Nodal(source, space, output.count, factor=tau)
+        setting = self._setting(source, walls, bcs or [], boundary)
+        probes = self._probes(source, sizes, bcs or [], boundary)
+        warning = warning or misstated(probes, measure(source, tau, self._metric, probes), setting)
+        if walls != "reflecting":
+            return unit, warning
+
+        def solve_under(other: Boundary) -> RandomFunction:
+            source, tau = self._operator(other, False, method)
+            return Nodal(source, space, output.count, factor=tau)
+
+        view = View(unit, output)
+        variance = view.variance(avoid_estimate=True)
+        divisor = variance_without_dirichlet(view, variance, boundary, solve_under)
+        warning = undone_robin(comm, boundary, divisor) or warning
+        if warning is None and probes.share @ (probes.wall < NEAR) > 0.5:
+            rings = variograms_round(source, variance.values[0], self._metric, probes)
+            warning = lowered_by_reflection(comm, probes, rings, setting)
+        return divided_pointwise(view, variance, divisor), warning
+
+    def _setting(
+        self, source: RandomMap, walls: str | None, bcs: list[Any], boundary: Boundary
+    ) -> Setting:
+        bare, pinned = total(source.comm, [len(boundary.bare), boundary.fixed.sum()]) > 0
+        return Setting(
+            self._nu,
+            self._space.mesh.topology.dim,
+            walls,
+            _is_truncated(source),
+            neumann_by_omission=walls is None and bool(bcs) and bool(bare),
+            robin=bool(boundary.robin),
+            pinned=bool(pinned),
+            periodic=boundary.merging is not None,
+            stationary=self._tensor is not None,
+        )
+
+    def _probes(
+        self, source: RandomMap, sizes: np.ndarray, bcs: list[Any], boundary: Boundary
+    ) -> Probes:
+        space, x = self._space, SpaceSites(self._space).x
+        on_walls = nodes_on(space, space.mesh.topology.dim - 1, boundary.walls)
+        pins = x[boundary.fixed]
+        for shift in periodic_shifts(space.mesh, bcs):  # A pin is felt across a seam too.
+            pins = np.vstack([pins - shift, pins, pins + shift])
+        return place_probes(source, self._metric, sizes, x[on_walls & ~boundary.fixed], pins)
 
     def _open(self, bcs: list[Any] | None, method: Method) -> OpenMap:
         if bcs:
@@ -197,8 +240,9 @@ class _Equation:
         """The warning so far, with what is wrong with open walls."""
         truncated = _is_truncated(window)
         if warning is None and window.coefficients:  # Modes alone miss the finest scales.
-            probes = probe(window, 1.0, self._metric, sizes, np.zeros(window.rows, bool))
-            warning = misstated(probes, Setting(self._nu, "open", truncated))
+            probes = place_probes(window, self._metric, sizes, *np.empty((2, 0, 3)))
+            setting = Setting(self._nu, self._space.mesh.topology.dim, "open", truncated)
+            warning = misstated(probes, measure(window, 1.0, self._metric, probes), setting)
         increments = measure_increments(window, self._space, self._nu, self._longest)
         findings = [text for text in (misstated_increments(increments), window.shortfall) if text]
         if findings and truncated and warning is None:
@@ -207,7 +251,10 @@ class _Equation:
             findings.append("FreeSpaceField has the right variogram at every lag.")
         return " ".join(filter(None, [warning, *findings])) or None
 
-    def _pencil(self, boundary: Boundary, robin: bool) -> tuple[Pencil, float]:
+    def _operator(
+        self, boundary: Boundary, robin: bool, method: Method
+    ) -> tuple[OperatorMap, float]:
+        """The map to the nodal values, and the factor τ that it lacks."""
         space, nu, D, longest = self._space, self._nu, self._D, self._longest
         d = space.mesh.topology.dim
         length = as_expression(space, "correlation_range", self._given_range)
@@ -230,7 +277,19 @@ class _Equation:
             weight = relative ** (d - 2) / ufl.sqrt(det) / as_expression(space, "densest", densest)
             screening = Screening(kappa2, weight, density / densest)
         tau = math.sqrt(variance_constant(nu, d) / kappa2 ** (d / 2) / densest)
-        return Pencil(space, boundary, D, screening), tau
+        return OperatorMap(Pencil(space, boundary, D, screening), nu / 2 + d / 4, method), tau
+
+
+def _hold_until(stack: ExitStack, source: RandomMap) -> None:
+    hold(source)
+    stack.callback(let_go, source)
+
+
+def _is_pinned_all_round(space: fem.FunctionSpace, boundary: Boundary) -> bool:
+    """Whether there are walls, and Dirichlet conditions fix them all."""
+    pinned = dirichlet_walls(space, boundary)
+    count, walls = total(space.mesh.comm, [pinned.sum(), len(pinned)])
+    return bool(0 < count == walls)
 
 
 def _is_truncated(source: RandomMap) -> bool:

@@ -16,8 +16,11 @@ from dolfinx_riesz.laws.matern.metric import Metric
 from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.operator import OperatorMap
 
+NEAR = 0.75  #: The distance in ranges within which a wall is felt.
+
 _CANDIDATES = 256
 _LAG = 0.5  # ranges
+_RING = 0.12, 0.41  # ranges, at which no regular mesh has nodes
 # The shares of the domain that lie nearer to a wall than each probe, and that it stands for. A
 # solver that takes a block at once gets eight pairs of nodes; one that pays by the column gets two.
 _MANY = (np.arange(8) + 0.5) / 8, np.full(8, 1 / 8)
@@ -25,41 +28,89 @@ _FEW = np.array([0.15, 0.65]), np.array([0.2, 0.8])
 
 
 class Probes(NamedTuple):
-    """An entry for each probe, equal on all ranks. Lengths are in ranges."""
+    """Nodes that stand for the domain, an entry for each. Equal on all ranks, and in ranges."""
 
     share: np.ndarray  #: Of the domain, that it stands for.
+    nodes: np.ndarray  #: Its global number.
+    places: np.ndarray
+    frames: np.ndarray  #: The metric's, there.
+    size: np.ndarray  #: That of its cell.
+    wall: np.ndarray  #: The distance to the nearest wall that is not fixed.
+    pin: np.ndarray  #: The distance to the nearest node that is.
+
+
+class Measured(NamedTuple):
+    """The statistics at each probe."""
+
     deviation: np.ndarray  #: In units of sigma.
     correlation: np.ndarray  #: With a partner node, or NaN if no stated value applies to the pair.
-    lag: np.ndarray  #: The distance to that partner.
-    wall: np.ndarray  #: The distance to the nearest wall.
-    size: np.ndarray  #: That of its cell.
+    lag: np.ndarray  #: The distance to that partner, in ranges.
 
 
 @logged("Check")
-def probe(
-    source: RandomMap, tau: float, metric: Metric, sizes: np.ndarray, walls: np.ndarray
+def place_probes(
+    source: RandomMap, metric: Metric, sizes: np.ndarray, walls: np.ndarray, pins: np.ndarray
 ) -> Probes:
-    """The statistics of `tau` times the source, for about one block's solves. Collective.
+    """Spread some from the walls inwards, and clear of the pins if there is room. Collective.
 
-    Its rows are the owned nodes of the metric's space. `sizes` are the owned cells', and
-    `walls` marks the owned nodes on a wall.
+    Args:
+        source: Its rows are the owned nodes of the metric's space.
+        metric: The range and grain.
+        sizes: Those of the owned cells.
+        walls: The coordinates of this rank's nodes on walls that are not fixed.
+        pins: Those of its fixed nodes.
     """
-    comm, x = source.comm, SpaceSites(metric.space).x
     noise = source.pencil.noise if isinstance(source, OperatorMap) else ScalarNoise(metric.space)
     nodes, places, frames, size = _candidates(noise, metric, sizes)
-    wall = _wall_distances(comm, x[walls], places, frames)
+    wall, pin = (_distances(source.comm, x, places, frames) for x in (walls, pins))
     by_column = isinstance(source, OperatorMap) and source.power.by_column
     shares, weights = _FEW if by_column else _MANY
-    chosen = np.argsort(wall.round(9), kind="stable")[(shares * len(nodes)).astype(int)]
-    found = [_partner(metric, x, places[i], frames[i], k) for k, i in enumerate(chosen)]
-    partners, lags = map(np.array, zip(*found, strict=True))
+    clear = np.flatnonzero(pin.round(9) >= min(NEAR, np.sort(pin.round(9))[-len(shares) :][0]))
+    ordered = clear[np.argsort(wall[clear].round(9), kind="stable")]
+    chosen = ordered[(shares * len(ordered)).astype(int)]
+    return Probes(weights, *(x[chosen] for x in (nodes, places, frames, size, wall, pin)))
 
-    own = first_row(comm, len(x)) + np.arange(len(x))
-    C = tau**2 * _covariances(source, 1.0 * (own[:, None] == np.r_[nodes[chosen], partners]))
+
+@logged("Check")
+def measure(source: RandomMap, tau: float, metric: Metric, probes: Probes) -> Measured:
+    """The statistics of `tau` times the source, for about one block's solves. Collective."""
+    x, pairs = SpaceSites(metric.space).x, zip(probes.places, probes.frames, strict=True)
+    found = [_partner(metric, x, place, frame, turn) for turn, (place, frame) in enumerate(pairs)]
+    partners, lags = map(np.array, zip(*found, strict=True))
+    C = tau**2 * _covariances(source, _picks(source, np.r_[probes.nodes, partners]))
     first, second = np.split(np.sqrt(np.diag(C)), 2)
     with np.errstate(all="ignore"):
-        correlation = np.where(np.isfinite(lags), np.diag(C, len(chosen)) / first / second, np.nan)
-    return Probes(weights, first, correlation, lags, wall[chosen], size[chosen])
+        correlation = np.where(np.isfinite(lags), np.diag(C, len(lags)) / first / second, np.nan)
+    return Measured(first, correlation, lags)
+
+
+@logged("Check")
+def variograms_round(
+    source: RandomMap, variance: np.ndarray, metric: Metric, probes: Probes
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each probe, the lags to this rank's nodes round it, and 1 minus their correlation.
+
+    Collective. `variance` is proportional to the source's. Unlike one partner, these nodes lie in
+    every direction, also in one in which the domain is much shorter than the range.
+    """
+    comm, x, picks = source.comm, SpaceSites(metric.space).x, _picks(source, probes.nodes)
+    scales = np.divide(1, np.sqrt(variance), out=np.zeros(len(x)), where=variance > 0)
+    columns = scales[:, None] * source.covariance(picks)
+    at_probes, found = total(comm, np.sum(picks * columns, axis=0)), []
+    for place, frame, column, own in zip(
+        probes.places, probes.frames, columns.T, at_probes, strict=True
+    ):
+        r = np.linalg.norm((x - place) @ frame, axis=1)
+        farthest = min(_RING[1], float(total(comm, r.max(initial=0), MPI.MAX)))
+        ring = (r > farthest * _RING[0] / _RING[1]) & (r <= farthest) & (scales > 0) & (own > 0)
+        found.append((r[ring], 1 - column[ring] / own))
+    return found
+
+
+def _picks(source: RandomMap, nodes: np.ndarray) -> np.ndarray:
+    """A unit vector for each of some global rows."""
+    own = first_row(source.comm, source.rows) + np.arange(source.rows)
+    return 1.0 * (own[:, None] == nodes)
 
 
 def _covariances(source: RandomMap, picks: np.ndarray) -> np.ndarray:
@@ -100,15 +151,16 @@ def gather_drawn(
     return tuple(column[np.argsort(tickets)[:count]] for column in gathered)
 
 
-def _wall_distances(
-    comm: MPI.Comm, walls: np.ndarray, places: np.ndarray, frames: np.ndarray
+def _distances(
+    comm: MPI.Comm, targets: np.ndarray, places: np.ndarray, frames: np.ndarray
 ) -> np.ndarray:
+    """From each place to the nearest of all ranks' targets."""
     from scipy.spatial import KDTree
 
     distances, frame = np.full(len(places), np.inf), frames.mean(axis=0)
-    if len(walls):
-        nearest = KDTree(walls @ frame, balanced_tree=False).query(places @ frame)[1]
-        distances = np.linalg.norm((walls[nearest] - places)[:, None] @ frames, axis=(1, 2))
+    if len(targets):
+        nearest = KDTree(targets @ frame, balanced_tree=False).query(places @ frame)[1]
+        distances = np.linalg.norm((targets[nearest] - places)[:, None] @ frames, axis=(1, 2))
     return total(comm, distances, MPI.MIN)
 
 

@@ -6,8 +6,9 @@ import warnings
 import numpy as np
 import pytest
 from dolfinx import mesh
-from helpers import gather, grid_triangles, lagrange, mesh_from, sphere, square
-from shapes import rectangle, scattered
+from helpers import COMM, gather, grid_triangles, lagrange, mesh_from, sphere, square
+from reference import matern
+from shapes import box, ell, rectangle, scattered
 
 import dolfinx_riesz as dr
 
@@ -102,7 +103,8 @@ def test_a_well_resolved_square_draws_no_warning(nu, solver):
 
 def test_the_remedies_draw_no_warning():
     beam = rectangle((10, 0.2), (100, 2))
-    assert said(beam, 0.5, 4, walls="open") == said(beam, 0.5, 4, walls="reflecting") == []
+    assert said(beam, 0.5, 4, walls="open") == []
+    assert said(square(32), 1, 0.4, walls="reflecting") == []
     assert said(square(32), 0.5, 0.3, walls="open", diffusion=ACROSS) == []
     assert said(square(32), 1, 0.3, bcs=BOTH_WAYS) == []
     # Its cells are 2.5 wide, but a tenth of the range along the grain and across it.
@@ -112,3 +114,70 @@ def test_the_remedies_draw_no_warning():
 def test_a_warning_may_be_an_error():
     with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="variogram"):
         dr.MaternField(lagrange(square(8)), 2.5, 10, method=dr.CIM(solver="direct"))
+
+
+@pytest.mark.parametrize(
+    ("build", "nu", "length", "options"),
+    [
+        (lambda: square(32), 1, 0.8, {"diffusion": dr.anisotropy((10, 1))}),
+        (lambda: square(32), 1, 0.8, {"diffusion": dr.anisotropy((10, 1)), "solver": "iterative"}),
+        (lambda: square(32), 1, 0.8, {"diffusion": ACROSS}),
+        (lambda: rectangle((10, 0.2), (100, 2)), 0.5, 4, {}),
+        (lambda: square(8), 2.5, 10, {}),
+        (comb, 1, 4, {}),
+    ],
+)
+def test_reflecting_walls_say_when_they_lower_the_variogram(build, nu, length, options):
+    (text,) = said(build(), nu, length, walls="reflecting", **options)
+    assert re.search("reflecting walls lower the variogram.*FreeSpaceField", text), text
+
+
+def test_the_lowered_variogram_is_that_of_the_mirror_images():
+    """Amid a thin strip, each wall repeats the field without end."""
+    (text,) = said(rectangle((40, 0.1), (800, 1)), 1, 1, walls="reflecting")
+    figure = float(re.search(r"which is (?:[\d.]+ to )?([\d.]+) of", text).group(1))
+    along, images = 0.05 * np.arange(1, 9), 0.1 * np.arange(-100, 101)[:, None]
+    covariance = matern(np.hypot(along, images), 1, 1).sum(axis=0)
+    lags = np.hypot(along, [[0], [0.1]])  # to the nodes on either wall
+    ratios = (1 - covariance / matern(abs(images), 1, 1).sum()) / (1 - matern(lags, 1, 1))
+    ratios = ratios[(lags > 0.12) & (lags < 0.41)]
+    assert figure == pytest.approx(ratios[ratios < 0.7].mean(), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("build", "nu", "length", "options"),
+    [
+        (lambda: square(32), 0.5, 0.3, {}),
+        (lambda: square(32), 1, 0.5, {"solver": "iterative"}),
+        (lambda: square(24), 4, 0.45, {"walls": "reflecting"}),
+        (lambda: square(24), 1, 1, {"diffusion": dr.anisotropy((3, 1), angle=0.5)}),
+        (lambda: square(8), 1, 5, {}),
+        (lambda: ell(24), 1, 0.4, {}),
+        (lambda: rectangle((3, 0.2), (60, 4)), 1, 0.5, {}),
+        (lambda: box(6, "hexahedron"), 1, 1.4, {}),
+        (lambda: mesh.create_unit_interval(COMM, 2), 1.5, 5, {}),
+    ],
+)
+def test_a_dirichlet_wall_draws_no_warning_for_its_boundary_layer(build, nu, length, options):
+    assert said(build(), nu, length, bcs=[dr.Dirichlet()], **options) == []
+
+
+def test_nor_does_a_pinned_line_that_is_felt_across_a_seam():
+    domain = square(24)
+    line = mesh.locate_entities(domain, 1, lambda x: np.isclose(x[0], 1 / 24))
+    assert said(domain, 1, 0.45, bcs=[*BOTH_WAYS, dr.Dirichlet(line)]) == []
+
+
+def test_a_dirichlet_wall_hides_no_other_fault():
+    (text,) = said(square(32), 0.5, 0.3, diffusion=ACROSS, bcs=[dr.Dirichlet()])
+    assert "refine" in text and "walls" not in text and "normalized" not in text
+    (text,) = said(square(32), 1, 0.3, method=dr.Spectral(10), bcs=[dr.Dirichlet()])
+    assert "truncated" in text
+
+
+def test_reflecting_walls_say_when_they_undo_a_stiff_robin_condition():
+    domain = square(32)
+    left = mesh.locate_entities_boundary(domain, 1, lambda x: x[0] < 1e-9)
+    (text,) = said(domain, 1, 0.3, bcs=[dr.Robin(1e8, left)], walls="reflecting")
+    assert "Use a Dirichlet condition" in text
+    assert said(domain, 1, 0.3, bcs=[dr.Robin(5, left)], walls="reflecting") == []

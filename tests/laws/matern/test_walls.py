@@ -20,7 +20,7 @@ from helpers import (
     square,
     value_at,
 )
-from reference import close, covariance_matrix, matern, require_law
+from reference import Reference, close, covariance_matrix, matern, require_law
 from shapes import box, ell, rectangle, scattered, slit_square
 
 import dolfinx_riesz as dr
@@ -220,6 +220,74 @@ def test_reflecting_walls_hold_sigma_on_a_larger_mesh(solver):
     with dr.MaternField(V, 1, 0.5, walls="reflecting", method=dr.CIM(solver=solver)) as field:
         for point in [(0, 0), (0.5, 0.5), (0.25, 0.25)]:
             assert value_at(field.covariance(point), point) == pytest.approx(1, abs=0.01)
+
+
+def left_wall(domain):
+    return mesh.locate_entities_boundary(domain, domain.topology.dim - 1, lambda x: x[0] < 1e-9)
+
+
+@pytest.mark.parametrize("nu", [0.5, 1, 2])
+def test_reflecting_walls_keep_the_boundary_layer_of_a_dirichlet_wall(nu):
+    """By the mirror image, the variance at a depth x is 1 - ρ(2x) in the open."""
+    V = lagrange(rectangle((1.5, 2), (30, 40)))
+    bcs = [dr.Dirichlet(left_wall(V.mesh))]
+    field = dr.MaternField(V, nu, 0.6, sigma=2, bcs=bcs, walls="reflecting")
+    (x, y, _), variance = coordinates(V).T, gather(field.variance()) / 4
+    middle = np.isclose(y, 1)
+    close(variance[middle], 1 - matern(2 * x[middle], nu, 0.6), 0.035)
+    close(variance[x > 0.9], np.ones(np.sum(x > 0.9)), 0.01)
+    assert variance.max() < 1.005 and not variance[x < 1e-9].any()
+
+
+def test_the_gradient_at_a_dirichlet_wall_has_a_limit():
+    """At ν = 5/2, 1 - ρ(2x) tends to (2κx)² / 6."""
+    for n in (50, 200):
+        V = lagrange(mesh.create_unit_interval(COMM, n))
+        field = dr.MaternField(
+            V, 2.5, 0.5, bcs=[dr.Dirichlet(left_wall(V.mesh))], walls="reflecting"
+        )
+        slope = n * np.sqrt(value_at(field.covariance(1 / n), 1 / n))
+        assert slope == pytest.approx(2 * np.sqrt(20) / 0.5 / np.sqrt(6), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "method", [dr.CIM(1e-8), dr.CIM(1e-6, solver="iterative"), dr.Spectral("all")]
+)
+@pytest.mark.parametrize(("wall", "line"), [(True, False), (False, True), (True, True)])
+def test_reflecting_walls_divide_by_the_deviation_without_dirichlet_conditions(wall, line, method):
+    V, kappa2 = lagrange(ell(8)), 8 / 0.9**2
+
+    def on_wall(x):
+        return (x[0] < 1e-9) & wall
+
+    def on_line(x):
+        return np.isclose(x[1], 0.25) & (x[0] > 0.49) & line
+
+    def covariance(fixed):
+        return Reference(V, fixed, lambda u, v: kappa2 * ufl.inner(u, v) * ufl.dx).covariance(1)
+
+    divisor = np.sqrt(np.diag(covariance(None) + covariance(on_wall)) / 2)
+    expected = covariance(lambda x: on_wall(x) | on_line(x)) / np.outer(divisor, divisor)
+    bcs = [dr.Dirichlet(mesh.locate_entities(V.mesh, 1, lambda x: on_wall(x) | on_line(x)))]
+    if wall:  # A Robin condition on a fixed wall changes nothing.
+        bcs.append(dr.Robin(3, left_wall(V.mesh)))
+    with dr.MaternField(V, 1, 0.9, bcs=bcs, walls="reflecting", method=method) as field:
+        close(gather(field.variance()), np.diag(expected), 1e-3)
+        close(gather(field.covariance(coordinates(V)[20])), expected[20], 1e-3)
+
+
+def test_each_component_keeps_its_dirichlet_wall():
+    domain = square(4)
+    options = {"bcs": [dr.Dirichlet(left_wall(domain))], "walls": "reflecting"}
+    one = gather(dr.MaternField(lagrange(domain), 1, 2, **options).variance())
+    two = dr.MaternField(lagrange(domain, 1, (2,)), 1, 2, sigma=(1, 3), **options)
+    close(gather(two.variance()), np.outer(one, [1, 9]).ravel(), 1e-9)
+
+
+def test_dirichlet_conditions_all_round_leave_no_wall_to_reflect():
+    V, bcs = lagrange(ell(8)), [dr.Dirichlet()]
+    fields = [dr.MaternField(V, 1, 2, bcs=bcs, walls=walls) for walls in (None, "reflecting")]
+    np.testing.assert_array_equal(*(gather(field.sample(1)) for field in fields))
 
 
 def test_robin_walls_take_what_bcs_leaves():
