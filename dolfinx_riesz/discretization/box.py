@@ -23,7 +23,7 @@ _CELLS = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 _ON_LINE = 1e-9  # of a cell
 
 
-class Grid(NamedTuple):
+class PaddedGrid(NamedTuple):
     """Grid lines round a mesh, in the coordinates y = x @ frame. Equal on all ranks."""
 
     frame: np.ndarray  #: (3, axes)
@@ -51,7 +51,7 @@ class Grid(NamedTuple):
         return cells, np.where(np.abs(fractions - whole) < _ON_LINE, whole, fractions)
 
 
-def box_space(comm: MPI.Comm, grid: Grid) -> fem.FunctionSpace:
+def box_space(comm: MPI.Comm, grid: PaddedGrid) -> fem.FunctionSpace:
     """The multilinear space on a grid, of which no rank holds all. Collective."""
     shape, d = grid.shape, len(grid.lines)
     places = np.unravel_index(_share(comm, shape), shape)
@@ -81,7 +81,7 @@ class _MeshOn(Mesh):
 class Box:
     """The basis of a `box_space`, in that space's numbering. Collective throughout."""
 
-    def __init__(self, space: fem.FunctionSpace, grid: Grid) -> None:
+    def __init__(self, space: fem.FunctionSpace, grid: PaddedGrid) -> None:
         self.comm, self.grid = space.mesh.comm, grid
         cells, fractions = grid.locate(SpaceSites(space).x[:, : len(grid.lines)])
         self._places = cells + fractions.round().astype(int)

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import total, warn
-from dolfinx_riesz.discretization.box import Box, Grid, box_space
+from dolfinx_riesz.discretization.box import Box, PaddedGrid, box_space
 from dolfinx_riesz.discretization.noise import ScalarNoise
 from dolfinx_riesz.discretization.sites import SpaceSites
 from dolfinx_riesz.discretization.sparse_map import SparseMap
@@ -46,7 +46,7 @@ def restriction(coarse: Basis, fine: Basis) -> Restriction | None:
     return (lambda loads, *_: P.transpose(loads)) if error <= 1e-12 * size else None
 
 
-def _check_alignment(comm: MPI.Comm, coarse: Grid, fine: Grid) -> None:
+def _check_alignment(comm: MPI.Comm, coarse: PaddedGrid, fine: PaddedGrid) -> None:
     """Boxes share their noise line by line, so a point must have the same place in both."""
     x = fine.corners
     depth = np.min(coarse.corners @ coarse.frame - [line[0] for line in coarse.lines])

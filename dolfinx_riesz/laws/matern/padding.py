@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._runtime.collective import extremes, total
 from dolfinx_riesz._runtime.lanes import chunks
-from dolfinx_riesz.discretization.box import Grid
+from dolfinx_riesz.discretization.box import PaddedGrid
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element, volume_factors
 from dolfinx_riesz.geometry.points import GENERIC_DIRECTION
 from dolfinx_riesz.laws.matern.bessel import correlation, subgrid
@@ -46,7 +46,7 @@ class _Core(NamedTuple):
 
 def lay_out(
     space: fem.FunctionSpace, nu: float, correlation_range: float, D: np.ndarray
-) -> tuple[Grid, str | None]:
+) -> tuple[PaddedGrid, str | None]:
     """The box for a smoothness, a range and a constant diffusion tensor. Collective.
 
     Returns:
@@ -77,7 +77,7 @@ def lay_out(
             _layers(size, _DEPTH * correlation_range),
         )
         lines.append(np.r_[inner[0] - layers[::-1], inner, inner[-1] + layers])
-    return Grid(core.frame, lines, h, _corners(core, mesh)), shortfall
+    return PaddedGrid(core.frame, lines, h, _corners(core, mesh)), shortfall
 
 
 def _corners(core: _Core, mesh: Mesh) -> np.ndarray:
