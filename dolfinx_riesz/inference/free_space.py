@@ -9,7 +9,8 @@ import numpy as np
 from dolfinx_riesz._runtime.collective import extremes
 from dolfinx_riesz.geometry.cells import diameter
 from dolfinx_riesz.inference.family import Family, Shape
-from dolfinx_riesz.laws.matern.bessel import correlation, variance_constant
+from dolfinx_riesz.laws.matern.bessel import variance_constant
+from dolfinx_riesz.models.correlations import matern_correlation
 
 _STEP, _NEAREST = 0.003, -22.0  # in log(κr), which leaves a spline the error 1e-12
 _ROUGHEST = 0.02
@@ -79,7 +80,7 @@ def tabulated(nu: float) -> Callable[[np.ndarray], np.ndarray]:
     from scipy.interpolate import CubicSpline
 
     grid = np.arange(_NEAREST, math.log(45 + 20 * math.sqrt(nu)), _STEP)
-    pieces = CubicSpline(np.arange(len(grid)), correlation(nu, np.exp(grid))).c
+    pieces = CubicSpline(np.arange(len(grid)), matern_correlation(nu, np.exp(grid))).c
 
     def evaluate(z: np.ndarray) -> np.ndarray:
         t = (np.log(z.clip(math.exp(grid[0]), math.exp(grid[-2]))) - _NEAREST) / _STEP

@@ -10,7 +10,8 @@ import basix
 import numpy as np
 
 from dolfinx_riesz.inference.free_space import tabulated
-from dolfinx_riesz.laws.matern.bessel import correlation, variance_constant
+from dolfinx_riesz.laws.matern.bessel import variance_constant
+from dolfinx_riesz.models.correlations import matern_correlation
 
 _KAPPA = 0.4  # over the longest spacing of the nodes
 _PERIOD, LAGS = 30, (2, 4)  # in such spacings
@@ -54,11 +55,11 @@ class Lattice:
     def missed(self, nu: float, spacings: np.ndarray) -> np.ndarray:
         """The constant by which the variogram is too low, for nodes with these spacings times κ."""
         powers = variance_constant(nu, self._d) * (1 + self._values) ** -(nu + self._d / 2)
-        law = 1 - correlation(nu, self._distances).mean(axis=1)
+        law = 1 - matern_correlation(nu, self._distances).mean(axis=1)
         lost = law - np.einsum("lwm,wm->l", self._weights, powers)
         # It shrinks like a power, and can grow only as the variogram does.
         shrunk = (spacings / self._spacing) ** min(2 * nu, 4)
-        grown = (1 - tabulated(nu)(spacings)) / (1 - correlation(nu, self._spacing))
+        grown = (1 - tabulated(nu)(spacings)) / (1 - matern_correlation(nu, self._spacing))
         return (lost[0] - proportional(lost, law)) * np.minimum(shrunk, grown)
 
 

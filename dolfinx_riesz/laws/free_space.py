@@ -24,7 +24,7 @@ from dolfinx_riesz.maps.octaves import OctaveMap
 from dolfinx_riesz.methods.octaves.depth import choose_depths
 from dolfinx_riesz.methods.octaves.filters import design_filters
 from dolfinx_riesz.methods.octaves.points import Points, locate_points
-from dolfinx_riesz.models.families import Brownian, Model
+from dolfinx_riesz.models.families import Brownian, CovarianceModel
 from dolfinx_riesz.models.mixtures import Mixture, mixture
 
 # The lags, in the model's own length, between which the octaves and double precision suffice.
@@ -63,7 +63,7 @@ class FreeSpaceField(Field):
     def __init__(
         self,
         V: fem.FunctionSpace,
-        model: Model,
+        model: CovarianceModel,
         *,
         sigma: Coefficient = 1.0,
         mean: Coefficient = 0.0,
@@ -97,7 +97,7 @@ class FreeSpaceField(Field):
 
 
 def _check_model(model: Any) -> None:
-    if not isinstance(model, Model):
+    if not isinstance(model, CovarianceModel):
         given = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
         raise TypeError(
             "model must be one of dr.models with its parameters, such as "
@@ -130,7 +130,7 @@ def _frame(space: fem.FunctionSpace, diffusion: Any) -> tuple[np.ndarray | None,
 
 
 def _out_of_bounds(
-    comm: MPI.Comm, model: Model, scales: Mixture, points: Points, d: int
+    comm: MPI.Comm, model: CovarianceModel, scales: Mixture, points: Points, d: int
 ) -> str | None:
     """A warning, if the model's lengths are out of all proportion to the mesh. Collective."""
     lowest, highest = extremes(comm, points.y)

@@ -25,7 +25,7 @@ from dolfinx_riesz.methods.octaves.lattice_noise import QUAD, draw_white
 from dolfinx_riesz.methods.octaves.points import Points
 
 # A covariance holds no more normals than this on a rank, unless one column has more.
-_MOST_NORMALS = 60_000_000
+_MOST_NORMALS = 120_000_000
 # The variance of a combination of more points than this is not worth their pairs.
 _MOST_TERMS = 128
 
@@ -66,21 +66,14 @@ class OctaveMap(RandomMap):
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         """The field for given normals."""
-        (quads, own), width = np.split(block, [QUAD * len(self._quads.owned)]), block.shape[1]
-        quads = self._quads.halo.extended(quads.reshape(-1, QUAD, width))
-        Y = padded(self._white[:, None] * self._own.halo.extended(own)[self._own.slots])
-        self._cascade.apply(np.ascontiguousarray(quads), self._quads.slots, Y)
-        return self._at_rows(Y, width)
+        quads, own = np.split(block, [QUAD * len(self._quads.owned)])
+        quads = self._quads.halo.extended(quads.reshape(-1, QUAD, block.shape[1]))
+        return self._field(np.ascontiguousarray(quads), self._own.halo.extended(own))
 
     def transpose(self, block: np.ndarray) -> np.ndarray:
         """The transpose of `apply`."""
-        loads, width = self._at_points(block), block.shape[1]
-        quads = np.zeros((self._quads.halo.size, QUAD, width))
-        self._cascade.transpose(padded(loads), self._quads.slots, quads)
-        own = _summed(self._own.slots, self._own.halo.size, self._white[:, None] * loads)
-        self._quads.halo.accumulate(quads)
-        self._own.halo.accumulate(own)
-        on_lattices = quads[: len(self._quads.owned)].reshape(-1, width)
+        quads, own = self._images(block)
+        on_lattices = quads[: len(self._quads.owned)].reshape(-1, block.shape[1])
         return np.vstack([on_lattices, own[: len(self._own.owned)]])
 
     def draw(self, draws: np.ndarray, stream: int, loads: Loads = None) -> np.ndarray:
@@ -95,8 +88,14 @@ class OctaveMap(RandomMap):
     def covariance(self, block: np.ndarray) -> np.ndarray:
         """A Aᵀ times a block, in as many passes as keep the normals' memory bounded."""
         most = max(int(total(self.comm, self.columns, MPI.MAX)), 1)
-        passes = chunks(block.shape[1], min(max(_MOST_NORMALS // most, 1), LANES))
-        return np.hstack([self.apply(self.transpose(block[:, c])) for c in passes])
+        result = np.empty(block.shape)
+        for c in chunks(block.shape[1], min(max(_MOST_NORMALS // most, 1), LANES)):
+            quads, own = self._images(block[:, c])
+            self._quads.halo.fill(quads)
+            self._own.halo.fill(own)
+            result[:, c] = self._field(quads, own)
+            del quads  # before the next pass takes as much
+        return result
 
     def variance(self, reading: SparseMap) -> VarianceEstimate | None:
         """From the filters, for each point and for each pair of points that a row combines."""
@@ -138,6 +137,22 @@ class OctaveMap(RandomMap):
     @cached_property
     def _own(self) -> SharedKeys:
         return SharedKeys(self.comm, self._points.keys)
+
+    def _field(self, quads: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """From the normals of both kinds, with their ghosts."""
+        Y = padded(self._white[:, None] * own[self._own.slots])
+        self._cascade.apply(quads, self._quads.slots, Y)
+        return self._at_rows(Y, own.shape[1])
+
+    def _images(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The transpose of `_field`, summed on the normals' owners."""
+        loads = self._at_points(block)
+        quads = np.zeros((self._quads.halo.size, QUAD, block.shape[1]))
+        self._cascade.transpose(padded(loads), self._quads.slots, quads)
+        own = _summed(self._own.slots, self._own.halo.size, self._white[:, None] * loads)
+        self._quads.halo.accumulate(quads)
+        self._own.halo.accumulate(own)
+        return quads, own
 
     def _at_rows(self, Y: np.ndarray, width: int) -> np.ndarray:
         X = Y if self._points.of_rows is None else take_rows(Y, self._points.of_rows)

@@ -12,7 +12,7 @@ from dolfinx_riesz._runtime.arrays import as_floats
 from dolfinx_riesz.models.correlations import matern_correlation, power_law_correlation
 
 
-class Model(ABC):
+class CovarianceModel(ABC):
     """A correlation that is a mixture of exp(-(r/l)²) over lengths l, so valid in any dimension."""
 
     def __call__(self, r: Any) -> Any:
@@ -33,7 +33,7 @@ class Model(ABC):
 
 
 @dataclass(frozen=True)
-class Matern(Model):
+class Matern(CovarianceModel):
     """2^(1-ν) / Γ(ν) (κr)^ν K_ν(κr), with κ = sqrt(8ν) / correlation_range.
 
     This is the correlation of `MaternField`, in the form of Lindgren, Rue and Lindström (2011).
@@ -55,7 +55,7 @@ class Matern(Model):
 
 
 @dataclass(frozen=True)
-class Stable(Model):
+class Stable(CovarianceModel):
     """exp(-(r/length)^power), also called the powered exponential model.
 
     Args:
@@ -79,7 +79,7 @@ class Stable(Model):
 
 
 @dataclass(frozen=True)
-class Gaussian(Model):
+class Gaussian(CovarianceModel):
     """exp(-(r/length)²), which is `Stable(2, length)`. The field has derivatives of every order.
 
     Args:
@@ -96,7 +96,7 @@ class Gaussian(Model):
 
 
 @dataclass(frozen=True)
-class Cauchy(Model):
+class Cauchy(CovarianceModel):
     """(1 + (r/length)²)^(-power/2): smooth nearby, and falling like r^(-power) far away.
 
     Args:
@@ -116,7 +116,7 @@ class Cauchy(Model):
 
 
 @dataclass(frozen=True)
-class PowerLaw(Model):
+class PowerLaw(CovarianceModel):
     """The truncated power law: in proportion to ∫ l^(2H-1) exp(-(r/l)²) dl between two lengths.
 
     For 0 < H < 1 the variogram grows like r^(2H) between the two lengths. H = 0 is 1/f noise, with
@@ -154,7 +154,7 @@ class PowerLaw(Model):
 
 
 @dataclass(frozen=True)
-class Brownian(Model):
+class Brownian(CovarianceModel):
     """The fractional Brownian surface: 0 at the origin, with increments of the variance r^(2H).
 
     It is not stationary, so it has no correlation and cannot be called. The field's `sigma` is the

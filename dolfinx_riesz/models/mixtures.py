@@ -10,9 +10,9 @@ from dolfinx_riesz.models.correlations import exponential_integral
 from dolfinx_riesz.models.families import (
     Brownian,
     Cauchy,
+    CovarianceModel,
     Gaussian,
     Matern,
-    Model,
     PowerLaw,
     Stable,
 )
@@ -39,7 +39,7 @@ class Mixture(NamedTuple):
     gradual: tuple[float, float]
 
 
-def mixture(model: Model, stretch: float = 1.0) -> Mixture:
+def mixture(model: CovarianceModel, stretch: float = 1.0) -> Mixture:
     """The mixture whose variogram at r is that of `model` at r / stretch."""
     low, high, total = -math.inf, _OCTAVES - 1.0, 1.0
     match model:  # `below` is the weight of all lengths under each edge.

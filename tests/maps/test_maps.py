@@ -16,6 +16,10 @@ FIELDS = {
     "open": lambda V: dr.MaternField(V, 0.5, 1, walls="open"),
     "periodic": lambda V: dr.MaternField(V, 1, lambda x: 0.5 + x[1], bcs=[dr.Periodic((1, 0))]),
     "kernel": lambda V: dr.KernelField(V, 0.4, scale=2),
+    "octaves": lambda V: dr.FreeSpaceField(V, dr.models.Matern(0.7, 1), sigma=lambda x: 1 + x[0]),
+    "anchored": lambda V: dr.FreeSpaceField(
+        space_of(V.mesh, "DG1"), dr.models.Brownian(0.8), origin=(1, 0)
+    ),
     "cellwise": lambda V: dr.RieszField(V, 0.4).on(space_of(square(2), "DG0")).normalized(),
     "posterior": lambda V: dr.RieszField(V, 0.4).condition(POINTS, [1, 2, 3], noise=[0.1, 0, 1]),
     "sum": lambda V: dr.combine([FIELDS["posterior"](V), FIELDS["held"](V)], [(1, 2), (0, 3)]),

@@ -1,9 +1,10 @@
-"""The Matérn correlation of free space, and what a uniform grid makes of it. Here κ = 1."""
+"""What a uniform grid makes of the Matérn field of free space. Here κ = 1."""
 
 import math
 
 import numpy as np
-from scipy.special import kve
+
+from dolfinx_riesz.models.correlations import matern_correlation
 
 _ANGLES = np.polynomial.legendre.leggauss(96)
 _FARTHEST = 48  # cells apart, up to which those angles integrate a covariance
@@ -12,15 +13,6 @@ _FARTHEST = 48  # cells apart, up to which those angles integrate a covariance
 def variance_constant(nu: float, d: int) -> float:
     """The τ² that gives unit variance."""
     return (4 * math.pi) ** (d / 2) * math.exp(math.lgamma(nu + d / 2) - math.lgamma(nu))
-
-
-def correlation(nu: float, r: np.ndarray | float) -> np.ndarray:
-    """2^(1-ν) / Γ(ν) r^ν K_ν(r)."""
-    with np.errstate(all="ignore"):
-        logarithm = np.log(2 * kve(nu, r)) - r + nu * np.log(np.divide(r, 2)) - math.lgamma(nu)
-    # K_ν overflows only where r is so small that the leading term will do.
-    leading = -np.square(r) / (4 * max(nu - 1, 1))
-    return np.exp(np.where(np.isfinite(logarithm), np.minimum(logarithm, 0), leading))
 
 
 def grid_covariances(nu: float, h: np.ndarray) -> np.ndarray:
@@ -106,7 +98,7 @@ def subgrid(
     squares = 1 / variance
     if with_nugget:
         axes = np.flatnonzero(h > 0.5 * h.max()).tolist()
-        wanted = correlation(nu, 2 * h[axes]).mean()
+        wanted = matern_correlation(nu, 2 * h[axes]).mean()
         found = np.mean([_interpolated(table, fractions, axis) for axis in axes], axis=0)
         faint = max(0.0, 0.1 - wanted)  # A covariance near 0 says nothing about the gain.
         squares = np.minimum(squares, (wanted + faint) / (found + faint))

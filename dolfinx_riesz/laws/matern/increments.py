@@ -16,9 +16,9 @@ from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.cell_keys import cell_keys
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element, volume_factors
-from dolfinx_riesz.laws.matern.bessel import correlation
 from dolfinx_riesz.laws.matern.open_walls import OpenMap
 from dolfinx_riesz.laws.matern.probes import draw_cells, gather_drawn
+from dolfinx_riesz.models.correlations import matern_correlation
 
 _CELLS = 128
 _ROUNDOFF = 1e-11  # of a variance, beside that of the field
@@ -94,6 +94,6 @@ def _stated_variances(nu: float, y: np.ndarray, weights: np.ndarray) -> np.ndarr
     """Those of weighted sums of the free-space field, whose weights add up to 0. Here κ = 1."""
     variances = np.zeros(len(y))
     for a, b in combinations(range(y.shape[1]), 2):
-        variogram = 1 - correlation(nu, np.linalg.norm(y[:, a] - y[:, b], axis=1))
+        variogram = 1 - matern_correlation(nu, np.linalg.norm(y[:, a] - y[:, b], axis=1))
         variances -= 2 * weights[:, a] * weights[:, b] * variogram
     return variances

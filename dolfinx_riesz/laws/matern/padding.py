@@ -14,7 +14,8 @@ from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.box import PaddedGrid
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element, volume_factors
 from dolfinx_riesz.geometry.points import GENERIC_DIRECTION
-from dolfinx_riesz.laws.matern.bessel import correlation, subgrid
+from dolfinx_riesz.laws.matern.bessel import subgrid
+from dolfinx_riesz.models.correlations import matern_correlation
 
 # Cells grow by about this factor a layer, out to this many ranges. With the Robin condition of
 # `open_walls.py`, that moves the variance by 1% at most.
@@ -171,7 +172,7 @@ def _lost_correlation(nu: float, h: np.ndarray, lag: float) -> float:
     if lag >= h.max():
         return 0.0
     nugget_std = subgrid(nu, h, np.full((1, len(h)), 0.5), with_nugget=True)[1][0]
-    return float(correlation(nu, lag) - (1 - nugget_std**2))
+    return float(matern_correlation(nu, lag) - (1 - nugget_std**2))
 
 
 def _layers(h: float, depth: float) -> np.ndarray:

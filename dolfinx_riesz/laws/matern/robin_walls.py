@@ -13,7 +13,8 @@ from dolfinx_riesz.discretization.coefficients import Expression, as_expression,
 from dolfinx_riesz.discretization.diffusion import tangential_determinant
 from dolfinx_riesz.discretization.matrices import integrated
 from dolfinx_riesz.geometry.cells import bounding_box
-from dolfinx_riesz.laws.matern.bessel import correlation, variance_constant
+from dolfinx_riesz.laws.matern.bessel import variance_constant
+from dolfinx_riesz.models.correlations import matern_correlation
 
 # Between these ranges, in diameters of the domain, opposite walls come to feel each other, and the
 # coefficient moves from the straight wall's to that of a nearly constant field.
@@ -94,5 +95,5 @@ def _flat_beta(
     forms = (fem.form(integrated(f, measure, space)) for f, measure in terms)
     volume, walls = total(mesh.comm, [fem.assemble_scalar(form).real for form in forms])
     z = math.sqrt(8 * nu) * _MEAN_DISTANCE / diameters
-    lowest = (variance_constant(nu, d) / volume / correlation(nu, z)) ** (1 / (nu + d / 2))
+    lowest = (variance_constant(nu, d) / volume / matern_correlation(nu, z)) ** (1 / (nu + d / 2))
     return (lowest - 1) * volume / walls

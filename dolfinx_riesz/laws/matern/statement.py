@@ -8,9 +8,9 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import total
-from dolfinx_riesz.laws.matern.bessel import correlation
 from dolfinx_riesz.laws.matern.increments import Increments
 from dolfinx_riesz.laws.matern.probes import NEAR, Measured, Probes
+from dolfinx_riesz.models.correlations import matern_correlation
 
 _TOLERATED = 0.15
 _GOOD_PART = 0.2  # of the domain
@@ -134,7 +134,7 @@ def misstated_increments(measured: list[Increments]) -> str | None:
 
 def _stated(nu: float, lags: np.ndarray) -> np.ndarray:
     """The correlation at lags in ranges."""
-    return correlation(nu, math.sqrt(8 * nu) * lags)
+    return matern_correlation(nu, math.sqrt(8 * nu) * lags)
 
 
 def _span(values: np.ndarray) -> str:

@@ -29,7 +29,7 @@ from dolfinx_riesz.methods.octaves.splines import REFINEMENT, SUPPORT, spline_we
 _HALF_WIDTH = len(REFINEMENT) // 2
 
 
-class _Normals(NamedTuple):
+class _NormalsSource(NamedTuple):
     """Where the normals come from: `values` if there are slots, and else the generator."""
 
     lanes: np.ndarray
@@ -73,17 +73,19 @@ class Cascade:
 
     def draw(self, draws: np.ndarray, stream: int, out: np.ndarray) -> None:
         """Add a sample for each of up to `LANES` draws to `out`, which has a row for each point."""
-        normals = _Normals(lanes_of(draws), stream, np.empty((0, QUAD, 0)), np.empty(0, np.int64))
+        normals = _NormalsSource(
+            lanes_of(draws), stream, np.empty((0, QUAD, 0)), np.empty(0, np.int64)
+        )
         _descend(self._boxes, self._filters, self._reads, normals, self._work(), out)
 
     def apply(self, values: np.ndarray, slots: np.ndarray, out: np.ndarray) -> None:
         """Like `draw`, where quad i has the normals `values[slots[i]]`, of shape (4, columns)."""
-        normals = _Normals(np.empty(0, np.uint64), 0, values, slots)
+        normals = _NormalsSource(np.empty(0, np.uint64), 0, values, slots)
         _descend(self._boxes, self._filters, self._reads, normals, self._work(), out)
 
     def transpose(self, loads: np.ndarray, slots: np.ndarray, values: np.ndarray) -> None:
         """Add the transpose of `apply`, times a block, to `values`."""
-        normals, work = _Normals(np.empty(0, np.uint64), 0, values, slots), self._work()
+        normals, work = _NormalsSource(np.empty(0, np.uint64), 0, values, slots), self._work()
         work.boxes[:] = 0
         _ascend(self._boxes, self._filters, self._reads, normals, work, loads)
 
@@ -117,7 +119,12 @@ def _all_keys(boxes: Boxes, filters: Filters, quads: int) -> np.ndarray:
 
 @kernel
 def _descend(
-    boxes: Boxes, filters: Filters, reads: Reads, normals: _Normals, work: _Work, out: np.ndarray
+    boxes: Boxes,
+    filters: Filters,
+    reads: Reads,
+    normals: _NormalsSource,
+    work: _Work,
+    out: np.ndarray,
 ) -> None:
     done = 0
     for box, octave in enumerate(boxes.octaves):
@@ -156,7 +163,12 @@ def _descend(
 
 @kernel
 def _ascend(
-    boxes: Boxes, filters: Filters, reads: Reads, normals: _Normals, work: _Work, loads: np.ndarray
+    boxes: Boxes,
+    filters: Filters,
+    reads: Reads,
+    normals: _NormalsSource,
+    work: _Work,
+    loads: np.ndarray,
 ) -> None:
     """The steps of `_descend`, each transposed, from the last to the first."""
     left = len(normals.slots)

@@ -23,7 +23,7 @@ from dolfinx_riesz.models.mixtures import PER_OCTAVE, Mixture
 # hands over.
 _BORDER, _HANDOVER = 0.25, 2.25
 # An octave's first length lies below the mean of its lengths by so many deviations and octaves.
-_SPREAD, _LEAST_GAP = 1.2, 0.03
+_SPREAD, _LEAST_GAP = 0.9, 0.1
 # A filter is a Gaussian, cut off where it has fallen to this share of its middle taps.
 _CUT = 3e-4
 # Its deviation, in spacings. The first leaves only the two middle taps.
