@@ -7,6 +7,8 @@ TEST_TIMEOUT ?= 1000
 
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
+# The tests start many processes, and each would compile the package and the tests anew.
+unexport PYTHONDONTWRITEBYTECODE
 # Open MPI refuses more ranks than cores unless told otherwise.
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe = 1
