@@ -49,8 +49,10 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    """On several ranks, leave out the serial tests, and half of a long list of cases."""
+    """On one rank, order the tests. On several, drop the serial ones and half of a long list."""
     if COMM.size == 1:
+        # Tests that start ranks go last. Each rank would compile whatever is not yet in the cache.
+        items.sort(key=lambda item: "run_mpi" in item.fixturenames)
         return
     cases = defaultdict(list)
     for item in items:

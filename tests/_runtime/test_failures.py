@@ -19,6 +19,7 @@ def fail_on_one_rank(owner, name):
 
 
 def ends_the_job(run_mpi, program):
+    program = "failure.PATIENCE = 0.1" + program  # The other rank never comes.
     with pytest.raises(AssertionError, match=r"Error: '?no room here") as stopped:
         run_mpi(2, "-c", START + program, timeout=100)
     assert "Ending the job" in str(stopped.value)
@@ -102,7 +103,9 @@ def round():
     dr.RieszField(lagrange(square(100)), 0.5, method=method).sample(1)
     gc.collect()
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-peaks = [round() for _ in range(14)]
+peaks = [round()]
+gc.freeze()  # Later collections need not search the libraries' objects.
+peaks += [round() for _ in range(13)]
 assert peaks[-1] - peaks[3] < 24, peaks  # One field's solvers take that many megabytes.
 """
     run_mpi(2, "-c", START + program)

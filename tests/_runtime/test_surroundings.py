@@ -13,6 +13,11 @@ from dolfinx_riesz.solvers.eigen import choice, inertia, inverted
 FOREIGN = {"mat_ignore_zero_entries": None, "mat_type": "dense", "vec_type": "none", "pc_type": "x"}
 
 
+def normalized_sample(V, method):
+    with dr.RieszField(V, 0.5, method=method) as field, field.normalized() as unit:
+        return gather(unit.sample(1))
+
+
 @pytest.mark.parametrize(
     "method",
     [
@@ -26,17 +31,13 @@ FOREIGN = {"mat_ignore_zero_entries": None, "mat_type": "dense", "vec_type": "no
 )
 def test_unprefixed_options_are_not_ours(method):
     V, database = lagrange(square(24)), PETSc.Options()
-
-    def sample():
-        with dr.RieszField(V, 0.5, method=method) as field, field.normalized() as unit:
-            return gather(unit.sample(1))
-
-    expected = sample()
+    # Every solver must give the sample of the default one, which is much the quickest here.
+    expected = normalized_sample(V, dr.CIM() if isinstance(method, dr.CIM) else method)
     for key, value in FOREIGN.items():
         database[key] = value
     try:
         before = database.getAll()
-        close(sample(), expected, 1e-4)
+        close(normalized_sample(V, method), expected, 1e-4)
         assert database.getAll() == before and not compat.option_was_used("mat_type")
     finally:
         for key in FOREIGN:

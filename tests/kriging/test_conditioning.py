@@ -24,9 +24,9 @@ def V():
     return lagrange(square(5))
 
 
-def textbook(field, noise, unknown_mean):
-    """Simple or ordinary kriging by the bordered system."""
-    C, mean = covariance_matrix(field), gather(field.mean)
+def textbook(field, C, noise, unknown_mean):
+    """Simple or ordinary kriging by the bordered system, for the field's covariance matrix C."""
+    mean = gather(field.mean)
     nodes = [node_at(field.function_space, point) for point in POINTS]
     K, right = C[np.ix_(nodes, nodes)] + np.diag(np.ones(4) * noise**2), C[nodes]
     if unknown_mean:
@@ -41,8 +41,9 @@ def textbook(field, noise, unknown_mean):
 @pytest.mark.parametrize("law", LAWS)
 def test_matches_textbook_kriging(V, law):
     with LAWS[law](V) as field:
+        C = covariance_matrix(field)
         for noise, unknown_mean in [(0.0, False), (np.array([0.1, 0, 0.3, 1e3]), True)]:
-            mean, covariance = textbook(field, noise, unknown_mean)
+            mean, covariance = textbook(field, C, noise, unknown_mean)
             with field.condition(
                 POINTS, VALUES, noise=noise, unknown_mean=unknown_mean
             ) as posterior:
@@ -57,7 +58,8 @@ def test_matches_textbook_kriging(V, law):
 
 def test_samples_have_the_posterior_law(V):
     field, count = dr.RieszField(V, 0.4), 4800
-    mean, covariance = textbook(field, 0.2, unknown_mean=True)  # the default for this field
+    C = covariance_matrix(field)
+    mean, covariance = textbook(field, C, 0.2, unknown_mean=True)  # the default for this field
     owned, posterior = V.dofmap.index_map.size_local, field.condition(POINTS, VALUES, noise=0.2)
     X = np.hstack(COMM.allgather([x.x.array[:owned].real for x in posterior.samples(count, 3)]))
     z = np.linalg.solve(np.linalg.cholesky(covariance), (X - mean).T)

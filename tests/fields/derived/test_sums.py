@@ -36,6 +36,7 @@ def thirds(x):
     return np.floor(3 * x[0]) + 1
 
 
+@pytest.fixture(scope="module")
 def joint_law(parts):
     """The mean and covariance of `combine(parts, WEIGHTS)`, with components interleaved."""
     mean = sum(np.kron(gather(f.mean), a) for f, a in zip(parts, WEIGHTS, strict=True))
@@ -56,8 +57,8 @@ def test_parts_are_independent_even_if_given_twice(V, parts):
     require_law(nested, 2 + w - coordinates(V)[:, 0] / 2, C)
 
 
-def test_components_are_cross_correlated(V, parts):
-    field, (mean, C) = dr.combine(parts, WEIGHTS), joint_law(parts)
+def test_components_are_cross_correlated(V, parts, joint_law):
+    field, (mean, C) = dr.combine(parts, WEIGHTS), joint_law
     assert field.function_space.value_shape == (2,)
     close(coordinates(field.function_space), coordinates(V), 1e-14)
     require_law(field, mean, C)
@@ -72,8 +73,8 @@ def test_components_are_cross_correlated(V, parts):
 
 
 @pytest.mark.parametrize("unknown_mean", [False, True])
-def test_cross_correlated_components_are_kriged_together(V, parts, unknown_mean):
-    (mean, C), nodes, y = joint_law(parts), np.array([2, 9, 13]), np.array([1, 2, 0, -1, 3, 2.0])
+def test_cross_correlated_components_are_kriged_together(V, parts, joint_law, unknown_mean):
+    (mean, C), nodes, y = joint_law, np.array([2, 9, 13]), np.array([1, 2, 0, -1, 3, 2.0])
     rows = (2 * nodes[:, None] + np.arange(2)).ravel()
     K, right = C[np.ix_(rows, rows)] + 0.3**2 * np.eye(6), C[rows]
     if unknown_mean:
