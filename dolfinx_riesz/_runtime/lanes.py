@@ -12,8 +12,6 @@ import numpy as np
 from dolfinx_riesz._runtime.buffers import CACHE_LINE, work_array
 from dolfinx_riesz._runtime.jit import borrowing, inline, kernel
 from dolfinx_riesz._runtime.simd import LANES, load_like, pack, prefetch, store
-from dolfinx_riesz._runtime.simd import axpy as axpy
-from dolfinx_riesz._runtime.simd import load as load
 
 
 def empty_block(rows: int) -> np.ndarray:

@@ -8,7 +8,8 @@ from scipy import sparse
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz._runtime.jit import kernel
-from dolfinx_riesz._runtime.lanes import LANES, axpy, chunks, empty_block, load, prefetch_row, store
+from dolfinx_riesz._runtime.lanes import LANES, chunks, empty_block, prefetch_row
+from dolfinx_riesz._runtime.simd import axpy, load, store
 from dolfinx_riesz.discretization.cell_keys import cell_keys
 from dolfinx_riesz.discretization.cell_mass import cell_mass
 from dolfinx_riesz.discretization.components import ComponentMap
