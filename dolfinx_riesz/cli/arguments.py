@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from dolfinx_riesz._runtime.version import __version__
+from dolfinx_riesz.cli.covariances import MODELS
 from dolfinx_riesz.io.projection import UNITS
 
 PROGRAM = "dolfinx-riesz"
@@ -54,7 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
     sample = commands.add_parser(
         "sample", help=about, description=about, usage="%(prog)s INPUT [options]", epilog=_EXAMPLE
     )
-    for add_group in (_ensemble, _law, _boundary, _method, _observations, _input):
+    for add_group in (_ensemble, _law, _model, _boundary, _method, _observations, _input):
         add_group(sample)
 
     about = "estimate a law from observations, and save it for sample --parameters"
@@ -106,17 +107,32 @@ def _common_flags(add: Any) -> None:
 def _law(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("law (lengths are in the mesh's unit)").add_argument
     add("--parameters", type=Path, metavar="FILE", help="a saved fit, for the flags not given")
-    add("--law", choices=["riesz", "matern", "kernel"], help="default riesz")
+    add("--law", choices=["riesz", "matern", "kernel", "free-space"], help="default riesz")
     add("--hurst", type=float, metavar="H", help="riesz, kernel: the Hurst exponent (required)")
     add("--scale", type=float, help="riesz, kernel: a factor on the fluctuations (default 1)")
     add("--nu", type=float, help="matern: the smoothness (required)")
     add("--range", type=float, metavar="LENGTH", help="matern: the correlation range (required)")
-    add("--sigma", type=float, help="the standard deviation (matern: default 1; else rescales)")
+    add("--sigma", type=float, help="the standard deviation (default 1; riesz, kernel: rescales)")
     _switch(add, "--pointwise", "rescale to --sigma at every node, not on average")
     add("--mean", type=float, help="the expected value (default 0)")
     add("--slope", type=float, nargs="+", metavar="G", help="adds G·x to the mean")
     add("--metric", choices=["geodesic", "euclidean"], help="kernel: default geodesic")
-    _geometry(add)
+    _geometry(add, pinned="riesz, brownian")
+
+
+def _model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "covariance model (free-space)",
+        "matern takes --nu and --range. gaussian takes --length, and stable and cauchy also "
+        "--power. power-law takes --hurst, --longest and --shortest. brownian takes --hurst "
+        "(default 0.5), and its --sigma is that of an increment over one unit.",
+    ).add_argument
+    add("--model", choices=list(MODELS), help="required")
+    add("--length", type=float, help="the L in exp(-(r/L)^2), the correlation of gaussian")
+    about = "stable is exp(-(r/L)^P), and cauchy is (1 + (r/L)^2)^(-P/2)"
+    add("--power", type=float, metavar="P", help=about)
+    add("--longest", type=float, metavar="LENGTH", help="power-law: the upper cut-off")
+    add("--shortest", type=float, metavar="LENGTH", help="power-law: the lower one (default 0)")
 
 
 def _fitted_law(parser: argparse.ArgumentParser) -> None:
@@ -129,11 +145,11 @@ def _fitted_law(parser: argparse.ArgumentParser) -> None:
     add("--sigma", type=float, help="matern: the standard deviation")
     add("--mean", type=float, help="the known expected value, with --trend none")
     _switch(add, "--fit-anisotropy", "estimate the directions and ratios of the correlation")
-    _geometry(add)
+    _geometry(add, pinned="riesz")
 
 
-def _geometry(add: Any) -> None:
-    add("--origin", type=float, nargs="+", metavar="X", help="riesz: pin the field at this point")
+def _geometry(add: Any, pinned: str) -> None:
+    add("--origin", type=float, nargs="+", metavar="X", help=f"{pinned}: pin the field here")
     add("--diffusion", type=float, nargs="+", metavar="D", help="the tensor, row by row")
     add("--anisotropy", type=float, nargs="+", metavar="RATIO", help="relative lengths by axis")
     add("--angle", type=float, metavar="DEGREES", help="of the first axis, anticlockwise from x")
@@ -141,7 +157,7 @@ def _geometry(add: Any) -> None:
 
 def _boundary(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
-        "boundary conditions",
+        "boundary conditions (riesz, matern)",
         "A GROUP of facets is a name or a tag; with none, the whole boundary. The rest is Neumann, "
         "unless --walls is given. With no condition at all, matern has --walls robin.",
     ).add_argument
@@ -151,7 +167,7 @@ def _boundary(parser: argparse.ArgumentParser) -> None:
     add(
         "--walls",
         choices=["robin", "reflecting", "open"],
-        help="matern: open gives the law of free space, and reflecting --sigma at every node",
+        help="matern: open imitates free space, and reflecting gives --sigma at every node",
     )
 
 

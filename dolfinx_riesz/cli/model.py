@@ -13,14 +13,15 @@ from dolfinx import fem
 import dolfinx_riesz as dr
 from dolfinx_riesz._runtime import compat
 from dolfinx_riesz.cli.arguments import UsageError
+from dolfinx_riesz.cli.covariances import model_of
 from dolfinx_riesz.inference.subgrid import missed_variance
 from dolfinx_riesz.io import Domain, Observations, read_observations
 from dolfinx_riesz.io.tables.read import place_in
 
 
 def choose_method(options: Namespace) -> Any:
-    """The method, which checks its own settings; None for a kernel field."""
-    if options.law == "kernel":
+    """The method, which checks its own settings; None for a law that solves nothing."""
+    if options.law in ("kernel", "free-space"):
         return None
     pairs = (text.partition("=") for text in options.petsc_option or [])
     petsc = {key.lstrip("-"): value or None for key, _, value in pairs} or None
@@ -83,6 +84,9 @@ def law_of(options: Namespace, domain: Domain, unit: str | None) -> tuple[type, 
         arguments["correlation_range"] = options.range
         return dr.MaternField, arguments | _given(options, "nu", "sigma", "walls")
     origin = domain.project(options.origin) if unit and options.origin else options.origin
+    if options.law == "free-space":
+        arguments |= {"model": model_of(options), "origin": origin}
+        return dr.FreeSpaceField, arguments | _given(options, "sigma")
     return dr.RieszField, arguments | _given(options, "hurst", "scale") | {"origin": origin}
 
 
@@ -103,7 +107,7 @@ def build_field(
     """The law, rescaled and then conditioned as asked. `stack` destroys it. Collective."""
     V, (law, arguments) = space_of(domain), law_of(options, domain, unit)
     field = stack.enter_context(law(V, **arguments, **({"method": method} if method else {})))
-    rescaled = options.sigma is not None and (options.law != "matern" or options.pointwise)
+    rescaled = options.sigma is not None and ("sigma" not in arguments or options.pointwise)
     if rescaled:
         field = stack.enter_context(
             field.normalized(options.sigma, pointwise=bool(options.pointwise))

@@ -13,11 +13,11 @@ from dolfinx_riesz._runtime.disk import require_existing, require_known_format
 from dolfinx_riesz._runtime.version import __version__
 from dolfinx_riesz.cli import files
 from dolfinx_riesz.cli.arguments import UsageError, parse
+from dolfinx_riesz.cli.covariances import flag_of
 from dolfinx_riesz.inference.result import missed_share
 
 FORMAT_VERSION = 1
 _KIND = "dolfinx_riesz fit"
-_FLAGS = {"correlation_range": "range"}
 # One given flag displaces all saved ones of its group.
 _OF_THE_LAW = (
     "law",
@@ -47,7 +47,7 @@ _OF_THE_SAME_FILE = {
 def text_of(options: Namespace, domain: io.Domain, unit: str | None, fit: dr.Fit) -> str:
     """The file's content. Not collective."""
     found, errors = (
-        {_FLAGS.get(name, name): np.ravel(x).tolist() if np.ndim(x) else x for name, x in d.items()}
+        {flag_of(name): np.ravel(x).tolist() if np.ndim(x) else x for name, x in d.items()}
         for d in (fit.parameters, fit.standard_errors)
     )
     found = {name: x for name, x in found.items() if name in errors}

@@ -5,11 +5,12 @@ from pathlib import Path
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz.cli.arguments import UsageError
+from dolfinx_riesz.cli.covariances import MODELS, flags_of, required_flags
 from dolfinx_riesz.io.meshes.read import READERS
 from dolfinx_riesz.io.outlines.read import OUTLINE_SUFFIXES, TABLE_SUFFIXES
 from dolfinx_riesz.io.tables.read import LAYERED_SUFFIXES
 
-_OPERATOR = "anisotropy diffusion dirichlet robin neumann method petsc_option"
+_OPERATOR = "dirichlet robin neumann method petsc_option"
 _CIM = "tol nodes quadrature solver shift_groups"
 _LAYERED = f"to a file with layers or sheets ({' '.join(LAYERED_SUFFIXES)})"
 _SPELLINGS = {
@@ -31,11 +32,15 @@ def is_outline(path: Path) -> bool:
 
 def check_flags(options: Namespace) -> None:
     """Raise UsageError for flags of `sample` that are missing, out of place or in conflict."""
+    if options.law == "free-space":
+        _check_free_space(options)
+        subject, needed = f"{options.model} model", required_flags(options.model)
+    else:
+        subject = f"{options.law} law"
+        needed = ["nu", "range"] if options.law == "matern" else ["hurst"]
     _check_places(options)
-    law = options.law
-    needed = ["nu", "range"] if law == "matern" else ["hurst"]
     if missing := [f"--{name}" for name in needed if not _given(options, name)]:
-        raise UsageError(f"The {law} law needs {' and '.join(missing)}.")
+        raise UsageError(f"The {subject} needs {' and '.join(missing)}.")
     if options.method == "spectral" and not _given(options, "modes"):
         raise UsageError("--method spectral needs --modes, a number or all.")
     if not _given(options, "output plot"):
@@ -65,8 +70,45 @@ def _has_layers(path: Path | None) -> bool:
     return path is not None and path.suffix.lower() in LAYERED_SUFFIXES
 
 
+def _check_free_space(options: Namespace) -> None:
+    """Raise UsageError unless there is a model, and no flag of another model or law."""
+    if options.model is None:
+        raise UsageError(f"The free-space law needs --model, one of {', '.join(MODELS)}.")
+    own = flags_of(options.model)
+    others = [flag for name in MODELS for flag in flags_of(name) if flag not in own]
+    for names, cause, remedy in (
+        (
+            " ".join(others),
+            f"is no parameter of the {options.model} model",
+            f"That takes {', '.join(f'--{flag}' for flag in own)}",
+        ),
+        (
+            "dirichlet robin neumann walls",
+            "needs walls, and the free-space law has none",
+            "Drop it, or use --law matern",
+        ),
+        (
+            f"method petsc_option modes {_CIM}",
+            "sets up a solver, and the free-space law has none",
+            "Drop it",
+        ),
+        ("pointwise", "is needless, as the free-space law is right at every node", "Drop it"),
+        ("scale", "is no parameter of the free-space law", "Give --sigma"),
+    ):
+        if found := _given(options, names):
+            raise UsageError(f"--{found[0].replace('_', '-')} {cause}. {remedy}.")
+    # By default the field would be pinned wherever the mesh's coordinates happen to be zero.
+    observed = options.model == "brownian" and options.observations
+    if observed and not _given(options, "origin unknown_mean trend"):
+        raise UsageError(
+            "A brownian field equals --mean at its origin, which would act like one more "
+            "observation. Give --unknown-mean to avoid that, or --origin to choose the point."
+        )
+
+
 def _check_places(options: Namespace) -> None:
     law, outline = options.law, is_outline(options.input)
+    free, pinned = law == "free-space", law == "riesz" or options.model == "brownian"
     spectral, observed = options.method == "spectral", options.observations is not None
 
     def flag(name: str) -> str:
@@ -74,10 +116,21 @@ def _check_places(options: Namespace) -> None:
             _SPELLINGS[name] if getattr(options, name) is False else f"--{name.replace('_', '-')}"
         )
 
+    def or_model(names: str) -> str:
+        return f", or --model {names}" if options.command == "sample" else ""
+
     for names, applies, where in (
-        ("nu range walls", law == "matern", "with --law matern"),
-        ("hurst scale", law != "matern", "with --law riesz or kernel"),
-        ("origin", law == "riesz", "with --law riesz"),
+        ("model length power longest shortest", free, "with --law free-space"),
+        ("nu range", law == "matern" or free, f"with --law matern{or_model('matern')}"),
+        ("walls", law == "matern", "with --law matern"),
+        (
+            "hurst",
+            law != "matern",
+            f"with --law riesz or kernel{or_model('power-law or brownian')}",
+        ),
+        ("scale", law != "matern", "with --law riesz or kernel"),
+        ("origin", pinned, f"with --law riesz{or_model('brownian')}"),
+        ("anisotropy diffusion", law != "kernel", "with --law riesz, matern or free-space"),
         ("metric", law == "kernel", "with --law kernel"),
         (f"{_OPERATOR} {_CIM} modes", law != "kernel", "with --law riesz or matern"),
         (_CIM, not spectral, "with --method cim"),

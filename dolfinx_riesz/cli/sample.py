@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import collective, on_root, total
-from dolfinx_riesz.cli import files, model, parameters, resume, rules
+from dolfinx_riesz.cli import covariances, files, model, parameters, resume, rules
 from dolfinx_riesz.cli.arguments import UsageError, with_defaults
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.io import Domain, Observations
@@ -35,6 +35,7 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
     options = with_defaults(options)
     say = partial(files.say, options)
     rules.check_flags(options)
+    options = covariances.with_model_defaults(options)
     if options.resume and not options.output:
         raise UsageError("--resume applies only with --output.")
     method = model.choose_method(options)
@@ -141,8 +142,10 @@ def _draw(options: Namespace, field: Field, first: int, stop: int) -> Iterator[f
 
 
 def _in_words(options: Namespace, data: Observations | None) -> str:
-    shown = {name: getattr(options, name) for name in ("hurst", "nu", "range", "sigma")}
-    law = [options.law, *(f"{k} {v:g}" for k, v in shown.items() if v is not None)]
+    names = covariances.flags_of(options.model) if options.model else ["hurst", "nu", "range"]
+    shown = {name: getattr(options, name) for name in (*names, "sigma")}
+    law = [options.law, f"{options.model} model"] if options.model else [options.law]
+    law += [f"{name} {value:g}" for name, value in shown.items() if value is not None]
     law += [f"{options.walls} walls"] if options.walls else []
     return ", ".join(law + ([f"{len(data.values):,} observations"] if data else []))
 
