@@ -35,13 +35,10 @@ def run(cells, samples, folder):
     domain = mesh.create_rectangle(comm, [(0, 0), (WIDTH, DEPTH)], (2 * cells, cells))
     V, W = (fem.functionspace(domain, element) for element in (("Lagrange", 1), ("DG", 0)))
 
-    def rock(conductivity, sigma, reach):
-        """A log-conductivity whose correlation reaches 4 times as far along x as down."""
-        grain = dr.anisotropy((4, 1))
-        with dr.MaternField(
-            V, 1, reach, mean=np.log(conductivity), walls="open", diffusion=grain
-        ) as field:
-            return field.on(W).normalized(sigma, pointwise=True)  # sigma holds in every cell
+    def rock(conductivity, sigma, correlation_range):
+        """A log-conductivity in each cell, correlated 4 times as far along x as down."""
+        model, grain = dr.models.Matern(1, correlation_range), dr.anisotropy((4, 1))
+        return dr.FreeSpaceField(W, model, sigma=sigma, mean=np.log(conductivity), diffusion=grain)
 
     # Conductivities are geometric means, in m/s. The clay is known, so it is a number.
     rocks = {SAND: rock(2e-5, 0.7, 40), CLAY: np.log(1e-7), GRAVEL: rock(1e-4, 1.0, 60)}

@@ -2,10 +2,9 @@
 
 Three steps lead from stated statistics to the coefficients of a form:
 
-1. The beam is thinner than the range, so its walls would change the correlation. Open walls make
-   it a piece cut from a large block.
-2. `combine` mixes two independent fields into two components with a correlation of -0.6, and
-   `on(Q).normalized` gives both unit variance at the quadrature points, where the form reads them.
+1. A `FreeSpaceField` makes the beam a piece cut from a large block, whose faces do not change the
+   correlation. It is drawn at the quadrature points, where the form reads it.
+2. `combine` mixes two independent fields into two components with a correlation of -0.6.
 3. `marginal` turns each component into a beta distribution, which never leaves its bounds.
 
     mpirun -n 2 python demo_elasticity.py
@@ -38,19 +37,14 @@ def run(cells, samples, folder):
     counts = 10 * cells, cells, 2 * cells
     corners = [(0, 0, 0), (LENGTH, WIDTH, HEIGHT)]
     domain = mesh.create_box(comm, corners, counts, mesh.CellType.hexahedron)
-    V = fem.functionspace(domain, ("Lagrange", 1))
     Q, Q2 = (
         fem.functionspace(domain, basix.ufl.quadrature_element("hexahedron", shape, degree=2))
         for shape in ((), (2,))
     )
 
     weights = [(1, CORRELATION), (0, np.sqrt(1 - CORRELATION**2))]
-    with (
-        dr.MaternField(V, nu=1.5, correlation_range=1.2, walls="open") as concrete,
-        dr.combine([concrete, concrete], weights) as pair,
-        pair.on(Q2) as at_points,
-    ):
-        field = at_points.normalized(pointwise=True)
+    with dr.FreeSpaceField(Q, dr.models.Matern(nu=1.5, correlation_range=1.2)) as concrete:
+        field = dr.combine([concrete, concrete], weights)
 
     X, material = fem.Function(Q2), fem.Function(Q2)
     sag, rows = cantilever(domain, material[0], material[1]), material.x.array.reshape(-1, 2)

@@ -34,7 +34,9 @@ class Aquifer:
 
     def __init__(self, cells):
         V = fem.functionspace(mesh.create_unit_square(comm, cells, cells), ("Lagrange", 1))
-        self.prior = dr.MaternField(V, nu=1.5, correlation_range=0.6, sigma=0.4, walls="open")
+        self.prior = dr.FreeSpaceField(
+            V, dr.models.Matern(nu=1.5, correlation_range=0.6), sigma=0.4
+        )
         self.A = self.prior.noise_map()
         self.m, self.p, self.q = (fem.Function(V) for _ in range(3))
 

@@ -4,10 +4,13 @@ The expectation on the finest mesh is a telescoping sum,
 
     E[Q_L] = E[Q_0] + Σ E[Q_l - Q_(l-1)].
 
-When both fields of a difference come from one white noise it has a small variance, so most samples
-can be drawn on coarse meshes. We run both estimators to one standard error and time them.
+When both fields of a difference show one realisation it has a small variance, so most samples can
+be drawn on coarse meshes. We run both estimators to one standard error and time them.
+
+A seed of a `FreeSpaceField` is one function of position, so the meshes need not be nested.
 
     python demo_multilevel.py
+    python demo_multilevel.py --not-nested
 """
 
 import argparse
@@ -31,8 +34,9 @@ class Level:
     """A field on one mesh, and the flow across the unit square that its sample X lets through."""
 
     def __init__(self, domain):
-        V = fem.functionspace(domain, ("Lagrange", 1))
-        self.field, self.X = dr.MaternField(V, nu=1, correlation_range=0.5), fem.Function(V)
+        V, W = (fem.functionspace(domain, element) for element in (("Lagrange", 1), ("DG", 0)))
+        self.field = dr.FreeSpaceField(W, dr.models.Matern(nu=1, correlation_range=0.5))
+        self.X, self.unknowns = fem.Function(W), V.dofmap.index_map.size_global
         u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.exp(self.X)
         drop = fem.Function(V)
         drop.interpolate(lambda x: x[0])
@@ -71,7 +75,7 @@ class Term:
 
 def estimate(terms, error):
     """Sample independent terms until their sum has the standard error `error`."""
-    unknowns = np.array([sum(level.field.info()["unknowns"] for level in t.levels) for t in terms])
+    unknowns = np.array([sum(level.unknowns for level in term.levels) for term in terms])
     cost = unknowns + 300  # A call has the overhead of about this many unknowns.
     counts = np.full(len(terms), PILOT)
     while any(len(term.values) < count for term, count in zip(terms, counts, strict=True)):
@@ -79,7 +83,9 @@ def estimate(terms, error):
             term.extend_to(int(count))
         variances = np.array([np.var(term.values, ddof=1) for term in terms])
         # Giles's allocation: the least cost for the wanted variance.
-        counts = np.ceil(np.sqrt(variances / cost) * np.sqrt(variances * cost).sum() / error**2)
+        wanted = np.ceil(np.sqrt(variances / cost) * np.sqrt(variances * cost).sum() / error**2)
+        # A variance from few samples may be far too large, so no more than double them at once.
+        counts = np.minimum(wanted, [2 * len(term.values) for term in terms])
     counts = np.array([len(term.values) for term in terms])
     return {
         "mean": sum(np.mean(term.values) for term in terms),
@@ -91,13 +97,21 @@ def estimate(terms, error):
     }
 
 
-def run(refinements, error):
-    """The multilevel estimate and the plain one."""
+def hierarchy(refinements, nested):
+    """Meshes of the unit square, each with cells about half as wide as those before."""
+    if not nested:  # With 8, 17, 33, ... cells a side, neighbouring levels share no inner node.
+        sides = [8, *(8 * 2**level + 1 for level in range(1, refinements + 1))]
+        return [mesh.create_unit_square(comm, cells, cells) for cells in sides]
     meshes = [mesh.create_unit_square(comm, 8, 8)]
     for _ in range(refinements):
         meshes[-1].topology.create_entities(1)
         meshes.append(mesh.refine(meshes[-1])[0])
-    levels = [Level(domain) for domain in meshes]
+    return meshes
+
+
+def run(refinements, error, nested=True):
+    """The multilevel estimate and the plain one."""
+    levels = [Level(domain) for domain in hierarchy(refinements, nested)]
     # Terms must be independent of each other, so each has its own seed.
     terms = [Term(levels[max(i - 1, 0) : i + 1], seed=i) for i in range(len(levels))]
     return estimate(terms, error), estimate([Term(levels[-1:], seed=100)], error)
@@ -109,8 +123,9 @@ if __name__ == "__main__":
     )
     parser.add_argument("--refinements", type=int, default=4, help="of the 8 by 8 mesh")
     parser.add_argument("--error", type=float, default=0.02, help="the standard error to reach")
+    parser.add_argument("--not-nested", action="store_true", help="mesh each level on its own")
     args = parser.parse_args()
-    multilevel, plain = run(args.refinements, args.error)
+    multilevel, plain = run(args.refinements, args.error, nested=not args.not_nested)
     gc.collect()  # DOLFINx frees a solver collectively, so all ranks must drop theirs at once.
     if comm.rank == 0:
         for name, found in (("multilevel", multilevel), ("plain", plain)):

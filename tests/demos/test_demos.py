@@ -48,10 +48,11 @@ def test_wells_narrow_the_flow_around_the_truth(tmp_path):
 
 
 @pytest.mark.serial
-def test_the_multilevel_estimate_agrees_with_the_plain_one_for_less_work():
+@pytest.mark.parametrize("nested", [True, False], ids=["nested", "not nested"])
+def test_the_multilevel_estimate_agrees_with_the_plain_one_for_less_work(nested):
     import demo_multilevel
 
-    multilevel, plain = demo_multilevel.run(3, 0.04)
+    multilevel, plain = demo_multilevel.run(3, 0.04, nested)
     assert abs(multilevel["mean"] - plain["mean"]) < 4 * np.hypot(
         multilevel["error"], plain["error"]
     )
