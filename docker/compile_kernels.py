@@ -13,7 +13,7 @@ from pathlib import Path
 import shipped_kernels
 
 HERE = Path(__file__).resolve().parent
-# What the demo leaves out: Matérn fields, solids, multigrid and observations.
+# What the demo leaves out: Matérn and free-space fields, solids, multigrid and observations.
 MORE = """
 from mpi4py import MPI
 from dolfinx import fem, mesh
@@ -24,6 +24,16 @@ for method in dr.CIM(solver="batched"), dr.CIM(solver="iterative", shift_groups=
     with dr.MaternField(V, 1, 0.8, walls="open", method=method) as field:
         with field.condition([(0.5, 0.5, 0.5)], [1.0], noise=0.1) as posterior:
             dr.lognormal(list(posterior.samples(16, seed=1))[0], 1.0, 0.5)
+
+square = mesh.create_unit_square(MPI.COMM_WORLD, 12, 12)
+for W in V, fem.functionspace(square, ("DG", 1)):
+    for model in dr.models.Matern(1, 0.8), dr.models.Brownian(0.3):
+        with dr.FreeSpaceField(W, model) as field:
+            field.sample(seed=1)
+            field.covariance((0.5, 0.5, 0))
+            field.variance()
+            field.noise(seed=1)
+            field.log_likelihood([(0.3, 0.4, 0)], [1.0], noise=0.1)
 """
 OPEN_MPI = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",

@@ -53,6 +53,8 @@ def fields(V: fem.FunctionSpace) -> dict[str, Callable[[], dr.Field]]:
         "quadratic": lambda: dr.RieszField(fem.functionspace(V.mesh, ("Lagrange", 2)), 0.4),
         "open walls": lambda: dr.MaternField(V, 1, 0.7, walls="open"),
         "reflecting walls": lambda: dr.MaternField(V, 1, 0.7, walls="reflecting"),
+        "free space": lambda: dr.FreeSpaceField(V, dr.models.Matern(1, 0.7), sigma=ramp),
+        "Brownian": lambda: dr.FreeSpaceField(cube, dr.models.Brownian(0.3)),
         "periodic": lambda: dr.RieszField(V, 0.4, bcs=[dr.Periodic((1.3, 0))]),
         "three dimensions": lambda: dr.RieszField(cube, 0.7),
     }
