@@ -25,12 +25,13 @@ validation:
   unrecognized_links: warn
 nav:
   - Home: index.md
-  - Fields: [api.md, choosing.md, theory.md, modelling.md, inference.md, kernel.md, ensembles.md]
+  - Fields: [api.md, choosing.md, theory.md, modelling.md, free_space.md, inference.md, kernel.md, ensembles.md]
   - Tools: [classical.md, diagnostics.md]
   - Files: [command.md, files.md, meshes.md, results.md]
   - Running: [performance.md, clusters.md, containers.md, architecture.md]
   - Reference:
       - reference/dolfinx_riesz.md
+      - reference/dolfinx_riesz.models.md
       - reference/dolfinx_riesz.io.md
       - reference/dolfinx_riesz.diagnostics.md
       - reference/dolfinx_riesz.classical.md

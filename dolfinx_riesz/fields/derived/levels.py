@@ -27,16 +27,18 @@ from dolfinx_riesz.maps.operator import OperatorMap
 class CoupledLevels:
     """Coupled samples for multilevel Monte Carlo.
 
-    The finest field's sample is its own `sample(seed, index)`. Each coarser load is the
-    restriction of the next finer one, so every level has exactly its own law. For the difference
-    between levels l and l - 1, couple `fields[l - 1 : l + 1]` and give each l its own seed.
+    Every level has exactly its own law, and the finest field's sample is its own
+    `sample(seed, index)`. Free-space fields see one function of position. For Riesz and Matérn
+    fields, each coarser load is the restriction of the next finer one. For the difference between
+    levels l and l - 1, couple `fields[l - 1 : l + 1]` and give each l its own seed.
 
     Construction and both methods are collective, with arguments as in `Field`.
 
     Args:
-        fields: Riesz or Matérn fields, or fields derived from them, from coarse to fine. Each
-            space must contain the one before it; the partitions may differ. Open walls take any
-            meshes of one domain, but are refused if their padded boxes have different axes.
+        fields: Free-space, Riesz or Matérn fields, or fields derived from them, from coarse to
+            fine. Free-space fields take any meshes. For the others, each space must contain the
+            one before it; the partitions may differ. Open walls take any meshes of one domain,
+            but are refused if their padded boxes have different axes.
     """
 
     @guarded
@@ -140,7 +142,9 @@ def _pencils(A: RandomMap) -> list[Pencil | None]:
     pencils: list[Pencil | None] = []
     for leaf in A.leaves():
         if isinstance(leaf, KernelMap):  # Its sources are finer than the load of any space.
-            raise TypeError("A KernelField cannot be coupled. Use a Riesz or Matérn field.")
+            raise TypeError(
+                "A KernelField cannot be coupled. Use a Riesz, Matérn or free-space field."
+            )
         pencils += [leaf.pencil] if isinstance(leaf, OperatorMap) else [None] * leaf.streams
     return pencils
 
