@@ -2,14 +2,28 @@
 
 import json
 import sys
+from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import COMM, HURST, peak_bytes, per_sample, save_lake, space, timed, warm_up
+from circulant import Circulant
+from common import (
+    COMM,
+    HURST,
+    peak_bytes,
+    per_sample,
+    reset_peak,
+    resident_bytes,
+    save_lake,
+    space,
+    timed,
+    warm_up,
+)
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
+from scipy.spatial import KDTree
 
 import dolfinx_riesz as dr
 
@@ -142,6 +156,48 @@ def conditioning(mesh, folder, count):
     misfit = np.abs(posterior.sample(2).x.array[nodes] - values).max() / values.std()
     cost = per_sample(posterior, 32) / per_sample(field, 32)
     return {"seconds": seconds, "misfit": misfit, "cost": cost, "peak": peak_bytes()}
+
+
+def _free_space_model(V, nu, share):
+    """A Matérn model whose range is a share of the mesh's longest side."""
+    return dr.models.Matern(nu, share * np.ptp(V.mesh.geometry.x, axis=0).max())
+
+
+def free_space(mesh, folder, nu, share, pairs=7):
+    """`FreeSpaceField` and the FFT peer in alternation, each from the space to filled Functions."""
+    dr.FreeSpaceField(space("square:30"), dr.models.Matern(nu, 0.3)).sample(0)  # loads the kernels
+    V = space(mesh, folder)
+    model, X, gdim = _free_space_model(V, nu, share), fem.Function(V), V.mesh.geometry.dim
+    nodes = V.tabulate_dof_coordinates()
+    spacing = np.median(KDTree(nodes).query(nodes[::50], [2])[0])
+
+    def ours():
+        field = dr.FreeSpaceField(V, model)
+        field.sample(0, out=X)
+        return field
+
+    def fft():
+        peer = Circulant(V.tabulate_dof_coordinates()[:, :gdim], model, spacing)
+        next(peer.samples(1, 0, X))
+        return peer
+
+    first, later = [], []
+    for seed in range(1, pairs + 1):
+        (field, a), (peer, b) = timed(ours), timed(fft)
+        first.append((a, b))
+        ensembles = field.samples(32, seed, out=X), peer.samples(32, seed, X)
+        later.append([timed(partial(list, ensemble))[1] / 32 for ensemble in ensembles])
+    return field.info() | {"first": first, "later": later, "range": model.correlation_range}
+
+
+def free_space_memory(mesh, folder, nu, share):
+    """How far the set-up and two blocks of samples raise the resident size above the mesh's."""
+    dr.FreeSpaceField(space("square:30"), dr.models.Matern(nu, 0.3)).sample(0)
+    V = space(mesh, folder)
+    before = reset_peak()
+    field = dr.FreeSpaceField(V, _free_space_model(V, nu, share))
+    per_sample(field, 32, 1)
+    return field.info() | {"peak": resident_bytes("VmHWM") - before}
 
 
 def lake(name, folder):

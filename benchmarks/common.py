@@ -1,5 +1,6 @@
 """Meshes, clocks and memory readings for the benchmarks."""
 
+import ctypes
 import resource
 import time
 from pathlib import Path
@@ -73,3 +74,16 @@ def warm_up(dimension, solver="auto"):
 def peak_bytes():
     """The peak resident memory of the largest process, with the interpreter and the mesh."""
     return COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, MPI.MAX) * 1024
+
+
+def resident_bytes(entry):
+    """Linux's VmRSS, the resident size of this process, or VmHWM, its peak."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(entry))
+
+
+def reset_peak():
+    """Give freed memory back, forget the peak so far, and return the resident size."""
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    return resident_bytes("VmRSS")

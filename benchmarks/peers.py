@@ -17,8 +17,11 @@ def median_seconds(task, repeats):
     return float(np.median(times))
 
 
-def gstools(points, repeats=3, back_ends=("cython", "rust")):
-    """The randomisation method under each back end, at a saved mesh's vertices or a cube's."""
+def gstools(points, repeats=3, back_ends=("cython", "rust"), matern=None):
+    """The randomisation method under each back end, at a saved mesh's vertices or a cube's.
+
+    The model is a truncated power law, unless `matern` has the arguments of `dr.models.Matern`.
+    """
     import gstools as gs
 
     cube = isinstance(points, int)
@@ -27,7 +30,12 @@ def gstools(points, repeats=3, back_ends=("cython", "rust")):
         if cube
         else np.load(points)["x"].T.copy()
     )
-    field = gs.SRF(gs.TPLExponential(dim=len(x), hurst=0.25, len_scale=np.ptp(x)), mode_no=1000)
+    model = gs.TPLExponential(dim=len(x), hurst=0.25, len_scale=np.ptp(x))
+    if matern:  # Its κ is sqrt(ν) / len_scale.
+        model = gs.Matern(
+            dim=len(x), nu=matern["nu"], len_scale=matern["correlation_range"] / 8**0.5
+        )
+    field = gs.SRF(model, mode_no=1000)
     gs.config.NUM_THREADS, result = 1, {}
     for name in back_ends:
         gs.config.USE_GSTOOLS_CORE = name == "rust"

@@ -253,7 +253,22 @@ def conditioning():
     yield "A sample given them / a prior sample", f"{now['cost']:.2f}", detail
 
 
-ORDER = lake, release, square, solid, large, choice, spectral, variance, conditioning
+def free_space():
+    """`FreeSpaceField` against an FFT on a covering grid, and against GSTools."""
+    for mesh, points in ("lake:200k", f"{FOLDER}/200k.npz"), ("cube:62", 62):
+        for nu, share in (0.5, 0.2), (1.5, 0.2), (1.5, 0.1):
+            found = case("free_space", mesh, nu=nu, share=share)
+            where = f"{mesh.split(':')[0]}, ν = {nu}, range {share}"
+            yield ratio(f"A free-space sample / an FFT's, {where}", *median_pair(found["later"]))
+            yield ratio("Set-up and first sample, likewise", *median_pair(found["first"]))
+        matern = {"nu": nu, "correlation_range": found["range"]}
+        gstools = peer("gstools", points=points, back_ends=["rust"], matern=matern)["rust"]
+        yield ratio("GSTools (rust) / that sample", gstools, median_pair(found["later"])[0])
+    big = case("free_space_memory", "cube:99", nu=0.5, share=0.2)
+    yield memory("Peak kB a point beyond the mesh, free space on the cube", big)
+
+
+ORDER = free_space, lake, release, square, solid, large, choice, spectral, variance, conditioning
 SECTIONS = {section.__name__: section for section in (*ORDER, solid_modes)}
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from dolfinx_riesz.methods.octaves.filters import Filters
 
 # The relative errors that white noise may bring: to the variogram at one spacing and at two, to
 # the variance of a third difference, which keeps the Laplacian right, and to that of an average.
-_AT_ONE, _AT_TWO, _THIRD_DIFFERENCE, _AVERAGE = 0.035, 0.015, 0.5, 0.02
+_AT_ONE, _AT_TWO, _THIRD_DIFFERENCE, _AVERAGE = 0.035, 0.015, 0.15, 0.02
 # That average is over so many points along each axis.
 _AVERAGED = 4
 # An octave fades out while the spacing grows by this many octaves, so that samples do not jump.
