@@ -99,6 +99,18 @@ def four_normals(key: Any, stream: int, group: int, lanes: np.ndarray, z: np.nda
         z[u64(row + 2), lane], z[u64(row + 3), lane] = _box_muller(second)
 
 
+@kernel
+def fill_words(keys: np.ndarray, stream: int, lanes: np.ndarray, words: np.ndarray) -> None:
+    """The generator's four 32-bit words for each key and draw: (4, keys · `LANES`)."""
+    for i in range(len(keys)):
+        place = keys[i] + mix(u64(stream) << u64(16))
+        for lane in range(len(lanes) // 2):
+            first, second = _philox(place, lanes[LANES + lane], lanes[lane])
+            at = u64(i * LANES + lane)
+            words[0, at], words[1, at] = first, first >> u64(32)
+            words[2, at], words[3, at] = second, second >> u64(32)
+
+
 @inline
 def _philox(low: Any, high: Any, key: Any) -> tuple[Any, Any]:
     c0, c1, c2, c3 = low & _LOW, low >> u64(32), high & _LOW, high >> u64(32)

@@ -15,7 +15,8 @@ def expanded(view: View, z: Any) -> np.ndarray:
     if source.coefficients is None:
         raise ValueError(
             "from_coefficients() needs the modes. Build the field, or each field that it is made "
-            "of, with method=Spectral(n)."
+            "of, as a RieszField or MaternField with method=Spectral(n). Any other field takes "
+            "given normals through noise_map()."
         )
     count = source.coefficients
     shape = (count, function.copies)[: 1 + (function.copies > 1)]

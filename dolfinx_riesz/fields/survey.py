@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_riesz._runtime.collective import bulky, on_root, total
+from dolfinx_riesz._runtime.collective import bulky, on_root, total, warn
 from dolfinx_riesz.discretization.sites import Sites, sites_on_root
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.observations import PointData, read_points
@@ -10,6 +10,10 @@ from dolfinx_riesz.fields.random_function import RandomFunction, Reading
 from dolfinx_riesz.fields.trend import Trend
 from dolfinx_riesz.kriging.conditioned import Design
 from dolfinx_riesz.kriging.trend import span_of
+from dolfinx_riesz.maps.base import RandomMap
+from dolfinx_riesz.maps.octaves import OctaveMap
+
+_MOST_IN_COMMON = 1e10
 
 
 class Survey:
@@ -37,6 +41,7 @@ class Survey:
         alike = alike and all(f.components == 1 for f in trend)
         self.function = function = function if alike else function.joint()
         self._unknown_mean, self._trend, comm = unknown_mean, trend, function.source.comm
+        _warn_of_remote_origins(function.source)
         seen = data.seen.T[: function.components]
         rows, self._components = np.flatnonzero(seen), np.flatnonzero(seen.any(axis=1))
         self.numbers = rows % len(data.points)
@@ -113,3 +118,16 @@ def unsettled_message(number: int) -> str:
         "or a combination of the earlier functions and the unknown mean. Drop it, or observe "
         "where it differs."
     )
+
+
+def _warn_of_remote_origins(source: RandomMap) -> None:
+    """Kriging takes differences of covariances, so it needs their last digits. Collective."""
+    for leaf in dict.fromkeys(source.leaves()):
+        if isinstance(leaf, OctaveMap) and (ratio := leaf.common_variance()) > _MOST_IN_COMMON:
+            warn(
+                source.comm,
+                f"The Brownian field's origin is so far away that its variance is {ratio:.0e} "
+                "times that between neighbouring points, which roundoff can then hide from the "
+                "observations. Give FreeSpaceField an origin near the mesh. With "
+                "unknown_mean=True that changes nothing else.",
+            )

@@ -38,7 +38,7 @@ class FreeSpaceField(Field):
 
     The covariance of Y is `model(r)`, with r² = (x - y)·D⁻¹(x - y). On a surface or a curve r is
     measured straight through space. At the points of V the variance is right to 0.5%. The variogram
-    of any two is right to 10%, and to 5% beyond twice the distance to their nearest neighbours.
+    of any two is right to 10%, and to 5% beyond twice the distance from each to its neighbours.
 
     A seed is one function of position. Every mesh, space and number of ranks sees the same
     realisation, apart from the scales below its own spacing, and it changes continuously with the
@@ -55,8 +55,8 @@ class FreeSpaceField(Field):
         mean: The expected value. It may vary likewise.
         diffusion: D, a constant: a positive number or a symmetric positive definite tensor. It
             stretches the correlation and leaves the variance alone. See `anisotropy`.
-        origin: The point at which a `Brownian` field equals its mean, and about which a change of D
-            stretches any field's sample. By default (0, 0, 0).
+        origin: A `Brownian` field is measured from it, and so equals its mean at a point of V
+            that lies there. A change of D stretches any sample about it. By default (0, 0, 0).
     """
 
     @guarded
@@ -77,18 +77,18 @@ class FreeSpaceField(Field):
         require_same(comm, model=model, origin="None" if origin is None else "given")
         centre = as_profile(space, "mean", mean, V)
         deviation = Profile(space, "sigma", sigma, V, above=0)
-        gdim, anchored = mesh.geometry.dim, isinstance(model, Brownian)
+        gdim, pinned = mesh.geometry.dim, isinstance(model, Brownian)
         frame, stretch = _frame(space, diffusion)
 
         with logged("Assemble"):
             x, zero = output.sites.x[:, :gdim], _origin(mesh, origin)
-            points = locate_points(comm, x, zero, frame, anchored)
+            points = locate_points(comm, x, zero, frame, pinned)
             scales = mixture(model, stretch)
             if warning := _out_of_bounds(comm, model, scales, points, mesh.topology.dim):
                 warn(comm, warning)
-            filters = design_filters(scales, normalize=not anchored)
+            filters = design_filters(scales, normalize=not pinned)
             depths = choose_depths(filters, points.spacings, gdim)
-            source = OctaveMap(comm, filters, points, depths, anchored)
+            source = OctaveMap(comm, filters, points, depths, pinned)
 
         given = {"model": model, "sigma": sigma, "mean": mean}
         given |= {"diffusion": diffusion, "origin": origin}
@@ -99,9 +99,10 @@ class FreeSpaceField(Field):
 def _check_model(model: Any) -> None:
     if not isinstance(model, CovarianceModel):
         given = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
+        several = " For a sum of models, combine a field of each." * isinstance(model, list | tuple)
         raise TypeError(
             "model must be one of dr.models with its parameters, such as "
-            f"dr.models.Matern(nu=1.5, correlation_range=0.2), not {given}."
+            f"dr.models.Matern(nu=1.5, correlation_range=0.2), not {given}.{several}"
         )
 
 

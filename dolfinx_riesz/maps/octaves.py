@@ -10,18 +10,17 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from dolfinx_riesz._runtime.collective import bulky, total
+from dolfinx_riesz._runtime.collective import bulky, extremes, total
 from dolfinx_riesz._runtime.lanes import LANES, chunks, empty_block, padded, take_rows
 from dolfinx_riesz.discretization.matrices import compressed, localised
-from dolfinx_riesz.discretization.philox import standard_normals
 from dolfinx_riesz.discretization.shared_keys import SharedKeys
+from dolfinx_riesz.discretization.single_normals import QUAD, fill_first_normals, quad_normals
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.maps.base import Loads, RandomMap, VarianceEstimate
 from dolfinx_riesz.methods.octaves.cascade import Cascade
 from dolfinx_riesz.methods.octaves.depth import Depths
 from dolfinx_riesz.methods.octaves.filters import Filters
 from dolfinx_riesz.methods.octaves.increments import combination_variances
-from dolfinx_riesz.methods.octaves.lattice_noise import QUAD, draw_white
 from dolfinx_riesz.methods.octaves.points import Points
 
 # A covariance holds no more normals than this on a rank, unless one column has more.
@@ -31,7 +30,7 @@ _MOST_TERMS = 128
 
 
 class OctaveMap(RandomMap):
-    """The cascade plus white noise at the points, less their value at the anchor if there is one.
+    """The cascade plus white noise at the points, less their value at the origin if `pinned`.
 
     A sample needs no message, as each rank draws the normals that its points see. The matrix A
     does: it has one column for each normal, on the lowest rank that sees it. A rank's columns are
@@ -42,15 +41,15 @@ class OctaveMap(RandomMap):
         filters: The terms of the field.
         points: This rank's points.
         depths: Theirs.
-        anchored: Whether the last point is an anchor.
+        pinned: Whether the last point is the origin, at which the field is 0.
     """
 
     def __init__(
-        self, comm: MPI.Comm, filters: Filters, points: Points, depths: Depths, anchored: bool
+        self, comm: MPI.Comm, filters: Filters, points: Points, depths: Depths, pinned: bool
     ) -> None:
         self._filters, self._points, self._depths = filters, points, depths
-        self._anchored, self._white = anchored, np.sqrt(depths.white)
-        self._cascade = Cascade(filters, points.y, depths, increments=anchored)
+        self._pinned, self._white = pinned, np.sqrt(depths.white)
+        self._cascade = Cascade(filters, points.y, depths, increments=pinned)
         rows = len(points.y if points.of_rows is None else points.of_rows)
         super().__init__(comm, rows, 0)
 
@@ -61,8 +60,8 @@ class OctaveMap(RandomMap):
 
     def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
         """Four for each quad, and one for each distinct point."""
-        on_lattices = standard_normals(self._quads.owned, draws, stream, QUAD)
-        return np.vstack([on_lattices, standard_normals(self._own.owned, draws, stream)])
+        on_lattices = quad_normals(self._quads.owned, draws, stream)
+        return np.vstack([on_lattices, quad_normals(self._own.owned, draws, stream)[::QUAD]])
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         """The field for given normals."""
@@ -81,7 +80,7 @@ class OctaveMap(RandomMap):
         if len(draws) > LANES:
             return np.hstack([self.draw(draws[c], stream) for c in chunks(len(draws))])
         Y = empty_block(len(self._white))
-        draw_white(self._points.keys, self._white, draws, stream, Y)
+        fill_first_normals(self._points.keys, self._white, draws, stream, Y)
         self._cascade.draw(draws, stream, Y)
         return self._at_rows(Y, len(draws))
 
@@ -103,7 +102,7 @@ class OctaveMap(RandomMap):
             return None
         R, points, depths = self._read_by(reading)
         return VarianceEstimate(
-            *combination_variances(self._filters, points, depths, R, self._anchored)
+            *combination_variances(self._filters, points, depths, R, self._pinned)
         )
 
     def gram(self, reading: SparseMap) -> np.ndarray:
@@ -113,7 +112,7 @@ class OctaveMap(RandomMap):
         """
         comm = bulky(self.comm)
         R, points, depths = comm.bcast(self._read_by(reading))
-        small = OctaveMap(MPI.COMM_SELF, self._filters, points, depths, self._anchored)
+        small = OctaveMap(MPI.COMM_SELF, self._filters, points, depths, self._pinned)
         R = R[:, : small.rows]
         mine = R[np.array_split(np.arange(R.shape[0]), comm.size)[comm.rank]]
         columns = np.empty((mine.shape[0], R.shape[0]))
@@ -129,6 +128,18 @@ class OctaveMap(RandomMap):
         count = len(self._filters.exponents)
         octaves = count - int(total(self.comm, self._depths.finest.min(initial=count), MPI.MIN))
         return {"unknowns": unknowns, "method": "octaves", "octaves": octaves, "normals": normals}
+
+    def common_variance(self) -> float:
+        """What a remote origin gives every value alike, over the variance between neighbours."""
+        if not self._pinned:
+            return 0.0
+        y, spacings = (values[self._points.of_rows] for values in self._points[:2])
+        nearest = extremes(self.comm, np.linalg.norm(y, axis=1))[0]
+        log_sum, count = total(self.comm, [np.log(spacings).sum(), self.rows])
+        lags = np.array([[nearest], [np.exp(log_sum / count)]])
+        filters = self._filters
+        far, near = filters.white - np.expm1(-((lags / filters.lengths) ** 2)) @ filters.variances
+        return float(far / near)
 
     @cached_property
     def _quads(self) -> SharedKeys:
@@ -156,7 +167,7 @@ class OctaveMap(RandomMap):
 
     def _at_rows(self, Y: np.ndarray, width: int) -> np.ndarray:
         X = Y if self._points.of_rows is None else take_rows(Y, self._points.of_rows)
-        if self._anchored:
+        if self._pinned:
             X -= Y[-1]
         return np.ascontiguousarray(X[:, :width])
 
@@ -165,7 +176,7 @@ class OctaveMap(RandomMap):
         if self._points.of_rows is None:
             return block
         loads = _summed(self._points.of_rows, len(self._white), block)
-        if self._anchored:
+        if self._pinned:
             loads[-1] = -loads[:-1].sum(axis=0)
         return loads
 
@@ -176,10 +187,10 @@ class OctaveMap(RandomMap):
 
         def fetched(values: np.ndarray) -> np.ndarray:
             found = halo.extended(values if of_rows is None else values[of_rows])[used]
-            return np.concatenate([found, values[-1:]]) if self._anchored else found
+            return np.concatenate([found, values[-1:]]) if self._pinned else found
 
         y, spacings, keys = map(fetched, self._points[:3])
-        points = Points(y, spacings, keys, np.arange(len(used)) if self._anchored else None)
+        points = Points(y, spacings, keys, np.arange(len(used)) if self._pinned else None)
         return R, points, Depths(*map(fetched, self._depths))
 
 

@@ -29,7 +29,13 @@ class CovarianceModel(ABC):
     def _correlation(self, r: np.ndarray) -> np.ndarray: ...
 
     def _check(self, name: str, **limits: float) -> None:
-        object.__setattr__(self, name, checks.real(name, getattr(self, name), **limits))
+        try:
+            object.__setattr__(self, name, checks.real(name, getattr(self, name), **limits))
+        except TypeError as error:
+            raise TypeError(
+                f"{error} For a length along each axis give the field diffusion=anisotropy(...), "
+                "and for one that varies in space use MaternField."
+            ) from None
 
 
 @dataclass(frozen=True)

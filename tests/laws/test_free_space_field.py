@@ -70,6 +70,17 @@ def test_conditioning_is_kriging(model, stored, monkeypatch):
     np.testing.assert_allclose(exact, VALUES, atol=1e-9)
 
 
+def test_a_remote_origin_changes_no_increments_until_roundoff_does():
+    def prediction(origin):
+        field = dr.FreeSpaceField(lagrange(square(8)), Brownian(0.95), origin=origin)
+        return field.condition(POINTS, VALUES, unknown_mean=True).predict([(0.5, 0.5)])
+
+    near, far = prediction((0, 0)), prediction((0, -1e4))
+    np.testing.assert_allclose([far.mean, far.std], [near.mean, near.std], rtol=0.05)
+    with pytest.warns(UserWarning, match="an origin near the mesh"):
+        prediction((0, -5e6))
+
+
 @pytest.mark.parametrize("model", [MODEL, Brownian(0.4)], ids=repr)
 def test_interpolated_values_have_their_exact_variance_and_covariance(model):
     prior = dr.FreeSpaceField(space_of(scattered(4), "DG2"), model)
@@ -102,9 +113,10 @@ def test_the_noise_map_gives_the_samples():
     found = np.concatenate(COMM.allgather(X.array.real))
     np.testing.assert_allclose(3 + found, gather(field.sample(4, 9)), atol=1e-12)
     assert back.dot(xi).real == pytest.approx(found @ found)
-    normals = np.concatenate(COMM.allgather(xi.array.real))
-    assert len(np.unique(normals)) == len(normals)
-    assert stats.kstest(normals, "norm").pvalue > 1e-4
+    # No normal comes twice. In single precision one value may, but not those of two draws.
+    normals = np.vstack(COMM.allgather(np.c_[xi.array.real, field.noise(4, 10).array.real]))
+    assert len(np.unique(normals, axis=0)) == len(normals)
+    assert stats.kstest(normals.ravel(), "norm").pvalue > 1e-4
 
 
 def test_sums_and_regions_have_independent_parts():
@@ -166,6 +178,7 @@ def test_a_single_point():
     [
         (lambda V: {"model": "matern"}, TypeError, "one of dr.models"),
         (lambda V: {"model": Matern}, TypeError, "not the class Matern"),
+        (lambda V: {"model": [MODEL, MODEL]}, TypeError, "combine a field of each"),
         (lambda V: {"V": V.mesh}, TypeError, "V must be"),
         (lambda V: {"V": fem.functionspace(V.mesh, ("RT", 1))}, ValueError, "V must be a Lagrange"),
         (lambda V: {"sigma": lambda x: x[0] - 0.5}, ValueError, "sigma"),

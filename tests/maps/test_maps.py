@@ -17,7 +17,7 @@ FIELDS = {
     "periodic": lambda V: dr.MaternField(V, 1, lambda x: 0.5 + x[1], bcs=[dr.Periodic((1, 0))]),
     "kernel": lambda V: dr.KernelField(V, 0.4, scale=2),
     "octaves": lambda V: dr.FreeSpaceField(V, dr.models.Matern(0.7, 1), sigma=lambda x: 1 + x[0]),
-    "anchored": lambda V: dr.FreeSpaceField(
+    "brownian": lambda V: dr.FreeSpaceField(
         space_of(V.mesh, "DG1"), dr.models.Brownian(0.8), origin=(1, 0)
     ),
     "cellwise": lambda V: dr.RieszField(V, 0.4).on(space_of(square(2), "DG0")).normalized(),

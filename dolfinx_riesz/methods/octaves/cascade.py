@@ -12,13 +12,12 @@ from dolfinx_riesz._runtime.jit import borrowing, kernel
 from dolfinx_riesz._runtime.lanes import empty_block
 from dolfinx_riesz._runtime.simd import LANES, axpy, load, minus, plus, store, times, zeros
 from dolfinx_riesz.discretization.philox import lanes_of
+from dolfinx_riesz.discretization.single_normals import QUAD, fill_normals
 from dolfinx_riesz.methods.octaves.boxes import Boxes, Reads, build_boxes
 from dolfinx_riesz.methods.octaves.convolution import convolve, exchange_window, volume
 from dolfinx_riesz.methods.octaves.depth import Depths
 from dolfinx_riesz.methods.octaves.filters import Filters
 from dolfinx_riesz.methods.octaves.lattice_noise import (
-    QUAD,
-    draw_quads,
     gather_quads,
     noise_window,
     quad_keys,
@@ -151,7 +150,7 @@ def _descend(
                 done += len(slots)
             else:
                 keys = quad_keys(filters.labels[term], at, size)
-                draw_quads(keys, normals.lanes, normals.stream, work.window)
+                fill_normals(keys, normals.lanes, normals.stream, work.window)
             shapes = size, shape
             convolve(work.window, work.spare, nodes, shapes, taps, (1, 1), shifts, factor, True)
 

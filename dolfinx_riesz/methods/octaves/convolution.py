@@ -5,7 +5,8 @@ import numpy as np
 from dolfinx_riesz._runtime.jit import borrowing, kernel, u64
 from dolfinx_riesz._runtime.simd import axpy, load, plus, store, zeros
 
-_BUNDLE = 4
+# Lines that go together: those that lie side by side in memory, and those that follow each other.
+_ADJACENT, _CONSECUTIVE = 32, 4
 
 
 @borrowing
@@ -42,65 +43,65 @@ def convolve(
         factor: It is applied once.
         add: Whether to keep the target's values.
     """
-    (before, after), (p, q) = shapes, steps
-    outer, inner = volume(before), 1
-    for axis in range(len(before) - 1, -1, -1):
-        outer //= before[axis]
-        out = target if axis == 0 else spare[axis % 2]
-        weights = factor * taps if axis == 0 else taps
-        sizes = outer, before[axis], after[axis], inner
-        _along(source, out, sizes, weights, p, q, shifts[axis], add and axis == 0)
-        source, inner = out, inner * after[axis]
+    before, after = shapes
+    inner = volume(after) // after[0]
+    if len(before) == 2:
+        _along(source, spare[0], (before[0], before[1], after[1], 1), taps, steps, shifts[1], False)
+        source = spare[0]
+    elif len(before) == 3:
+        for plane in range(before[0]):  # which stays in cache for two axes
+            given, done = source[plane * before[1] * before[2] :], spare[0, plane * inner :]
+            _along(
+                given, spare[1], (before[1], before[2], after[2], 1), taps, steps, shifts[2], False
+            )
+            _along(
+                spare[1], done, (1, before[1], after[1], after[2]), taps, steps, shifts[1], False
+            )
+        source = spare[0]
+    _along(source, target, (1, before[0], after[0], inner), factor * taps, steps, shifts[0], add)
 
 
-@borrowing
+@kernel
 def _along(
     source: np.ndarray,
     target: np.ndarray,
     sizes: tuple[int, int, int, int],
     taps: np.ndarray,
-    p: int,
-    q: int,
+    steps: tuple[int, int],
     shift: int,
     add: bool,
 ) -> None:
-    outer, before, after, inner = sizes
-    # Lines that lie along the last axis go in bundles, which share the work of finding their taps.
-    bundle = _BUNDLE if inner == 1 else 1
-    source_step, target_step = (before, after) if inner == 1 else (1, 1)
-    for o in range(0, outer, bundle):
-        lines = min(bundle, outer - o) if inner == 1 else inner
+    """Along the middle of three axes, (outer, before or after, inner). Outer or inner is 1."""
+    (outer, before, after, inner), (p, q) = sizes, steps
+    # A bundle of lines shares the work of finding its taps, and its rows stay in cache.
+    source_step, target_step = (before, after) if outer > 1 else (1, 1)
+    bundle = _ADJACENT if outer == 1 else _CONSECUTIVE
+    for line in range(0, outer * inner, bundle):
+        lines = min(bundle, outer * inner - line)
         for i in range(after):
             centre = p * i + shift
-            first = max((centre - len(taps) + q) // q, 0)
-            count = min(centre // q, before - 1) + 1 - first
-            start, row, tap = (
-                (o * before + first) * inner,
-                (o * after + i) * inner,
-                centre - q * first,
-            )
-            if count == 2:
+            first = max((centre - len(taps) + q) >> (q - 1), 0)
+            count, tap = min(centre >> (q - 1), before - 1) + 1 - first, centre - q * first
+            start, row = line * source_step + first * inner, line * target_step + i * inner
+            if count == 2:  # The narrow filter does most of the work.
                 a, b = taps[tap], taps[tap - q]
                 for k in range(lines):
                     at, to = start + k * source_step, row + k * target_step
                     value = axpy(a, load(source, at), load(target, to) if add else zeros())
                     store(target, to, axpy(b, load(source, at + inner), value))
-            elif count in (3, 4):
-                a, b, c = taps[tap], taps[tap - q], taps[tap - 2 * q]
-                d, far = (taps[tap - 3 * q], 3 * inner) if count == 4 else (0.0, 0)
-                for k in range(lines):
-                    at, to = start + k * source_step, row + k * target_step
-                    value = axpy(a, load(source, at), load(target, to) if add else zeros())
-                    value = axpy(b, load(source, at + inner), value)
-                    value = axpy(c, load(source, at + 2 * inner), value)
-                    store(target, to, axpy(d, load(source, at + far), value))
-            else:
-                for k in range(lines):
-                    at, to = start + k * source_step, row + k * target_step
-                    value = load(target, to) if add else zeros()
-                    for j in range(count):
-                        value = axpy(taps[u64(tap - q * j)], load(source, at + j * inner), value)
-                    store(target, to, value)
+                continue
+            for k in range(0, lines, 2):  # Two sums at once hide each other's latency.
+                other = min(k + 1, lines - 1)
+                at, to = start + k * source_step, row + k * target_step
+                at_other, to_other = start + other * source_step, row + other * target_step
+                value = load(target, to) if add else zeros()
+                value_other = load(target, to_other) if add else zeros()
+                for j in range(count):
+                    weight = taps[u64(tap - q * j)]
+                    value = axpy(weight, load(source, at + j * inner), value)
+                    value_other = axpy(weight, load(source, at_other + j * inner), value_other)
+                store(target, to, value)
+                store(target, to_other, value_other)
 
 
 @kernel

@@ -17,12 +17,12 @@ _ROWS = 50_000  # whose pairs are held at a time
 
 
 def combination_variances(
-    filters: Filters, points: Points, depths: Depths, R: sparse.csr_array, anchored: bool
+    filters: Filters, points: Points, depths: Depths, R: sparse.csr_array, pinned: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The variance of each row of R times the field at the points, and a bound on its error.
 
     With the variances v_i of the values and v_ij of their differences, a row a has the variance
-    (Σ a_i)(Σ a_i v_i) - Σ_{i<j} a_i a_j v_ij. If `anchored`, the last point is not a column of R,
+    (Σ a_i)(Σ a_i v_i) - Σ_{i<j} a_i a_j v_ij. If `pinned`, the last point is not a column of R,
     and the field is measured from it.
     """
     correlations, count = _autocorrelations(filters), R.shape[1]
@@ -32,12 +32,12 @@ def combination_variances(
         white = (depths.white[a] + depths.white[b]) * (points.keys[a] != points.keys[b])
         return _increment_variances(filters, correlations, points.y, depths, pairs) + white
 
-    if anchored:
+    if pinned:
         own = of_differences(np.arange(count), np.full(count, count))
     else:
         own = _point_variances(filters, correlations, points.y, depths) + depths.white
     values = R.sum(axis=1) * (R @ own)
-    errors = (_PRECISION if anchored else 0.0) * np.abs(values)
+    errors = (_PRECISION if pinned else 0.0) * np.abs(values)
     mixed = np.flatnonzero(np.diff(R.indptr) > 1)
     for c in chunks(len(mixed), _ROWS):
         rows = R[mixed[c]]

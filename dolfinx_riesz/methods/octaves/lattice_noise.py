@@ -1,17 +1,17 @@
 """The normals on the lattices, named by their octave, filter and node, and by nothing else.
 
-One call of the generator gives a *quad*: the normals of four nodes in a row along the last axis.
+One key gives a *quad*: the normals of four nodes in a row along the last axis.
 Released seeds depend on the constants in this file.
 """
 
 import numpy as np
 
 from dolfinx_riesz._runtime.jit import kernel, u64
-from dolfinx_riesz._runtime.simd import LANES, load, store, times
-from dolfinx_riesz.discretization.philox import four_normals, lanes_of, mix
+from dolfinx_riesz._runtime.simd import LANES
+from dolfinx_riesz.discretization.philox import mix
+from dolfinx_riesz.discretization.single_normals import QUAD
 from dolfinx_riesz.methods.octaves.convolution import volume
 
-QUAD = 4
 _GOLDEN_RATIO = u64(0x9E3779B97F4A7C15)
 _LATTICES = u64(0x6F63746176657321)  # sets these keys apart from those of cells and points
 
@@ -45,18 +45,8 @@ def quad_keys(label: int, corner: np.ndarray, shape: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def draw_quads(keys: np.ndarray, lanes: np.ndarray, stream: int, block: np.ndarray) -> None:
-    """Fill the first rows of a block with the normals of some quads."""
-    z = np.empty((QUAD, LANES))
-    for quad in range(len(keys)):
-        four_normals(keys[quad], stream, 0, lanes, z)
-        for k in range(QUAD):
-            store(block, QUAD * quad + k, load(z, k))
-
-
-@kernel
 def gather_quads(normals: np.ndarray, slots: np.ndarray, block: np.ndarray) -> None:
-    """Like `draw_quads`, from given normals of the shape (quads, 4, up to `LANES` columns)."""
+    """Like `fill_normals`, from given normals of the shape (quads, 4, up to `LANES` columns)."""
     for quad in range(len(slots)):
         for k in range(QUAD):
             for lane in range(LANES):
@@ -71,20 +61,3 @@ def scatter_quads(normals: np.ndarray, slots: np.ndarray, block: np.ndarray) -> 
         for k in range(QUAD):
             for lane in range(normals.shape[2]):
                 normals[slots[quad], k, lane] += block[QUAD * quad + k, lane]
-
-
-def draw_white(
-    keys: np.ndarray, deviations: np.ndarray, draws: np.ndarray, stream: int, block: np.ndarray
-) -> None:
-    """Fill a block with the white noise of some points: the first normal of each one's key."""
-    _draw_white(keys, deviations, lanes_of(draws), stream, block)
-
-
-@kernel
-def _draw_white(
-    keys: np.ndarray, deviations: np.ndarray, lanes: np.ndarray, stream: int, block: np.ndarray
-) -> None:
-    z = np.empty((QUAD, LANES))
-    for point in range(len(keys)):
-        four_normals(keys[point], stream, 0, lanes, z)
-        store(block, point, times(deviations[point], load(z, 0)))

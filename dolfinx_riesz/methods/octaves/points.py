@@ -15,7 +15,7 @@ _SAME_POINT = 64
 
 
 class Points(NamedTuple):
-    """This rank's distinct points. If there is an anchor, it is the last on every rank."""
+    """This rank's distinct points. If the origin is pinned, it is the last on every rank."""
 
     y: np.ndarray  #: In the lattices' coordinates.
     spacings: np.ndarray  #: The distance to the nearest other point, likewise.
@@ -24,7 +24,7 @@ class Points(NamedTuple):
 
 
 def locate_points(
-    comm: MPI.Comm, x: np.ndarray, origin: np.ndarray, frame: np.ndarray | None, anchored: bool
+    comm: MPI.Comm, x: np.ndarray, origin: np.ndarray, frame: np.ndarray | None, pinned: bool
 ) -> Points:
     """Merge the points that coincide, and measure the spacings. Collective.
 
@@ -33,24 +33,24 @@ def locate_points(
         x: This rank's points: (points, dimension).
         origin: Where the lattices have a node in common.
         frame: The matrix that takes a row of x - origin to the lattices; None for the identity.
-        anchored: Whether the origin is a point too, from which the field is measured.
+        pinned: Whether the origin is a point too, from which the field is measured.
     """
     largest = float(total(comm, np.abs(x).max(initial=0), MPI.MAX)) or 1.0
     tolerance = _SAME_POINT * np.finfo(x.dtype).eps * largest
     x, of_rows = np.array(x, float), None
-    if anchored:
+    if pinned:
         x[np.abs(x - origin).max(axis=1, initial=0) <= tolerance] = origin
         x = np.vstack([origin, x])
     if groups := distinct_points(x, tolerance):
         x, of_rows = x[groups[0]], groups[1]
-    if anchored:  # Move it from the front to the end.
+    if pinned:  # Move it from the front to the end.
         of_rows = np.arange(len(x)) if of_rows is None else of_rows
         x, of_rows = np.roll(x, -1, axis=0), (of_rows[1:] - 1) % len(x)
 
     def spacings_of(points: np.ndarray, same: float) -> np.ndarray:
         spacings = nearest_distances(comm, points, same)
         spacings[np.isinf(spacings)] = largest  # A single point has no neighbour.
-        if anchored:  # Its white noise is in every value, so it must have as little as any point.
+        if pinned:  # Its white noise is in every value, so it must have as little as any point.
             spacings[-1] = total(comm, spacings.min(), MPI.MIN)
         return spacings
 
