@@ -55,7 +55,9 @@ def mixture(model: CovarianceModel, stretch: float = 1.0) -> Mixture:
             length = scale / math.sqrt(1 + shape)
             below, low = gammaincc(shape, (1 + shape) / _EDGES**2), 3.0
         case PowerLaw(hurst, length, shortest):
-            low, high = math.log2(shortest / length) if shortest else low, 0.0
+            low = math.log2(shortest / length) if shortest else low
+            # At a low H an average feels all lengths alike. At a high one a slope feels the cut-off.
+            high = low * min(-hurst, 1) if hurst < 0 else -hurst / 2
             below = _power_law_share(hurst, low * math.log(2), np.log(_EDGES))
         case Brownian(hurst):
             length, below = 1.0, _EDGES ** (2 * hurst) / (2 * math.gamma(1 - hurst))

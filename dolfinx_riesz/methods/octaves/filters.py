@@ -22,6 +22,9 @@ from dolfinx_riesz.models.mixtures import PER_OCTAVE, Mixture
 # In octaves: how soft the borders between their shares are, and how slowly the trapezoidal rule
 # hands over.
 _BORDER, _HANDOVER = 0.25, 2.25
+# As the handover starts, lengths up to so many octaves below an octave's narrow one go to it, and
+# not to the finer lattice. Their weights rise fast, so the longer ones beside them make up for it.
+_LIFT = 0.7
 # An octave's first length lies below the mean of its lengths by so many deviations and octaves.
 _SPREAD, _LEAST_GAP = 0.9, 0.1
 # A filter is a Gaussian, cut off where it has fallen to this share of its middle taps.
@@ -80,13 +83,16 @@ def _shares(mixture: Mixture, log_narrow: float) -> tuple[np.ndarray, np.ndarray
     The offset is in octaves above the length of the narrow filter. The first exponent is the least.
     """
     u, (low, high) = mixture.log_lengths, mixture.gradual
-    gradual = _step((u - low) / _HANDOVER) * _step((high - u) / _HANDOVER)
+    early = _step((high - u) / _HANDOVER)
+    gradual = early * _step((u - low) / _HANDOVER)
     u = u - log_narrow
     whole = np.arange(math.floor(u[0]) - 1, math.ceil(u[-1]) + 1)
     narrow = PER_OCTAVE * np.interp(whole, u, np.sqrt(gradual * mixture.weights), 0, 0) ** 2
     # The rest of a length goes to the octave below it, and near a border partly to the next.
-    below, offsets = np.floor(u).astype(int), u - np.floor(u)
-    rest, kept = (1 - gradual) * mixture.weights, _step(offsets / _BORDER)
+    lifted = u + _LIFT * early * _step((mixture.log_lengths - low) / _HANDOVER - 1)
+    below = np.floor(lifted).astype(int)
+    offsets, rest = u - below, (1 - gradual) * mixture.weights
+    kept = _step((lifted - below) / _BORDER)
     return (
         np.concatenate([whole, below, below - 1]),
         np.concatenate([np.zeros(len(whole)), offsets, offsets + 1]),
