@@ -259,11 +259,12 @@ def free_space():
         for nu, share in (0.5, 0.2), (1.5, 0.2), (1.5, 0.1):
             found = case("free_space", mesh, nu=nu, share=share)
             where = f"{mesh.split(':')[0]}, ν = {nu}, range {share}"
-            yield ratio(f"A free-space sample / an FFT's, {where}", *median_pair(found["later"]))
+            later = median_pair(found["later"])
+            yield ratio(f"A free-space sample / an FFT's, {where}", *later)
             yield ratio("Set-up and first sample, likewise", *median_pair(found["first"]))
         matern = {"nu": nu, "correlation_range": found["range"]}
         gstools = peer("gstools", points=points, back_ends=["rust"], matern=matern)["rust"]
-        yield ratio("GSTools (rust) / that sample", gstools, median_pair(found["later"])[0])
+        yield ratio("GSTools (rust) / that free-space sample", gstools, later[0])
     big = case("free_space_memory", "cube:99", nu=0.5, share=0.2)
     yield memory("Peak kB a point beyond the mesh, free space on the cube", big)
 

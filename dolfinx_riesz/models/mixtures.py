@@ -56,7 +56,7 @@ def mixture(model: CovarianceModel, stretch: float = 1.0) -> Mixture:
             below, low = gammaincc(shape, (1 + shape) / _EDGES**2), 3.0
         case PowerLaw(hurst, length, shortest):
             low = math.log2(shortest / length) if shortest else low
-            # At a low H an average feels all lengths alike. At a high one a slope feels the cut-off.
+            # At a low H averages feel all lengths alike. At a high one slopes feel the cut-off.
             high = low * min(-hurst, 1) if hurst < 0 else -hurst / 2
             below = _power_law_share(hurst, low * math.log(2), np.log(_EDGES))
         case Brownian(hurst):
