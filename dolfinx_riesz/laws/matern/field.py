@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy.special import betainc
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, extremes, require_same, total, warn
@@ -201,7 +202,7 @@ class _Equation:
         return divided_pointwise(view, variance, divisor), warning
 
     def _setting(
-        self, source: RandomMap, walls: str | None, bcs: list[Any], boundary: Boundary
+        self, source: OperatorMap, walls: str | None, bcs: list[Any], boundary: Boundary
     ) -> Setting:
         bare, pinned = total(source.comm, [len(boundary.bare), boundary.fixed.sum()]) > 0
         return Setting(
@@ -214,6 +215,7 @@ class _Equation:
             pinned=bool(pinned),
             periodic=boundary.merging is not None,
             stationary=self._tensor is not None,
+            dropped=_dropped_share(source, self._nu, self._space.mesh.topology.dim),
         )
 
     def _probes(
@@ -296,3 +298,11 @@ def _is_truncated(source: RandomMap) -> bool:
     """Whether `Spectral` keeps fewer modes than there are unknowns."""
     unknowns = next(source.leaves()).info()["unknowns"]
     return bool((source.coefficients or unknowns) < unknowns)
+
+
+def _dropped_share(source: OperatorMap, nu: float, d: int) -> float:
+    """The share of free space's variance that lies beyond the last mode which `Spectral` keeps."""
+    if source.spectral is None or not _is_truncated(source):
+        return 0.0
+    ratio = min(source.pencil.kappa2 / source.spectral.values.max(), 1)
+    return float(betainc(nu, d / 2, ratio))

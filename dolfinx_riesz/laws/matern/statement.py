@@ -36,6 +36,7 @@ class Setting(NamedTuple):
     pinned: bool = False  #: Whether it has a Dirichlet condition.
     periodic: bool = False
     stationary: bool = True  #: Whether the range and grain are constant.
+    dropped: float = 0.0  #: About the share of the variance that lies in the modes left out.
 
 
 def unresolved(comm: MPI.Comm, sizes: np.ndarray) -> str | None:
@@ -58,6 +59,10 @@ def misstated(probes: Probes, found: Measured, setting: Setting) -> str | None:
     # side. Within its boundary layer no correlation is stated.
     images = 2 * setting.dimension * _stated(setting.nu, 2 * np.minimum(probes.pin, 100))
     too_low = found.deviation < np.sqrt(np.maximum(1 - images, 0)) - _TOLERATED
+    if setting.pinned:  # That allowance must not hide what the dropped modes would add.
+        too_low |= found.deviation < (1 - _TOLERATED) * np.hypot(
+            found.deviation, setting.dropped**0.5
+        )
     deviates = too_low | (found.deviation > 1 + _TOLERATED)
     judged = (stated < 1 - _ROUNDOFF) & (probes.pin >= NEAR)
     excess = np.where(judged, np.abs(variogram - 1), 0) / _TOLERATED
@@ -94,7 +99,7 @@ def lowered_by_reflection(
     """A warning if reflecting walls lower the variogram over most of the domain. Collective.
 
     `rings` is from `variograms_round`. Pairs whose variogram is raised, as by land between them,
-    are left out: that is what such walls are for.
+    are left out: that is what such walls are for. A Dirichlet wall, too, only raises it.
     """
     rows = []
     for lags, variogram in rings:
@@ -103,7 +108,7 @@ def lowered_by_reflection(
         low = ratios[ratios < 1 - _TOLERATED_VARIOGRAM]
         rows.append((np.sum(ratios < 1 + _TOLERATED_VARIOGRAM), len(low), low.sum()))
     pairs, low, sums = total(comm, np.array(rows, float)).T
-    off = (low > pairs / 2) & (probes.wall < NEAR) & (probes.pin >= NEAR)
+    off = (low > pairs / 2) & (probes.wall < NEAR)
     if probes.share @ off <= 0.5:
         return None
     remedy = KEEP_MORE_MODES if setting.truncated else "That is meant if they are real barriers."

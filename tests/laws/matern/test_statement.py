@@ -175,6 +175,24 @@ def test_a_dirichlet_wall_hides_no_other_fault():
     assert "truncated" in text
 
 
+@pytest.mark.parametrize(("nu", "length", "modes"), [(0.5, 0.8, 3), (0.5, 0.8, 200), (2, 1, 20)])
+def test_a_boundary_layer_that_fills_the_domain_hides_no_truncation(nu, length, modes):
+    V, options = lagrange(square(20)), {"bcs": [dr.Dirichlet()]}
+    texts = said(V.mesh, nu, length, method=dr.Spectral(modes), **options)
+    kept, whole = (
+        gather(dr.MaternField(V, nu, length, method=method, **options).variance()).max()
+        for method in (dr.Spectral(modes), dr.CIM())
+    )
+    assert ["truncated" in text for text in texts] == [True] * int(kept / whole < 0.85**2)
+
+
+def test_a_dirichlet_wall_hides_no_variogram_that_reflection_lowers():
+    channel = rectangle((1, 0.05), (80, 4))
+    ends = mesh.locate_entities_boundary(channel, 1, lambda x: np.abs(x[0] - 0.5) > 0.499)
+    (text,) = said(channel, 1, 1, walls="reflecting", bcs=[dr.Dirichlet(ends)])
+    assert "lower the variogram" in text
+
+
 def test_reflecting_walls_say_when_they_undo_a_stiff_robin_condition():
     domain = square(32)
     left = mesh.locate_entities_boundary(domain, 1, lambda x: x[0] < 1e-9)
