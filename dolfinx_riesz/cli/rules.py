@@ -108,7 +108,8 @@ def _check_free_space(options: Namespace) -> None:
 
 def _check_places(options: Namespace) -> None:
     law, outline = options.law, is_outline(options.input)
-    free, pinned = law == "free-space", law == "riesz" or options.model == "brownian"
+    free = law == "free-space"
+    has_origin = options.model == "brownian" or (free and _given(options, "anisotropy diffusion"))
     spectral, observed = options.method == "spectral", options.observations is not None
 
     def flag(name: str) -> str:
@@ -129,7 +130,11 @@ def _check_places(options: Namespace) -> None:
             f"with --law riesz or kernel{or_model('power-law or brownian')}",
         ),
         ("scale", law != "matern", "with --law riesz or kernel"),
-        ("origin", pinned, f"with --law riesz{or_model('brownian')}"),
+        (
+            "origin",
+            law == "riesz" or has_origin,
+            f"with --law riesz{or_model('brownian or any with a grain')}",
+        ),
         ("anisotropy diffusion", law != "kernel", "with --law riesz, matern or free-space"),
         ("metric", law == "kernel", "with --law kernel"),
         (f"{_OPERATOR} {_CIM} modes", law != "kernel", "with --law riesz or matern"),

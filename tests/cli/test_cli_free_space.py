@@ -44,8 +44,8 @@ EQUIVALENTS = {
     "gaussian --length 0.5 --anisotropy 3 1 --angle 30": lambda V: dr.FreeSpaceField(
         V, models.Gaussian(0.5), diffusion=dr.anisotropy((3, 1), angle=np.pi / 6)
     ),
-    "stable --power 1.2 --length 0.5 --diffusion 2 0.5 0.5 1": lambda V: dr.FreeSpaceField(
-        V, models.Stable(1.2, 0.5), diffusion=[[2, 0.5], [0.5, 1]]
+    "stable --power 1.2 --length 0.5 --diffusion 2 0.5 0.5 1 --origin 1 1": lambda V: (
+        dr.FreeSpaceField(V, models.Stable(1.2, 0.5), diffusion=[[2, 0.5], [0.5, 1]], origin=(1, 1))
     ),
     "cauchy --power 1.2 --length 0.5 --observations wells.csv --noise 0.1": lambda V: (
         dr.FreeSpaceField(V, models.Cauchy(1.2, 0.5)).condition(*WELLS, noise=0.1)
