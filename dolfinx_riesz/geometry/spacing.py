@@ -28,12 +28,12 @@ def nearest_distances(comm: MPI.Comm, x: np.ndarray, tolerance: float) -> np.nda
     return distances
 
 
-def _nearest(tree: KDTree, x: np.ndarray, tolerance: float, rank: int) -> np.ndarray:
-    """Start with the neighbour of the given rank, and look further while it is the same point."""
+def _nearest(tree: KDTree, x: np.ndarray, tolerance: float, k: int) -> np.ndarray:
+    """Start with the k-th nearest point, and look further while it is the same point."""
     distances, left = np.full(len(x), np.inf), np.arange(len(x))
-    while len(left) and rank <= tree.n:
-        distances[left] = tree.query(x[left], [rank])[0][:, 0]
-        left, rank = left[distances[left] <= tolerance], rank + 1
+    while len(left) and k <= tree.n:
+        distances[left] = tree.query(x[left], [k])[0][:, 0]
+        left, k = left[distances[left] <= tolerance], k + 1
     distances[left] = np.inf
     return distances
 

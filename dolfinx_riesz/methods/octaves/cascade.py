@@ -14,7 +14,14 @@ from dolfinx_riesz._runtime.simd import LANES, axpy, load, minus, plus, store, t
 from dolfinx_riesz.discretization.philox import lanes_of
 from dolfinx_riesz.discretization.single_normals import QUAD, fill_normals
 from dolfinx_riesz.methods.octaves.boxes import Boxes, Reads, build_boxes
-from dolfinx_riesz.methods.octaves.convolution import convolve, exchange_window, volume
+from dolfinx_riesz.methods.octaves.convolution import (
+    convolve,
+    convolve_slab,
+    exchange_window,
+    join_slabs,
+    slab_size,
+    volume,
+)
 from dolfinx_riesz.methods.octaves.depth import Depths
 from dolfinx_riesz.methods.octaves.filters import Filters
 from dolfinx_riesz.methods.octaves.lattice_noise import (
@@ -139,20 +146,19 @@ def _descend(
             convolve(work.window, work.spare, nodes, shapes, REFINEMENT, (1, 2), shifts, 1.0, False)
 
         for term in range(filters.starts[octave], filters.starts[octave + 1]):
-            taps, factor = (
-                filters.taps[term, : filters.widths[term]],
-                filters.variances[term] ** 0.5,
-            )
+            taps = filters.taps[term, : filters.widths[term]]
             at, size, shifts = noise_window(corner, shape, len(taps))
-            if len(normals.slots):
-                slots = normals.slots[done : done + volume(size) // QUAD]
-                gather_quads(normals.values, slots, work.window)
-                done += len(slots)
-            else:
-                keys = quad_keys(filters.labels[term], at, size)
-                fill_normals(keys, normals.lanes, normals.stream, work.window)
-            shapes = size, shape
-            convolve(work.window, work.spare, nodes, shapes, taps, (1, 1), shifts, factor, True)
+            keys, quads = quad_keys(filters.labels[term], at, size), slab_size(size) // QUAD
+            for slab in range(len(keys) // quads):  # Its normals are filtered while in cache.
+                if len(normals.slots):
+                    gather_quads(normals.values, normals.slots[done : done + quads], work.window)
+                else:
+                    some = keys[slab * quads : (slab + 1) * quads]
+                    fill_normals(some, normals.lanes, normals.stream, work.window)
+                convolve_slab(work.window, work.spare, slab, (size, shape), taps, (1, 1), shifts)
+                done += quads
+            scaled = filters.variances[term] ** 0.5 * taps
+            join_slabs(work.spare, nodes, (size, shape), scaled, (1, 1), shifts, True)
 
         if box < boxes.trunk:
             for node in range(volume(shape) - 1, -1, -1):
@@ -181,10 +187,8 @@ def _ascend(
                 store(nodes, 0, minus(load(nodes, 0), load(nodes, node)))
 
         for term in range(filters.starts[octave + 1] - 1, filters.starts[octave] - 1, -1):
-            taps, factor = (
-                filters.taps[term, : filters.widths[term]],
-                filters.variances[term] ** 0.5,
-            )
+            taps = filters.taps[term, : filters.widths[term]]
+            factor = filters.variances[term] ** 0.5
             _, size, shifts = noise_window(corner, shape, len(taps))
             shapes, shifts = (shape, size), len(taps) - 1 - shifts  # The taps are symmetric.
             convolve(nodes, work.spare, work.window, shapes, taps, (1, 1), shifts, factor, False)

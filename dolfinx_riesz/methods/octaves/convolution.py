@@ -43,22 +43,55 @@ def convolve(
         factor: It is applied once.
         add: Whether to keep the target's values.
     """
+    size = slab_size(shapes[0])
+    for slab in range(volume(shapes[0]) // size):
+        convolve_slab(source[slab * size :], spare, slab, shapes, taps, steps, shifts)
+    join_slabs(spare, target, shapes, factor * taps, steps, shifts, add)
+
+
+@borrowing
+def slab_size(shape: np.ndarray) -> int:
+    """The nodes in a *slab*, which fits in cache: a plane of a 3D box, and all of any other."""
+    return shape[1] * shape[2] if len(shape) == 3 else volume(shape)
+
+
+@kernel
+def convolve_slab(
+    source: np.ndarray,
+    spare: np.ndarray,
+    slab: int,
+    shapes: tuple[np.ndarray, np.ndarray],
+    taps: np.ndarray,
+    steps: tuple[int, int],
+    shifts: np.ndarray,
+) -> None:
+    """The first half of `convolve`: all axes but the first, from one slab into `spare`."""
     before, after = shapes
-    inner = volume(after) // after[0]
-    if len(before) == 2:
+    if len(before) == 1:
+        for node in range(before[0]):
+            store(spare[0], node, load(source, node))
+    elif len(before) == 2:
         _along(source, spare[0], (before[0], before[1], after[1], 1), taps, steps, shifts[1], False)
-        source = spare[0]
-    elif len(before) == 3:
-        for plane in range(before[0]):  # which stays in cache for two axes
-            given, done = source[plane * before[1] * before[2] :], spare[0, plane * inner :]
-            _along(
-                given, spare[1], (before[1], before[2], after[2], 1), taps, steps, shifts[2], False
-            )
-            _along(
-                spare[1], done, (1, before[1], after[1], after[2]), taps, steps, shifts[1], False
-            )
-        source = spare[0]
-    _along(source, target, (1, before[0], after[0], inner), factor * taps, steps, shifts[0], add)
+    else:
+        lines, plane = spare[1], spare[0, slab * after[1] * after[2] :]
+        _along(source, lines, (before[1], before[2], after[2], 1), taps, steps, shifts[2], False)
+        _along(lines, plane, (1, before[1], after[1], after[2]), taps, steps, shifts[1], False)
+
+
+@kernel
+def join_slabs(
+    spare: np.ndarray,
+    target: np.ndarray,
+    shapes: tuple[np.ndarray, np.ndarray],
+    taps: np.ndarray,
+    steps: tuple[int, int],
+    shifts: np.ndarray,
+    add: bool,
+) -> None:
+    """The second half of `convolve`: the first axis, from `spare` into the target."""
+    before, after = shapes
+    sizes = 1, before[0], after[0], volume(after) // after[0]
+    _along(spare[0], target, sizes, taps, steps, shifts[0], add)
 
 
 @kernel

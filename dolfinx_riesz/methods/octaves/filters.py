@@ -19,11 +19,13 @@ import numpy as np
 from dolfinx_riesz.methods.octaves.splines import OVERLAPS, SLOPE_OVERLAPS
 from dolfinx_riesz.models.mixtures import PER_OCTAVE, Mixture
 
-# In octaves: how soft the borders between their shares are, and how slowly the trapezoidal rule
-# hands over.
-_BORDER, _HANDOVER = 0.25, 2.25
-# As the handover starts, lengths up to so many octaves below an octave's narrow one go to it, and
-# not to the finer lattice. Their weights rise fast, so the longer ones beside them make up for it.
+# The narrow filters hand the mixture over to the wide ones in the course of this many octaves.
+_HANDOVER = 2.25
+# The shares of two neighbouring octaves overlap by this many, so that no length jumps between them.
+_BORDER = 0.25
+# Wide filters cost most on the finest lattice. So where the handover starts, each octave's share
+# begins up to this many octaves lower, and leaves the finer lattice less. The moments still match,
+# because the weights there grow fast with the length.
 _LIFT = 0.7
 # An octave's first length lies below the mean of its lengths by so many deviations and octaves.
 _SPREAD, _LEAST_GAP = 0.9, 0.1

@@ -1,4 +1,4 @@
-"""What the cascade must know of a space's points: where they lie, and how deep each goes."""
+"""What the cascade must know of a space's points: where they lie, and how far apart."""
 
 from typing import NamedTuple
 
