@@ -3,8 +3,7 @@
 import math
 from typing import Any
 
-from mpi4py import MPI
-
+import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -19,6 +18,7 @@ from dolfinx_riesz.fields.description import describe
 from dolfinx_riesz.fields.field import Field
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import Affine, Nodal
+from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element, volume_factors
 from dolfinx_riesz.geometry.points import as_point
 from dolfinx_riesz.maps.octaves import OctaveMap
 from dolfinx_riesz.methods.octaves.depth import choose_depths
@@ -39,6 +39,7 @@ class FreeSpaceField(Field):
     The covariance of Y is `model(r)`, with r² = (x - y)·D⁻¹(x - y). On a surface or a curve r is
     measured straight through space. At the points of V the variance is right to 0.5%. The variogram
     of any two is right to 10%, and to 5% beyond twice the distance from each to its neighbours.
+    The variance of a `Brownian` field is a variogram from the origin, and has those bounds.
 
     A seed is one function of position. Every mesh, space and number of ranks sees the same
     realisation, apart from the scales below its own spacing, and it changes continuously with the
@@ -84,7 +85,7 @@ class FreeSpaceField(Field):
             x, zero = output.sites.x[:, :gdim], _origin(mesh, origin)
             points = locate_points(comm, x, zero, frame, pinned)
             scales = mixture(model, stretch)
-            if warning := _out_of_bounds(comm, model, scales, points, mesh.topology.dim):
+            if warning := _out_of_bounds(mesh, model, scales, points):
                 warn(comm, warning)
             filters = design_filters(scales, normalize=not pinned)
             depths = choose_depths(filters, points.spacings, gdim)
@@ -131,9 +132,10 @@ def _frame(space: fem.FunctionSpace, diffusion: Any) -> tuple[np.ndarray | None,
 
 
 def _out_of_bounds(
-    comm: MPI.Comm, model: CovarianceModel, scales: Mixture, points: Points, d: int
+    mesh: Mesh, model: CovarianceModel, scales: Mixture, points: Points
 ) -> str | None:
     """A warning, if the model's lengths are out of all proportion to the mesh. Collective."""
+    comm, d = mesh.comm, mesh.topology.dim
     lowest, highest = extremes(comm, points.y)
     shortest = extremes(comm, points.spacings)[0] / scales.length
     longest = np.linalg.norm(highest - lowest) / scales.length
@@ -146,13 +148,21 @@ def _out_of_bounds(
     # An average over many points has the variance of the integral of the correlation, or at least
     # that of the volume that one point stands for.
     integral = scales.weights @ (math.sqrt(math.pi) * 2.0**scales.log_lengths) ** d
-    coarse, count = total(
-        comm, [np.sum(points.spacings**d > _UNRESOLVED * integral), len(points.y)]
-    )
-    if 2 * coarse > count > 1:
+    if _volume_of_a_point(mesh, len(points.y)) > _UNRESOLVED * integral:
         return (
             f"The points of V are too far apart for {model}, so the field is nearly white on this "
             f"mesh. Its values have the right law, but their averages have over {_UNRESOLVED} "
             "times the model's variance. Refine the mesh, and check the units."
         )
     return None
+
+
+def _volume_of_a_point(mesh: Mesh, count: int) -> float:
+    """Its mean over the domain, if this rank has `count` points. Collective."""
+    cell = coordinate_element(mesh).cell_type
+    centre = basix.geometry(cell).mean(axis=0, keepdims=True)
+    volumes = basix.cell.volume(cell) * volume_factors(mesh, cell_nodes(mesh), centre)[:, 0]
+    whole, squares, cells, points = total(
+        mesh.comm, [volumes.sum(), volumes @ volumes, len(volumes), count]
+    )
+    return float(squares / whole * cells / points) if points > 1 else 0.0

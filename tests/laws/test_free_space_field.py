@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from graded import slab
 from helpers import COMM, coordinates, gather, lagrange, mesh_from, node_at, space_of, square
 from scipy import stats
 from scipy.spatial.distance import cdist
@@ -164,6 +165,20 @@ def test_lengths_out_of_all_proportion_draw_a_warning(model, message):
         field = dr.FreeSpaceField(lagrange(square(5)), model)
     np.testing.assert_allclose(gather(field.variance()), 1, rtol=0.005)
     assert np.isfinite(gather(field.sample(1))).all()
+
+
+@pytest.mark.parametrize(
+    ("make", "length"),
+    [
+        (lambda: lagrange(slab()), 10),
+        (lambda: space_of(square(16), "DG0"), 0.02),
+        (lambda: space_of(square(16), "Q4"), 0.009),
+    ],
+    ids=["slab", "cells", "quadrature"],
+)
+def test_close_neighbours_do_not_hide_a_coarse_mesh(make, length):
+    with pytest.warns(UserWarning, match="nearly white"):
+        dr.FreeSpaceField(make(), Matern(0.5, length))
 
 
 def test_a_single_point():
