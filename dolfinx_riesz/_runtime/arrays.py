@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from scipy import sparse
 
 
 def as_array(name: str, value: Any) -> np.ndarray:
@@ -30,6 +31,22 @@ def as_observed(name: str, value: Any) -> tuple[np.ndarray, np.ndarray]:
     """A float64 copy with 0 for each masked entry, and which entries were not masked."""
     array = _with_mask(name, value)
     return _floats(name, np.ma.filled(array, 0), "real numbers"), ~np.ma.getmaskarray(array)
+
+
+def as_sparse(name: str, value: Any) -> sparse.csr_array:
+    """A float64 copy of a dense or sparse matrix, without zeros. A vector is one row."""
+    if not sparse.issparse(value):
+        value = np.atleast_2d(as_floats(name, value, "a dense or sparse matrix"))
+    if value.ndim != 2:
+        raise ValueError(f"{name} has shape {value.shape}, but must be a matrix.")
+    given = sparse.csr_array(value, copy=True)
+    given.sum_duplicates()
+    data = _floats(name, given.data, "a matrix of real numbers")
+    if not np.isfinite(data).all():
+        raise ValueError(f"{name} holds NaN or infinity. Give finite numbers.")
+    matrix = sparse.csr_array((data, given.indices, given.indptr), given.shape)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _with_mask(name: str, value: Any) -> np.ndarray:

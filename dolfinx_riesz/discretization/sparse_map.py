@@ -52,6 +52,26 @@ class SparseMap:
         own = row_starts(comm, size)[comm.rank] + np.arange(size)
         return cls.of_rows(comm, own[:, None], np.ones((size, 1)), size)
 
+    @classmethod
+    def zeros(cls, comm: MPI.Comm, rows: int, columns: int) -> SparseMap:
+        """The map without entries, of which this rank has so many rows and columns."""
+        return cls(comm, sparse.csr_array((rows, int(total(comm, columns)))), columns)
+
+    @classmethod
+    def on_root(cls, comm: MPI.Comm, matrix: sparse.csr_array) -> SparseMap:
+        """The map whose rows and columns are all on rank 0, which alone need have `matrix`."""
+        empty = sparse.csr_array((0, comm.bcast(matrix.shape[1])))
+        return cls(comm, matrix, matrix.shape[1]) if comm.rank == 0 else cls(comm, empty, 0)
+
+    def __add__(self, other: SparseMap) -> SparseMap:
+        return SparseMap(self.comm, sparse.csr_array(self.matrix + other.matrix), self.columns)
+
+    def widened(self, columns: int) -> SparseMap:
+        """This map with empty columns after its own, so that this rank has `columns`."""
+        if not total(self.comm, columns - self.columns):
+            return self
+        return side_by_side([self, SparseMap.zeros(self.comm, self.rows, columns - self.columns)])
+
     def apply(self, block: np.ndarray) -> np.ndarray:
         """The matrix times a block."""
         if self.diagonal is not None:

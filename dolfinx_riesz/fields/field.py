@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
+import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -16,7 +17,7 @@ from dolfinx_riesz.discretization.philox import check_draw
 from dolfinx_riesz.discretization.sites import require_same_ranks
 from dolfinx_riesz.discretization.spaces import same_mesh
 from dolfinx_riesz.fields.derived.normalized import normalized
-from dolfinx_riesz.fields.derived.posterior import conditioned
+from dolfinx_riesz.fields.derived.posterior import Evidence, conditioned
 from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.expansion import expanded
@@ -28,21 +29,16 @@ from dolfinx_riesz.fields.operators import (
     precision_operator,
 )
 from dolfinx_riesz.fields.output import Output
+from dolfinx_riesz.fields.prediction import Prediction, prediction
 from dolfinx_riesz.fields.random_function import RandomFunction
 from dolfinx_riesz.fields.sampler import Sampler
-from dolfinx_riesz.fields.statistics import (
-    Prediction,
-    Variance,
-    covariance_function,
-    prediction,
-    variance_function,
-)
+from dolfinx_riesz.fields.statistics import Variance, covariance_function, variance_function
 from dolfinx_riesz.fields.survey import Survey
 from dolfinx_riesz.fields.trend import check_trend
 from dolfinx_riesz.fields.view import Batch
-from dolfinx_riesz.geometry.points import as_point, as_points
+from dolfinx_riesz.geometry.points import as_point
 from dolfinx_riesz.kriging.conditioned import observation_count
-from dolfinx_riesz.kriging.likelihood import LogLikelihood, log_likelihood
+from dolfinx_riesz.kriging.likelihood import LogLikelihood
 
 
 class Field:
@@ -252,6 +248,11 @@ class Field:
         noise: Any = 0.0,
         unknown_mean: bool | None = None,
         trend: Any = (),
+        covariates: Any = None,
+        error_covariance: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        missed_variance: bool = False,
     ) -> Field:
         """This field given observations of it: its mean is the kriging estimate.
 
@@ -259,7 +260,8 @@ class Field:
         the unknowns. Beyond 5,000 observations, a sample costs some 50 of the prior's.
 
         Args:
-            points: A row of coordinates for each observation, anywhere in the mesh.
+            points: A row of coordinates for each observation, anywhere in the mesh; or
+                `Functionals`.
             values: What was observed; for a blocked space, a row of components. A masked entry was
                 not observed.
             noise: The standard deviation of the observations' independent errors: one number, one
@@ -270,49 +272,81 @@ class Field:
             trend: Coefficients that are each added to the mean with an unknown factor (universal
                 kriging): numbers, Functions, UFL expressions or callables of x. Each component has
                 factors of its own. Their uncertainty is part of the result.
+            covariates: A row for each observation, of quantities that are known only there. Each
+                column has an unknown factor, like a function of the trend. Samples are those of
+                the field with every covariate at 0.
+            error_covariance: A dense or sparse matrix, for errors that add to those of `noise`. In
+                a blocked space it holds for each component, or else among all of `values.ravel()`.
+            lower: An entry for each value, which is -inf where there is no bound. Where this or
+                `upper` is finite, the measurement is known only to lie between the two, and its
+                entry in `values` is ignored. The result is then a Gaussian approximation.
+            upper: Likewise, with inf where there is none. A detection limit goes here.
+            missed_variance: Whether the observations are of the law itself, with the variation
+                that the mesh misses between its nodes. Real measurements are. `predict` then counts
+                that variation too, and samples pass through exact data only at nodes, if at all.
         """
-        view = self._sampler.view
         with collective(self._comm):
             if unknown_mean not in (None, True, False):
                 raise TypeError(f"unknown_mean must be True, False or None, got {unknown_mean!r}.")
         require_same(self._comm, unknown_mean=unknown_mean)
-        self._sampler.geometry.require_unmoved("condition")
-        data = check_observations(self._V.mesh, view.output.count, points, values, noise)
-        call = f"condition(<{len(data.points):,} observation{'s' * (len(data.points) > 1)}>)"
-        function = conditioned(view, data, unknown_mean, check_trend(view.output, trend))
+        more = {"covariates": covariates, "error_covariance": error_covariance}
+        more |= {"lower": lower, "upper": upper}
+        evidence = self._evidence("condition", points, values, noise, trend, missed_variance, more)
+        count, view = len(evidence.data.values), self._sampler.view
+        missed = ", missed_variance=True" * evidence.missed_variance
+        call = f"condition(<{count:,} observation{'s' * (count > 1)}>{missed})"
+        function = conditioned(view, evidence._replace(unknown_mean=unknown_mean))
         return Field(function, view.output, self._description.then(call))
 
     @guarded
-    def predict(self, points: Any) -> Prediction:
+    def predict(self, points: Any, *, covariates: Any = None, outside: str = "raise") -> Prediction:
         """The field's mean and standard deviation at points. No observation error is added.
 
-        Collective; `points` must agree on all ranks, and every rank gets the result. Given more
-        than 5,000 observations, `std` at more than 256 points is estimated, to 3%.
+        Collective; the arguments must agree on all ranks, and every rank gets the result. Given
+        more than 5,000 observations, `std` at more than 256 points is estimated, to 3%. A field
+        that was conditioned without `missed_variance` warns if that makes it much too sure.
+
+        Args:
+            points: A row of coordinates for each, or `Functionals`.
+            covariates: A row for each point, if the field was conditioned with some. By default 0.
+            outside: What a point outside the mesh gets: an error with "raise", or NaN with "nan".
         """
         view = self._sampler.view
         self._sampler.geometry.require_unmoved("predict")
-        return prediction(view, as_points(self._V.mesh, points))
+        return prediction(view, points, covariates, outside)
 
     @guarded
     def log_likelihood(
-        self, points: Any, values: Any, *, noise: Any = 0.0, trend: Any = (), seed: int = 0
+        self,
+        points: Any,
+        values: Any,
+        *,
+        noise: Any = 0.0,
+        trend: Any = (),
+        seed: int = 0,
+        covariates: Any = None,
+        error_covariance: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        missed_variance: bool = False,
     ) -> LogLikelihood:
-        """The log-density of observations, at the best factors of the trend.
+        """The log-density of observations, at the best factors of the trend and the covariates.
 
         Collective, with the arguments of `condition`. Where the law leaves a constant open, as a
-        pure Neumann Riesz field does, it is the density of orthonormal contrasts.
+        pure Neumann Riesz field does, it is the density of orthonormal contrasts. Bounds count by
+        their probability, as expectation propagation approximates it.
 
         Returns:
             A float with the attribute `error`. That is 0 up to 10,000 observations. Beyond, the
             result is an estimate that `seed` fixes, and `error` is its standard error.
         """
-        view = self._sampler.view
         seed = check_draw(self._comm, seed, 0)[0]
-        self._sampler.geometry.require_unmoved("log_likelihood")
-        data = check_observations(self._V.mesh, view.output.count, points, values, noise)
-        survey = Survey(view.function, data, None, check_trend(view.output, trend))
-        prior, residuals = survey.function.source, survey.values - survey.mean
-        return log_likelihood(prior, survey.design, survey.constants, residuals, seed)
+        more = {"covariates": covariates, "error_covariance": error_covariance}
+        more |= {"lower": lower, "upper": upper}
+        evidence = self._evidence(
+            "log_likelihood", points, values, noise, trend, missed_variance, more
+        )
+        return Survey(self._sampler.view.function, *evidence).log_likelihood(seed)
 
     @guarded
     def noise_map(self) -> PETSc.Mat:
@@ -368,6 +402,25 @@ class Field:
 
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
         self._sampler.destroy(jointly=all_succeeded(self._comm, error))
+
+    def _evidence(
+        self,
+        call: str,
+        points: Any,
+        values: Any,
+        noise: Any,
+        trend: Any,
+        missed_variance: Any,
+        more: dict[str, Any],
+    ) -> Evidence:
+        output = self._sampler.view.output
+        with collective(self._comm):
+            if not isinstance(missed_variance, bool | np.bool_):
+                raise TypeError(f"missed_variance must be True or False, got {missed_variance!r}.")
+        require_same(self._comm, missed_variance=bool(missed_variance))
+        self._sampler.geometry.require_unmoved(call)
+        data = check_observations(self._V, output.count, points, values, noise, **more)
+        return Evidence(data, None, check_trend(output, trend), bool(missed_variance))
 
     def _parameters(self) -> Mapping[str, Any]:
         description = vars(self).get("_description")  # which a field under construction lacks

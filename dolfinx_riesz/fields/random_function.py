@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from scipy import sparse
 
 from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.discretization.sparse_map import SparseMap, block_diagonal
+from dolfinx_riesz.kriging.point_law import ClosedForm, PointLaw
 from dolfinx_riesz.maps.base import RandomMap, VarianceEstimate
-from dolfinx_riesz.maps.composed import Independent
+from dolfinx_riesz.maps.composed import Independent, Product
+from dolfinx_riesz.maps.pinning import measure_magnitudes
 
 
 class Reading(NamedTuple):
@@ -29,6 +32,24 @@ class Reading(NamedTuple):
     known: VarianceEstimate | None = None  #: The rows' variances, if they were set.
 
 
+class LawTerm(NamedTuple):
+    """One law within a random function, at some sites. The function sums its terms."""
+
+    law: PointLaw
+    first: int  #: Where the law's nodal values start among this rank's rows of the source.
+    factors: np.ndarray  #: On the law's values: (components, sites).
+
+    def weights(self, on_rows: sparse.csr_array) -> sparse.csr_array:
+        """From weights on the rows of a reading, those on the law's values. Not collective."""
+        (components, sites), each = self.factors.shape, np.arange(self.factors.size + 1)
+        columns = np.tile(np.arange(sites), components)
+        result = on_rows @ sparse.csr_array(
+            (self.factors.ravel(), columns, each), (len(columns), sites)
+        )
+        result.eliminate_zeros()
+        return result
+
+
 class RandomFunction(ABC):
     """What a field is, whichever space it is written into. Collective throughout.
 
@@ -39,7 +60,10 @@ class RandomFunction(ABC):
         copies: How many independent samples of the source make up one of the field. Components
             that share their law are copies, and so share their solves. One of the two counts is 1.
         floating_count: How many floating constants there are: those that the law leaves open.
+        has_closed_form: Whether its terms are all `ClosedForm`, and give its whole covariance.
     """
+
+    has_closed_form = False
 
     def __init__(
         self,
@@ -56,6 +80,10 @@ class RandomFunction(ABC):
     def read(self, sites: Sites) -> Reading:
         """The function at the sites."""
 
+    def terms(self, sites: Sites) -> list[LawTerm]:
+        """Its laws, which know what the mesh misses. They come in the same order for any sites."""
+        return []
+
     def joint(self) -> RandomFunction:
         """The same function and samples, with its copies as components of one source."""
         return self if self.copies == 1 else _Joint(self)
@@ -67,7 +95,7 @@ class Derived(RandomFunction):
     def __init__(self, parent: RandomFunction) -> None:
         layout = parent.components, parent.copies, parent.floating_count
         super().__init__(parent.source, parent.meshes, *layout)
-        self.parent = parent
+        self.parent, self.has_closed_form = parent, parent.has_closed_form
 
 
 class Nodal(RandomFunction):
@@ -102,6 +130,25 @@ class Nodal(RandomFunction):
         return Reading(matrix, mean, sites.inside(self._space.mesh), floating)
 
 
+class Stated(Derived):
+    """A scalar function of mean zero on a mesh, together with the law that it stands for."""
+
+    def __init__(self, parent: RandomFunction, law: PointLaw) -> None:
+        super().__init__(parent)
+        self._law, self.has_closed_form = law, isinstance(law, ClosedForm)
+
+    def read(self, sites: Sites) -> Reading:
+        """The parent's reading."""
+        return self.parent.read(sites)
+
+    def terms(self, sites: Sites) -> list[LawTerm]:
+        """The law, but for where the function is pinned or not defined."""
+        if self.has_closed_form:
+            return [LawTerm(self._law, 0, 1.0 * sites.inside(self.meshes[0])[None])]
+        pinned = measure_magnitudes(Product(self.read(sites).matrix, self.source)).pinned
+        return [LawTerm(self._law, 0, 1.0 * ~pinned[None])]
+
+
 class Affine(Derived):
     """mean + scale · parent, with both coefficients evaluated where the function is read."""
 
@@ -115,12 +162,16 @@ class Affine(Derived):
         mean = self._mean.at(sites) + scale * reading.mean
         return rescaled(reading, scale)._replace(mean=mean)
 
+    def terms(self, sites: Sites) -> list[LawTerm]:
+        """The parent's, scaled."""
+        return rescaled_terms(self.parent.terms(sites), self._scale.at(sites))
+
 
 class _Joint(RandomFunction):
     def __init__(self, parent: RandomFunction) -> None:
         source, count = Independent([parent.source] * parent.copies), parent.copies
         super().__init__(source, parent.meshes, count, 1, count * parent.floating_count)
-        self._parent = parent
+        self._parent, self.has_closed_form = parent, parent.has_closed_form
 
     def read(self, sites: Sites) -> Reading:
         matrix, mean, inside, floating, known = self._parent.read(sites)
@@ -128,6 +179,19 @@ class _Joint(RandomFunction):
         floating = np.where(floating < 0, -1, firsts + floating).ravel()
         known = known and VarianceEstimate(*np.tile(known, self.components))
         return Reading(block_diagonal([matrix] * self.components), mean, inside, floating, known)
+
+    def terms(self, sites: Sites) -> list[LawTerm]:
+        terms, rows = self._parent.terms(sites), self._parent.source.rows
+        return [
+            LawTerm(law, copy * rows + first, unit[:, None] * factors)
+            for copy, unit in enumerate(np.eye(self.components))
+            for law, first, factors in terms
+        ]
+
+
+def rescaled_terms(terms: list[LawTerm], factors: np.ndarray) -> list[LawTerm]:
+    """Terms multiplied by factors: (1 or components, 1 or sites)."""
+    return [term._replace(factors=factors * term.factors) for term in terms]
 
 
 def rescaled(reading: Reading, factors: np.ndarray) -> Reading:

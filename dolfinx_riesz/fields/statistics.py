@@ -1,14 +1,11 @@
-"""A field's covariance and variance as Functions, and its mean and deviation at points."""
-
-from typing import NamedTuple
+"""A field's covariance and variance as Functions."""
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_riesz._runtime.collective import bulky, total
+from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.lanes import chunks
-from dolfinx_riesz.fields.observations import read_points
-from dolfinx_riesz.fields.variance import best_variance
+from dolfinx_riesz.fields.supports import read_points
 from dolfinx_riesz.fields.view import View
 
 
@@ -24,42 +21,6 @@ class Variance(fem.Function):
 
     error: fem.Function
     relative_error: float
-
-
-class _MeanAndStd(NamedTuple):
-    mean: np.ndarray
-    std: np.ndarray
-
-
-class Prediction(_MeanAndStd):
-    """The named tuple (mean, std), with an entry or a row of components for each point.
-
-    Attributes:
-        error: The error of `std`: a standard error if it was estimated, and otherwise a bound.
-    """
-
-    error: np.ndarray
-
-    @classmethod
-    def of(cls, mean: np.ndarray, variance: np.ndarray, error: np.ndarray) -> "Prediction":
-        """From variances and their errors."""
-        result = cls(mean, np.sqrt(variance))
-        result.error = np.sqrt(variance + error) - result.std
-        return result
-
-
-def prediction(view: View, x: np.ndarray) -> Prediction:
-    """The result of `Field.predict`. Collective."""
-    function = view.function
-    shape = (len(x), view.output.count) if view.output.V.value_shape else (len(x),)
-    if not len(x):
-        return Prediction.of(*np.empty((3, *shape)))
-    reading = read_points(function, x)
-    A, count = function.source, reading.matrix.rows
-    values, errors = best_variance(A, reading, lambda: np.ones(count), high_accuracy=True)
-    found = bulky(A.comm).bcast((reading.mean, values, errors + A.error * values))
-    rows = (np.broadcast_to(x.reshape(-1, shape[0]), (view.output.count, shape[0])) for x in found)
-    return Prediction.of(*(np.array(row.T).reshape(shape) for row in rows))
 
 
 def variance_function(view: View, samples: int | None, seed: int) -> Variance:

@@ -1,18 +1,30 @@
-"""Observations of a random function, as rows of a matrix and a basis of unknown factors."""
+"""Observations of a random function, in the terms of the observation model."""
+
+from functools import cached_property
 
 import numpy as np
 
-from dolfinx_riesz._runtime.collective import bulky, on_root, total, warn
-from dolfinx_riesz.discretization.sites import Sites, sites_on_root
-from dolfinx_riesz.discretization.sparse_map import SparseMap
-from dolfinx_riesz.fields.observations import PointData, read_points
-from dolfinx_riesz.fields.random_function import RandomFunction, Reading
-from dolfinx_riesz.fields.trend import Trend
-from dolfinx_riesz.kriging.conditioned import Design
-from dolfinx_riesz.kriging.trend import span_of
+from dolfinx_riesz._runtime.collective import warn
+from dolfinx_riesz._runtime.memory import free_memory
+from dolfinx_riesz.fields.closed_form import StatedCovariance
+from dolfinx_riesz.fields.missed import Refinement
+from dolfinx_riesz.fields.observations import ObservedData
+from dolfinx_riesz.fields.random_function import RandomFunction
+from dolfinx_riesz.fields.supports import SupportReading
+from dolfinx_riesz.fields.trend import Trend, TrendBasis
+from dolfinx_riesz.kriging.bounds import Bounds
+from dolfinx_riesz.kriging.choice import MapCovariance, MatrixCovariance, ObservedCovariance
+from dolfinx_riesz.kriging.covariance import covariance_matrix
+from dolfinx_riesz.kriging.likelihood import LogLikelihood, log_likelihood
 from dolfinx_riesz.maps.base import RandomMap
+from dolfinx_riesz.maps.composed import Product
+from dolfinx_riesz.maps.lifetime import holding
 from dolfinx_riesz.maps.octaves import OctaveMap
 
+#: The most observations whose likelihood is computed rather than estimated.
+LIKELIHOOD_LIMIT = 10_000
+_TOL = 1e-8  # Every mode's error adds to a likelihood, so a field's own `tol` would show.
+_MATRICES = 6  # of the size of K, that rank 0 then holds at once
 _MOST_IN_COMMON = 1e10
 
 
@@ -22,102 +34,92 @@ class Survey:
     Args:
         function: What was observed.
         data: The observations.
-        unknown_mean: Whether there are unknown constants everywhere or nowhere; with None, only
-            the law's floating constants.
-        trend: Further functions with unknown factors.
+        unknown_mean: As for `TrendBasis`.
+        trend: Likewise.
+        missed_variance: Whether the observations have what the mesh misses.
 
     Attributes:
         function: The same, but joint unless its copies can share their kriging.
-        design: The rows. Its basis has the constants first.
-        constants: How many there are.
-        numbers: The point of each row.
+        rows: Of its reading at the supports.
+        numbers: The support of each row.
+        x: Where it lies.
         values, mean: A column for each copy.
+        basis, errors: Those of the observation model.
+        bounds: On the values less the mean, if any are censored.
     """
 
     def __init__(
-        self, function: RandomFunction, data: PointData, unknown_mean: bool | None, trend: Trend
+        self,
+        function: RandomFunction,
+        data: ObservedData,
+        unknown_mean: bool | None,
+        trend: Trend,
+        missed_variance: bool,
     ) -> None:
-        alike = all(np.all(x == x[:, :1]) for x in (data.seen, data.error_std))
-        alike = alike and all(f.components == 1 for f in trend)
-        self.function = function = function if alike else function.joint()
-        self._unknown_mean, self._trend, comm = unknown_mean, trend, function.source.comm
+        self.function = function = function if _are_alike(data, trend) else function.joint()
+        self._missed_variance, (count, width) = missed_variance, data.values.shape
         _warn_of_remote_origins(function.source)
-        seen = data.seen.T[: function.components]
-        rows, self._components = np.flatnonzero(seen), np.flatnonzero(seen.any(axis=1))
-        self.numbers = rows % len(data.points)
-
-        sites = sites_on_root(comm, data.points)
-        at = read_points(function, data.points, sites=sites)
-        labels, mean, functions = bulky(comm).bcast(
-            (self._labels(at), at.mean, self._trend_values(sites, at))
+        self._at = at = SupportReading(function, data.supports)
+        at.require_inside()
+        self.rows = rows = np.flatnonzero(data.seen.T[: function.components])
+        self.numbers = rows % count
+        self.x = data.supports.centres[self.numbers]
+        self.values, lower, upper = (
+            table.T.reshape(function.copies, -1).T[rows]
+            for table in (data.values, data.lower, data.upper)
         )
-        labels, functions = labels[rows], functions[rows]
-        self._constants = np.unique(labels[labels >= 0])
-        self.constants, places = len(self._constants), self._places(labels)
-        self._span = span = on_root(comm, lambda: span_of(functions, places))
-        basis = np.c_[
-            labels[:, None] == self._constants, span.centred(functions, places) @ span.mixing
-        ]
-        self.values, self.mean, error_std = (
-            x.reshape(function.copies, -1).T[rows] for x in (data.values.T, mean, data.error_std.T)
+        self.mean = at.mean[rows]
+        self.basis = TrendBasis(function, at, rows, unknown_mean, trend, data.covariates)
+        self.errors = data.errors(width * self.numbers + rows // count)
+        self.bounds: Bounds | None = None
+        if len(censored := np.flatnonzero(data.censored.T.ravel()[rows])):
+            self.bounds = Bounds(censored, *((x - self.mean)[censored, 0] for x in (lower, upper)))
+
+    @cached_property
+    def refinement(self) -> Refinement | None:
+        """What the mesh misses at the observations, if it counts."""
+        return Refinement(self.function, self._at, self.rows) if self._missed_variance else None
+
+    @cached_property
+    def stated(self) -> StatedCovariance | None:
+        """Their covariance in closed form, if that counts and is known."""
+        wanted = self._missed_variance
+        return StatedCovariance.of(self.function, self._at, self.rows) if wanted else None
+
+    @cached_property
+    def observed(self) -> Product:
+        """P X. Only rank 0 has rows."""
+        P = self._at.matrix.take(self.rows[: self._at.matrix.rows])
+        if (refinement := self.refinement) is None:
+            return Product(P, self.function.source)
+        return Product(P.widened(refinement.source.rows) + refinement.matrix, refinement.source)
+
+    def log_likelihood(self, seed: int) -> LogLikelihood:
+        """The result of `Field.log_likelihood`."""
+        basis, residuals = self.basis, self.values - self.mean
+        covariance = self._accurate_covariance(seed)
+        return log_likelihood(
+            covariance, self.errors, basis.constants, basis.functions, residuals, self.bounds
         )
-        P = at.matrix.take(rows[: at.matrix.rows])  # Only rank 0 has any.
-        self.design = Design(P, data.points[self.numbers], error_std[:, 0], basis)
 
-    def basis(self, sites: Sites, reading: Reading) -> SparseMap:
-        """From the factors, which rank 0 holds, to the rows of the function's reading."""
-        places, count = self._places(self._labels(reading)), self.design.basis.shape[1]
-        mixed = self._span.centred(self._trend_values(sites, reading), places) @ self._span.mixing
-        columns = np.c_[places, np.broadcast_to(np.arange(self.constants, count), mixed.shape)]
-        held = count * (sites.comm.rank == 0)
-        return SparseMap.of_rows(sites.comm, columns, np.c_[places >= 0, mixed], held)
-
-    def require_settled(self, sites: Sites, reading: Reading) -> None:
-        """Raise if a function of the trend is redundant at the observations, but not at `sites`."""
-        if not len(self._span.dropped):
-            return
-        labels, functions = self._labels(reading), self._trend_values(sites, reading)
-        places, idle = self._places(labels), self._span.idle
-        roundoff = 1e-9 * abs(functions) @ abs(idle)
-        left = np.abs(self._span.centred(functions, places) @ idle) - roundoff
-        informed = (places >= 0) | (labels < 0)  # A part without observations has no constant.
-        unsettled = total(sites.comm, np.sum(left[informed] > 0, axis=0)) > 0
-        for j in self._span.dropped[unsettled][:1]:
-            raise ValueError(unsettled_message(j % len(self._trend)))
-
-    def _labels(self, reading: Reading) -> np.ndarray:
-        """The unknown constant of each row, or -1."""
-        floating, count = reading.floating, self.function.components
-        if self._unknown_mean is None:
-            return floating
-        if not self._unknown_mean:
-            return np.full(len(floating), -1)
-        # What does not float shares one constant for each component.
-        rest = np.where(
-            reading.inside, self.function.floating_count + np.arange(count)[:, None], -1
-        )
-        return np.where(floating < 0, rest.ravel(), floating)
-
-    def _places(self, labels: np.ndarray) -> np.ndarray:
-        return np.where(np.isin(labels, self._constants), self._constants.searchsorted(labels), -1)
-
-    def _trend_values(self, sites: Sites, reading: Reading) -> np.ndarray:
-        """The trend at the reading's rows: a column for each observed component and function."""
-        count, observed = self.function.components, self._components
-        functions = np.zeros((count, sites.count, len(observed), len(self._trend)))
-        for k, profile in enumerate(self._trend):
-            values = np.broadcast_to(profile.at(sites) * reading.inside, functions.shape[:2])
-            functions[observed, :, np.arange(len(observed)), k] = values[observed]
-        return functions.reshape(count * sites.count, len(observed) * len(self._trend))
+    def _accurate_covariance(self, seed: int) -> ObservedCovariance:
+        comm, count = self.function.source.comm, len(self.rows)
+        if count > LIKELIHOOD_LIMIT or free_memory(comm).shortfall(*[8 * _MATRICES * count**2] * 2):
+            return MapCovariance(self.observed, self.x, seed)
+        if self.stated:
+            return self.stated.among_observations()
+        accurate = self.observed.with_tolerance(_TOL)
+        with holding(accurate):
+            K = covariance_matrix(accurate, self.errors.std)[0]
+        return MatrixCovariance(comm, (K + K.T) / 2)
 
 
-def unsettled_message(number: int) -> str:
-    """For a function of the trend that the observations cannot tell from the others."""
-    return (
-        f"The observations cannot settle the factor of trend[{number}]: at their points it is 0, "
-        "or a combination of the earlier functions and the unknown mean. Drop it, or observe "
-        "where it differs."
-    )
+def _are_alike(data: ObservedData, trend: Trend) -> bool:
+    """Whether all components are observed in one way, and independently."""
+    if data.supports.forms or data.error_covariance.nnz or data.censored.any():
+        return False
+    alike = all(np.all(x == x[:, :1]) for x in (data.seen, data.error_std))
+    return alike and all(f.components == 1 for f in trend)
 
 
 def _warn_of_remote_origins(source: RandomMap) -> None:

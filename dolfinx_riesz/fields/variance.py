@@ -8,8 +8,15 @@ from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.random_function import Reading
-from dolfinx_riesz.kriging.dense import DenselyConditioned
-from dolfinx_riesz.kriging.iterative import VARIANCE_SAMPLES, IterativelyConditioned
+from dolfinx_riesz.kriging.conditioned import Conditioned
+from dolfinx_riesz.kriging.dense import DenseSolver
+from dolfinx_riesz.kriging.iterative import IterativeSolver
+from dolfinx_riesz.kriging.refined import Innovations, Refined
+from dolfinx_riesz.kriging.variances import (
+    VARIANCE_SAMPLES,
+    variance_from_prior,
+    variance_from_samples,
+)
 from dolfinx_riesz.maps.base import RandomMap, VarianceEstimate, all_maps
 from dolfinx_riesz.maps.composed import Independent, Product
 from dolfinx_riesz.maps.operator import OperatorMap
@@ -68,7 +75,7 @@ def best_variance(
     # 4. Redo the rows that are too faint for what was computed, as in a small pond or between dense
     # data. Samples and columns are accurate at each row's own magnitude. After iterative kriging
     # they are too dear to draw again.
-    elif not any(isinstance(part, IterativelyConditioned) for part in all_maps(source)):
+    elif not any(map(_is_iterative, all_maps(source))):
         rows, use_columns = np.flatnonzero(inaccurate(found) & ~magnitudes.pinned), True
         if total(comm, A.rows) > COLUMN_LIMIT and total(comm, len(rows)) > _FEW_ROWS:
             weights = volumes()[rows] / magnitudes.variances[rows]
@@ -106,15 +113,29 @@ def _computed(
                     sums[:, used] += found
             return VarianceEstimate(*sums)
 
-        case DenselyConditioned():  # The prior's variance, less what the data explain.
-            if not A.stores_images and 3 * rows < len(A.design.x):
+        case Refined():  # The prior's variance, plus that of what the mesh misses.
+            on_prior, on_points = R.split([A.prior.rows, A.rows - A.prior.rows])
+            if not total(A.comm, on_points.matrix.nnz):
+                return _computed(A.prior, on_prior, high_accuracy, avoid_estimate)
+            if not A.independent:
+                return by_columns(A, R)
+            if (missed := by_columns(Innovations(A), on_points)) is None:
+                return None
+            prior = _computed(A.prior, on_prior, high_accuracy, avoid_estimate)
+            return prior and VarianceEstimate(*np.add(prior, missed))
+
+        case Conditioned(solver=DenseSolver() as dense):  # The prior's, less what the data explain.
+            if A.stored is None and 3 * rows < len(A.model.x):
                 return by_columns(A, R)
             on_prior = R.split([A.prior.rows])[0]
             prior = _computed(A.prior, on_prior, high_accuracy=True, avoid_estimate=avoid_estimate)
-            return None if prior is None else A.variance_from_prior(R, prior)
+            return None if prior is None else variance_from_prior(A, dense, R, prior)
 
-        case IterativelyConditioned():  # Dense data leave no smooth modes for `estimate` to use.
-            return by_columns(A, R) if rows <= VARIANCE_SAMPLES // 2 else A.sample_variance(R)
+        case Conditioned(solver=IterativeSolver() as iterative):
+            if rows <= VARIANCE_SAMPLES // 2:
+                return by_columns(A, R)
+            # Dense data leave no smooth modes for `estimate` to use.
+            return variance_from_samples(A, iterative, R)
 
         case OperatorMap(spectral=None):  # Columns on a small mesh, or else selected inversion.
             inversion_first = high_accuracy and A.pencil.size > COLUMN_LIMIT and rows > _FEW_ROWS
@@ -124,3 +145,7 @@ def _computed(
 
         case _:  # The map's own formula, such as a sum over modes, if it has one.
             return A.variance(R) or by_columns(A, R)
+
+
+def _is_iterative(A: RandomMap) -> bool:
+    return isinstance(A, Conditioned) and isinstance(A.solver, IterativeSolver)

@@ -11,8 +11,7 @@ from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.sites import sites_on_root
 from dolfinx_riesz.fields.observations import check_observations
 from dolfinx_riesz.fields.output import Output
-from dolfinx_riesz.fields.survey import unsettled_message
-from dolfinx_riesz.fields.trend import check_trend
+from dolfinx_riesz.fields.trend import check_trend, unsettled_message
 from dolfinx_riesz.geometry.points import as_points, name_rows, require_found
 from dolfinx_riesz.inference.family import Family
 from dolfinx_riesz.kriging.trend import span_of
@@ -39,9 +38,9 @@ class Data:
         with collective(comm):
             values = _columns(values, len(x))
         found = check_observations(
-            mesh, values.shape[1], x, values, 0.0 if noise is None else noise
+            family.V, values.shape[1], x, values, 0.0 if noise is None else noise
         )
-        self.x, self.values, self.seen = found.points, found.values, found.seen
+        self.x, self.values, self.seen = found.supports.x, found.values, found.seen
         if np.any(found.error_std != found.error_std[:, :1]):
             raise ValueError(
                 "Replicates share their noise. Give one number, or one for each point."
@@ -74,8 +73,8 @@ class Data:
     def _neighbours(self) -> tuple[float, float]:
         from scipy.spatial import KDTree
 
-        for j in span_of(self.trend, np.full(len(self.x), -1)).dropped[:1]:
-            raise ValueError(unsettled_message(j))
+        for j in span_of(self.trend, self.x[:, :0]).dropped[:1]:
+            raise ValueError(unsettled_message(f"trend[{j}]"))
         distances, differences = [np.empty(0)], [np.empty(0)]
         for rows, columns in self.groups():
             self._refuse_exact_repeats(rows)
@@ -83,7 +82,7 @@ class Data:
             if len(rows) > 1:
                 gaps, near = (a[:, 1] for a in KDTree(self.x[rows]).query(self.x[rows], 2))
                 y, places = self.residuals[np.ix_(rows, columns)], np.zeros(len(rows), int)
-                span = span_of(self.trend[rows], places)
+                span = span_of(self.trend[rows], np.ones((len(rows), 1)))
                 axes = span.centred(self.trend[rows], places) @ span.mixing
                 y = y - axes @ (axes.T @ (y - y.mean(axis=0)))
                 distances.append(gaps)

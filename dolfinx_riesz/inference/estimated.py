@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_riesz._runtime.collective import bulky, on_root
+from dolfinx_riesz._runtime.collective import bulky
 from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz.inference.coordinates import Trial
 from dolfinx_riesz.inference.data import Data
@@ -12,8 +12,9 @@ from dolfinx_riesz.inference.family import Family
 from dolfinx_riesz.inference.meshed import observed
 from dolfinx_riesz.inference.score import Likelihood, Sums, pooled, residual_combination
 from dolfinx_riesz.inference.subgrid import Sharing
+from dolfinx_riesz.kriging.errors import Errors
 from dolfinx_riesz.kriging.gaussian import contrasted
-from dolfinx_riesz.kriging.system import System
+from dolfinx_riesz.kriging.iterative import IterativeSolver
 from dolfinx_riesz.maps.composed import Product
 
 _TOL = 1e-4  # of the fields
@@ -53,18 +54,18 @@ class Estimated(Likelihood):
         trials: list[Trial],
         steps: Sequence[float],
     ) -> None:
-        comm, r, trial = self.comm, len(replicates), trials[0]
+        r, trial = len(replicates), trials[0]
         seen = self._at(A, rows, trial.variance)
-        system = System(seen, self.data.x[rows], self.errors(trial, rows), self._seed)
+        x, errors = self.data.x[rows], Errors(self.errors(trial, rows))
+        system = IterativeSolver(seen, x, errors, x[:, :0], self._seed)
         levels, columns = self.levels(rows), self.columns(rows, replicates)
 
         def precision(block: np.ndarray, rtol: float) -> np.ndarray:
-            return bulky(comm).bcast(system.solve(block[: seen.rows], rtol))
+            system.rtol = rtol
+            return system.solve(block)[0]
 
-        determinant, solved = system.determinant(), precision(np.c_[levels, columns], _RTOL)
-        left, right, diagonal = on_root(
-            comm, lambda: (determinant.left, determinant.right, system.whitening.inverse_diagonal())
-        )
+        determinant, solved = system.determinant, precision(np.c_[levels, columns], _RTOL)
+        left, right, diagonal = determinant.left, determinant.right, system.precisions()
         (images, extra, constants), on_levels = (
             contrasted(levels, solved),
             solved[:, : levels.shape[1]],
@@ -77,9 +78,7 @@ class Estimated(Likelihood):
             (r * determinant.error) ** 2,
         )
         sums.form += form
-        diagonal += np.mean((left - right) * right, axis=1).clip(-diagonal / 2) - np.sum(
-            on_levels * spread, axis=1
-        )
+        diagonal -= np.sum(on_levels * spread, axis=1)
         sums.diagonal[rows[:, None], replicates] = diagonal[:, None]
         sums.add_images(rows, replicates, images)
         sums.add_constants(rows, r, levels @ constants)

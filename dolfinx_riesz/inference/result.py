@@ -11,8 +11,8 @@ from dolfinx_riesz._runtime.collective import on_root
 from dolfinx_riesz.discretization.built_geometry import BuiltGeometry
 from dolfinx_riesz.discretization.profiles import Combination
 from dolfinx_riesz.fields.field import Field, sampler_of
-from dolfinx_riesz.fields.observations import read_points
-from dolfinx_riesz.fields.statistics import Prediction
+from dolfinx_riesz.fields.prediction import Prediction
+from dolfinx_riesz.fields.supports import read_points
 from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.family import Family
 from dolfinx_riesz.inference.stages import Outcome
@@ -119,7 +119,7 @@ def residuals_at(fit: Fit, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     errors = (fit._variances + fit._missed)[rows]
     A = Product(read_points(function, data.x[rows]).matrix, function.source)
     K = covariance_matrix(A, np.sqrt(errors))[0]
-    axes = data.trend[rows] @ span_of(data.trend[rows], -np.ones_like(rows)).mixing
+    axes = data.trend[rows] @ span_of(data.trend[rows], np.empty((len(rows), 0))).mixing
     projector = np.eye(len(rows)) - axes @ axes.T
     K = projector @ (K + np.diag(errors)) @ projector if A.rows else K
     return projector @ data.residuals[rows], K

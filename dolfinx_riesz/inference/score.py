@@ -98,7 +98,9 @@ class Likelihood(ABC):
         self, comm: MPI.Comm, data: Data, places: np.ndarray, sharing: Sharing | None
     ) -> None:
         self.comm, self.data, self._places, self._sharing = comm, data, places, sharing
-        self._span = span = on_root(comm, lambda: span_of(data.trend, places))
+        self._span = span = on_root(
+            comm, lambda: span_of(data.trend, self.levels(np.arange(len(places))))
+        )
         self._functions = span.centred(data.trend, places) @ span.mixing
         self.functions = self._functions.shape[1]
         # A large mean would cost digits, so a first fit is taken off.

@@ -22,8 +22,8 @@ from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element
 from dolfinx_riesz.geometry.points import as_points, require_found
 from dolfinx_riesz.inference.family import Family, Shape
 from dolfinx_riesz.inference.free_space import FreeSpace, frame_of, tabulated
-from dolfinx_riesz.inference.lattice import LAGS, Lattice, proportional
 from dolfinx_riesz.laws.matern.metric import Metric
+from dolfinx_riesz.laws.subgrid.lattice import LAGS, Lattice, proportional
 
 # Spacings within which two points share some of what is missed: for rough and for smooth fields,
 # and the smoothness halfway between. They were set on simulated surveys, to leave noise unbiased.

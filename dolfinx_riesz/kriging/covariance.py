@@ -7,13 +7,19 @@ import numpy as np
 from dolfinx_riesz._runtime.buffers import release_spares
 from dolfinx_riesz._runtime.collective import on_root, total
 from dolfinx_riesz._runtime.lanes import LANES, chunks
+from dolfinx_riesz._runtime.memory import free_memory
+from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.kriging.gaussian import whitened
+from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.composed import Product
 from dolfinx_riesz.maps.pinning import measure_magnitudes
 
 # The error that a shortcut may leave in the variance of any combination of the observations.
 _ACCEPTED = 1e-6
 _JITTER = 1e-9  # of a variance, so that redundant observations can be checked too
+# Up to this many observations, or entries, C Pᵀ is stored. That spares each sample two thirds of
+# its solves.
+_FEW, _STORED = 128, 1e8
 
 
 def unit_blocks(rows: int, chosen: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
@@ -47,6 +53,30 @@ def covariance_matrix(
             K[:, columns] = images
     K[:, pinned] = K[pinned] = 0
     return K, 0.0
+
+
+def stored_images(prior: RandomMap, P: SparseMap, pinned: np.ndarray) -> np.ndarray | None:
+    """This rank's rows of C Pᵀ, if they are worth their memory. Collective.
+
+    `pinned` marks, on rank 0, the observations at which the field is pinned.
+    """
+    pinned, rows = prior.comm.bcast(pinned), int(total(prior.comm, prior.rows))
+    count = len(pinned)
+    if (count > _FEW and count * rows > _STORED) or lacking_room(prior, count, rows):
+        return None
+    images = np.empty((prior.rows, count))
+    for c, units in unit_blocks(P.rows, np.arange(count)):
+        images[:, c] = prior.covariance(P.transpose(units))
+    # Where the field is pinned its variance is roundoff, which must not pass for information.
+    images[:, pinned] = 0
+    return images
+
+
+def lacking_room(prior: RandomMap, count: int, stored_rows: int = 0) -> str | None:
+    """Words for a message, unless the matrices of `count` observations fit. Collective."""
+    room = free_memory(prior.comm)
+    on_rank, on_root_only = 8 * count * (stored_rows / prior.comm.size + 3 * count), 48 * count**2
+    return room.shortfall(on_rank * room.ranks + on_root_only, on_rank + on_root_only)
 
 
 def _error(A: Product, K: np.ndarray, error_variance: np.ndarray) -> float:

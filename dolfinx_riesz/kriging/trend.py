@@ -1,4 +1,7 @@
-"""A well-conditioned basis for the functions of a trend, at the observations."""
+"""A well-conditioned basis for the functions of a trend, at the observations.
+
+Nothing here communicates.
+"""
 
 from typing import NamedTuple
 
@@ -11,32 +14,39 @@ class Span(NamedTuple):
     """Combinations of some functions that are orthonormal at the observations.
 
     They are orthogonal to the unknown constants too, so a trend in coordinates with a large offset
-    costs no digits later. Each row has a *place*: the number of its constant, or -1.
+    costs no digits later. A point has a *place*: the number of its constant, or -1.
 
     Attributes:
-        means: Of each function, at the observations with each place.
+        means: Of each function, at the observations with each place; and last a row of zeros.
         mixing: (functions, combinations).
         idle: (functions, the rest): combinations that vanish at the observations.
-        dropped: For each of those, the function that the earlier ones make redundant.
+        kept: For each combination, the function that it adds to the earlier ones.
+        dropped: For each idle one, the function that the earlier ones make redundant.
     """
 
     means: np.ndarray
     mixing: np.ndarray
     idle: np.ndarray
+    kept: np.ndarray
     dropped: np.ndarray
 
     def centred(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """The functions' values less their means, a row for each place."""
+        """The functions' values at points less their means, a row for each place."""
         return values - self.means[places]
 
+    def basis(self, values: np.ndarray, constants: np.ndarray) -> np.ndarray:
+        """The combinations at any functionals, from what those give for functions and constants."""
+        return (values - constants @ self.means[:-1]) @ self.mixing
 
-def span_of(values: np.ndarray, places: np.ndarray) -> Span:
-    """By Gram-Schmidt, from the functions' values at the observations. Not collective."""
+
+def span_of(values: np.ndarray, constants: np.ndarray) -> Span:
+    """By Gram-Schmidt, from a column at the observations for each function and each constant."""
     count = values.shape[1]
-    means = np.zeros((places.max(initial=-1) + 2, count))
-    for place in range(len(means) - 1):
-        means[place] = values[places == place].mean(axis=0)
-    axes, mixing, kept = values - means[places], np.eye(count), np.zeros(count, bool)
+    means = np.zeros((constants.shape[1] + 1, count))
+    for _ in range(2):
+        left = values - constants @ means[:-1]
+        means[:-1] += np.linalg.solve(constants.T @ constants, constants.T @ left)
+    axes, mixing, kept = values - constants @ means[:-1], np.eye(count), np.zeros(count, bool)
     for j in range(count):
         for _ in range(2):
             overlaps = axes[:, kept].T @ axes[:, j]
@@ -45,4 +55,5 @@ def span_of(values: np.ndarray, places: np.ndarray) -> Span:
         norm = np.linalg.norm(axes[:, j])
         if norm > _DEPENDENT * np.linalg.norm(values[:, j]):
             axes[:, j], mixing[:, j], kept[j] = axes[:, j] / norm, mixing[:, j] / norm, True
-    return Span(means, mixing[:, kept], mixing[:, ~kept], np.flatnonzero(~kept))
+    numbers = np.arange(count)
+    return Span(means, mixing[:, kept], mixing[:, ~kept], numbers[kept], numbers[~kept])

@@ -12,6 +12,7 @@ from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.kriging.covariance import unit_blocks
+from dolfinx_riesz.kriging.errors import Errors
 from dolfinx_riesz.kriging.gaussian import whitened
 from dolfinx_riesz.kriging.ordering import by_position, earlier_neighbours
 from dolfinx_riesz.maps.base import RandomMap
@@ -25,14 +26,14 @@ BYTES_EACH = 8 * (2 * _EXACT + _SAMPLES + 10 * _NEIGHBOURS)
 
 
 class Whitening:
-    """A Z, triangular in some order, with Z K Zᵀ ≈ I for K = A Aᵀ + diag(error_std²).
+    """A Z, triangular in some order, with Z K Zᵀ ≈ I for K = A Aᵀ + the errors' covariance.
 
     Construction is collective, and nothing else is. Rank 0 has all rows, and the others none.
 
     Args:
         A: The map.
         x: The point of each row.
-        error_std: The deviation of each row's error.
+        errors: Those of the rows.
         seed: Chooses the order and the samples.
 
     Attributes:
@@ -42,7 +43,7 @@ class Whitening:
         order: The observation behind each row of the result.
     """
 
-    def __init__(self, A: RandomMap, x: np.ndarray, error_std: np.ndarray, seed: int) -> None:
+    def __init__(self, A: RandomMap, x: np.ndarray, errors: Errors, seed: int) -> None:
         rng, count = np.random.default_rng(seed), len(x)
         order, first = rng.permutation(count), min(count, _EXACT)
         columns, X = np.empty((A.rows, first)), np.empty((A.rows, _SAMPLES))
@@ -53,6 +54,12 @@ class Whitening:
             draws = consecutive_draws(seed, c.start, c.stop - c.start)
             X[:, c] = A.draw(draws, PROBE_STREAM)[self.order]
         with collective(A.comm):
+            error_std = errors.std
+            if A.rows and not errors.independent:  # Then they are learnt like the map.
+                columns += errors.covariance[order[:first]].toarray().T[order]
+                for c in chunks(_SAMPLES, _CHUNK):
+                    X[:, c] += (errors.root @ rng.standard_normal(X[:, c].shape))[order]
+                error_std = np.zeros(count)
             variances = np.einsum("ij,ij->i", X, X) / _SAMPLES + error_std[self.order] ** 2
             typical = np.median(variances[variances > 0]) if variances.any() else 1.0
             # A pinned row holds roundoff, or nothing.

@@ -17,9 +17,10 @@ from dolfinx_riesz.discretization.profiles import Profile, as_profile
 from dolfinx_riesz.fields.description import describe
 from dolfinx_riesz.fields.field import Field
 from dolfinx_riesz.fields.output import Output
-from dolfinx_riesz.fields.random_function import Affine, Nodal
+from dolfinx_riesz.fields.random_function import Affine, Nodal, Stated
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element, volume_factors
 from dolfinx_riesz.geometry.points import as_point
+from dolfinx_riesz.kriging.point_law import ClosedForm
 from dolfinx_riesz.maps.octaves import OctaveMap
 from dolfinx_riesz.methods.octaves.depth import choose_depths
 from dolfinx_riesz.methods.octaves.filters import design_filters
@@ -79,7 +80,8 @@ class FreeSpaceField(Field):
         centre = as_profile(space, "mean", mean, V)
         deviation = Profile(space, "sigma", sigma, V, above=0)
         gdim, pinned = mesh.geometry.dim, isinstance(model, Brownian)
-        frame, stretch = _frame(space, diffusion)
+        D = _constant_diffusion(space, diffusion)
+        frame, stretch = _frame(D)
 
         with logged("Assemble"):
             x, zero = output.sites.x[:, :gdim], _origin(mesh, origin)
@@ -93,7 +95,8 @@ class FreeSpaceField(Field):
 
         given = {"model": model, "sigma": sigma, "mean": mean}
         given |= {"diffusion": diffusion, "origin": origin}
-        function = Affine(Nodal(source, space, output.count), deviation, centre)
+        law = ClosedForm(space, model, D, zero)
+        function = Affine(Stated(Nodal(source, space, output.count), law), deviation, centre)
         super().__init__(function, output, describe("FreeSpaceField", V, **given))
 
 
@@ -116,14 +119,19 @@ def _origin(mesh: Mesh, origin: Any) -> np.ndarray:
     return point[:gdim]
 
 
-def _frame(space: fem.FunctionSpace, diffusion: Any) -> tuple[np.ndarray | None, float]:
-    """D^(-1/2) = frame / stretch, where det(frame) = 1; None is the identity. Collective."""
+def _constant_diffusion(space: fem.FunctionSpace, diffusion: Any) -> np.ndarray:
+    """A user's diffusion, as a matrix. Collective."""
     D = constant_tensor(space.mesh, as_diffusion(space, diffusion))
     if D is None:
         raise ValueError(
             "A FreeSpaceField is stationary, so diffusion must be the same everywhere. For a grain "
             "that varies use MaternField, or join fields with piecewise."
         )
+    return D
+
+
+def _frame(D: np.ndarray) -> tuple[np.ndarray | None, float]:
+    """D^(-1/2) = frame / stretch, where det(frame) = 1; None is the identity."""
     if np.array_equal(D, D[0, 0] * np.eye(len(D))):
         return None, math.sqrt(D[0, 0])
     values, vectors = np.linalg.eigh(D)

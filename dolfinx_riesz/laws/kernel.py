@@ -14,10 +14,13 @@ from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.spaces import blank_vector, owned_count, scalar_space
 from dolfinx_riesz.fields.description import describe
 from dolfinx_riesz.fields.field import Field, sampler_of
-from dolfinx_riesz.fields.observations import read_points
 from dolfinx_riesz.fields.output import Output
-from dolfinx_riesz.fields.random_function import Affine, Nodal
+from dolfinx_riesz.fields.random_function import Affine, Nodal, Stated
+from dolfinx_riesz.fields.supports import read_points
 from dolfinx_riesz.geometry.points import as_point
+from dolfinx_riesz.laws.matern.metric import Metric
+from dolfinx_riesz.laws.subgrid.cells import MeshCells
+from dolfinx_riesz.laws.subgrid.law import Subgrid
 from dolfinx_riesz.maps.kernel import MAX_NODES, KernelMap
 from dolfinx_riesz.methods.kernel.potential import riesz_constant
 
@@ -73,7 +76,8 @@ class KernelField(Field):
         with logged("Assemble"):
             source = KernelMap(space, exponent, riesz_constant(exponent, d), metric == "euclidean")
         description = describe("KernelField", V, hurst=hurst, scale=scale, mean=mean, metric=metric)
-        function = Affine(Nodal(source, space, output.count), factor, centre)
+        missed = Subgrid(MeshCells(Metric(space, 1.0, None)), exponent, has_range=False)
+        function = Affine(Stated(Nodal(source, space, output.count), missed), factor, centre)
         super().__init__(function, output, description)
         self._per_cell: fem.FunctionSpace | None = None
 

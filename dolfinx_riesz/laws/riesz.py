@@ -16,8 +16,11 @@ from dolfinx_riesz.discretization.sites import point_load
 from dolfinx_riesz.discretization.spaces import owned_count, scalar_space
 from dolfinx_riesz.fields.description import describe
 from dolfinx_riesz.fields.output import Output
-from dolfinx_riesz.fields.random_function import Affine, Nodal
+from dolfinx_riesz.fields.random_function import Affine, Nodal, Stated
+from dolfinx_riesz.laws.matern.metric import Metric
 from dolfinx_riesz.laws.operator_field import OperatorField, check_method
+from dolfinx_riesz.laws.subgrid.cells import MeshCells
+from dolfinx_riesz.laws.subgrid.law import Subgrid
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method
 from dolfinx_riesz.methods.cim import CIM
@@ -76,7 +79,8 @@ class RieszField(OperatorField):
         boundary = (
             resolve(conditions, V, space) if conditions else no_conditions(owned_count(space))
         )
-        pencil = Pencil(space, boundary, as_diffusion(space, diffusion))
+        D = as_diffusion(space, diffusion)
+        pencil = Pencil(space, boundary, D)
         anchors = pencil.means if at_origin is None else pencil.pinned_at(at_origin)
         if anchors is None:
             raise ValueError(
@@ -86,7 +90,10 @@ class RieszField(OperatorField):
             )
         source = OperatorMap(pencil, d / 4 + H / 2, method, anchors)
         floating = pencil.floating_constants() if origin is None else None
-        function = Affine(Nodal(source, space, output.count, floating), factor, centre)
+        missed = Subgrid(MeshCells(Metric(space, 1.0, D)), H, has_range=False)
+        function = Affine(
+            Stated(Nodal(source, space, output.count, floating), missed), factor, centre
+        )
         given = {"hurst": hurst, "scale": scale, "mean": mean, "bcs": conditions, "origin": origin}
         description = describe("RieszField", V, **given, diffusion=diffusion, method=method)
         super().__init__(function, output, description)

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from shapes import scattered, three_parts
 
 import dolfinx_riesz as dr
-from dolfinx_riesz.kriging import likelihood
+from dolfinx_riesz.fields import survey as survey_module
 
 RNG = np.random.default_rng(5)
 POINTS = RNG.uniform(0.02, 0.98, (60, 2))
@@ -80,7 +80,7 @@ def test_an_estimate_is_seeded_and_reports_its_error(monkeypatch):
     P = evaluate(V, x)
     K = P @ Reference(V, constants=1).covariance(0.3) @ P.T + 0.0025 * np.eye(700)
     y, field = simulated(K), dr.RieszField(V, 0.3, method=dr.CIM(1e-6))
-    monkeypatch.setattr(likelihood, "DENSE_LIMIT", 100)
+    monkeypatch.setattr(survey_module, "LIKELIHOOD_LIMIT", 100)
     found = [field.log_likelihood(x, y, noise=0.05, seed=seed) for seed in (1, 1, 2)]
     assert found[0] == found[1] != found[2]
     for value in found[1:]:

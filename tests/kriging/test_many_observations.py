@@ -11,7 +11,8 @@ from scipy import sparse
 import dolfinx_riesz as dr
 from dolfinx_riesz.fields import variance
 from dolfinx_riesz.fields.derived import posterior as posterior_module
-from dolfinx_riesz.kriging import dense
+from dolfinx_riesz.kriging import covariance as covariance_module
+from dolfinx_riesz.kriging.conditioned import Conditioned
 
 TIGHT = dr.CIM(1e-8)
 
@@ -28,7 +29,7 @@ def C(V):
 
 @pytest.fixture(params=["unstored", "iterative"])
 def way(request, monkeypatch):
-    monkeypatch.setattr(dense, "_STORED", 0)
+    monkeypatch.setattr(covariance_module, "_STORED", 0)
     monkeypatch.setattr(posterior_module, "DENSE_LIMIT", 5000 * (request.param == "unstored"))
 
 
@@ -88,7 +89,7 @@ def test_an_estimated_deviation_reports_its_error(V, C, monkeypatch):
 
 
 def test_unstored_variances_take_columns_below_a_third_of_the_observations(V, C, monkeypatch):
-    monkeypatch.setattr(dense, "_STORED", 0)
+    monkeypatch.setattr(covariance_module, "_STORED", 0)
     x, _, y = survey(V, C, 130)
     posterior = dr.RieszField(V, 0.4).condition(x, y, noise=0.05, trend=[lambda x: x[0]])
     spy = Mock(wraps=variance.by_columns)
@@ -96,4 +97,4 @@ def test_unstored_variances_take_columns_below_a_third_of_the_observations(V, C,
     for count, by_columns in (43, True), (44, False):
         posterior.predict(x[:count])
         # Otherwise the columns are the prior's.
-        assert isinstance(spy.call_args.args[0], dense.DenselyConditioned) == by_columns
+        assert isinstance(spy.call_args.args[0], Conditioned) == by_columns

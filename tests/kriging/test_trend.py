@@ -158,3 +158,22 @@ def test_bad_trends(held, trend, error, message):
 def test_a_point_outside_is_named(held):
     with pytest.raises(ValueError, match=r"row 1 .*outside the mesh"):
         held[0].predict([(0.5, 0.5), (2, 2)])
+
+
+@pytest.mark.parametrize("offset", [0, 6e6])
+@pytest.mark.parametrize("law", [dr.RieszField, dr.KernelField])
+def test_conditioning_twice_with_one_trend_equals_once(law, offset):
+    points, cells = grid_triangles(5)
+    field, x = law(lagrange(mesh_from(50 * points + offset, cells)), 0.4), 50 * POINTS + offset
+    options = {"noise": 0.1, "trend": PLANE}
+    twice = field.condition(x[:5], VALUES[:5], **options).condition(x[5:], VALUES[5:], **options)
+    close(gather(twice.sample(1)), gather(field.condition(x, VALUES, **options).sample(1)), 1e-8)
+
+
+def test_points_on_a_line_cannot_settle_a_plane(held):
+    line = np.c_[POINTS[:, 0], 0.1 + np.pi / 4 * POINTS[:, 0]]
+    for x in line, line.round(6), line.astype(np.float32):
+        with pytest.raises(ValueError, match=r"cannot settle the factor of trend\[2\]"):
+            held[0].condition(x, VALUES, noise=0.1, trend=PLANE)
+    with pytest.warns(UserWarning, match=r"trend\[2\] varies \d+ times as much"):
+        held[0].condition(line.round(3), VALUES, noise=0.1, trend=PLANE)

@@ -12,7 +12,7 @@ from shapes import scattered
 
 import dolfinx_riesz as dr
 from dolfinx_riesz.fields.field import sampler_of
-from dolfinx_riesz.kriging import dense
+from dolfinx_riesz.kriging import covariance
 from dolfinx_riesz.maps import octaves
 from dolfinx_riesz.models import Brownian, Gaussian, Matern
 
@@ -53,8 +53,8 @@ def test_components_are_independent():
 def test_conditioning_is_kriging(model, stored, monkeypatch):
     """If the images are not stored, the observations' covariance comes from a shortcut."""
     if not stored:
-        monkeypatch.setattr(dense, "_FEW", 0)
-        monkeypatch.setattr(dense, "_STORED", 0)
+        monkeypatch.setattr(covariance, "_FEW", 0)
+        monkeypatch.setattr(covariance, "_STORED", 0)
     V = lagrange(square(8))
     field = dr.FreeSpaceField(V, model, sigma=2, mean=1)
     C, nodes = covariance_matrix(field), [node_at(V, point) for point in POINTS]

@@ -7,7 +7,14 @@ import numpy as np
 from dolfinx_riesz._runtime.collective import total, warn
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.discretization.sparse_map import SparseMap, block_diagonal
-from dolfinx_riesz.fields.random_function import Derived, RandomFunction, Reading, rescaled
+from dolfinx_riesz.fields.random_function import (
+    Derived,
+    LawTerm,
+    RandomFunction,
+    Reading,
+    rescaled,
+    rescaled_terms,
+)
 from dolfinx_riesz.fields.view import View
 from dolfinx_riesz.maps.base import VarianceEstimate
 
@@ -58,6 +65,9 @@ class _ScaledUniformly(Derived):
     def read(self, sites: Sites) -> Reading:
         return self._own if sites.space is self._space else self._read_elsewhere(sites)
 
+    def terms(self, sites: Sites) -> list[LawTerm]:
+        return rescaled_terms(self.parent.terms(sites), self._factors)
+
     def _read_elsewhere(self, sites: Sites) -> Reading:
         return rescaled(self.parent.read(sites), self._factors)
 
@@ -67,7 +77,11 @@ class _ScaledPointwise(_ScaledUniformly):
 
     def __init__(self, view: View, factors: np.ndarray, variance: VarianceEstimate) -> None:
         super().__init__(view, factors, variance)
-        self.meshes = self._space.mesh, *self.meshes
+        self.meshes, self.has_closed_form = (self._space.mesh, *self.meshes), False
+
+    def terms(self, sites: Sites) -> list[LawTerm]:
+        factors = sites.interpolation(self._space).apply(self._factors.T).T
+        return rescaled_terms(self.parent.terms(sites), factors)
 
     def _read_elsewhere(self, sites: Sites) -> Reading:
         _, mean, inside, floating, _ = self.parent.read(sites)

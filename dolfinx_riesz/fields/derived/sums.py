@@ -21,7 +21,7 @@ from dolfinx_riesz.discretization.sparse_map import side_by_side
 from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.output import Output
-from dolfinx_riesz.fields.random_function import RandomFunction, Reading
+from dolfinx_riesz.fields.random_function import LawTerm, RandomFunction, Reading
 from dolfinx_riesz.maps.base import VarianceEstimate
 from dolfinx_riesz.maps.composed import Independent
 
@@ -62,15 +62,15 @@ def combine(fields: Sequence[Field], weights: Any = None) -> Field:
         symmetry = any(count < math.prod(shape) for count in counts) or None
         element = basix.ufl.blocked_element(output.space.ufl_element(), shape, symmetry)
         output = Output(fem.functionspace(output.V.mesh, element))
-    terms = []
+    summands = []
     for j, (view, weight) in enumerate(zip(views, weights, strict=True)):
         require_same_ranks(output.V.mesh, view.output.V.mesh, f"fields[{j}]")
         sampler_of(fields[j]).geometry.require_unmoved("combine")
         profile = Profile(output.space, f"weights[{j}]", weight, output.V)
-        terms.append(_Summand(view.function, profile.at, f"fields[{j}]"))
+        summands.append(_Summand(view.function, profile.at, f"fields[{j}]"))
     listed = {"fields": tuple(fields), "weights": tuple(weights)}
     text = f"combine({show(fields)}, weights={show(weights)})"
-    return Field(_Sum(terms, output), output, Description(text, listed))
+    return Field(_Sum(summands, output), output, Description(text, listed))
 
 
 @guarded
@@ -98,7 +98,7 @@ def piecewise(W: fem.FunctionSpace, cell_tags: MeshTags, fields: Mapping[int, An
     regions = Regions(W.mesh, cell_tags, list(fields))
     parts = {tag: fields[tag] for tag in regions.tags}
     require_same(W.mesh.comm, fields=[isinstance(part, Field) for part in parts.values()])
-    terms = []
+    summands = []
     value: RandomFunction | Profile
     for tag, part in parts.items():
         name = f"fields[{tag}]"
@@ -115,12 +115,12 @@ def piecewise(W: fem.FunctionSpace, cell_tags: MeshTags, fields: Mapping[int, An
             value = view.function
         else:
             value = Profile(output.space, name, part, W)
-        terms.append(_Summand(value, regions.indicator(tag), name, must_cover=True))
+        summands.append(_Summand(value, regions.indicator(tag), name, must_cover=True))
     text = ", ".join(f"{tag}: {show(part)}" for tag, part in parts.items())
     description = Description(
         f"piecewise({show(W)}, {{{text}}})", {"fields": MappingProxyType(parts)}
     )
-    return Field(_Sum(terms, output), output, description)
+    return Field(_Sum(summands, output), output, description)
 
 
 class _Summand(NamedTuple):
@@ -133,33 +133,36 @@ class _Summand(NamedTuple):
 
 
 class _Sum(RandomFunction):
-    """Σ weight · value, with the components of `output`, whose points the terms must cover."""
+    """Σ weight · value, with the components of `output`, whose points the summands must cover."""
 
-    def __init__(self, terms: Sequence[_Summand], output: Output) -> None:
-        self._fixed = [(t.value, t) for t in terms if isinstance(t.value, Profile)]
-        self._random = [(t.value.joint(), t) for t in terms if isinstance(t.value, RandomFunction)]
+    def __init__(self, summands: Sequence[_Summand], output: Output) -> None:
+        self._fixed = [(t.value, t) for t in summands if isinstance(t.value, Profile)]
+        self._random = [
+            (t.value.joint(), t) for t in summands if isinstance(t.value, RandomFunction)
+        ]
         parts, self._own = [part for part, _ in self._random], output.sites
         source = Independent([part.source for part in parts])
         # A part on a submesh is 0 beyond it. Any other leaves the sum undefined beyond its mesh.
         self._partial = [
-            not term.must_cover and any(is_submesh(mesh, output.V.mesh) for mesh in part.meshes)
-            for part, term in self._random
+            not summand.must_cover and any(is_submesh(mesh, output.V.mesh) for mesh in part.meshes)
+            for part, summand in self._random
         ]
         floating_count = output.count * sum(part.floating_count for part in parts)
         super().__init__(source, (output.V.mesh,), output.count, 1, floating_count)
+        self.has_closed_form = all(part.has_closed_form for part in parts)
 
     def read(self, sites: Sites) -> Reading:
         """The parts' readings, side by side."""
         shape = self.components, sites.count
         mean, floating, inside = np.zeros(shape), np.full(shape, -1), sites.inside(self.meshes[0])
-        for profile, term in self._fixed:
-            mean += term.weight(sites) * profile.at(sites)
+        for profile, summand in self._fixed:
+            mean += summand.weight(sites) * profile.at(sites)
         matrices, variances, first = [], [], 0
-        for (part, term), partial in zip(self._random, self._partial, strict=True):
-            reading, weight = part.read(sites), np.broadcast_to(term.weight(sites), shape)
+        for (part, summand), partial in zip(self._random, self._partial, strict=True):
+            reading, weight = part.read(sites), np.broadcast_to(summand.weight(sites), shape)
             covered = reading.inside | ~weight.any(axis=0) | partial
             if sites is self._own:
-                self._own.require_inside(covered, part.meshes, term.name, parents=False)
+                self._own.require_inside(covered, part.meshes, summand.name, parents=False)
             inside = inside & covered
             mean += weight * reading.mean
             rows = np.arange(mean.size) % max(reading.matrix.rows, 1)  # A scalar serves them all.
@@ -174,6 +177,16 @@ class _Sum(RandomFunction):
             first += self.components * part.floating_count
         total = VarianceEstimate(*np.sum(variances, 0)) if len(variances) == len(matrices) else None
         return Reading(side_by_side(matrices), mean, inside, floating.ravel(), total)
+
+    def terms(self, sites: Sites) -> list[LawTerm]:
+        """Those of each part in turn, weighted."""
+        terms, start = [], 0
+        for part, summand in self._random:
+            weight = np.broadcast_to(summand.weight(sites), (self.components, sites.count))
+            for law, first, factors in part.terms(sites):
+                terms.append(LawTerm(law, start + first, weight * factors))
+            start += part.source.rows
+        return terms
 
 
 def _shape(weight: Any) -> tuple[int, ...]:

@@ -41,8 +41,9 @@ from dolfinx_riesz.discretization.spaces import scalar_space
 from dolfinx_riesz.fields.derived.normalized import divided_pointwise
 from dolfinx_riesz.fields.description import describe
 from dolfinx_riesz.fields.output import Output
-from dolfinx_riesz.fields.random_function import Affine, Nodal, RandomFunction
+from dolfinx_riesz.fields.random_function import Affine, Nodal, RandomFunction, Stated
 from dolfinx_riesz.fields.view import View
+from dolfinx_riesz.kriging.point_law import ClosedForm, PointLaw
 from dolfinx_riesz.laws.matern.bessel import variance_constant
 from dolfinx_riesz.laws.matern.increments import measure_increments
 from dolfinx_riesz.laws.matern.metric import Metric
@@ -63,11 +64,14 @@ from dolfinx_riesz.laws.matern.statement import (
     unresolved,
 )
 from dolfinx_riesz.laws.operator_field import OperatorField, check_method
+from dolfinx_riesz.laws.subgrid.cells import MeshCells
+from dolfinx_riesz.laws.subgrid.law import Subgrid
 from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.lifetime import hold, let_go
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method
 from dolfinx_riesz.methods.cim import CIM
+from dolfinx_riesz.models.families import Matern
 
 WALLS = "robin", "reflecting", "open"
 
@@ -140,6 +144,7 @@ class MaternField(OperatorField):
                 warn(comm, warning)
             given = {"nu": nu, "correlation_range": correlation_range, "sigma": sigma, "mean": mean}
             given |= {"walls": walls, "bcs": bcs, "diffusion": diffusion, "method": method}
+            unit = Stated(unit, equation.point_law(walls))
             super().__init__(
                 Affine(unit, deviation, centre), output, describe("MaternField", V, **given)
             )
@@ -200,6 +205,12 @@ class _Equation:
             rings = variograms_round(source, variance.values[0], self._metric, probes)
             warning = lowered_by_reflection(comm, probes, rings, setting)
         return divided_pointwise(view, variance, divisor), warning
+
+    def point_law(self, walls: str | None) -> PointLaw:
+        """What the law says between the nodes."""
+        if walls == "open" and self._tensor is not None:
+            return ClosedForm(self._space, Matern(self._nu, self._longest), self._tensor)
+        return Subgrid(MeshCells(self._metric), self._nu, has_range=True)
 
     def _setting(
         self, source: OperatorMap, walls: str | None, bcs: list[Any], boundary: Boundary

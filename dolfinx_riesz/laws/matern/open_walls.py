@@ -14,7 +14,7 @@ from dolfinx_riesz.discretization.coefficients import as_expression
 from dolfinx_riesz.discretization.pencil import Pencil, Screening
 from dolfinx_riesz.discretization.sites import SpaceSites
 from dolfinx_riesz.discretization.sparse_map import SparseMap, side_by_side
-from dolfinx_riesz.kriging.system import inverse_covariance
+from dolfinx_riesz.kriging.iterative import inverse_covariance
 from dolfinx_riesz.laws.matern.bessel import interpolated_covariances, subgrid, variance_constant
 from dolfinx_riesz.laws.matern.padding import lay_out
 from dolfinx_riesz.maps.base import Operator, RandomMap

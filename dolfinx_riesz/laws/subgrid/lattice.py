@@ -3,15 +3,17 @@
 Such a mesh repeats, so each wave number has a small eigenproblem of its own (Bloch's theorem).
 """
 
+import math
 from collections.abc import Iterator
 from itertools import permutations
 
 import basix
 import numpy as np
 
-from dolfinx_riesz.inference.free_space import tabulated
 from dolfinx_riesz.laws.matern.bessel import variance_constant
 from dolfinx_riesz.models.correlations import matern_correlation
+from dolfinx_riesz.models.families import Matern
+from dolfinx_riesz.models.tables import Correlation, fast_correlation
 
 _KAPPA = 0.4  # over the longest spacing of the nodes
 _PERIOD, LAGS = 30, (2, 4)  # in such spacings
@@ -59,8 +61,13 @@ class Lattice:
         lost = law - np.einsum("lwm,wm->l", self._weights, powers)
         # It shrinks like a power, and can grow only as the variogram does.
         shrunk = (spacings / self._spacing) ** min(2 * nu, 4)
-        grown = (1 - tabulated(nu)(spacings)) / (1 - matern_correlation(nu, self._spacing))
+        grown = (1 - unit_correlation(nu)(spacings)) / (1 - matern_correlation(nu, self._spacing))
         return (lost[0] - proportional(lost, law)) * np.minimum(shrunk, grown)
+
+
+def unit_correlation(nu: float) -> Correlation:
+    """The Matérn correlation for κ = 1."""
+    return fast_correlation(Matern(nu, math.sqrt(8 * nu)))
 
 
 def proportional(lost: np.ndarray, law: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""What a mesh misses of a law that has no closed form."""
