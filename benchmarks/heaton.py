@@ -24,7 +24,7 @@ from scipy.stats import norm
 import dolfinx_riesz as dr
 
 VARIANCE, KAPPA, NUGGET, MEAN = 16.40771, 0.75, 0.05, 44.49105  # of the simulation
-BEGAN, FEW = time.perf_counter(), 2000
+BEGAN = time.perf_counter()
 
 
 def say(text):
@@ -41,18 +41,16 @@ def grid_space(x):
     return fem.functionspace(domain, ("Lagrange", 1))
 
 
-def fit_open(V, table, **options):
-    """A Matérn law with open walls."""
-    return dr.fit(dr.MaternField, V, table[:, :2], table[:, 2], walls="open", **options)
-
-
-def predict(posterior, noise, sites):
+def predict(fit, sites):
     """The mean and deviation of a new observation at each site, and what all has cost so far."""
+    say(f"The fit: {time.perf_counter() - BEGAN:.0f} s")
+    posterior = fit.posterior
+    say(f"With its posterior: {time.perf_counter() - BEGAN:.0f} s")
     mean, std = posterior.predict(sites[:, :2])
     peak = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024
     say(f"From the start: {time.perf_counter() - BEGAN:.0f} s on {COMM.size} rank(s)")
     say(f"Peak memory, summed over the ranks: {peak / 1e9:.2f} GB")
-    return mean, np.hypot(std, noise)
+    return mean, np.hypot(std, fit.parameters["noise"])
 
 
 def score(truth, mean, std):
@@ -79,8 +77,8 @@ def local_kriging(train, sites, neighbours=200):
 
 def simulated(V, train, test):
     """The exponential law, beside the truth."""
-    fit = fit_open(V, train, nu=0.5)
-    mean, std = predict(fit.posterior, fit.parameters["noise"], test)
+    fit = dr.fit(dr.FreeSpaceField, V, train[:, :2], train[:, 2], model=dr.models.Matern(0.5, None))
+    mean, std = predict(fit, test)
     product = fit.parameters["sigma"] ** 2 * 2 / fit.parameters["correlation_range"]
     say(f"σ²κ {product:.3f}, which is {product / (VARIANCE * KAPPA):.3f} of the truth")
     rmse, local = score(test[:, 2], mean, std), local_kriging(train, test[:, :2])
@@ -90,20 +88,17 @@ def simulated(V, train, test):
 
 
 def satellite(V, train, sites):
-    """A plane and two scales. One law, fitted to all values, follows only the finest scale.
-
-    The broad scale is fitted to scattered values. The fine one has the variance that this takes for
-    noise, and is fitted to what it leaves of a patch.
-    """
-    options = {"nu": 1, "anisotropy": True, "trend": (1, lambda x: x[0], lambda x: x[1])}
-    broad = fit_open(V, np.random.default_rng(0).permutation(train)[:FEW], **options)
-    patch = train[KDTree(train[:, :2]).query(np.median(train[:, :2], axis=0), 5 * FEW)[1]]
-    with broad.posterior as smooth:
-        patch[:, 2] -= smooth.predict(patch[:, :2]).mean
-    fine = fit_open(V, patch, sigma=broad.parameters["noise"], **options | {"trend": ()})
-    noise, both = fine.parameters["noise"], dr.combine([broad.prior, fine.prior])
-    posterior = both.condition(train[:, :2], train[:, 2], noise=noise, trend=options["trend"])
-    mean, std = predict(posterior, noise, sites)
+    """A plane and two nested scales, each with its own smoothness and grain."""
+    fit = dr.fit(
+        dr.FreeSpaceField,
+        V,
+        train[:, :2],
+        train[:, 2],
+        model=[dr.models.Matern, dr.models.Matern],
+        trend=(1, lambda x: x[0], lambda x: x[1]),
+        anisotropy=True,
+    )
+    mean, std = predict(fit, sites)
     if sites.shape[1] > 2:
         score(sites[:, 2], mean, std)
     return mean, std

@@ -1,130 +1,253 @@
-"""The coordinates in which a fit searches, chosen so that their errors are nearly independent.
+"""The coordinates in which a fit takes its steps. Nothing here is collective.
 
-They are the logarithms of the smoothness and the range, the matrix logarithm of D, the logarithm of
-the variogram at the observations' spacing, the noise's variance, and last the *share* that is put
-back of the variance which the mesh misses. That stays at 1 until `free_the_share`.
+They are chosen so that the likelihood is nearly quadratic in them: the logarithms of the
+smoothness, of a length over the mesh's diameter and of the variogram at a short lag, and the
+variance of the errors. A step in the grain is a strain of the coordinates in which the field is
+isotropic now. So the search is the same in any units of the axes, and as easy at 1,000:1 as at 1:1.
 """
 
 import math
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz.geometry.cells import diameter
-from dolfinx_riesz.inference.data import Data
-from dolfinx_riesz.inference.family import Family, Shape
-from dolfinx_riesz.inference.subgrid import Subgrid
+from dolfinx_riesz.inference.closed_form import variogram
+from dolfinx_riesz.inference.lags import Lags, unimodular
+from dolfinx_riesz.laws.parameters import Scale, Shape
+from dolfinx_riesz.models.parameters import Parameter
 
-_SMOOTHNESS = {"nu": (0.02, 10.0), "hurst": (0.02, 4.0)}
-_SHORTEST, LONGEST = 0.1, 20.0  # ranges: in spacings of the observations, and in diameters
-_GRAIN = 2.0  # The ratio of two lengths is up to about exp(2 _GRAIN).
-_AMPLITUDES = 1e-8, 1e8  # times the data's roughness
+_SHORTEST, LONGEST = 0.1, 20.0  # lengths: in spacings of the observations, and in diameters
+_FINER_BY_GRAIN = 0.01  # Across a strong grain, the points are closer than their spacing.
+_SHORTEST_CUT_OFF = 0.01  # of the shortest length
+_APART, _LEAST_APART = 1.05, 1.02  # a length over its cut-off: as a bound, and after any step
+#: The greatest ratio of two lengths of a grain, once the survey is equally wide along each axis.
+STRONGEST_GRAIN = 1e5
+_VARIOGRAMS = 1e-8, 1e10  # times the semivariance of near neighbours
+_ROUNDOFF = 1e-9  # of a variance, below which a variogram is too inexact to divide by
 
 
 class Trial(NamedTuple):
-    """The observations' covariance: `variance` times that of a shape, and two kinds of errors."""
+    """A point of the search. The covariance is the sum of each scale's, plus that of the errors."""
 
-    shape: Shape
-    variance: float
-    missed: np.ndarray  #: The variances that are put back at the points.
-    noise: np.ndarray  #: Variances too.
-    mixture: tuple[float, float]  #: As from `Subgrid.mixture`.
+    shapes: tuple[Shape, ...]
+    variances: tuple[float, ...]  #: The squared amplitudes, or 1 for one that is given.
+    error_variance: float  #: 0 if it is given.
+
+    def with_scale(self, k: int, shape: Shape, variance: float) -> "Trial":
+        """With one scale changed."""
+        shapes, variances = list(self.shapes), list(self.variances)
+        shapes[k], variances[k] = shape, float(variance)
+        return Trial(tuple(shapes), tuple(variances), self.error_variance)
+
+
+class Coordinate(NamedTuple):
+    """One direction in which a trial can move."""
+
+    name: str  #: As in `Fit.parameters`.
+    kind: str  #: That of `parameter`, or "amplitude", "grain" or "errors".
+    scale: int  #: The number of its scale, or -1.
+    parameter: Parameter | None = None
 
 
 class Coordinates:
-    """Collective throughout.
+    """Those of the parameters that are estimated.
 
     Args:
-        family, data, subgrid: The problem.
-        meshed: Whether the covariance is that of the mesh, and so misses some variance.
+        scales: The parts of the law.
+        lags: The survey's.
+        grain, errors: Whether these are estimated.
+        held: The names of further parameters that keep the values they have.
 
     Attributes:
-        names: The law's argument, or "noise", behind each coordinate. That of the share is "".
-        lower, upper: Their bounds.
+        free: The coordinates, in the order of a step's entries.
     """
 
-    def __init__(self, family: Family, data: Data, subgrid: Subgrid, meshed: bool) -> None:
-        self._family, self._data, self._subgrid, self._meshed = family, data, subgrid, meshed
-        self._stretch, self._diameter = subgrid.free_space.stretch, diameter(family.V.mesh)
-        d, bounds = family.dimension, []
-        if family.nu is None:
-            bounds.append((family.smoothness, *np.log(_SMOOTHNESS[family.smoothness])))
-        if family.matern and family.range is None:
-            lengths = _SHORTEST * data.spacing, LONGEST * self._diameter
-            bounds.append((family.reach, *np.log(self._stretch * np.array(lengths))))
-        if family.estimates_grain:
-            bounds += [("diffusion", -_GRAIN, _GRAIN)] * (d * (d + 1) // 2 - 1)
-        if family.amplitude not in family.fixed:
-            bounds.append((family.amplitude, *np.log(_AMPLITUDES)))
-        bounds += [("noise", 0, np.inf)] * (data.noise is None) + [("", 1, 1)]
-        self.names = [name for name, _, _ in bounds]
-        self.lower, self.upper = np.array([limits for _, *limits in bounds], float).T
+    def __init__(
+        self,
+        scales: Sequence[Scale],
+        lags: Lags,
+        grain: bool,
+        errors: bool,
+        held: Collection[str] = (),
+    ) -> None:
+        self.scales, self.lags, self.grain, self.errors = scales, lags, grain, errors
+        self._strains = _strains(len(lags.frame))
+        self.free = [each for each in self._all() if each.name not in held]
 
-    def starts(self) -> list[np.ndarray]:
-        """A few points that span the likely ranges and shares of noise."""
-        family, points = self._family, {}
-        extent = self._stretch * np.linalg.norm(np.ptp(self._data.x, axis=0))
-        for reach in np.geomspace(3 * self._stretch * self._data.spacing, extent, 4):
-            for noisy in (0.1, 0.8) if self._data.noise is None else (0.1,):
-                start = {family.smoothness: math.log(0.7), family.reach: math.log(reach)}
-                start |= {family.amplitude: math.log(1 - noisy), "noise": noisy, "diffusion": 0}
-                u = np.clip(
-                    [start[name] if name else 1 for name in self.names], self.lower, self.upper
-                )
-                points[u.tobytes()] = u
-        return list(points.values())
+    def holding(self, *names: str) -> "Coordinates":
+        """Without some parameters."""
+        return Coordinates(self.scales, self.lags, self.grain, self.errors, names)
 
-    def free_the_share(self, free: bool = True) -> None:
-        """Let it vary from now on, or no longer."""
-        self.lower[-1] = 1 - free
+    def estimates(self, trial: Trial) -> dict[str, Any]:
+        """The value of each free parameter, by name."""
+        return {each.name: self.value(trial, each) for each in self.free}
 
-    def strides(self, u: np.ndarray) -> np.ndarray:
+    def value(self, trial: Trial, coordinate: Coordinate) -> Any:
+        """That of the parameter behind a coordinate."""
+        if coordinate.kind == "errors":
+            return math.sqrt(trial.error_variance)
+        if coordinate.kind == "amplitude":
+            return math.sqrt(trial.variances[coordinate.scale])
+        name = coordinate.parameter.name if coordinate.parameter else "diffusion"
+        return trial.shapes[coordinate.scale].arguments()[name]
+
+    def with_value(self, trial: Trial, coordinate: Coordinate, value: float) -> Trial:
+        """With another value of one parameter. A change of shape keeps the short variogram."""
+        k, parameter = coordinate.scale, coordinate.parameter
+        if coordinate.kind == "errors":
+            return trial._replace(error_variance=value**2)
+        if parameter is None:
+            return trial.with_scale(k, trial.shapes[k], value**2)
+        shape = trial.shapes[k].with_values({parameter.name: value})
+        return self._reshaped(trial, k, self._apart(k, shape, keep=parameter.kind), 0.0)
+
+    def bounds(self, trial: Trial, coordinate: Coordinate) -> tuple[float, float]:
+        """Those of the parameter behind a coordinate, while the others stay as they are."""
+        if coordinate.kind in ("errors", "grain"):
+            return 0.0, math.inf
+        k, parameter = coordinate.scale, coordinate.parameter
+        scale, shape = self.scales[k], trial.shapes[k]
+        if parameter is None:
+            unit = self._variogram(k, shape, self._lag(trial, k)) / self.lags.semivariance
+            return math.sqrt(_VARIOGRAMS[0] / unit), math.sqrt(_VARIOGRAMS[1] / unit)
+        if parameter.kind not in ("length", "cut-off"):
+            return parameter.bounds
+        diameter, numbers = scale.diameter(shape), scale.numbers(shape)
+        shortest = _SHORTEST * self.lags.spacing * diameter * (_FINER_BY_GRAIN if self.grain else 1)
+        if parameter.kind == "cut-off":
+            upper = numbers[scale.name_of("length") or ""] / _APART
+            return min(_SHORTEST_CUT_OFF * shortest, upper / 2), upper
+        lower = max(shortest, _APART * numbers.get(scale.name_of("cut-off") or "", 0.0))
+        return lower, max(LONGEST * diameter, 2 * lower)
+
+    def room(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest step in each coordinate that the bounds allow."""
+        room = np.tile([-np.inf, np.inf], (len(self.free), 1))
+        for a, each in enumerate(self.free):
+            if each.kind == "errors":
+                room[a, 0] = -trial.error_variance / self.lags.semivariance
+            elif each.kind != "grain":
+                bounds, value = np.array(self.bounds(trial, each)), self.value(trial, each)
+                if each.parameter is None:
+                    room[a] = 2 * np.log(bounds / value)
+                else:
+                    room[a] = np.log(bounds / value) if each.parameter.positive else bounds - value
+        room[np.abs(room) < 1e-12] = 0
+        return np.minimum(room[:, 0], 0), np.maximum(room[:, 1], 0)
+
+    def strides(self, trial: Trial) -> np.ndarray:
         """How far one step may go in each coordinate."""
-        return 1 + u * [name == "noise" for name in self.names]
+        strides = {"errors": 1 + trial.error_variance / self.lags.semivariance, "amplitude": 2.0}
+        return np.array([strides.get(each.kind, 1.0) for each in self.free])
 
-    def trial(self, u: np.ndarray) -> Trial:
-        """The covariance at a point."""
-        data, shape = self._data, self._shape(u)
-        missed = u[-1] * self.missed(u) if self._meshed else np.zeros(len(data.x))
-        noise = (
-            np.full(len(missed), u[-2] * data.roughness) if data.noise is None else data.noise**2
-        )
-        return Trial(shape, self._variance(u), missed, noise, self._subgrid.mixture(shape))
+    def moved(self, trial: Trial, step: np.ndarray) -> Trial:
+        """The trial after a step."""
+        result = trial
+        for k in range(len(self.scales)):
+            mine = [(c, x) for c, x in zip(self.free, step.tolist(), strict=True) if c.scale == k]
+            if any(x for _, x in mine):
+                growth = sum(x for each, x in mine if each.kind == "amplitude")
+                changed = self._reshaped(trial, k, self._shape(k, trial.shapes[k], mine), growth)
+                result = result.with_scale(k, changed.shapes[k], changed.variances[k])
+        for each, x in zip(self.free, step.tolist(), strict=True):
+            if each.kind == "errors" and x:
+                variance = trial.error_variance + x * self.lags.semivariance
+                at_zero = variance < 1e-9 * trial.error_variance
+                result = result._replace(error_variance=0.0 if at_zero else variance)
+        return result
 
-    def missed(self, u: np.ndarray) -> np.ndarray:
-        """All the variance that the mesh misses at each point."""
-        return self._variance(u) * self._data.scale**2 * self._subgrid.missed(self._shape(u))
+    def nudged(self, trial: Trial, size: float) -> tuple[list[Trial], list[float]]:
+        """A trial for a derivative in each coordinate, and its step, which stays within bounds."""
+        steps = np.where(self.room(trial)[1] < size, -size, size)
+        return [self.moved(trial, step) for step in np.diag(steps)], steps.tolist()
 
-    def crowding(self, u: np.ndarray) -> np.ndarray:
-        """As from `Subgrid.crowding`."""
-        return self._subgrid.crowding(self._shape(u))
+    def at_strongest_grain(self, shape: Shape) -> bool:
+        """Whether an estimated grain has reached its limit."""
+        if shape.grain is None:
+            return False
+        relative = np.linalg.solve(self.lags.frame, shape.frame())
+        return bool(np.linalg.cond(relative) > 0.99 * STRONGEST_GRAIN)
 
-    def estimates(self, u: np.ndarray) -> dict[str, Any]:
-        """The parameters by name. "noise" is a variance."""
-        family = self._family
-        found = family.arguments(self._shape(u)) | {family.amplitude: math.sqrt(self._variance(u))}
-        found["noise"] = self._of("noise", u).sum() * self._data.roughness
-        return {name: found[name] for name in self.names if name}
+    def _all(self) -> Iterator[Coordinate]:
+        for k, scale in enumerate(self.scales):
+            for parameter in scale.unknown:
+                yield Coordinate(parameter.name + scale.suffix, parameter.kind, k, parameter)
+            for _ in self._strains if self.grain else ():
+                yield Coordinate("diffusion" + scale.suffix, "grain", k)
+            if scale.amplitude not in scale.given:
+                yield Coordinate(scale.amplitude + scale.suffix, "amplitude", k)
+        if self.errors:
+            yield Coordinate("noise", "errors", -1)
 
-    def _of(self, name: str, u: np.ndarray) -> np.ndarray:
-        return u[[bool(name) and name == other for other in self.names]]
+    def _shape(self, k: int, shape: Shape, steps: list[tuple[Coordinate, float]]) -> Shape:
+        scale, new = self.scales[k], shape
+        strain = [x for each, x in steps if each.kind == "grain"]
+        if any(strain):
+            new = shape.with_frame(self._strained(shape.frame(), np.array(strain)))
+        stretch, values = scale.diameter(new) / scale.diameter(shape), {}
+        for parameter, x in ((each.parameter, x) for each, x in steps if each.parameter):
+            value = shape.value(parameter.name)
+            value = value * math.exp(x) if parameter.positive else value + x
+            if parameter.kind in ("length", "cut-off"):
+                value *= stretch
+            values[parameter.name] = min(value, parameter.bounds[1])
+        free_kinds = [each.kind for each, _ in steps]
+        keep = "length" if "cut-off" in free_kinds else "cut-off"
+        return self._apart(k, new.with_values(values), keep)
 
-    def _shape(self, u: np.ndarray) -> Shape:
-        family, d, grain = self._family, self._family.dimension, None
-        if len(entries := self._of("diffusion", u)):
-            S = np.zeros((d, d))
-            S[np.tril_indices(d)] = *entries, 0
-            S[-1, -1] = -np.trace(S)
-            values, vectors = np.linalg.eigh(S)  # which reads the lower triangle
-            D = vectors * np.exp(2 * values) @ vectors.T
-            grain = tuple(family.comm.bcast((D + D.T) / 2).ravel().tolist())
-        nu, reach = (
-            next(map(math.exp, self._of(n, u)), None) for n in (family.smoothness, family.reach)
-        )
-        return Shape(nu, reach, grain)
+    def _apart(self, k: int, shape: Shape, keep: str) -> Shape:
+        """With the cut-off below the length. The one of the kind `keep` does not give way."""
+        scale = self.scales[k]
+        length, cut_off, numbers = *map(scale.name_of, ("length", "cut-off")), scale.numbers(shape)
+        if not length or not cut_off or numbers[length] >= _LEAST_APART * numbers[cut_off]:
+            return shape
+        if length not in scale.given and (keep == "cut-off" or cut_off in scale.given):
+            return shape.with_values({length: _LEAST_APART * numbers[cut_off]})
+        if cut_off not in scale.given:
+            return shape.with_values({cut_off: numbers[length] / _LEAST_APART})
+        return shape
 
-    def _variance(self, u: np.ndarray) -> float:
-        if not len(level := self._of(self._family.amplitude, u)):
-            return 1.0
-        unit = self._subgrid.free_space.variogram(self._shape(u), self._data.spacing)
-        return math.exp(level[0]) * self._data.roughness / max(unit, 1e-300)
+    def _strained(self, frame: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        logarithms, axes = np.linalg.eigh(np.tensordot(amounts, self._strains, 1))
+        frame = frame @ (axes * np.exp(logarithms) @ axes.T)
+        left, factors, right = np.linalg.svd(np.linalg.solve(self.lags.frame, frame))
+        least = factors[0] / STRONGEST_GRAIN
+        if factors[-1] < least / 2:  # The margin lets a trial at the limit be nudged.
+            frame = self.lags.frame @ unimodular(left * np.maximum(factors, least) @ right)
+        return frame
+
+    def _reshaped(self, trial: Trial, k: int, shape: Shape, growth: float) -> Trial:
+        """With another shape, and if the amplitude is free, exp(growth) times the variogram."""
+        variance = trial.variances[k]
+        if any(each.kind == "amplitude" and each.scale == k for each in self.free):
+            lag = self._lag(trial, k)
+            ratio = self._variogram(k, trial.shapes[k], lag) / self._variogram(k, shape, lag)
+            variance *= math.exp(growth) * ratio
+        return trial.with_scale(k, shape, variance)
+
+    def _lag(self, trial: Trial, k: int) -> float:
+        """The shortest at which a scale shows, in diameters. Finer scales hide it below theirs."""
+        lengths = [relative_length(*pair) for pair in zip(self.scales, trial.shapes, strict=True)]
+        finer = [min(length, self.lags.extent) for length in lengths if length < lengths[k]]
+        return max([self.lags.short, *finer])
+
+    def _variogram(self, k: int, shape: Shape, lag: float) -> float:
+        scale = self.scales[k]
+        distance = np.array([lag * scale.diameter(shape)])
+        floor = _ROUNDOFF * scale.closed_form(shape)[1] if scale.name_of("length") else 0.0
+        return float(variogram(scale, shape, distance)[0]) + floor
+
+
+def relative_length(scale: Scale, shape: Shape) -> float:
+    """A scale's length in diameters of the mesh. That of a power law is infinite."""
+    name = scale.name_of("length")
+    return scale.numbers(shape)[name] / scale.diameter(shape) if name else math.inf
+
+
+def _strains(d: int) -> np.ndarray:
+    """A basis of the symmetric matrices without a trace."""
+    units = np.eye(d)
+    stretches = [np.diag(units[i] - units[i + 1]) for i in range(d - 1)]
+    shears = [np.outer(units[i], units[j]) for i in range(d) for j in range(i)]
+    return np.array([*stretches, *(shear + shear.T for shear in shears)]).reshape(-1, d, d)

@@ -1,141 +1,204 @@
-"""Fisher scoring within bounds. Every rank takes the same steps."""
+"""Fisher scoring within bounds and a trust region. Every rank takes the same steps."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import on_root
-from dolfinx_riesz.inference.coordinates import Coordinates
-from dolfinx_riesz.inference.score import Likelihood, Score
-from dolfinx_riesz.kriging.likelihood import SINGULAR
+from dolfinx_riesz.inference.coordinates import Coordinates, Trial
+from dolfinx_riesz.inference.score import Likelihood, Request, Score
+from dolfinx_riesz.inference.starts import separation
 
 MOST_STEPS = 100
-_MOST_HALVINGS = 8
-# A gain that is not chance; and one for each value that is more than a slightly false law gives.
-_CLEAR, _CLEAR_EACH = 4.0, 0.01
-_NEAR = 0.01  # a gain at which a step that fails shows roundoff, and not a false model
+_MOST_FAILURES = 8  # of one step
+_NEAR = 0.01  # a gain at which steps that fail show roundoff, and not a false model
+# Where the law is not quite the data's, Fisher's information is not the curvature. The last step
+# corrects it, and so do a few earlier ones if they were shorter than some share of a stride.
+_SECANTS, _SHORT = 5, 0.3
+_DISTINCT_STARTS = 4.0  # the factor between their lengths
+_SAME_OPTIMUM = 1.3  # likewise
+
+type Report = Callable[[Trial, Score], None]
 
 
 class Optimum(NamedTuple):
-    """Where the search ended."""
+    """Where a climb ended."""
 
-    u: np.ndarray
+    trial: Trial
     score: Score
     converged: bool
-    doubt: np.ndarray | float = 0.0  #: A step to another point that the data allow as well.
 
 
-def best_start(likelihood: Likelihood, coordinates: Coordinates) -> np.ndarray:
-    """The likeliest of the coordinates' starting points. Collective."""
-    starts = coordinates.starts()
-    scores = [likelihood.score(coordinates.trial(u)) for u in starts]
-    return starts[int(np.argmax([-np.inf if s is None else s.value for s in scores]))]
+class Objective(NamedTuple):
+    """A likelihood over some coordinates. Collective throughout."""
 
+    likelihood: Likelihood
+    coordinates: Coordinates
+    restricted: bool = False  #: Whether it is that of the contrasts, which no trend changes.
+    report: Report | None = None  #: Hears of each step.
 
-def score_at(likelihood: Likelihood, coordinates: Coordinates, u: np.ndarray) -> Score | None:
-    """With derivatives by differences of the covariance, in the coordinates that are free."""
-    free = np.flatnonzero(coordinates.lower < coordinates.upper)
-    steps = [likelihood.step] * len(free)
-    nudged = [coordinates.trial(u + likelihood.step * unit) for unit in np.eye(len(u))[free]]
-    return likelihood.score(coordinates.trial(u), nudged, steps)
+    def value(self, trial: Trial) -> float:
+        """The logarithm, or minus infinity if the covariance is singular."""
+        score = self.likelihood.score(Request(trial, restricted=self.restricted))
+        return -np.inf if score is None else score.value
+
+    def score(self, trial: Trial, final: bool = False) -> Score | None:
+        """With derivatives, by differences of the covariance."""
+        nudge = partial(self.coordinates.nudged, trial, self.likelihood.step)
+        nudged, steps = on_root(self.likelihood.comm, nudge)
+        return self.likelihood.score(Request(trial, nudged, steps, self.restricted, final))
 
 
 def maximise(
-    likelihood: Likelihood,
-    coordinates: Coordinates,
-    u: np.ndarray,
-    tolerance: float,
-    report: Callable[[np.ndarray, Score], None],
-) -> Optimum:
-    """Climb from `u` until a step promises less than `tolerance`. Collective."""
-    lower, upper = coordinates.lower, coordinates.upper
-    free, score, last = lower < upper, score_at(likelihood, coordinates, u), None
+    objective: Objective,
+    trial: Trial,
+    tolerance: float | None = None,
+    known: Sequence[Optimum] = (),
+) -> Optimum | None:
+    """Climb until a step promises less than `tolerance`, by default the likelihood's. Collective.
+
+    Returns:
+        The optimum; or None if the start is singular, or the climb is about to reach a `known` one.
+    """
+    coordinates, comm = objective.coordinates, objective.likelihood.comm
+    tolerance = max(tolerance or 0.0, objective.likelihood.tolerance)
+    score = objective.score(trial)
     if score is None:
-        raise ValueError(SINGULAR)
+        return None
+    curvature, radius = score.information, 1.0
+    secants: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_SECANTS)
     for _ in range(MOST_STEPS):
-        report(u, score)
-        step, gain = next_step(likelihood, coordinates, u, score, last)
-        if gain < tolerance:
-            return Optimum(u, score, True)
-        for _ in range(_MOST_HALVINGS):
-            v = u.copy()
-            v[free] += step
-            v = np.where(v < lower + 1e-12, lower, np.where(v > upper - 1e-12, upper, v))
-            new = score_at(likelihood, coordinates, v)
-            if new is not None and _rise(score, new, step) > 0:
+        if objective.report:
+            objective.report(trial, score)
+        for failures in range(_MOST_FAILURES):
+            proposal = on_root(
+                comm, partial(_propose, coordinates, trial, score, curvature, radius)
+            )
+            if proposal.gain < tolerance:
+                return Optimum(trial, score, True)
+            if comm.bcast(_leads_to(coordinates, proposal, score, known)):
+                return None
+            new = objective.score(proposal.trial)
+            if new is not None and (rise := _rise(score, new, proposal.step)) > 0:
                 break
-            if gain < _NEAR + tolerance:
-                return Optimum(u, score, True)
-            step = step / 3
+            if failures and proposal.gain < _NEAR + tolerance:
+                return Optimum(trial, score, True)
+            radius = proposal.size / 3
         else:
             break
-        u, score, last = v, new, (step, score.gradient - new.gradient)
-    return Optimum(u, score, False)
+        radius = min(2 * radius, 1.0) if rise > proposal.gain / 4 else proposal.size / 2
+        strides = coordinates.strides(trial)
+        secants.append((proposal.step, score.gradient - new.gradient))
+        curvature = new.information
+        for step, change in secants:
+            if step is proposal.step or np.abs(step / strides).max() < _SHORT:
+                curvature = _corrected(curvature, step, change)
+        trial, score = proposal.trial, new
+    return Optimum(trial, score, False)
 
 
-def question_share(
-    likelihood: Likelihood,
-    coordinates: Coordinates,
-    found: Optimum,
-    report: Callable[[np.ndarray, Score], None],
-) -> Optimum:
-    """Put back less than all that the mesh misses, if the data clearly ask for it. Collective.
+def likeliest_starts(objective: Objective, trials: Sequence[Trial], count: int) -> list[Trial]:
+    """Up to `count` of some trials, which differ clearly from each other. Collective."""
+    coordinates, rated = objective.coordinates, []
+    scalable = coordinates.errors and not any(s.amplitude in s.given for s in coordinates.scales)
+    for trial in trials:
+        score = objective.likelihood.score(Request(trial))
+        if score is not None and scalable:
+            rated.append(_rescaled(trial, score))
+        elif score is not None:
+            rated.append((score.value, trial))
 
-    Those that were simulated on the mesh do. If they only lean that way, the doubt is kept.
-    """
-    coordinates.free_the_share()
-    other = maximise(likelihood, coordinates, found.u, max(likelihood.tolerance, _NEAR), report)
-    gain, count = other.score.value - found.score.value, likelihood.data.seen.sum()
-    if gain > max(_CLEAR, _CLEAR_EACH * count):
-        return maximise(likelihood, coordinates, other.u, likelihood.tolerance, report)
-    coordinates.free_the_share(False)
-    return found._replace(doubt=(other.u - found.u)[:-1])
+    def choose() -> list[Trial]:
+        chosen: list[Trial] = []
+        for _, trial in sorted(rated, key=lambda pair: -pair[0]):
+            gaps = (separation(coordinates, trial, other) for other in chosen)
+            if len(chosen) < count and all(gap > _DISTINCT_STARTS for gap in gaps):
+                chosen.append(trial)
+        return chosen
 
-
-def next_step(
-    likelihood: Likelihood,
-    coordinates: Coordinates,
-    u: np.ndarray,
-    score: Score,
-    last: tuple[np.ndarray, np.ndarray] | None = None,
-) -> tuple[np.ndarray, float]:
-    """In the free coordinates, and the gain that it promises. Collective."""
-    lower, upper, strides = coordinates.lower, coordinates.upper, coordinates.strides(u)
-    box = (
-        x[lower < upper] for x in (np.maximum(lower - u, -strides), np.minimum(upper - u, strides))
-    )
-    return on_root(likelihood.comm, partial(_step, score, last, *box))
+    return on_root(objective.likelihood.comm, choose)
 
 
-def _rise(old: Score, new: Score, step: np.ndarray) -> float:
-    """A random value is too rough to judge a step, but its gradient is not."""
-    if old.error:
-        return max(
-            float((old.gradient + new.gradient) @ step / 2), new.value - old.value - 5 * old.error
-        )
-    return new.value - old.value
+def climb_each(
+    objective: Objective, trials: Sequence[Trial], tolerance: float | None = None
+) -> list[Optimum]:
+    """The distinct optima that some starts lead to, the highest first. Collective."""
+    found: list[Optimum] = []
+    for trial in trials:
+        if optimum := maximise(objective, trial, tolerance, found):
+            found.append(optimum)
+    return sorted(found, key=lambda optimum: -optimum.score.value)
 
 
-def _step(
-    score: Score, last: tuple[np.ndarray, np.ndarray] | None, lower: np.ndarray, upper: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The maximum of the quadratic model within a box, and its gain."""
+def inverse_root(information: np.ndarray) -> np.ndarray:
+    """R with R Rᵀ the inverse. A direction without information gets a vast error."""
+    scale = np.sqrt(np.abs(information.diagonal()) + 1e-100)
+    values, axes = np.linalg.eigh(information / scale / scale[:, None])
+    return axes / np.sqrt(np.maximum(values, 1e-14)) / scale[:, None]
+
+
+class _Proposal(NamedTuple):
+    trial: Trial
+    step: np.ndarray
+    gain: float
+    size: float  #: In strides.
+
+
+def _propose(
+    coordinates: Coordinates, trial: Trial, score: Score, curvature: np.ndarray, radius: float
+) -> _Proposal:
+    """The maximum of the quadratic model within the bounds and `radius` strides."""
     from scipy.optimize import lsq_linear
 
-    gradient, curvature = score.gradient, score.information
+    gradient, strides = score.gradient, coordinates.strides(trial)
     if not len(gradient):
-        return gradient, 0.0
-    if last is not None:  # Correct the curvature along the last step to what that step found.
-        step, change = last
-        expected = curvature @ step
-        if 0 < 0.1 * (step @ expected) < step @ change < 10 * (step @ expected):
-            curvature = curvature + np.outer(change, change) / (step @ change)
-            curvature -= np.outer(expected, expected) / (step @ expected)
+        return _Proposal(trial, gradient, 0.0, 0.0)
+    lower, upper = coordinates.room(trial)
+    lower, upper = np.maximum(lower, -radius * strides), np.minimum(upper, radius * strides)
     scale = np.sqrt(np.abs(curvature.diagonal()) + 1e-12)
     values, axes = np.linalg.eigh(curvature / scale / scale[:, None])
     roots = np.sqrt(np.maximum(values, 1e-10))
     target, bounds = axes.T @ (gradient / scale) / roots, (lower * scale, upper * scale)
     step = lsq_linear(roots[:, None] * axes.T, target, bounds, "bvls").x / scale
-    return step, float(gradient @ step - step @ curvature @ step / 2)
+    step = np.clip(step, lower, upper)
+    gain = float(gradient @ step - step @ curvature @ step / 2)
+    return _Proposal(coordinates.moved(trial, step), step, gain, np.abs(step / strides).max())
+
+
+def _corrected(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """With the curvature along the last step as that step found it, to within a factor of 10."""
+    expected = curvature @ step
+    if not 0 < 0.1 * (step @ expected) < step @ change < 10 * (step @ expected):
+        return curvature
+    found = np.outer(change, change) / (step @ change)
+    return curvature + found - np.outer(expected, expected) / (step @ expected)
+
+
+def _rise(old: Score, new: Score, step: np.ndarray) -> float:
+    """A random value is too rough to judge a step, but its gradient is not."""
+    if not old.error:
+        return new.value - old.value
+    by_gradients = float((old.gradient + new.gradient) @ step / 2)
+    return max(by_gradients, new.value - old.value - 5 * old.error)
+
+
+def _leads_to(
+    coordinates: Coordinates, proposal: _Proposal, score: Score, known: Sequence[Optimum]
+) -> bool:
+    return any(
+        abs(score.value + proposal.gain - optimum.score.value) < 0.1
+        and score.value < optimum.score.value
+        and separation(coordinates, proposal.trial, optimum.trial) < _SAME_OPTIMUM
+        for optimum in known
+    )
+
+
+def _rescaled(trial: Trial, score: Score) -> tuple[float, Trial]:
+    """The log-likelihood and the trial at the best common factor on all variances."""
+    factor = max(score.squares / score.freedom, 1e-100)
+    value = score.value + score.freedom * (factor - 1 - np.log(factor)) / 2
+    variances = tuple(factor * variance for variance in trial.variances)
+    return value, Trial(trial.shapes, variances, factor * trial.error_variance)

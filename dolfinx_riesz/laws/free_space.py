@@ -21,6 +21,8 @@ from dolfinx_riesz.fields.random_function import Affine, Nodal, Stated
 from dolfinx_riesz.geometry.cells import cell_nodes, coordinate_element, volume_factors
 from dolfinx_riesz.geometry.points import as_point
 from dolfinx_riesz.kriging.point_law import ClosedForm
+from dolfinx_riesz.laws.free_space_parameters import FreeSpaceParametrization
+from dolfinx_riesz.laws.parameters import fitted_by
 from dolfinx_riesz.maps.octaves import OctaveMap
 from dolfinx_riesz.methods.octaves.depth import choose_depths
 from dolfinx_riesz.methods.octaves.filters import design_filters
@@ -34,6 +36,7 @@ _SHORTEST_LAG, _LONGEST_LAG = 1e-13, 1e15
 _UNRESOLVED = 2
 
 
+@fitted_by(FreeSpaceParametrization)
 class FreeSpaceField(Field):
     """X = mean + sigma · Y, where Y has a stated covariance and knows no walls.
 
@@ -108,6 +111,7 @@ def _check_model(model: Any) -> None:
             "model must be one of dr.models with its parameters, such as "
             f"dr.models.Matern(nu=1.5, correlation_range=0.2), not {given}.{several}"
         )
+    model.require_complete()
 
 
 def _origin(mesh: Mesh, origin: Any) -> np.ndarray:

@@ -19,16 +19,16 @@ from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import Affine, Nodal, Stated
 from dolfinx_riesz.laws.matern.metric import Metric
 from dolfinx_riesz.laws.operator_field import OperatorField, check_method
+from dolfinx_riesz.laws.parameters import fitted_by
+from dolfinx_riesz.laws.riesz_parameters import HIGHEST_SMOOTHNESS, RieszParametrization
 from dolfinx_riesz.laws.subgrid.cells import MeshCells
 from dolfinx_riesz.laws.subgrid.law import Subgrid
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method
 from dolfinx_riesz.methods.cim import CIM
 
-# Amplitudes of higher powers leave the range of double precision in ordinary units.
-HIGHEST_SMOOTHNESS = 20.0
 
-
+@fitted_by(RieszParametrization)
 class RieszField(OperatorField):
     """The power-law field X = mean + scale · Σ λ_k^(-s) ψ_k Z_k, with s = d/4 + H/2.
 

@@ -13,10 +13,14 @@ from dolfinx_riesz.models.correlations import matern_correlation, power_law_corr
 
 
 class CovarianceModel(ABC):
-    """A correlation that is a mixture of exp(-(r/l)²) over lengths l, so valid in any dimension."""
+    """A correlation that is a mixture of exp(-(r/l)²) over lengths l, so valid in any dimension.
+
+    A parameter may be None, which leaves it for `fit` to estimate.
+    """
 
     def __call__(self, r: Any) -> Any:
         """The correlation at the distances `r`: a float for a number, and else an array."""
+        self.require_complete()
         distances = as_floats("r", r, "a distance or an array of distances")
         if not np.all(distances >= 0):
             raise ValueError("r must hold distances, none negative or NaN. Pass abs(r) for lags.")
@@ -25,10 +29,20 @@ class CovarianceModel(ABC):
             values = np.where(finite, self._correlation(np.where(finite, distances, 0)), 0.0)
         return values if values.ndim else float(values)
 
+    def require_complete(self) -> None:
+        """Raise ValueError if a parameter is None."""
+        if unknown := [name for name, value in vars(self).items() if value is None]:
+            raise ValueError(
+                f"{self} has no value for {' or '.join(unknown)}. Give a number, or estimate it "
+                'with fit(FreeSpaceField, ..., model=...), and take its parameters["model"].'
+            )
+
     @abstractmethod
     def _correlation(self, r: np.ndarray) -> np.ndarray: ...
 
     def _check(self, name: str, **limits: float) -> None:
+        if getattr(self, name) is None:
+            return
         try:
             object.__setattr__(self, name, checks.real(name, getattr(self, name), **limits))
         except TypeError as error:
@@ -75,7 +89,7 @@ class Stable(CovarianceModel):
     def __post_init__(self) -> None:
         self._check("power", above=0)
         self._check("length", above=0)
-        if self.power > 2:
+        if self.power is not None and self.power > 2:
             raise ValueError(
                 f"power must be at most 2, got {self.power:g}: no field has that correlation."
             )
@@ -142,12 +156,12 @@ class PowerLaw(CovarianceModel):
         self._check("hurst")
         self._check("longest", above=0)
         self._check("shortest", at_least=0)
-        if self.shortest >= self.longest:
+        if None not in (self.shortest, self.longest) and self.shortest >= self.longest:
             raise ValueError(
                 f"shortest must be less than longest, got {self.shortest:g} and {self.longest:g}. "
                 "For a single length use Gaussian."
             )
-        if self.hurst <= 0 and self.shortest == 0:
+        if self.hurst is not None and self.hurst <= 0 and self.shortest == 0:
             raise ValueError(
                 f"With hurst={self.hurst:g} the finest scales hold an infinite variance. Give a "
                 "positive shortest, or a positive hurst."

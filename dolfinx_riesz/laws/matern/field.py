@@ -48,6 +48,7 @@ from dolfinx_riesz.laws.matern.bessel import variance_constant
 from dolfinx_riesz.laws.matern.increments import measure_increments
 from dolfinx_riesz.laws.matern.metric import Metric
 from dolfinx_riesz.laws.matern.open_walls import OpenMap
+from dolfinx_riesz.laws.matern.parameters import WALLS, MaternParametrization
 from dolfinx_riesz.laws.matern.probes import NEAR, Probes, measure, place_probes, variograms_round
 from dolfinx_riesz.laws.matern.reflecting_walls import (
     dirichlet_walls,
@@ -64,6 +65,7 @@ from dolfinx_riesz.laws.matern.statement import (
     unresolved,
 )
 from dolfinx_riesz.laws.operator_field import OperatorField, check_method
+from dolfinx_riesz.laws.parameters import fitted_by
 from dolfinx_riesz.laws.subgrid.cells import MeshCells
 from dolfinx_riesz.laws.subgrid.law import Subgrid
 from dolfinx_riesz.maps.base import RandomMap
@@ -73,9 +75,8 @@ from dolfinx_riesz.methods.base import Method
 from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.models.families import Matern
 
-WALLS = "robin", "reflecting", "open"
 
-
+@fitted_by(MaternParametrization)
 class MaternField(OperatorField):
     """The field X = mean + sigma · Y, where (κ² - ∇·(D∇))^(ν/2 + d/4) Y = τ W.
 

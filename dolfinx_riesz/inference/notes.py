@@ -1,0 +1,110 @@
+"""What a user must know about a fit. Nothing here is collective."""
+
+import numpy as np
+
+from dolfinx_riesz.inference.closed_form import variogram
+from dolfinx_riesz.inference.coordinates import LONGEST, STRONGEST_GRAIN, Coordinate
+from dolfinx_riesz.inference.estimates import Estimates
+from dolfinx_riesz.inference.problem import Outcome, Problem
+
+_AT_A_BOUND = 0.01
+_VAGUE = 3.0  # the error over the value, of a parameter that the data do not settle
+_FAINT = 1e-3  # of the data's semivariance at all lags, below which a scale explains nothing
+_MISSABLE = 0.2  # of the law's variance
+
+_UNCONVERGED = (
+    "The search did not converge, so these are not the likeliest parameters. Fix some of them, or "
+    "give some noise."
+)
+_BEYOND = {
+    ("smoothness", 0): "The data look like noise, or like a field with no point values.",
+    ("smoothness", 1): "The data are smoother than they can tell. Fix it at a value that suits.",
+    ("decay", 0): "The data show no sill. Try the model Brownian, or a richer trend.",
+    ("decay", 1): "The data show no long memory. Try the model Gaussian or Matern.",
+    ("length", 0): "The observations are too far apart to show any correlation.",
+    ("cut-off", 0): "The data are rough at their shortest lags. Fix it at a value that suits.",
+    ("cut-off", 1): "The data show a single length. Try the model Gaussian.",
+    ("amplitude", 1): "Check the units of the given parameters.",
+}
+
+
+def notes_on(problem: Problem, outcome: Outcome, found: Estimates) -> list[str]:
+    """Each names a cause and a remedy."""
+    notes = [] if outcome.converged else [_UNCONVERGED]
+    coordinates, trial = problem.coordinates, outcome.trial
+    faint = [k for k in range(len(trial.shapes)) if _is_faint(problem, outcome, k)]
+    for k in faint:
+        scale = coordinates.scales[k]
+        others = ", the other scales" * (len(trial.shapes) > 1)
+        notes.append(
+            f"{scale.amplitude}{scale.suffix} is next to 0, so the data say nothing about this "
+            f"scale's other parameters. The noise{others} and the trend explain the data."
+        )
+    for each, *room in zip(coordinates.free, *coordinates.room(trial), strict=True):
+        if each.scale not in faint:
+            notes += _on_parameter(problem, outcome, found, each, room)
+    return list(dict.fromkeys(notes + _on_the_mesh(problem, outcome)))
+
+
+def _is_faint(problem: Problem, outcome: Outcome, k: int) -> bool:
+    scale, lags = problem.coordinates.scales[k], problem.coordinates.lags
+    amplitude_is_free = scale.amplitude not in scale.given
+    return amplitude_is_free and _semivariance(problem, outcome, k) < _FAINT * lags.semivariance
+
+
+def _semivariance(problem: Problem, outcome: Outcome, k: int) -> float:
+    """A scale's, across the whole survey."""
+    scale, shape = problem.coordinates.scales[k], outcome.trial.shapes[k]
+    across = np.array([problem.coordinates.lags.extent * scale.diameter(shape)])
+    variance = outcome.trial.variances[k] * np.median(problem.data.amplitudes[k]) ** 2
+    return float(variance * variogram(scale, shape, across)[0])
+
+
+def _on_parameter(
+    problem: Problem, outcome: Outcome, found: Estimates, each: Coordinate, room: list[float]
+) -> list[str]:
+    name, value = each.name, found.values[each.name]
+    if each.kind == "grain":
+        return _on_grain(problem, outcome, each)
+    if each.kind == "errors":
+        at_zero = "noise is at its lower bound, 0. The data ask for none; noise=0 says so."
+        return [] if value else [at_zero]
+    for end in (end for end in (0, 1) if abs(room[end]) < _AT_A_BOUND):
+        cause = _BEYOND.get((each.kind, end), "The noise and the trend explain the data.")
+        if (each.kind, end) == ("length", 1):
+            cause = f"The data show no sill. {problem.law.without_sill}"
+        return [
+            f"{name} is at its {('lower', 'upper')[end]} bound, {value:.3g}, so the standard "
+            f"errors do not hold. {cause}"
+        ]
+    size = value if each.parameter and each.parameter.positive else 1.0
+    if each.parameter and found.errors[name] > _VAGUE * size:
+        return [f"The data say next to nothing about {name}. Fix it, or give more observations."]
+    return []
+
+
+def _on_grain(problem: Problem, outcome: Outcome, each: Coordinate) -> list[str]:
+    scale, shape = problem.coordinates.scales[each.scale], outcome.trial.shapes[each.scale]
+    remedy = "The data hardly vary in one direction. Give diffusion, or fit without that direction."
+    if problem.coordinates.at_strongest_grain(shape):
+        return [f"{each.name} is at its bound, {STRONGEST_GRAIN:,.0f} to 1. {remedy}"]
+    # The length of the mesh's box along its shortest axis, in the coordinates without a grain.
+    thinnest = np.linalg.svd(scale.sides[:, None] * shape.frame(), compute_uv=False)[-1]
+    length = scale.numbers(shape).get(scale.name_of("length") or "", scale.diameter(shape))
+    if min(length, scale.diameter(shape)) > 5 * LONGEST * thinnest:
+        return [f"The longest axis of {each.name} is far longer than the mesh. {remedy}"]
+    return []
+
+
+def _on_the_mesh(problem: Problem, outcome: Outcome) -> list[str]:
+    """Only a likelihood on the mesh can suffer from it."""
+    if outcome.missed is None or not outcome.counts_missed or _is_faint(problem, outcome, 0):
+        return []
+    share = float(np.median(outcome.missed)) / _semivariance(problem, outcome, 0)
+    if share <= _MISSABLE:
+        return []
+    return [
+        f"The mesh is too coarse for these data: at a typical point it misses {min(share, 1):.0%} "
+        "of the law's variance. The likelihood counts that part only roughly, and samples lack it. "
+        "Refine the mesh, or fit FreeSpaceField, whose likelihood needs none."
+    ]
