@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from dolfinx_riesz.models.families import CovarianceModel, Matern, PowerLaw
 #: the error of a table, which would otherwise make a smooth model's matrix indefinite.
 JITTER = 1e-11
 _STEP = 0.003  # in log r, which leaves a spline the error 1e-12
+_PANEL_STEPS, _PANEL_DEGREE = 128, 14  # One polynomial spans so many steps, with the error 1e-14.
 _NEAREST = 1e-12  # of the model's length; a shorter distance counts as that
 
 type Correlation = Callable[[np.ndarray], np.ndarray]
@@ -43,11 +44,29 @@ def _scaled(unit: CovarianceModel, farthest: float, length: float) -> Correlatio
 
 @lru_cache(maxsize=32)
 def _spline(unit: CovarianceModel, farthest: float) -> np.ndarray:
-    """A row of four coefficients for each step of log r."""
-    from scipy.interpolate import CubicSpline
+    """A row of four coefficients for each step of log r.
 
-    log_r = np.arange(math.log(_NEAREST), math.log(farthest), _STEP)
-    return np.ascontiguousarray(CubicSpline(np.arange(len(log_r)), unit(np.exp(log_r))).c.T)
+    A fit needs a new spline at every trial. So the model is called only at Chebyshev points, and
+    the cubics are read off the polynomials through those.
+    """
+    nodes, to_cubics = _panel()
+    width = _STEP * _PANEL_STEPS
+    starts = np.arange(math.log(_NEAREST), math.log(farthest), width)
+    values = unit(np.exp(starts[:, None] + width * nodes))
+    pieces = ((values - values[:, :1]) @ to_cubics).reshape(len(starts), _PANEL_STEPS, 4)
+    pieces[..., 3] += values[:, :1]  # Taken out above, so that it adds no roundoff to the slopes.
+    return pieces.reshape(-1, 4)
+
+
+@cache
+def _panel() -> tuple[np.ndarray, np.ndarray]:
+    """Points between 0 and 1, and the matrix from values there to the coefficients of all steps."""
+    from numpy.polynomial.chebyshev import chebpts2, chebvander
+
+    nodes, within = chebpts2(_PANEL_DEGREE + 1), np.array([0, 0.25, 0.75, 1])
+    x = 2 * (np.arange(_PANEL_STEPS)[:, None] + within) / _PANEL_STEPS - 1
+    values = chebvander(x, _PANEL_DEGREE) @ np.linalg.inv(chebvander(nodes, _PANEL_DEGREE))
+    return (nodes + 1) / 2, np.linalg.solve(np.vander(within), values).reshape(-1, len(nodes)).T
 
 
 @kernel
