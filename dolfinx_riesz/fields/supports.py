@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import RandomFunction, Reading
 from dolfinx_riesz.geometry.points import require_found
+
+_ROUNDOFF = 1e-14  # of the magnitude of a sum
 
 
 class FormWeights(NamedTuple):
@@ -121,19 +125,27 @@ class SupportReading:
         _require_inside(self._function, self.sites, self.at_points, self.supports.x, "points")
 
     def of_values(self, block_at: Callable[[Sites, Reading], np.ndarray]) -> np.ndarray:
-        """The functionals, on all ranks, of a block that has the rows of a reading."""
-        blocks = [weights.apply(block_at(sites, at)) for sites, at, weights in self._stencils]
-        return bulky(self.sites.comm).bcast(sum(blocks))
+        """The functionals, on all ranks, of a block that has the rows of a reading.
 
-    def of_maps(
-        self, map_at: Callable[[Sites, Reading], SparseMap], absolute: bool = False
-    ) -> SparseMap:
-        """Likewise of a map, on rank 0. With `absolute`, no weight is negative."""
-        first, *others = (
-            (weights.absolute() if absolute else weights).after(map_at(sites, at))
-            for sites, at, weights in self._stencils
-        )
-        return sum(others, first)
+        What cancels but for roundoff becomes 0, as the gradient of a constant must.
+        """
+        sums, magnitudes = 0.0, 0.0
+        for sites, at, weights in self._stencils:
+            block = block_at(sites, at)
+            sums += weights.apply(block)
+            magnitudes += weights.absolute().apply(np.abs(block))
+        return bulky(self.sites.comm).bcast(sums * (np.abs(sums) > _ROUNDOFF * magnitudes))
+
+    def of_maps(self, map_at: Callable[[Sites, Reading], SparseMap]) -> SparseMap:
+        """Likewise of a map, on rank 0."""
+        pairs = [(weights, map_at(sites, at)) for sites, at, weights in self._stencils]
+        sums = reduce(add, (weights.after(inner) for weights, inner in pairs))
+        if self.supports.plain:
+            return sums
+        magnitudes = reduce(add, (w.absolute().after(inner.absolute()) for w, inner in pairs))
+        matrix = sparse.csr_array(sums.matrix * (abs(sums.matrix) > _ROUNDOFF * magnitudes.matrix))
+        matrix.eliminate_zeros()
+        return SparseMap(sums.comm, matrix, sums.columns)
 
 
 def read_points(function: RandomFunction, x: np.ndarray, name: str = "points") -> Reading:

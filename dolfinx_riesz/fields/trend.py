@@ -116,11 +116,13 @@ class TrendBasis:
                 self._comm, labels, 1.0 * (labels >= 0), count * (self._comm.rank == 0)
             )
 
-        sums, magnitudes = (at.of_maps(indicators, absolute).matrix for absolute in (False, True))
-        sums, magnitudes = (x[rows] for x in bulky(self._comm).bcast((sums, magnitudes)))
+        sums = bulky(self._comm).bcast(at.of_maps(indicators).matrix)[rows]
         labels = np.unique(sums.indices)
         columns = sums[:, labels].toarray()
-        columns[np.abs(columns) < _CANCELLED * magnitudes[:, labels].toarray()] = 0
+        # The weights of a gradient that were assembled, or rounded, add up to nearly 0.
+        columns[
+            np.abs(columns) < _CANCELLED * at.supports.sizes[rows % len(at.supports.sizes), None]
+        ] = 0
         felt = columns.any(axis=0)
         if self._unknown_mean and not felt.any():
             raise ValueError(

@@ -76,7 +76,9 @@ class KernelField(Field):
         with logged("Assemble"):
             source = KernelMap(space, exponent, riesz_constant(exponent, d), metric == "euclidean")
         description = describe("KernelField", V, hurst=hurst, scale=scale, mean=mean, metric=metric)
-        missed = Subgrid(MeshCells(Metric(space, 1.0, None)), exponent, has_range=False)
+        missed = Subgrid(
+            MeshCells(Metric(space, 1.0, None)), exponent, has_range=False, exact_nodes=True
+        )
         function = Affine(Stated(Nodal(source, space, output.count), missed), factor, centre)
         super().__init__(function, output, description)
         self._per_cell: fem.FunctionSpace | None = None

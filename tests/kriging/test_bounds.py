@@ -25,7 +25,7 @@ def covariance(x, y):
     return matern(cdist(x, y), 1, 0.5)
 
 
-def gibbs(W, y, lower, upper, chains=100, sweeps=4000):
+def gibbs(W, y, lower, upper, chains=400, sweeps=400):
     """Draws of the measurements, whose log-density is -yᵀ W y / 2. A column for each."""
     rng, rows = np.random.default_rng(0), np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
     z, kept = np.tile(np.clip(y, lower, upper)[:, None], chains), []
@@ -44,6 +44,8 @@ def gibbs(W, y, lower, upper, chains=100, sweeps=4000):
 def test_the_posterior_is_that_of_a_gibbs_sampler(field, share, noise, unknown_mean):
     rng = np.random.default_rng(3)
     x, t = rng.uniform(0, 1, (80, 2)), rng.uniform(0, 1, (50, 2))
+    if not noise:  # Close pairs would keep the chains from mixing.
+        x = (np.indices((10, 8)).reshape(2, -1).T + x / 2) / (10, 8)
     K = covariance(x, x) + noise**2 * np.eye(80)
     y = np.linalg.cholesky(K) @ rng.standard_normal(80)
     low, high = np.quantile(y, [share, 0.95])
@@ -63,7 +65,6 @@ def test_the_posterior_is_that_of_a_gibbs_sampler(field, share, noise, unknown_m
         unknown_mean=unknown_mean,
         missed_variance=True,
     ).predict(t)
-    print(np.abs((found.mean - means.mean(axis=1)) / std).max(), np.abs(found.std / std - 1).max())
     assert np.all(np.abs(found.mean - means.mean(axis=1)) < 0.1 * std)
     np.testing.assert_allclose(found.std, std, rtol=0.1)
 

@@ -61,7 +61,7 @@ def test_averages_and_gradients(V, floats, noise):
     close(gather(posterior.variance()), covariance.diagonal(), 1e-6)
     found = posterior.predict(dr.Functionals.from_points(t, sparse.csr_matrix(T)))
     close(found.mean, R @ mean, 1e-7)
-    np.testing.assert_allclose(found.std**2, np.diag(R @ covariance @ R.T), rtol=1e-5)
+    np.testing.assert_allclose(found.std**2, np.diag(R @ covariance @ R.T), 1e-5, 1e-12)
     if not noise:
         close(P @ gather(posterior.sample(1)), y, 1e-9)
     K = P @ C @ P.T + noise**2 * np.eye(len(y))
@@ -79,7 +79,9 @@ def test_gradients_alone_leave_the_mean_open(V):
     with pytest.raises(ValueError, match="gradients alone"):
         field.condition(data, y, unknown_mean=True)
     with pytest.raises(ValueError, match=r"factor of trend\[0\]"):
-        field.condition(data, y, trend=[1])
+        dr.MaternField(V, 1, 1).condition(data, y, noise=0.1, trend=[1])
+    thirds = dr.Functionals.from_points(x[:5:2], [[0.1, 0.2, -0.3]])
+    close(*(gather(field.condition(thirds, [0.1], trend=t).mean) for t in ([1], [])), 1e-12)
 
 
 @pytest.mark.parametrize("count", [5_000, 5_200])

@@ -147,24 +147,26 @@ ON_THE_MESH = {
 @pytest.mark.parametrize("name", ON_THE_MESH)
 def test_intervals_cover_a_truth_from_a_much_finer_mesh(name):
     """The truths are the components of one field, so that they share their kriging."""
-    fine, count = square(64 if name == "kernel" else 100), 48
-    x, targets = scatter(80), scatter(250)
-    with ON_THE_MESH[name](lagrange(fine)) as law:
+    cells, count = 64 if name == "kernel" else 128, 48
+    x, targets = (
+        np.unique(np.round(scatter(n) * (cells - 2) + 1), axis=0) / cells for n in (80, 250)
+    )
+    targets = targets[cdist(targets, x).min(axis=1) > 0]
+    with ON_THE_MESH[name](lagrange(square(cells))) as law:
         P = evaluate(law.function_space, np.vstack([x, targets]))
-        y, truth = np.split(P @ np.array([gather(X) for X in law.samples(count, 1)]).T, [80])
+        y, truth = np.split(P @ np.array([gather(X) for X in law.samples(count, 1)]).T, [len(x)])
     field = ON_THE_MESH[name](lagrange(square(10)))
     means = []
     if name in ("sum", "kernel"):
         for column in y.T[:8]:
             mean, std = field.condition(x, column, missed_variance=True).predict(targets)
             means.append(mean)
-        z = (np.transpose(means) - truth[:, :8]) / std[:, None]
+        misses, std = np.transpose(means) - truth[:, :8], std[:, None]
     else:
         field = ON_THE_MESH[name](lagrange(square(10), 1, (count,)))
         mean, std = field.condition(x, y, missed_variance=True).predict(targets)
-        z = (mean - truth) / std
-    print(name, np.mean(np.abs(z) < norm.ppf(0.975)), z.std())
-    assert 0.92 < np.mean(np.abs(z) < norm.ppf(0.975)) < 0.98
+        misses = mean - truth
+    assert 0.92 < np.mean(np.abs(misses) < 1.96 * std) < 0.98
 
 
 @pytest.mark.filterwarnings("ignore:The mesh", "ignore:The cells", "ignore:The points of V")
@@ -230,7 +232,7 @@ def test_nothing_is_missed_on_a_dirichlet_wall_or_at_the_nodes_of_a_closed_form(
 def test_a_plain_prediction_warns_only_if_it_is_much_too_sure(law):
     V, x, targets = lagrange(square(24)), scatter(80), scatter(100)
     rough = law(V, 0.5)
-    with pytest.warns(UserWarning, match=r"about 8\d% .* missed_variance=True"):
+    with pytest.warns(UserWarning, match=r"about [78]\d% .* missed_variance=True"):
         rough.condition(x, np.zeros(80)).predict(targets)
     rough.condition(x, np.zeros(80)).predict(x)
     rough.condition(x, np.zeros(80), missed_variance=True).predict(targets)

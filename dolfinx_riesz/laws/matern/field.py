@@ -43,7 +43,7 @@ from dolfinx_riesz.fields.description import describe
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import Affine, Nodal, RandomFunction, Stated
 from dolfinx_riesz.fields.view import View
-from dolfinx_riesz.kriging.point_law import ClosedForm, PointLaw
+from dolfinx_riesz.kriging.point_law import ClosedForm
 from dolfinx_riesz.laws.matern.bessel import variance_constant
 from dolfinx_riesz.laws.matern.increments import measure_increments
 from dolfinx_riesz.laws.matern.metric import Metric
@@ -144,7 +144,6 @@ class MaternField(OperatorField):
                 warn(comm, warning)
             given = {"nu": nu, "correlation_range": correlation_range, "sigma": sigma, "mean": mean}
             given |= {"walls": walls, "bcs": bcs, "diffusion": diffusion, "method": method}
-            unit = Stated(unit, equation.point_law(walls))
             super().__init__(
                 Affine(unit, deviation, centre), output, describe("MaternField", V, **given)
             )
@@ -178,7 +177,10 @@ class _Equation:
             warning = unresolved(comm, sizes)
         if walls == "open":
             _hold_until(stack, window := self._open(bcs, method))
-            return Nodal(window, space, output.count), self._check_open(window, sizes, warning)
+            assert self._tensor is not None
+            law = ClosedForm(space, Matern(self._nu, self._longest), self._tensor)
+            stationary = Stated(Nodal(window, space, output.count), law)
+            return stationary, self._check_open(window, sizes, warning)
 
         boundary = resolve(bcs or [], output.V, space)
         if walls == "reflecting" and _is_pinned_all_round(space, boundary):
@@ -186,7 +188,8 @@ class _Equation:
         robin = walls == "robin" or (walls is None and bcs is None)
         source, tau = self._operator(boundary, robin, method)
         _hold_until(stack, source)
-        unit = Nodal(source, space, output.count, factor=tau)
+        missed = Subgrid(MeshCells(self._metric), self._nu, has_range=True)
+        unit = Stated(Nodal(source, space, output.count, factor=tau), missed)
         setting = self._setting(source, walls, bcs or [], boundary)
         probes = self._probes(source, sizes, bcs or [], boundary)
         warning = warning or misstated(probes, measure(source, tau, self._metric, probes), setting)
@@ -205,12 +208,6 @@ class _Equation:
             rings = variograms_round(source, variance.values[0], self._metric, probes)
             warning = lowered_by_reflection(comm, probes, rings, setting)
         return divided_pointwise(view, variance, divisor), warning
-
-    def point_law(self, walls: str | None) -> PointLaw:
-        """What the law says between the nodes."""
-        if walls == "open" and self._tensor is not None:
-            return ClosedForm(self._space, Matern(self._nu, self._longest), self._tensor)
-        return Subgrid(MeshCells(self._metric), self._nu, has_range=True)
 
     def _setting(
         self, source: OperatorMap, walls: str | None, bcs: list[Any], boundary: Boundary

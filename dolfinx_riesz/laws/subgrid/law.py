@@ -27,6 +27,9 @@ _PAIRS_AT_ONCE = 1 << 18
 # variance of a Neumann field.
 _LONGEST_WAVE = 4.0
 _ROUGHEST = 0.01
+# What is missed must undo the kinks of the mesh's field, so it cannot be as smooth as any law.
+# Amid exact data in every cell, a limit of 1.5 makes intervals too wide, and one of 2 too narrow.
+_SMOOTHEST = 1.85
 
 
 class Subgrid(PointLaw):
@@ -38,6 +41,7 @@ class Subgrid(PointLaw):
             mesh is part of the law, and nothing is missed.
         has_range: True for the Matérn law, and False for a power law.
         frame: A 3 by 3 matrix that changes the metric further, as a trial range or grain does.
+        exact_nodes: Whether the nodes have the law's own values, so that only interpolation loses.
     """
 
     def __init__(
@@ -46,18 +50,21 @@ class Subgrid(PointLaw):
         smoothness: float | np.ndarray,
         has_range: bool,
         frame: np.ndarray | None = None,
+        exact_nodes: bool = False,
     ) -> None:
         self._cells, self._smoothness, self._has_range = cells, smoothness, has_range
+        self._exact_nodes = exact_nodes
         self._frame = np.eye(3) if frame is None else frame
         middle = np.mean(extremes(cells.space.mesh.comm, smoothness))
-        self._typical = max(float(middle), _ROUGHEST)
+        self._typical = float(np.clip(middle, _ROUGHEST, _SMOOTHEST))
 
     def features(self, sites: Sites) -> np.ndarray:
         """From the cell round each site."""
         cells, mesh, nu = self._cells, self._cells.space.mesh, self._smoothness
         if isinstance(nu, np.ndarray):  # A table for each hundredth will do.
             nu = sites.interpolation(cells.space).apply(nu[:, None])[:, 0].round(2)
-        found, lattice, stretch = cells.around(sites), cells.lattice, cells.stretch
+        found, stretch = cells.around(sites), cells.stretch
+        lattice = None if self._exact_nodes else cells.lattice
         nu = np.where(sites.inside(mesh), nu, 0)
         longest = diameter(mesh) * stretch / _LONGEST_WAVE
         result = np.full((sites.count, 5), np.nan)
@@ -66,7 +73,7 @@ class Subgrid(PointLaw):
             rows = np.flatnonzero(nu == value)
             near = PointCells(*(part[rows] for part in found))
             nodes, edges = (part @ (kappa * self._frame) for part in (near.nodes, near.edges))
-            shares = lattice.missed(value, spacing(edges))
+            shares = lattice.missed(value, spacing(edges)) if lattice else np.zeros(len(rows))
             for c in chunks(len(rows), 1 + _PAIRS_AT_ONCE // nodes.shape[1] ** 2):
                 shares[c] += _interpolation_loss(value, nodes[c], near.weights[c], edges[c])
             variances = shares = np.where(shares > 0, shares, np.nan)
