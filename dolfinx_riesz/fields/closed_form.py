@@ -82,7 +82,6 @@ class StatedCovariance:
                 own = sparse.diags_array(JITTER * sums.law.variances(sums.features))
                 jitter = sparse.coo_array(sums.weights @ own @ sums.weights.T)
                 K[jitter.row, jitter.col] += jitter.data
-            K = (K + K.T) / 2
         positive = K.diagonal()[K.diagonal() > 0]
         return MatrixCovariance(self._comm, K, float(positive.min()) if len(positive) else 1.0)
 

@@ -125,7 +125,7 @@ def _of_posterior(posterior: Posterior, at: SupportReading, covariates: np.ndarr
     if stated:
         basis = (at.matrix + added).split([source.prior.rows, source.factor_rows])[1].matrix
         basis = bulky(comm).bcast(basis).toarray()
-        return _Rows(at.mean + change, *stated.kriging_variances(at, basis, posterior.solver))
+        return _Rows(at.mean + change, *stated.kriging_variances(at, basis, posterior.exact_solver))
     _, variances, errors = _moments(posterior, at, at.matrix + added)
     if not survey.refinement and not at.supports.forms:
         _warn_if_too_sure(posterior, at, at.matrix + added, variances)
@@ -158,7 +158,7 @@ def _warn_if_too_sure(
     kriged = matrix.take(rows[: matrix.rows]).apply(source.correction(at_data))
     missed = np.mean((at_targets - bulky(comm).bcast(kriged)) ** 2, axis=1)
     # At an exact observation both are roundoff.
-    stated = variances[rows] + 1e-6 * np.median(source.solver.scale) ** 2
+    stated = variances[rows] + 1e-6 * np.median(source.strategy.solver.scale) ** 2
     coverage = np.mean(erf(1.96 * np.sqrt(stated / (stated + missed) / 2)))
     if coverage < _LEAST_COVERAGE:
         warn(

@@ -124,18 +124,8 @@ def _computed(
             prior = _computed(A.prior, on_prior, high_accuracy, avoid_estimate)
             return prior and VarianceEstimate(*np.add(prior, missed))
 
-        case Conditioned(solver=DenseSolver() as dense):  # The prior's, less what the data explain.
-            if A.stored is None and 3 * rows < len(A.model.x):
-                return by_columns(A, R)
-            on_prior = R.split([A.prior.rows])[0]
-            prior = _computed(A.prior, on_prior, high_accuracy=True, avoid_estimate=avoid_estimate)
-            return None if prior is None else variance_from_prior(A, dense, R, prior)
-
-        case Conditioned(solver=IterativeSolver() as iterative):
-            if rows <= VARIANCE_SAMPLES // 2:
-                return by_columns(A, R)
-            # Dense data leave no smooth modes for `estimate` to use.
-            return variance_from_samples(A, iterative, R)
+        case Conditioned():
+            return _of_posterior(A, R, avoid_estimate)
 
         case OperatorMap(spectral=None):  # Columns on a small mesh, or else selected inversion.
             inversion_first = high_accuracy and A.pencil.size > COLUMN_LIMIT and rows > _FEW_ROWS
@@ -147,5 +137,22 @@ def _computed(
             return A.variance(R) or by_columns(A, R)
 
 
+def _of_posterior(A: Conditioned, R: SparseMap, avoid_estimate: bool) -> VarianceEstimate | None:
+    rows, strategy = total(A.comm, R.rows), A.strategy
+    if rows > VARIANCE_SAMPLES // 2:
+        strategy.go_dense()
+    if isinstance(solver := strategy.solver, IterativeSolver):
+        if rows <= VARIANCE_SAMPLES // 2:
+            return by_columns(A, R)
+        # Dense data leave no smooth modes for `estimate` to use.
+        return variance_from_samples(A, solver, R)
+    assert isinstance(solver, DenseSolver)
+    if strategy.stored is None and 3 * rows < len(A.model.x):
+        return by_columns(A, R)
+    on_prior = R.split([A.prior.rows])[0]
+    prior = _computed(A.prior, on_prior, high_accuracy=True, avoid_estimate=avoid_estimate)
+    return None if prior is None else variance_from_prior(A, solver, R, prior)
+
+
 def _is_iterative(A: RandomMap) -> bool:
-    return isinstance(A, Conditioned) and isinstance(A.solver, IterativeSolver)
+    return isinstance(A, Conditioned) and not A.strategy.may_be_dense

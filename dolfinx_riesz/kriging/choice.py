@@ -31,6 +31,10 @@ class ObservedCovariance(ABC):
     ) -> T:
         """What `task` gives for a solver. It runs on rank 0 alone if the solver does."""
 
+    def solver(self, errors: Errors, basis: np.ndarray) -> KrigingSolver:
+        """A solver that every rank can use."""
+        return self.with_solver(errors, basis, lambda solver: solver)
+
 
 class MatrixCovariance(ObservedCovariance):
     """A dense matrix on rank 0.

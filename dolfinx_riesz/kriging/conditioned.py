@@ -9,8 +9,8 @@ from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.philox import OBSERVATION_STREAM, standard_normals
 from dolfinx_riesz.kriging.dense import DenseSolver
 from dolfinx_riesz.kriging.errors import Errors
-from dolfinx_riesz.kriging.iterative import IterativeSolver
-from dolfinx_riesz.kriging.model import KrigingSolver, ObservationModel
+from dolfinx_riesz.kriging.iterative import solve_accuracy
+from dolfinx_riesz.kriging.strategy import Strategy
 from dolfinx_riesz.maps.base import Loads, RandomMap, all_maps
 
 WIDE = 64  #: Columns that are worth a dense product.
@@ -25,18 +25,11 @@ class Conditioned(RandomMap):
 
     Args:
         prior: The map that is observed.
-        model: How it is observed.
-        solver: For that model, on every rank.
-        stored: This rank's rows of C Pᵀ, if they are at hand.
+        strategy: How it is observed, and which solver serves.
     """
 
-    def __init__(
-        self,
-        prior: RandomMap,
-        model: ObservationModel,
-        solver: KrigingSolver,
-        stored: np.ndarray | None = None,
-    ) -> None:
+    def __init__(self, prior: RandomMap, strategy: Strategy) -> None:
+        model = strategy.model
         count, factors = model.basis.shape
         self.factor_rows = factors if prior.comm.rank == 0 else 0
         super().__init__(
@@ -45,18 +38,18 @@ class Conditioned(RandomMap):
             lambda: prior.columns + model.P.rows,
             (prior,),
         )
-        self.prior, self.model, self.solver, self.stored = prior, model, solver, stored
+        self.prior, self.model, self.strategy = prior, model, strategy
         # Errors of observations that the prior already knows have taken the first keys.
         self._keys = observation_count(prior) + np.arange(count)
-        if isinstance(solver, IterativeSolver):
-            self.solve_error += solver.rtol
+        if not strategy.may_be_dense:
+            self.solve_error += solve_accuracy(prior)
         if self.coefficients is not None:
             self.coefficients += self._drawn_errors.shape[1]
 
     def images(self, weights: np.ndarray) -> np.ndarray:
         """C Pᵀ times any number of columns."""
-        if self.stored is not None:
-            return self.stored @ weights
+        if self.strategy.stored is not None:
+            return self.strategy.stored @ weights
         P, result = self.model.P, np.empty((self.prior.rows, weights.shape[1]))
         for c in chunks(weights.shape[1]):
             result[:, c] = self.prior.covariance(P.transpose(weights[: P.rows, c]))
@@ -64,8 +57,8 @@ class Conditioned(RandomMap):
 
     def transposed_images(self, loads: np.ndarray) -> np.ndarray:
         """P C times a block."""
-        if self.stored is not None:
-            return total(self.comm, self.stored.T @ loads)
+        if self.strategy.stored is not None:
+            return total(self.comm, self.strategy.stored.T @ loads)
         return self.observe(self.prior.covariance(np.ascontiguousarray(loads)))
 
     def observe(self, block: np.ndarray) -> np.ndarray:
@@ -78,7 +71,7 @@ class Conditioned(RandomMap):
 
     def correction(self, residuals: np.ndarray) -> np.ndarray:
         """What a block of residuals at the observations adds to the rows."""
-        weights, factors = self.solver.solve(residuals)
+        weights, factors = self.strategy.solve(residuals)
         return self._with_factors(self.images(weights), factors)
 
     def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
@@ -137,7 +130,7 @@ class Conditioned(RandomMap):
         """The transpose of `_corrected`: loads on the prior, and on the observations' errors."""
         (loads, factors), P = np.split(block, [self.prior.rows]), self.model.P
         images, factors = self.transposed_images(loads), self.comm.bcast(factors)
-        weights = self.solver.solve(images, factors, transposed=True)[0]
+        weights = self.strategy.solve(images, factors, transposed=True)[0]
         return loads - P.transpose(weights[: P.rows]), -(self.model.errors.root.T @ weights)
 
     @cached_property
@@ -165,12 +158,12 @@ class Conditioned(RandomMap):
 
     def _explained_axes(self, H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvectors and eigenvalues of Hᵀ times the w of H."""
-        if isinstance(solver := self.solver, DenseSolver):
+        if isinstance(solver := self.strategy.solver, DenseSolver):
             axes, roots, _ = on_root(
                 self.comm, lambda: np.linalg.svd(H.T @ solver.contrasts, full_matrices=False)
             )
             return axes, roots**2
-        gram = H.T @ solver.solve(H)[0]
+        gram = H.T @ self.strategy.solve(H)[0]
         shares, axes = on_root(self.comm, lambda: np.linalg.eigh((gram + gram.T) / 2))
         return axes, shares
 

@@ -1,14 +1,18 @@
 """The solver for up to some thousands of observations. Nothing here communicates."""
 
+import math
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
+from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.kriging.model import KrigingSolver
 
 _CUTOFF = 2e-14  # of the largest variance of a contrast
+_TILE = 128
 
 
 class DenseSolver(KrigingSolver):
@@ -37,13 +41,12 @@ class DenseSolver(KrigingSolver):
             basis * (basis @ (self.trend @ self._trend_images) - 2 * self._trend_images), axis=1
         )
 
-        M = K / scale
+        M = np.divide(K, scale, order="C")
         M /= scale[:, None]
-        symmetric = M + M.T
-        symmetric /= 2
-        asymmetry = 2 * float(np.linalg.norm(M - symmetric))
-        variances = self._decompose(_projected(symmetric, self._axes))
-        del symmetric
+        asymmetry = _asymmetry(_projected(M, self._axes))
+        norm = max(1.0, float(lapack.dlange("1", M.T)))
+        symmetric = asymmetry <= _CUTOFF * norm
+        variances = self._decompose(M if symmetric else (M + M.T) / 2, norm)
         self.singular = bool(self._fixed.shape[1])
         self.matrix_error = 5 * asymmetry + self._cutoff
         # The last two terms turn contrasts that are orthonormal after scaling into plain ones.
@@ -52,8 +55,8 @@ class DenseSolver(KrigingSolver):
 
         # Exact data are met to roundoff only if the solve is with K itself, asymmetry and all.
         self._axes, self._lu = np.c_[self._axes, self._fixed], None
-        if asymmetry or self._cholesky is None:
-            self._lu = linalg.lu_factor(_projected(M, self._axes), True, check_finite=False)
+        if not symmetric or self._cholesky is None:
+            self._lu = linalg.lu_factor(_projected(M, self._fixed).T, True, check_finite=False)
 
     def solve(
         self, residuals: np.ndarray, on_factors: np.ndarray | None = None, transposed: bool = False
@@ -94,11 +97,12 @@ class DenseSolver(KrigingSolver):
     def contrasts(self) -> np.ndarray:
         """Z, whose columns are contrasts, such that Z Zᵀ takes residuals to w."""
         Z = self._modes if self._cholesky is None else lapack.dtrtri(self._cholesky, True)[0].T
-        return self._across(Z) / self.scale[:, None]
+        Z = self._across(Z)
+        Z /= self.scale[:, None]
+        return Z
 
-    def _decompose(self, M: np.ndarray) -> np.ndarray:
+    def _decompose(self, M: np.ndarray, norm: float) -> np.ndarray:
         """Keep a root of M and its null space. The product of the result is its determinant."""
-        norm = max(1.0, float(np.linalg.norm(M, 1)))
         factor, failed = lapack.dpotrf(M.T, lower=True)
         self._cutoff, self._fixed, self._modes = _CUTOFF * norm, M[:, :0].copy(), M[:, :0].copy()
         # The condition number bounds the least variance, at a fraction of the cost of finding it.
@@ -116,7 +120,8 @@ class DenseSolver(KrigingSolver):
         if self._lu is None:
             x = linalg.cho_solve((self._cholesky, True), b, check_finite=False)
         else:
-            x = linalg.lu_solve(self._lu, b, int(transposed), check_finite=False)
+            # The factors are those of the transpose, which LAPACK takes without a copy.
+            x = linalg.lu_solve(self._lu, b, int(not transposed), check_finite=False)
         return self._across(x) / self.scale[:, None]
 
     def _across(self, block: np.ndarray) -> np.ndarray:
@@ -127,9 +132,17 @@ class DenseSolver(KrigingSolver):
 def _projected(M: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """M across some orthonormal axes, and the identity along them. It is changed in place."""
     if axes.shape[1]:
-        M -= axes @ (axes.T @ M)
-        M -= (M @ axes - axes) @ axes.T
+        above = axes.T @ M
+        for c in chunks(len(M), _TILE):
+            M[c] -= axes[c] @ above
+            M[c] -= (M[c] @ axes - axes[c]) @ axes.T
     return M
+
+
+def _asymmetry(M: np.ndarray) -> float:
+    """The Frobenius norm of M - Mᵀ, from tiles that stay in cache."""
+    pairs = combinations_with_replacement(chunks(len(M), _TILE), 2)
+    return math.sqrt(sum((2 - (a == b)) * np.sum((M[a, b] - M[b, a].T) ** 2) for a, b in pairs))
 
 
 def _log_gram(triangle: np.ndarray) -> float:

@@ -48,7 +48,8 @@ class IterativeSolver(KrigingSolver):
         why: The end of the message if a solve fails.
 
     Attributes:
-        rtol: The accuracy of a solve. At first it adds nothing to the error of the map's method.
+        rtol: The accuracy of a solve.
+        products: How many products with K its solves have taken.
     """
 
     def __init__(
@@ -66,7 +67,8 @@ class IterativeSolver(KrigingSolver):
         self._error_covariance = errors.covariance[: A.rows, : A.rows]
         self._whitening = Z = Whitening(A, x, errors, seed)
         self.scale, self.singular = bulky(A.comm).bcast((Z.scale, bool(Z.redundant.any())))
-        self.rtol = float(np.clip(1e-4 * A.error, 1e-10, 1e-7))
+        self.rtol = solve_accuracy(A)
+        self.products = 0
         self._solved_basis = self._inverse(basis)
         self._among_factors = basis.T @ self._solved_basis
 
@@ -129,10 +131,16 @@ class IterativeSolver(KrigingSolver):
 
     def _whitened(self, b: np.ndarray, rtol: float) -> Solution:
         def apply(block: np.ndarray) -> np.ndarray:
+            self.products += 1
             loads = self._whitening.transpose(block)
             return self._whitening.apply(self._A.covariance(loads) + self._error_covariance @ loads)
 
         return conjugate_gradients(self._A.comm, apply, b, rtol, self._why)
+
+
+def solve_accuracy(A: RandomMap) -> float:
+    """One that adds nothing to the error of the map's method."""
+    return float(np.clip(1e-4 * A.error, 1e-10, 1e-7))
 
 
 def inverse_covariance(A: RandomMap, x: np.ndarray) -> Operator:

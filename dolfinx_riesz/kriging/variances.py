@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.discretization.sparse_map import SparseMap
@@ -26,14 +27,21 @@ def variance_from_prior(
     among_factors = (solver.trend_covariance @ solver.trend.T)[: A.factor_rows]
     across = on_prior.apply(A.images(solver.trend.T)) - on_factors.apply(among_factors) / 2
     values = prior.values - 2 * (on_factors.matrix * across).sum(axis=1)
-    errors = prior.errors + (_ROUNDOFF + A.solve_error) * np.maximum(values, prior.values)
+    errors = prior.errors + (_ROUNDOFF + A.solve_error + A.strategy.error) * np.maximum(
+        values, prior.values
+    )
     # The kriging weights magnify the errors in K. Their norm shows in a few random residuals.
     normals = A.error_normals(consecutive_draws(0, 0, LANES), PROBE_STREAM)
     corrections = reading.apply(A.correction(solver.scale[:, None] * normals))
     errors += solver.matrix_error * np.mean(corrections**2, axis=1)
     trend_covariance, contrasts = solver.trend_covariance[: A.factor_rows], solver.contrasts
+    stored, read = A.strategy.stored, None
+    if stored is not None and 2 * total(A.comm, reading.rows) < total(A.comm, A.prior.rows):
+        read = on_prior.apply(stored)  # Few rows are better read before the product than after.
     for c in chunks(contrasts.shape[1], WIDE):
-        explained = on_prior.apply(A.images(contrasts[:, c]))
+        explained = (
+            on_prior.apply(A.images(contrasts[:, c])) if read is None else read @ contrasts[:, c]
+        )
         explained -= on_factors.apply(trend_covariance @ contrasts[:, c])
         values -= np.einsum("ij,ij->i", explained, explained)
     return VarianceEstimate(np.maximum(values, 0), errors)

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import multivariate_normal, norm, truncnorm
 
 import dolfinx_riesz as dr
-from dolfinx_riesz.fields.derived import posterior as posterior_module
+from dolfinx_riesz.kriging import strategy
 from dolfinx_riesz.kriging.bounds import truncated_normal
 
 INF = np.inf
@@ -71,7 +71,7 @@ def test_the_posterior_is_that_of_a_gibbs_sampler(field, share, noise, unknown_m
 
 @pytest.mark.parametrize("limit", [5_000, 0])
 def test_one_bound_is_exact(field, limit, monkeypatch):
-    monkeypatch.setattr(posterior_module, "DENSE_LIMIT", limit)
+    monkeypatch.setattr(strategy, "DENSE_LIMIT", limit)
     x, sigma = [(0.5, 0.5)], field.predict([(0.5, 0.5)]).std[0]
     law = truncnorm(-INF, -1 / sigma, scale=sigma)
     close(np.ravel(field.condition(x, [7], upper=[-1]).predict(x)), [law.mean(), law.std()], 1e-4)

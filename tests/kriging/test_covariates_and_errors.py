@@ -19,7 +19,7 @@ from scipy.spatial.distance import cdist
 
 import dolfinx_riesz as dr
 from dolfinx_riesz.fields import survey
-from dolfinx_riesz.fields.derived import posterior as posterior_module
+from dolfinx_riesz.kriging import strategy
 
 RNG = np.random.default_rng(5)
 X, TARGETS = RNG.uniform(0.05, 0.95, (60, 2)), RNG.uniform(0, 1, (7, 2))
@@ -41,7 +41,7 @@ def held():
 
 @pytest.fixture(params=[5_000, 0], ids=["dense", "iterative"])
 def way(request, monkeypatch):
-    monkeypatch.setattr(posterior_module, "DENSE_LIMIT", request.param)
+    monkeypatch.setattr(strategy, "DENSE_LIMIT", request.param)
 
 
 def test_covariates(held, way):

@@ -10,9 +10,11 @@ from scipy import sparse
 
 import dolfinx_riesz as dr
 from dolfinx_riesz.fields import variance
-from dolfinx_riesz.fields.derived import posterior as posterior_module
+from dolfinx_riesz.fields.field import sampler_of
 from dolfinx_riesz.kriging import covariance as covariance_module
+from dolfinx_riesz.kriging import strategy
 from dolfinx_riesz.kriging.conditioned import Conditioned
+from dolfinx_riesz.kriging.dense import DenseSolver
 
 TIGHT = dr.CIM(1e-8)
 
@@ -30,7 +32,7 @@ def C(V):
 @pytest.fixture(params=["unstored", "iterative"])
 def way(request, monkeypatch):
     monkeypatch.setattr(covariance_module, "_STORED", 0)
-    monkeypatch.setattr(posterior_module, "DENSE_LIMIT", 5000 * (request.param == "unstored"))
+    monkeypatch.setattr(strategy, "DENSE_LIMIT", 5000 * (request.param == "unstored"))
 
 
 def survey(V, C, count):
@@ -80,7 +82,7 @@ def test_more_observations_than_a_dense_matrix_takes(V, C):
 
 
 def test_an_estimated_deviation_reports_its_error(V, C, monkeypatch):
-    monkeypatch.setattr(posterior_module, "DENSE_LIMIT", 0)
+    monkeypatch.setattr(strategy, "DENSE_LIMIT", 0)
     x, P, y = survey(V, C, 100)
     exact = kriged(C, P, y, 0.05, (np.ones((100, 1)), np.ones((len(C), 1))))[1].diagonal() ** 0.5
     found = dr.RieszField(V, 0.4).condition(x, y, noise=0.05).predict(coordinates(V))
@@ -98,3 +100,35 @@ def test_unstored_variances_take_columns_below_a_third_of_the_observations(V, C,
         posterior.predict(x[:count])
         # Otherwise the columns are the prior's.
         assert isinstance(spy.call_args.args[0], Conditioned) == by_columns
+
+
+@pytest.fixture
+def middling(monkeypatch):
+    """Some hundred observations count as too many for the dense solver at first."""
+    monkeypatch.setattr(strategy, "DENSE_AT_ONCE", 100)
+
+
+def is_dense(posterior):
+    return isinstance(sampler_of(posterior).view.function.source.strategy.solver, DenseSolver)
+
+
+def test_the_dense_solver_takes_over_for_many_samples_or_an_exact_variance(V, C, middling):
+    x, P, y = survey(V, C, 400)
+    field = dr.RieszField(V, 0.4, method=TIGHT)
+    sampled, other = (field.condition(x, y, noise=0.05) for _ in range(2))
+    first = gather(sampled.sample(1))
+    assert not is_dense(sampled)
+    assert len(list(sampled.samples(160, 2))) == 160 and is_dense(sampled)
+    close(gather(next(sampled.samples(1, 1))), first, 1e-7)
+    covariance = kriged(C, P, y, 0.05, (np.ones((400, 1)), np.ones((len(C), 1))))[1]
+    close(gather(other.variance()), covariance.diagonal(), 1e-6)
+
+
+def test_the_dense_solver_takes_over_from_one_that_fails(V, middling):
+    """These exact data outnumber the nodes."""
+    field, x = dr.RieszField(V, 0.4), np.random.default_rng(0).uniform(0, 0.3, (200, 2))
+    P = evaluate(V, x)
+    y = P @ gather(field.sample(1))
+    close(P @ gather(field.condition(x, y).sample(2)), y, 1e-8)
+    with pytest.raises(ValueError, match="conflict"):
+        field.condition(x, y + 0.01 * np.sin(np.arange(200)))

@@ -12,7 +12,7 @@ from scipy.stats import norm
 from shapes import box, rectangle, scattered
 
 import dolfinx_riesz as dr
-from dolfinx_riesz.fields.derived import posterior as posterior_module
+from dolfinx_riesz.kriging import strategy
 from dolfinx_riesz.models import Brownian, Cauchy, Matern
 
 RANGE = 0.4
@@ -86,7 +86,7 @@ SHAPES = {
 @pytest.mark.parametrize("name", SHAPES)
 def test_so_many_observations_that_the_samples_must_tell(name, monkeypatch):
     """Few targets are worked out column by column, with no sampling error."""
-    monkeypatch.setattr(posterior_module, "DENSE_LIMIT", 0)
+    monkeypatch.setattr(strategy, "DENSE_LIMIT", 0)
     V, model = SHAPES[name][0](), SHAPES[name][1]
     d = V.mesh.topology.dim
     x = scatter(60, d)

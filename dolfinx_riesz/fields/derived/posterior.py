@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz._runtime.collective import extremes, on_root, warn
+from dolfinx_riesz._runtime.collective import on_root, warn
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.discretization.sparse_map import side_by_side
 from dolfinx_riesz.fields.observations import ObservedData
@@ -15,14 +15,10 @@ from dolfinx_riesz.fields.trend import Trend
 from dolfinx_riesz.fields.view import View
 from dolfinx_riesz.geometry.points import name_rows
 from dolfinx_riesz.kriging.bounds import pseudo_observations
-from dolfinx_riesz.kriging.choice import MapCovariance, MatrixCovariance, ObservedCovariance
 from dolfinx_riesz.kriging.conditioned import Conditioned
-from dolfinx_riesz.kriging.covariance import covariance_matrix, lacking_room, stored_images
 from dolfinx_riesz.kriging.model import KrigingSolver, ObservationModel
-from dolfinx_riesz.maps.pinning import measure_readings
+from dolfinx_riesz.kriging.strategy import Strategy
 
-#: The most observations whose covariance is decomposed.
-DENSE_LIMIT = 5_000
 _OUTLIER = 6.0  # deviations, which one observation in 500 million exceeds by chance
 
 
@@ -67,7 +63,7 @@ class Posterior(RandomFunction):
         evidence: All that it was conditioned on.
         survey: The same, in the terms of the observation model.
         stated: The stated covariance, if the mean is kriged with that and not with the source's.
-        solver: The one behind the mean.
+        exact_solver: The solver for that covariance, if so.
         estimate: The source's mean, with a column for each copy. The factors are its last rows.
     """
 
@@ -82,34 +78,32 @@ class Posterior(RandomFunction):
                 sites, view.reading if prior is view.function else prior.read(sites)
             )
 
-        A, count = survey.observed, len(survey.rows)
-        on_mesh: ObservedCovariance
-        if count > DENSE_LIMIT or lacking_room(A, count):
-            on_mesh, stored, error, self.stated = MapCovariance(A, survey.x), None, 0.0, None
-        else:
-            (on_mesh, stored, error), self.stated = _densely(view, survey), survey.stated
-        covariance = self.stated.among_observations() if self.stated else on_mesh
-
-        errors, residuals = survey.errors, survey.values - survey.mean
+        A, residuals = survey.observed, survey.values - survey.mean
+        model = ObservationModel(A.outer, survey.x, survey.errors, basis.matrix)
+        strategy = Strategy(A.inner, model, view.reading.matrix)
+        self.stated = survey.stated if strategy.may_be_dense else None
+        exact = self.stated and self.stated.among_observations()
         if survey.bounds is not None:
             found = pseudo_observations(
-                covariance, errors, basis.matrix, residuals[:, 0], survey.bounds
+                exact or strategy.covariance(),
+                model.errors,
+                model.basis,
+                residuals[:, 0],
+                survey.bounds,
             )
-            errors, residuals = errors.plus(found.variances), found.residuals[:, None]
-        self.solver = covariance.with_solver(errors, basis.matrix, lambda solver: solver)
-        _check_fit(self.solver, survey, residuals)
-
-        solver = (
-            on_mesh.with_solver(errors, basis.matrix, lambda s: s) if self.stated else self.solver
-        )
-        model = ObservationModel(A.outer, survey.x, errors, basis.matrix)
-        source = Conditioned(A.inner, model, solver, stored)
-        source.solve_error += error
+            strategy.model = model._replace(errors=model.errors.plus(found.variances))
+            residuals = found.residuals[:, None]
+        source = Conditioned(A.inner, strategy)
         super().__init__(source, prior.meshes, prior.components, prior.copies, 0)
-        self._weights, factors = self.solver.solve(residuals)
-        on_prior = (
-            np.zeros((A.inner.rows, prior.copies)) if self.stated else source.images(self._weights)
-        )
+
+        if exact:  # Then the source needs no solver before its first sample.
+            self.exact_solver = exact.solver(source.model.errors, model.basis)
+            self._weights, factors = self.exact_solver.solve(residuals)
+            on_prior = np.zeros((A.inner.rows, prior.copies))
+        else:
+            self._weights, factors = strategy.solve(residuals)
+            on_prior = source.images(self._weights)
+        _check_fit(self.exact_solver if exact else strategy.solver, survey, residuals)
         self.estimate = np.vstack([on_prior, factors[: source.factor_rows]])
 
     def read(self, sites: Sites) -> Reading:
@@ -126,19 +120,6 @@ class Posterior(RandomFunction):
     def terms(self, sites: Sites) -> list[LawTerm]:
         """Those of the prior."""
         return self.survey.function.terms(sites)
-
-
-def _densely(view: View, survey: Survey) -> tuple[MatrixCovariance, np.ndarray | None, float]:
-    """The covariance at the observations, C Pᵀ if it is stored, and the error of the former."""
-    A = survey.observed
-    at_nodes, at_points = measure_readings(A.inner, [view.reading.matrix, A.outer])
-    least = float(extremes(A.comm, at_nodes.variances[~at_nodes.pinned])[0])
-    if (stored := stored_images(A.inner, A.outer, at_points.pinned)) is None:
-        K, error = covariance_matrix(A, survey.errors.std, at_points.pinned)
-    else:
-        K, error = A.outer.apply(stored), 0.0
-        K[at_points.pinned] = 0
-    return MatrixCovariance(A.comm, K, least if np.isfinite(least) else 1e-6), stored, error
 
 
 def _check_fit(solver: KrigingSolver, survey: Survey, residuals: np.ndarray) -> None:
