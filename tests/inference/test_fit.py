@@ -8,41 +8,14 @@ import ufl
 from dolfinx import fem, mesh
 from helpers import coordinates, gather, grid_triangles, lagrange, mesh_from, square
 from reference import Reference, close, log_density, matern, on_boundary
-from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 from shapes import rectangle, three_parts
+from surveys import fit, free_space, maximum, require_near, scatter, simulated
 
 import dolfinx_riesz as dr
-from dolfinx_riesz.inference import search, stages
+from dolfinx_riesz.inference import in_free_space, on_the_mesh
 
-pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse", "ignore:noise is at")
 NAMES = "nu", "correlation_range", "sigma", "noise"
-
-
-def fit(*arguments, **options):
-    return dr.fit(*arguments, progress=False, **options)
-
-
-def free_space(x, nu, length, sigma, noise):
-    return sigma**2 * matern(cdist(x, x), nu, length) + noise**2 * np.eye(len(x))
-
-
-def simulated(K, seed=1, count=()):
-    return np.linalg.cholesky(K) @ np.random.default_rng(seed).standard_normal((len(K), *count))
-
-
-def scatter(count, d=2):
-    return np.random.default_rng(count).uniform(0, 1, (count, d))
-
-
-def maximum(likelihood, start):
-    found = minimize(lambda u: -likelihood(*np.exp(u)), np.log(start))
-    return np.exp(found.x), -found.fun
-
-
-def require_near(result, truth, errors=4):
-    for name, value in truth.items():
-        assert abs(result.parameters[name] - value) < errors * result.standard_errors[name], name
 
 
 @pytest.fixture(scope="module")
@@ -132,9 +105,9 @@ def test_anisotropy(V):
 
 @pytest.mark.parametrize("held", [False, True])
 def test_a_riesz_law_on_the_mesh(held, monkeypatch):
-    """Where the data may decide that nothing is missed, the law is that of the mesh alone."""
-    monkeypatch.setattr(search, "_CLEAR", 0)
-    monkeypatch.setattr(search, "_CLEAR_EACH", 0)
+    """Where the fit takes nothing to be missed, the law is that of the mesh alone."""
+    monkeypatch.setattr(on_the_mesh, "CLEAR_GAIN", -np.inf)
+    monkeypatch.setattr(on_the_mesh, "CLEAR_GAIN_EACH", -np.inf)
     V = lagrange(square(10))
     exact = Reference(V, on_boundary) if held else Reference(V, constants=1)
     order = np.lexsort(coordinates(V).round(9).T)
@@ -154,9 +127,8 @@ def test_a_riesz_law_on_the_mesh(held, monkeypatch):
     y = simulated(K(0.3, 2), count=(8,))
     best, value = maximum(likelihood, (0.3, 2))
     result = fit(dr.RieszField, V, x, y, noise=0, bcs=bcs, trend=())
-    # In the held case they keep a little, as one more parameter may.
-    assert value - 0.01 < result.log_likelihood < value + (2 if held else 0.01)
-    require_near(result, {"hurst": best[0], "scale": best[1]}, 1 if held else 0.05)
+    assert result.log_likelihood == pytest.approx(value, abs=0.01)
+    require_near(result, {"hurst": best[0], "scale": best[1]}, 0.05)
 
 
 @pytest.mark.parametrize("walls", ["robin", "reflecting"])
@@ -168,7 +140,7 @@ def test_the_likelihood_is_that_of_the_fitted_field(walls):
 
     def likelihood(length, sigma):
         with dr.MaternField(V, 3, length, sigma=sigma, walls=walls) as field:
-            return field.log_likelihood(x, y, noise=noise, trend=[1])
+            return field.log_likelihood(x, y, noise=noise, trend=[1], missed_variance=True)
 
     assert result.log_likelihood == pytest.approx(top := likelihood(length, sigma), abs=0.05)
     for step in (0.93, 1.07):
@@ -182,7 +154,7 @@ def test_a_fit_keeps_the_dirichlet_wall_among_reflecting_ones():
     law = {"nu": 3, "bcs": bcs, "walls": "reflecting"}
     result = fit(dr.MaternField, V, x, y, noise=0.2, **law)
     with dr.MaternField(V, **law | {name: result.parameters[name] for name in NAMES[1:3]}) as field:
-        expected = field.log_likelihood(x, y, noise=0.2, trend=[1])
+        expected = field.log_likelihood(x, y, noise=0.2, trend=[1], missed_variance=True)
     assert result.log_likelihood == pytest.approx(expected, abs=0.05)
 
 
@@ -228,7 +200,11 @@ def test_neighbours_stand_in_for_many_observations(V, monkeypatch):
     x = scatter(700)
     y = simulated(free_space(x, 0.5, 0.3, 1, 0.2))
     exact = fit(dr.MaternField, V, x, y, nu=0.5, walls="open")
-    monkeypatch.setattr(stages, "OPEN_LIMIT", 100)
+    monkeypatch.setattr(in_free_space, "EXACT_LIMIT", 100)
+    valued = fit(dr.MaternField, V, x, y, nu=0.5, walls="open", seed=3)
+    K = free_space(x, *(valued.parameters[name] for name in NAMES))
+    assert valued.log_likelihood == pytest.approx(log_density(K, y, np.ones((700, 1))), abs=1e-6)
+    monkeypatch.setattr(in_free_space, "DENSE_LIMIT", 100)
     found = fit(dr.MaternField, V, x, y, nu=0.5, walls="open", seed=3)
     require_near(found, {name: exact.parameters[name] for name in NAMES[1:]}, 0.2)
     assert found.standard_errors == pytest.approx(exact.standard_errors, rel=0.1)
@@ -241,7 +217,7 @@ def test_probes_stand_in_for_many_observations_on_the_mesh(monkeypatch):
     V, x = lagrange(square(20)), scatter(400)
     y = simulated(free_space(x, 0.6, 5, 1, 0.1))
     exact = fit(dr.RieszField, V, x, y)
-    monkeypatch.setattr(stages, "MESH_LIMIT", 100)
+    monkeypatch.setattr(on_the_mesh, "MESH_LIMIT", 100)
     found = fit(dr.RieszField, V, x, y, seed=3)
     require_near(found, exact.parameters, 1)
     assert found.standard_errors == pytest.approx(exact.standard_errors, rel=0.5)

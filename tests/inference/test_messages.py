@@ -13,6 +13,8 @@ RNG = np.random.default_rng(2)
 X = RNG.uniform(0, 1, (100, 2))
 NOISE = RNG.standard_normal(100)
 Y = np.linalg.cholesky(matern(cdist(X, X), 1.5, 0.6)) @ RNG.standard_normal(100) + 0.2 * NOISE
+ON_A_LINE = np.c_[0.5 + 1e-7 * NOISE, X[:, 1]]
+NESTED = {"law": dr.FreeSpaceField, "model": [dr.models.Matern, dr.models.Gaussian]}
 
 
 @pytest.fixture(scope="module")
@@ -29,9 +31,9 @@ def test_progress_and_summary_come_once(V, capsys):
     rows = {line.split()[0]: line.split()[1:] for line in str(result).splitlines()}
     assert rows["nu"] == ["1.5", "given"]
     for name, error in result.standard_errors.items():
-        assert [*map(float, rows[name])] == pytest.approx(
-            [result.parameters[name], error], rel=0.01
-        )
+        assert rows[name].pop(3) == "to"
+        expected = [result.parameters[name], error, *result.interval(name)]
+        assert [*map(float, rows[name])] == pytest.approx(expected, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -56,10 +58,21 @@ def test_a_search_that_is_cut_short(V, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("options", [{"walls": "open"}, {"walls": "reflecting"}])
-def test_a_coarse_mesh(options):
+def test_a_coarse_mesh_matters_only_to_a_likelihood_on_it():
+    coarse, given = lagrange(square(3)), {"nu": 0.5, "progress": False}
     with pytest.warns(UserWarning, match="mesh is too coarse"):
-        dr.fit(dr.MaternField, lagrange(square(3)), X, Y, progress=False, **options)
+        dr.fit(dr.MaternField, coarse, X, Y, walls="reflecting", **given)
+    assert "mesh" not in str(dr.fit(dr.MaternField, coarse, X, Y, walls="open", **given))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_cause_is_named(V):
+    def notes(values, **options):
+        return " ".join(dr.fit(dr.FreeSpaceField, V, X, values, progress=False, **options).notes)
+
+    assert "sigma is next to 0" in notes(NOISE / 2, model=dr.models.Gaussian(0.3), noise=1)
+    stripes = np.sin(9 * X[:, 1]) + 1e-3 * NOISE
+    assert "hardly vary in one direction" in notes(stripes, model=dr.models.Gaussian, anisotropy=True)
 
 
 @pytest.mark.parametrize(
@@ -82,6 +95,15 @@ def test_a_coarse_mesh(options):
         ({"method": dr.Spectral(9)}, ValueError, "truncated"),
         ({"trend": (1, 2)}, ValueError, r"trend\[1\]"),
         ({"V": None}, TypeError, "FunctionSpace"),
+        ({"trend": (1, lambda x: x[0]), "points": ON_A_LINE}, ValueError, r"trend\[1\]"),
+        ({"covariates": np.c_[NOISE, 2 * NOISE]}, ValueError, r"covariates\[:, 1\]"),
+        ({"values": np.c_[Y, Y], "upper": np.c_[Y, Y]}, ValueError, "not for replicates"),
+        ({"law": dr.FreeSpaceField}, TypeError, "needs a model"),
+        ({"law": dr.FreeSpaceField, "model": []}, TypeError, "needs a model"),
+        ({"law": dr.FreeSpaceField, "model": "matern"}, TypeError, "one of dr.models"),
+        (NESTED | {"sigma": 1}, ValueError, "sigma must list 2"),
+        (NESTED | {"sigma": [1, -1]}, ValueError, r"sigma\[1\]"),
+        (NESTED | {"diffusion": lambda x: 1 + x[0]}, ValueError, "the same everywhere"),
     ],
 )
 def test_bad_input(V, changed, error, message):

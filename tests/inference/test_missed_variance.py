@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from shapes import box, scattered
 
 import dolfinx_riesz as dr
+from dolfinx_riesz.inference.result import missed_share
 
 MESHES = {
     "triangles": lambda: lagrange(square(20)),
@@ -29,6 +30,7 @@ def test_the_noise_is_that_of_the_data(name, nu):
     K = matern(cdist(x, x), nu, 0.4 if x.shape[1] == 2 else 2) + noise**2 * np.eye(len(x))
     y = np.linalg.cholesky(K) @ rng.standard_normal((len(x), 10))
     found = dr.fit(dr.MaternField, V, x, y, nu=nu, bcs=(), progress=False)
+    assert missed_share(found) == 1
     limit = min(3 * found.standard_errors["noise"], noise / 3)
     assert found.parameters["noise"] == pytest.approx(noise, abs=limit)
 
@@ -62,4 +64,4 @@ def test_data_from_the_mesh_itself_keep_their_noise():
     y = np.array([P @ gather(X) for X in field.samples(8, 1)]).T + rng.normal(0, 0.2, (200, 8))
     found = dr.fit(dr.MaternField, V, x, y, nu=0.5, bcs=(), progress=False)
     assert abs(found.parameters["noise"] - 0.2) < 3 * found.standard_errors["noise"] < 0.15
-    assert "simulations on this mesh" in str(found)
+    assert "simulations on this mesh" in str(found) and missed_share(found) == 0
