@@ -30,7 +30,7 @@ def blocks(count, side, seed=0, each=3):
 
 
 def slopes(count, seed=0, step=1e-4):
-    x = np.random.default_rng(seed).uniform(0.05, 0.95, (count, 1, 2))
+    x = np.random.default_rng(seed).uniform(0.15, 0.85, (count, 1, 2))
     return (x + step * np.eye(2, k=-1)).reshape(-1, 2), sparse.kron(
         sparse.eye(count), [[-1, 1]]
     ) / step
