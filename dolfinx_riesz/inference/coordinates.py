@@ -2,8 +2,7 @@
 
 They are chosen so that the likelihood is nearly quadratic in them: the logarithms of the
 smoothness, of a length over the mesh's diameter and of the variogram at a short lag, and the
-variance of the errors. A step in the grain is a strain of the coordinates in which the field is
-isotropic now. So the search is the same in any units of the axes, and as easy at 1,000:1 as at 1:1.
+variance of the errors. Those of a grain are in `grain.py`.
 """
 
 import math
@@ -13,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_riesz.inference.closed_form import variogram
-from dolfinx_riesz.inference.lags import Lags, unimodular
+from dolfinx_riesz.inference.grain import have_the_same_axes, is_strongest, strain_count, strained
+from dolfinx_riesz.inference.lags import Lags
 from dolfinx_riesz.laws.parameters import Scale, Shape
 from dolfinx_riesz.models.parameters import Parameter
 
@@ -21,8 +21,6 @@ _SHORTEST, LONGEST = 0.1, 20.0  # lengths: in spacings of the observations, and 
 _FINER_BY_GRAIN = 0.01  # Across a strong grain, the points are closer than their spacing.
 _SHORTEST_CUT_OFF = 0.01  # of the shortest length
 _APART, _LEAST_APART = 1.05, 1.02  # a length over its cut-off: as a bound, and after any step
-#: The greatest ratio of two lengths of a grain, once the survey is equally wide along each axis.
-STRONGEST_GRAIN = 1e5
 _VARIOGRAMS = 1e-8, 1e10  # times the semivariance of near neighbours
 _ROUNDOFF = 1e-9  # of a variance, below which a variogram is too inexact to divide by
 
@@ -72,7 +70,6 @@ class Coordinates:
         held: Collection[str] = (),
     ) -> None:
         self.scales, self.lags, self.grain, self.errors = scales, lags, grain, errors
-        self._strains = _strains(len(lags.frame))
         self.free = [each for each in self._all() if each.name not in held]
 
     def holding(self, *names: str) -> "Coordinates":
@@ -164,16 +161,18 @@ class Coordinates:
 
     def at_strongest_grain(self, shape: Shape) -> bool:
         """Whether an estimated grain has reached its limit."""
-        if shape.grain is None:
-            return False
-        relative = np.linalg.solve(self.lags.frame, shape.frame())
-        return bool(np.linalg.cond(relative) > 0.99 * STRONGEST_GRAIN)
+        return shape.grain is not None and is_strongest(self.lags.frame, shape.frame())
+
+    def are_parallel(self, first: Trial, second: Trial) -> bool:
+        """Whether a step means about the same at two trials."""
+        pairs = zip(first.shapes, second.shapes, strict=True) if self.grain else ()
+        return all(have_the_same_axes(self.lags.frame, a.frame(), b.frame()) for a, b in pairs)
 
     def _all(self) -> Iterator[Coordinate]:
         for k, scale in enumerate(self.scales):
             for parameter in scale.unknown:
                 yield Coordinate(parameter.name + scale.suffix, parameter.kind, k, parameter)
-            for _ in self._strains if self.grain else ():
+            for _ in range(strain_count(len(self.lags.frame)) if self.grain else 0):
                 yield Coordinate("diffusion" + scale.suffix, "grain", k)
             if scale.amplitude not in scale.given:
                 yield Coordinate(scale.amplitude + scale.suffix, "amplitude", k)
@@ -184,7 +183,10 @@ class Coordinates:
         scale, new = self.scales[k], shape
         strain = [x for each, x in steps if each.kind == "grain"]
         if any(strain):
-            new = shape.with_frame(self._strained(shape.frame(), np.array(strain)))
+            length = relative_length(scale, shape) / self.lags.extent
+            new = shape.with_frame(
+                strained(self.lags.frame, shape.frame(), np.array(strain), length)
+            )
         stretch, values = scale.diameter(new) / scale.diameter(shape), {}
         for parameter, x in ((each.parameter, x) for each, x in steps if each.parameter):
             value = shape.value(parameter.name)
@@ -207,15 +209,6 @@ class Coordinates:
         if cut_off not in scale.given:
             return shape.with_values({cut_off: numbers[length] / _LEAST_APART})
         return shape
-
-    def _strained(self, frame: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        logarithms, axes = np.linalg.eigh(np.tensordot(amounts, self._strains, 1))
-        frame = frame @ (axes * np.exp(logarithms) @ axes.T)
-        left, factors, right = np.linalg.svd(np.linalg.solve(self.lags.frame, frame))
-        least = factors[0] / STRONGEST_GRAIN
-        if factors[-1] < least / 2:  # The margin lets a trial at the limit be nudged.
-            frame = self.lags.frame @ unimodular(left * np.maximum(factors, least) @ right)
-        return frame
 
     def _reshaped(self, trial: Trial, k: int, shape: Shape, growth: float) -> Trial:
         """With another shape, and if the amplitude is free, exp(growth) times the variogram."""
@@ -243,11 +236,3 @@ def relative_length(scale: Scale, shape: Shape) -> float:
     """A scale's length in diameters of the mesh. That of a power law is infinite."""
     name = scale.name_of("length")
     return scale.numbers(shape)[name] / scale.diameter(shape) if name else math.inf
-
-
-def _strains(d: int) -> np.ndarray:
-    """A basis of the symmetric matrices without a trace."""
-    units = np.eye(d)
-    stretches = [np.diag(units[i] - units[i + 1]) for i in range(d - 1)]
-    shears = [np.outer(units[i], units[j]) for i in range(d) for j in range(i)]
-    return np.array([*stretches, *(shear + shear.T for shear in shears)]).reshape(-1, d, d)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riesz.inference.data import Data
+from dolfinx_riesz.inference.grain import unimodular
 from dolfinx_riesz.laws.parameters import Parametrization, Shape
 
 _ANCHORS, _FEWEST_ANCHORS, _MOST_GROUPS = 400, 20, 50
@@ -18,7 +19,7 @@ class Lags(NamedTuple):
 
     Attributes:
         frame: F. Where the grain is estimated, it makes the survey equally wide along each axis,
-            so that nothing that follows depends on their units.
+            so that nothing that follows depends on their order or units.
         principal: The F that does so along the survey's own principal axes.
         spacing: The median distance to the nearest other point.
         short: That to the fourth nearest.
@@ -84,11 +85,6 @@ def measure_lags(law: Parametrization, data: Data) -> Lags:
     )
 
 
-def unimodular(frame: np.ndarray) -> np.ndarray:
-    """The multiple of a matrix that keeps volumes."""
-    return frame / abs(np.linalg.det(frame)) ** (1 / len(frame))
-
-
 def _halves(values: np.ndarray, anchors: np.ndarray, partners: np.ndarray) -> np.ndarray:
     return np.mean((values[partners] - values[anchors, None]) ** 2, axis=2).ravel() / 2
 
@@ -96,7 +92,10 @@ def _halves(values: np.ndarray, anchors: np.ndarray, partners: np.ndarray) -> np
 def _equalizing(x: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """Along an axis that the survey does not explore, the mesh gives the width."""
     widths = np.ptp(x, axis=0)
-    return unimodular(np.diag(1 / np.where(widths > 1e-6 * sides, widths, sides)))
+    frame = np.diag(1 / np.where(widths > 1e-6 * sides, widths, sides))
+    # The points' own coordinates put the axes in order.
+    order = np.lexsort(((x - x.min(axis=0))[:_ANCHORS] @ frame).round(6))
+    return unimodular(frame[:, order])
 
 
 def _principal(x: np.ndarray, frame: np.ndarray) -> np.ndarray:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from dolfinx_riesz.inference.closed_form import variogram
-from dolfinx_riesz.inference.coordinates import LONGEST, STRONGEST_GRAIN, Coordinate
+from dolfinx_riesz.inference.coordinates import LONGEST, Coordinate
 from dolfinx_riesz.inference.estimates import Estimates
+from dolfinx_riesz.inference.grain import STRONGEST_GRAIN
 from dolfinx_riesz.inference.problem import Outcome, Problem
 
 _AT_A_BOUND = 0.01
@@ -16,6 +17,8 @@ _UNCONVERGED = (
     "The search did not converge, so these are not the likeliest parameters. Fix some of them, or "
     "give some noise."
 )
+_WITHOUT_ERRORS = "noise is at its lower bound, 0. The data ask for none; noise=0 says so."
+_UNSETTLED = "The data say next to nothing about {}. Fix it, or give more observations."
 _BEYOND = {
     ("smoothness", 0): "The data look like noise, or like a field with no point values.",
     ("smoothness", 1): "The data are smoother than they can tell. Fix it at a value that suits.",
@@ -40,9 +43,16 @@ def notes_on(problem: Problem, outcome: Outcome, found: Estimates) -> list[str]:
             f"{scale.amplitude}{scale.suffix} is next to 0, so the data say nothing about this "
             f"scale's other parameters. The noise{others} and the trend explain the data."
         )
+    explained = set(faint)
     for each, *room in zip(coordinates.free, *coordinates.room(trial), strict=True):
-        if each.scale not in faint:
-            notes += _on_parameter(problem, outcome, found, each, room)
+        if each.scale not in faint and (note := _on_bounds(problem, outcome, found, each, room)):
+            notes.append(note)
+            explained.add(each.scale)
+    for each in coordinates.free:
+        if each.parameter and each.scale not in explained:
+            size = found.values[each.name] if each.parameter.positive else 1.0
+            if found.errors[each.name] > _VAGUE * size:
+                notes.append(_UNSETTLED.format(each.name))
     return list(dict.fromkeys(notes + _on_the_mesh(problem, outcome)))
 
 
@@ -60,40 +70,36 @@ def _semivariance(problem: Problem, outcome: Outcome, k: int) -> float:
     return float(variance * variogram(scale, shape, across)[0])
 
 
-def _on_parameter(
+def _on_bounds(
     problem: Problem, outcome: Outcome, found: Estimates, each: Coordinate, room: list[float]
-) -> list[str]:
+) -> str | None:
     name, value = each.name, found.values[each.name]
     if each.kind == "grain":
         return _on_grain(problem, outcome, each)
     if each.kind == "errors":
-        at_zero = "noise is at its lower bound, 0. The data ask for none; noise=0 says so."
-        return [] if value else [at_zero]
+        return None if value else _WITHOUT_ERRORS
     for end in (end for end in (0, 1) if abs(room[end]) < _AT_A_BOUND):
         cause = _BEYOND.get((each.kind, end), "The noise and the trend explain the data.")
         if (each.kind, end) == ("length", 1):
             cause = f"The data show no sill. {problem.law.without_sill}"
-        return [
+        return (
             f"{name} is at its {('lower', 'upper')[end]} bound, {value:.3g}, so the standard "
             f"errors do not hold. {cause}"
-        ]
-    size = value if each.parameter and each.parameter.positive else 1.0
-    if each.parameter and found.errors[name] > _VAGUE * size:
-        return [f"The data say next to nothing about {name}. Fix it, or give more observations."]
-    return []
+        )
+    return None
 
 
-def _on_grain(problem: Problem, outcome: Outcome, each: Coordinate) -> list[str]:
+def _on_grain(problem: Problem, outcome: Outcome, each: Coordinate) -> str | None:
     scale, shape = problem.coordinates.scales[each.scale], outcome.trial.shapes[each.scale]
     remedy = "The data hardly vary in one direction. Give diffusion, or fit without that direction."
     if problem.coordinates.at_strongest_grain(shape):
-        return [f"{each.name} is at its bound, {STRONGEST_GRAIN:,.0f} to 1. {remedy}"]
+        return f"{each.name} is at its bound, {STRONGEST_GRAIN:,.0f} to 1. {remedy}"
     # The length of the mesh's box along its shortest axis, in the coordinates without a grain.
     thinnest = np.linalg.svd(scale.sides[:, None] * shape.frame(), compute_uv=False)[-1]
     length = scale.numbers(shape).get(scale.name_of("length") or "", scale.diameter(shape))
     if min(length, scale.diameter(shape)) > 5 * LONGEST * thinnest:
-        return [f"The longest axis of {each.name} is far longer than the mesh. {remedy}"]
-    return []
+        return f"The longest axis of {each.name} is far longer than the mesh. {remedy}"
+    return None
 
 
 def _on_the_mesh(problem: Problem, outcome: Outcome) -> list[str]:

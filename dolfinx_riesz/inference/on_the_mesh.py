@@ -9,7 +9,7 @@ from dolfinx_riesz.inference.coordinates import Trial
 from dolfinx_riesz.inference.estimated import Estimated
 from dolfinx_riesz.inference.exact import Exact
 from dolfinx_riesz.inference.in_free_space import closed_form_optima, leading
-from dolfinx_riesz.inference.meshed import MissedVariance, Pilot
+from dolfinx_riesz.inference.meshed import MissedVariance, OnMesh, Pilot
 from dolfinx_riesz.inference.problem import Outcome, Problem, outcome_at, regular
 from dolfinx_riesz.inference.resolvents import ResolventTable
 from dolfinx_riesz.inference.score import Among, Likelihood
@@ -40,7 +40,7 @@ def fit_on_the_mesh(problem: Problem) -> Outcome:
 
     shape, variance = best.trial.shapes[0], best.trial.variances[0]
     subgrid = missed if missed and shape.grain is None else ways.pilot.missed(shape)
-    likelihood = ways.likelihood(missed and subgrid)
+    likelihood = ways.likelihood(None if missed is None else subgrid)
     final = regular(problem.objective(likelihood).score(best.trial, final=True))
     again = partial(_set_up_again, problem, shape if missed else None, ways.tabulated)
     method = "exact, on the mesh" if ways.dense else "on the mesh, estimated"
@@ -66,7 +66,7 @@ class _Ways:
             c.kind not in ("amplitude", "errors") for c in problem.coordinates.free
         )
         if self._table and self._table.shifts.size:
-            self._on_mesh = lru_cache(self._shapes)(self._table.matrix)
+            self._on_mesh = lru_cache(self._shapes)(self._table.on_mesh)
         else:
             self.drop_table()
 
@@ -76,7 +76,7 @@ class _Ways:
 
     def drop_table(self) -> None:
         """Build a field for each shape from now on."""
-        self._table, self._on_mesh = None, lru_cache(self._shapes)(self.pilot.matrix)
+        self._table, self._on_mesh = None, lru_cache(self._shapes)(self.pilot.on_mesh)
 
     def likelihood(self, missed: MissedVariance | None) -> Likelihood:
         problem = self._problem
@@ -91,17 +91,17 @@ class _Ways:
     def table_holds(self, best: Optimum, missed: MissedVariance | None) -> bool:
         """Whether fewer shifts give the same likelihood."""
         assert self._table is not None
-        rough = self._exact(partial(self._table.matrix, rough=True), missed)
+        rough = self._exact(partial(self._table.on_mesh, rough=True), missed)
         return (
             abs(self._problem.objective(rough).value(best.trial) - best.score.value) < _TABLE_ERROR
         )
 
-    def _exact(
-        self, on_mesh: Callable[[Shape], np.ndarray], missed: MissedVariance | None
-    ) -> Exact:
+    def _exact(self, on_mesh: Callable[[Shape], OnMesh], missed: MissedVariance | None) -> Exact:
         @lru_cache(self._shapes)
         def covariance(_: int, shape: Shape) -> Among:
-            K = on_mesh(shape) if missed is None else on_mesh(shape) + missed.matrix(shape)
+            K, factors = on_mesh(shape)
+            if missed is not None:
+                K = K + missed.matrix(shape, factors)
             return lambda rows: K if len(rows) == len(K) else K[np.ix_(rows, rows)]
 
         return Exact(self._problem.law.comm, self._problem.data, self._basis, covariance)

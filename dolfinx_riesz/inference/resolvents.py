@@ -9,7 +9,7 @@ from dolfinx_riesz._runtime.collective import collective, on_root, sum_on_root
 from dolfinx_riesz._runtime.memory import free_memory
 from dolfinx_riesz.discretization.matrices import compressed
 from dolfinx_riesz.discretization.sparse_map import SparseMap
-from dolfinx_riesz.inference.meshed import Pilot
+from dolfinx_riesz.inference.meshed import OnMesh, Pilot
 from dolfinx_riesz.laws.operator_parameters import OperatorParametrization
 from dolfinx_riesz.laws.parameters import Shape
 from dolfinx_riesz.maps.operator import OperatorMap
@@ -37,14 +37,14 @@ class ResolventTable:
         operator, P, comm = pilot.function.source, pilot.at.matrix, law.comm
         assert isinstance(operator, OperatorMap)
         self._law, self._pencil, self.shifts = law, operator.pencil, np.empty(0)
-        self._mixing: sparse.csr_array | None = None
+        self._pilot = pilot
+        self._interpolation: sparse.csr_array | None = None
         if law.rescales_nodes:
-            interpolation = pilot.at.of_maps(lambda sites, _: sites.interpolation(law.space))
-            self._mixing, nodes = compressed(interpolation.matrix)
+            self._interpolation, nodes = compressed(pilot.at.sites.interpolation(law.space).matrix)
             P = SparseMap.of_rows(comm, nodes[:, None], np.ones((len(nodes), 1)), P.columns)
         assert isinstance(operator.power, ContourPower)
         count = comm.bcast(P.rows)
-        if self._mixing is not None and (count > _MOST_NODES or self._pencil.fixed_count):
+        if law.rescales_nodes and (count > _MOST_NODES or self._pencil.fixed_count):
             return
         if not (found := operator.power.resolvents(P.after(self._pencil.extension()))):
             return
@@ -59,8 +59,8 @@ class ResolventTable:
         with collective(comm):
             self._triangles = {k: R[self._lower] for k, R in resolvents.mine(shifts)}
 
-    def matrix(self, shape: Shape, rough: bool = False) -> np.ndarray:
-        """The covariance of the observations, on rank 0. `rough` leaves out some shifts."""
+    def on_mesh(self, shape: Shape, rough: bool = False) -> OnMesh:
+        """`rough` leaves out some shifts."""
         comm, triangle = self._law.comm, np.zeros((1, self._lower.sum()))
         weights = on_root(comm, lambda: self._weights(shape, rough))
         for k, R in self._triangles.items():
@@ -69,11 +69,13 @@ class ResolventTable:
         if comm.rank == 0:
             K = np.empty(self._lower.shape)
             K[self._lower] = K.T[self._lower] = triangle[0]
-        if comm.rank == 0 and self._mixing is not None:
-            variances = K.diagonal()
-            mixing = self._mixing * np.where(variances > 0, variances, np.inf) ** -0.5
-            K = mixing @ (mixing @ K).T
-        return K
+        if comm.rank > 0 or self._interpolation is None:
+            return OnMesh(K, self._pilot.factors)
+        at, inverses = self._pilot.at, np.where(K.diagonal() > 0, K.diagonal(), np.inf) ** -0.5
+        mixing = sparse.csr_array(at.weights @ (self._interpolation * inverses))
+        tau = at.at_points.matrix.matrix.sum(axis=1).max()  # which the table lacks
+        factors = self._pilot.factors * (self._interpolation @ inverses) / tau
+        return OnMesh(mixing @ (mixing @ K).T, factors)
 
     def _weights(self, shape: Shape, rough: bool) -> np.ndarray:
         x = self._grid

@@ -51,7 +51,8 @@ class Fit:
     """
 
     def __init__(self, problem: Problem, outcome: Outcome, trend: Any) -> None:
-        law, data, coordinates, comm = *problem[:3], problem.law.comm
+        law, data, coordinates = problem.law, problem.data, problem.coordinates
+        comm = law.comm
         self._problem, self._outcome = problem._replace(report=None), outcome
         self._geometry = BuiltGeometry([law.V.mesh])
         found = on_root(comm, lambda: estimates_of(coordinates, outcome, data.seen.shape[1]))
@@ -186,7 +187,9 @@ class Fit:
 
     def _estimated_arguments(self) -> list[dict[str, Any]]:
         trial, found = self._outcome.trial, []
-        for scale, shape, variance in zip(self._problem.law.scales, *trial[:2], strict=True):
+        for scale, shape, variance in zip(
+            self._problem.law.scales, trial.shapes, trial.variances, strict=True
+        ):
             amplitude = {} if scale.amplitude in scale.given else {scale.amplitude: variance**0.5}
             found.append(shape.arguments() | amplitude)
         return found

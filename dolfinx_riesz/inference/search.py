@@ -18,6 +18,7 @@ _NEAR = 0.01  # a gain at which steps that fail show roundoff, and not a false m
 # Where the law is not quite the data's, Fisher's information is not the curvature. The last step
 # corrects it, and so do a few earlier ones if they were shorter than some share of a stride.
 _SECANTS, _SHORT = 5, 0.3
+_DAMPING = 0.1  # the curvature that is added to each coordinate, over the promised gain
 _DISTINCT_STARTS = 4.0  # the factor between their lengths
 _SAME_OPTIMUM = 1.3  # likewise
 
@@ -92,6 +93,8 @@ def maximise(
         radius = min(2 * radius, 1.0) if rise > proposal.gain / 4 else proposal.size / 2
         strides = coordinates.strides(trial)
         secants.append((proposal.step, score.gradient - new.gradient))
+        if not coordinates.are_parallel(trial, proposal.trial):
+            secants.clear()
         curvature = new.information
         for step, change in secants:
             if step is proposal.step or np.abs(step / strides).max() < _SHORT:
@@ -150,22 +153,36 @@ class _Proposal(NamedTuple):
 def _propose(
     coordinates: Coordinates, trial: Trial, score: Score, curvature: np.ndarray, radius: float
 ) -> _Proposal:
-    """The maximum of the quadratic model within the bounds and `radius` strides."""
-    from scipy.optimize import lsq_linear
+    """The maximum of the quadratic model within the bounds and `radius` strides.
 
+    Coordinates that promise little beside the others wait, as they would drift onto a plateau.
+    """
     gradient, strides = score.gradient, coordinates.strides(trial)
     if not len(gradient):
         return _Proposal(trial, gradient, 0.0, 0.0)
     lower, upper = coordinates.room(trial)
-    lower, upper = np.maximum(lower, -radius * strides), np.minimum(upper, radius * strides)
+    box = np.maximum(lower, -radius * strides), np.minimum(upper, radius * strides)
+
+    def gain(step: np.ndarray) -> float:
+        return float(gradient @ step - step @ curvature @ step / 2)
+
+    damping = min(_DAMPING * max(gain(_best_step(gradient, curvature, *box)), 0), 1.0)
+    step = _best_step(gradient, curvature + np.diag(damping / strides**2), *box)
+    size = float(np.abs(step / strides).max())
+    return _Proposal(coordinates.moved(trial, step), step, gain(step), size)
+
+
+def _best_step(
+    gradient: np.ndarray, curvature: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    from scipy.optimize import lsq_linear
+
     scale = np.sqrt(np.abs(curvature.diagonal()) + 1e-12)
     values, axes = np.linalg.eigh(curvature / scale / scale[:, None])
     roots = np.sqrt(np.maximum(values, 1e-10))
     target, bounds = axes.T @ (gradient / scale) / roots, (lower * scale, upper * scale)
     step = lsq_linear(roots[:, None] * axes.T, target, bounds, "bvls").x / scale
-    step = np.clip(step, lower, upper)
-    gain = float(gradient @ step - step @ curvature @ step / 2)
-    return _Proposal(coordinates.moved(trial, step), step, gain, np.abs(step / strides).max())
+    return np.clip(step, lower, upper)
 
 
 def _corrected(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_riesz.inference.closed_form import variogram
 from dolfinx_riesz.inference.coordinates import Coordinates, Trial, relative_length
-from dolfinx_riesz.inference.lags import unimodular
+from dolfinx_riesz.inference.grain import aligned, unimodular
 from dolfinx_riesz.laws.parameters import Shape
 
 _RATIO = 3.0  # of one starting length to the next
@@ -32,8 +32,9 @@ def starting_trials(coordinates: Coordinates, amplitudes: Sequence[float]) -> li
     count = 1 + math.ceil(math.log(lags.extent / shortest, _RATIO))
     lengths = np.geomspace(shortest, lags.extent, count).tolist()
     shapes = list(_shapes(coordinates, lengths, lags.frame if coordinates.grain else None))
+    few = [lags.extent * share for share in _FEW_LENGTHS]
     for frame in _frames(coordinates) if coordinates.grain else ():
-        shapes += _shapes(coordinates, [lags.extent * share for share in _FEW_LENGTHS], frame)
+        shapes += _shapes(coordinates, few, aligned(lags.frame, frame))
     return [_with_variances(coordinates, each, amplitudes) for each in dict.fromkeys(shapes)]
 
 
@@ -85,9 +86,8 @@ def _shape(
 
 
 def _frames(coordinates: Coordinates) -> Iterator[np.ndarray]:
-    """The set is the same for any order and units of the axes, but for its first member."""
+    """They are relative to the survey's, and so the same for any order and units of the axes."""
     lags, d = coordinates.lags, len(coordinates.lags.frame)
-    yield np.eye(d)
     yield lags.principal
     for ratio, direction in _plane_grains() if d == 2 else _solid_grains():
         along = np.outer(direction, direction) / (direction @ direction)

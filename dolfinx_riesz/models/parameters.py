@@ -47,7 +47,7 @@ _PARAMETERS: dict[type, tuple[Parameter, ...]] = {
     ),
     Stable: (Parameter("power", "smoothness", (0.04, 2.0), 1.2, (0.0, 2.0)), _LENGTH),
     Gaussian: (_LENGTH,),
-    Cauchy: (Parameter("power", "decay", (0.02, 40.0), 1.5), _LENGTH),
+    Cauchy: (Parameter("power", "decay", (0.02, 200.0), 1.5), _LENGTH),
     PowerLaw: (
         Parameter("hurst", "smoothness", (0.02, 4.0), 0.5),
         Parameter("longest", "length"),

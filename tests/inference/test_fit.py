@@ -243,12 +243,13 @@ def test_the_fields_keep_jumps_and_ignore_later_changes(V, survey):
     close(others, np.array([first] * 2), 1e-6)
 
 
-def test_repeats_do_not_average_away_what_the_mesh_misses():
+@pytest.mark.parametrize("walls", ["open", "robin"])
+def test_repeats_average_away_their_errors_and_nothing_else(walls):
     V, x = lagrange(square(10)), scatter(30)
     y = simulated(free_space(x, 0.5, 0.5, 1, 0.01))
-    given = {"nu": 0.5, "correlation_range": 0.5, "sigma": 1, "noise": 0.01, "walls": "open"}
+    given = {"nu": 0.5, "correlation_range": 0.5, "sigma": 1, "noise": 0.01, "walls": walls}
     once, often = (
-        fit(dr.MaternField, V, x.repeat(n, axis=0), y.repeat(n), **given).posterior.predict(x).std
-        for n in (1, 10)
+        fit(dr.MaternField, V, x.repeat(n, axis=0), y.repeat(n), **given).posterior for n in (1, 10)
     )
-    close(often, once, 0.01)
+    close(often.predict(x).std, once.predict(x).std / np.sqrt(10), 0.01)
+    close(often.predict(0.98 * x).std, once.predict(0.98 * x).std, 0.01)

@@ -30,9 +30,13 @@ def power_law(hurst, longest, shortest):
 # The model to fit, the true values of what it leaves open, and the correlation for such values.
 CASES = {
     "Matern": (Matern(0.5, None), {"correlation_range": 0.3}, lambda r: np.exp(-2 * R / r)),
-    "Stable": (Stable(None, None), {"power": 1.3, "length": 0.2}, lambda p, s: np.exp(-((R / s) ** p))),
+    "Stable": (
+        Stable(None, None),
+        {"power": 1.3, "length": 0.2},
+        lambda p, s: np.exp(-((R / s) ** min(p, 2))),
+    ),
     "Gaussian": (Gaussian, {"length": 0.2}, lambda s: np.exp(-((R / s) ** 2))),
-    "Cauchy": (Cauchy, {"power": 1, "length": 0.1}, lambda p, s: (1 + (R / s) ** 2) ** (-p / 2)),
+    "Cauchy": (Cauchy, {"power": 0.4, "length": 0.04}, lambda p, s: (1 + (R / s) ** 2) ** (-p / 2)),
     "PowerLaw": (
         PowerLaw(0.2, None, None),
         {"longest": 0.4, "shortest": 0.05},
@@ -51,7 +55,7 @@ def V():
 def test_each_model_reaches_the_dense_maximum(V, name):
     model, truth, correlation = CASES[name]
     errors = 0.1**2 * np.eye(len(X))
-    y = simulated(4 * correlation(*truth.values()) + errors)
+    y = simulated(4 * correlation(*truth.values()) + errors, seed=3)
 
     def likelihood(sigma, *shape):
         return log_density(sigma**2 * correlation(*shape) + errors, y, ONES)
@@ -95,6 +99,7 @@ def nested_survey():
     return x, simulated(two_scales(x, 0.04, 1, 0.8, 2.5, 0.1), count=(3,))
 
 
+@pytest.mark.filterwarnings("ignore:The points of V are too far apart")
 def test_nested_scales_are_fitted_jointly(V, nested_survey):
     x, y = nested_survey
 

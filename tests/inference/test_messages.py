@@ -72,7 +72,9 @@ def test_the_cause_is_named(V):
 
     assert "sigma is next to 0" in notes(NOISE / 2, model=dr.models.Gaussian(0.3), noise=1)
     stripes = np.sin(9 * X[:, 1]) + 1e-3 * NOISE
-    assert "hardly vary in one direction" in notes(stripes, model=dr.models.Gaussian, anisotropy=True)
+    assert "hardly vary in one direction" in notes(
+        stripes, model=dr.models.Gaussian, anisotropy=True
+    )
 
 
 @pytest.mark.parametrize(
