@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal, norm, truncnorm
 
 import dolfinx_riesz as dr
 from dolfinx_riesz.kriging import strategy
-from dolfinx_riesz.kriging.bounds import truncated_normal
+from dolfinx_riesz.kriging.propagation import truncated_normal
 
 INF = np.inf
 
@@ -46,6 +46,7 @@ def test_the_posterior_is_that_of_a_gibbs_sampler(field, share, noise, unknown_m
     x, t = rng.uniform(0, 1, (80, 2)), rng.uniform(0, 1, (50, 2))
     if not noise:  # Close pairs would keep the chains from mixing.
         x = (np.indices((10, 8)).reshape(2, -1).T + x / 2) / (10, 8)
+    t = np.vstack([t, x[:20] * 0.99])
     K = covariance(x, x) + noise**2 * np.eye(80)
     y = np.linalg.cholesky(K) @ rng.standard_normal(80)
     low, high = np.quantile(y, [share, 0.95])
@@ -66,7 +67,7 @@ def test_the_posterior_is_that_of_a_gibbs_sampler(field, share, noise, unknown_m
         missed_variance=True,
     ).predict(t)
     assert np.all(np.abs(found.mean - means.mean(axis=1)) < 0.1 * std)
-    np.testing.assert_allclose(found.std, std, rtol=0.1)
+    np.testing.assert_allclose(found.std, std, rtol=0.06)
 
 
 @pytest.mark.parametrize("limit", [5_000, 0])

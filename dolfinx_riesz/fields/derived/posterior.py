@@ -90,6 +90,7 @@ class Posterior(RandomFunction):
                 model.basis,
                 residuals[:, 0],
                 survey.bounds,
+                for_posterior=True,
             )
             strategy.model = model._replace(errors=model.errors.plus(found.variances))
             residuals = found.residuals[:, None]
