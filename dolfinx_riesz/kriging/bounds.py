@@ -56,8 +56,8 @@ def pseudo_observations(
         bounds: Theirs.
         fitted: Further functions, whose factors take their likeliest values.
         start: The result for a nearby covariance, which saves sweeps.
-        for_posterior: Whether to widen the errors so that they give the right variances. They then
-            no longer give the likelihood, and `log_factor` is NaN.
+        for_posterior: Whether to correct the means and variances that they give. Then nothing may
+            be `fitted`, and `log_factor` is NaN.
     """
     rows, fitted = bounds.rows, basis[:, :0] if fitted is None else fitted
     on_root(covariance.comm, lambda: _require_settled(np.c_[basis, fitted], bounds))
@@ -78,7 +78,7 @@ def pseudo_observations(
     def propagate() -> tuple[np.ndarray, np.ndarray, float]:
         found = Propagation(prior, lower, upper, precisions, values, weakest)
         if for_posterior:
-            return *found.widened(), np.nan
+            return *found.corrected(), np.nan
         return found.precisions, found.values, found.log_factor()
 
     precisions, values, log_factor = on_root(covariance.comm, propagate)

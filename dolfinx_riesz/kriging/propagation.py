@@ -2,7 +2,7 @@
 
 Each pair of bounds is replaced by a Gaussian pseudo-observation. It is chosen so that the
 measurement has the same mean and variance under either, given all the other pseudo-observations.
-The sources are Minka (2001), and Opper and Winther (2003) for the linear response.
+The source is Minka (2001).
 """
 
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dolfinx_riesz.errors import ConvergenceError
+from dolfinx_riesz.kriging.response import corrections
 
 _TOLERANCE, _MOST_SWEEPS = 1e-5, 400  # The former is in posterior deviations.
 _WIDENINGS, _MOST_WIDENING = 10, 10.0  # steps, and the factor on an error's variance
@@ -54,8 +55,7 @@ class Truncated(NamedTuple):
     log_probability: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
-    skewness: np.ndarray
-    kurtosis: np.ndarray  #: 3 without bounds.
+    moments: np.ndarray  #: The third to the fifth, standardised: (3, normals).
 
 
 class Propagation:
@@ -115,31 +115,18 @@ class Propagation:
         log_density = -(np.log(2 * np.pi * spread) + (self.values - self._centre) ** 2 / spread) / 2
         return float(np.sum(self._bounded.log_probability - log_density))
 
-    def widened(self) -> tuple[np.ndarray, np.ndarray]:
-        """Precisions and values with the same means, and the variances of the linear response."""
-        wanted, variance, precisions = self._response(), self._variance, self.precisions
+    def corrected(self) -> tuple[np.ndarray, np.ndarray]:
+        """Precisions and values that give the corrected means and variances."""
+        variance, precisions = self._variance, self.precisions
+        U = self._prior.root(precisions) / np.sqrt(variance)
+        shifts, ratios = corrections(U.T @ U, self._bounded.moments)
+        shifts, wanted = np.sqrt(variance) * shifts, variance * ratios
         for _ in range(_WIDENINGS):
             precisions = precisions * (variance / wanted) ** 1.5
             precisions = precisions.clip(self.precisions / _MOST_WIDENING, self.precisions)
             variance = np.sum(self._prior.root(precisions) ** 2, axis=0)
-        return precisions, self._mean + self.precisions / precisions * (self.values - self._mean)
-
-    def _response(self) -> np.ndarray:
-        """Each variance, as the response of the mean to a load on that measurement.
-
-        The means are much more accurate than the variances, which are up to 20% too small amid
-        correlated bounds. Unlike those, the response lets the pseudo-observations adapt.
-        """
-        U = self._prior.root(self.precisions) / np.sqrt(self._variance)
-        R, skewness, fourth = U.T @ U, self._bounded.skewness, self._bounded.kurtosis - 1
-        # Of the covariance of z and z², for a standardised measurement z within its bounds.
-        determinant, identity = fourth - skewness**2, np.eye(len(R))
-        coupling = np.diag(skewness / determinant)
-        on_squares = np.linalg.solve(identity - (1 - 2 / determinant)[:, None] * R**2, coupling)
-        feedback = (2 * skewness / determinant)[:, None] * R**2 @ on_squares
-        feedback += np.diag(1 - fourth / determinant)
-        ratios = np.linalg.solve(identity - R @ feedback, R).diagonal()
-        return self._variance * np.maximum(ratios, 1)
+        loads = self.precisions * (self.values - self._mean) + self._prior.matrix @ shifts
+        return precisions, self._mean + shifts + loads / precisions
 
 
 def truncated_normal(a: np.ndarray, b: np.ndarray) -> Truncated:
@@ -151,8 +138,8 @@ def truncated_normal(a: np.ndarray, b: np.ndarray) -> Truncated:
     weights = (last - first) / 2 * _WEIGHTS * np.exp(-t * (t / 2 + peak[:, None]))
     mass = weights.sum(axis=1)
     mean = np.sum(weights * t, axis=1) / mass
-    second, third, fourth = (
-        np.sum(weights * (t - mean[:, None]) ** k, axis=1) / mass for k in (2, 3, 4)
-    )
+    variance = np.sum(weights * (t - mean[:, None]) ** 2, axis=1) / mass
+    z = (t - mean[:, None]) / np.sqrt(variance)[:, None]
+    moments = np.array([np.sum(weights * z**k, axis=1) / mass for k in (3, 4, 5)])
     log_probability = np.log(mass) - (peak**2 + np.log(2 * np.pi)) / 2
-    return Truncated(log_probability, peak + mean, second, third / second**1.5, fourth / second**2)
+    return Truncated(log_probability, peak + mean, variance, moments)

@@ -66,7 +66,7 @@ def test_the_posterior_is_that_of_a_gibbs_sampler(field, share, noise, unknown_m
         unknown_mean=unknown_mean,
         missed_variance=True,
     ).predict(t)
-    assert np.all(np.abs(found.mean - means.mean(axis=1)) < 0.1 * std)
+    assert np.all(np.abs(found.mean - means.mean(axis=1)) < 0.06 * std)
     np.testing.assert_allclose(found.std, std, rtol=0.06)
 
 
@@ -126,7 +126,7 @@ def test_truncated_moments_keep_their_digits(a, b):
         mean = (mpmath.npdf(low) - mpmath.npdf(high)) / mass
         variance = 1 + (low * mpmath.npdf(low) - high * mpmath.npdf(high)) / mass - mean**2
         expected = [float(x) for x in (mpmath.log(mass), mean, variance)]
-    found = np.ravel(truncated_normal(np.array([a], float), np.array([b], float)))
+    found = np.ravel(truncated_normal(np.array([a], float), np.array([b], float))[:3])
     np.testing.assert_allclose(found[:2], expected[:2], rtol=1e-9, atol=1e-12)
     assert found[2] == pytest.approx(expected[2], rel=1e-9, abs=0)
 
