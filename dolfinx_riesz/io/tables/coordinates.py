@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_riesz.io.domain import Domain
-from dolfinx_riesz.io.projection import in_degrees, reference_system, transform
+from dolfinx_riesz.io.projection import Projection, in_degrees, reference_system, transform
 from dolfinx_riesz.io.tables.table import DataTable, Wanted, column_key
 
 DEGREES = ("lon", "lat")
@@ -54,8 +53,8 @@ def names_degrees(names: Sequence[str]) -> bool:
 class Georeference:
     """How a table's coordinates relate to the mesh's. No method communicates."""
 
-    domain: Domain
-    box: tuple[np.ndarray, np.ndarray]  #: The mesh's lower and upper corner.
+    projection: Projection | None  #: That of the mesh.
+    box: tuple[np.ndarray, np.ndarray] | None  #: The mesh's lower and upper corner, if any.
     lonlat: bool | None
     crs: str | None
     partly_outside: bool  #: Whether the user expects points off the mesh.
@@ -63,7 +62,7 @@ class Georeference:
     def columns(self, table: DataTable, wanted: Wanted, notices: list[str]) -> list[str]:
         """The names of the points' columns, with longitude or easting first."""
         present = [n for n in wanted[:2] if table.has(*n)] or [n for n in wanted if table.has(*n)]
-        degrees = bool(self.domain.projection) if self.lonlat is None else self.lonlat
+        degrees = bool(self.projection) if self.lonlat is None else self.lonlat
         if system := reference_system(self.crs, table.path):
             degrees = system.is_geographic
         names = list(next((n for n in present if names_degrees(n) == degrees), present[0]))
@@ -80,16 +79,16 @@ class Georeference:
         if self.lonlat is not None:
             return self._from_degrees(table, points) if self.lonlat else points
         if system := reference_system(self.crs or table.crs, table.path):
-            if self.domain.projection:
+            if self.projection:
                 if system.is_geographic:
-                    _require_degrees(table, points)
-                return transform(system, self.domain.projection.crs, points)
+                    require_degrees(table, points)
+                return transform(system, self.projection.crs, points)
             if system.is_geographic or self.crs:
                 raise _no_projection(table, system.name)
             notices.append(f"the mesh has no reference system, so it is taken to be {system.name}.")
             return points
         if tuple(map(column_key, names)) == DEGREES or (
-            self.domain.projection and names_degrees(names) and in_degrees(points).any()
+            self.projection and names_degrees(names) and in_degrees(points).any()
         ):
             return self._from_degrees(table, points)
         both = " and ".join(names)
@@ -106,20 +105,22 @@ class Georeference:
 
     def _on_mesh_as_degrees(self, points: np.ndarray) -> bool:
         """GIS programs call longitude X, and as kilometres it would often lie in the mesh too."""
-        if self.domain.projection is None or points.shape[1] != 2 or not in_degrees(points).all():
+        if self.projection is None or self.box is None:
+            return False
+        if points.shape[1] != 2 or not in_degrees(points).all():
             return False
         try:
-            x = self.domain.project(points)
+            x = self.projection.project(points)
         except ValueError:
             return False
         inside = np.all((self.box[0] <= x) & (x <= self.box[1]), axis=1)
         return bool(inside.any() if self.partly_outside else inside.mean() >= 0.5)
 
     def _from_degrees(self, table: DataTable, points: np.ndarray) -> np.ndarray:
-        if self.domain.projection is None:
+        if self.projection is None:
             raise _no_projection(table, "longitude and latitude")
-        _require_degrees(table, points)
-        return self.domain.project(points)
+        require_degrees(table, points)
+        return self.projection.project(points)
 
 
 def _no_projection(table: DataTable, system: str) -> ValueError:
@@ -129,7 +130,8 @@ def _no_projection(table: DataTable, system: str) -> ValueError:
     )
 
 
-def _require_degrees(table: DataTable, points: np.ndarray) -> None:
+def require_degrees(table: DataTable, points: np.ndarray) -> None:
+    """Raise unless every row could be a longitude and a latitude."""
     for row in np.flatnonzero(~in_degrees(points))[:1]:
         raise ValueError(
             f"{table.where(row)}: {tuple(points[row].tolist())} is no longitude and latitude. "

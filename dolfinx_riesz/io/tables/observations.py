@@ -1,37 +1,68 @@
 """Measured values at points, from a table or a layer of points."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dolfinx_riesz._runtime.collective import bulky, extremes, require_same, warn
+from dolfinx_riesz._runtime.collective import bulky, collective, extremes, require_same, warn
 from dolfinx_riesz.geometry.points import as_points, locate, outside_message
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.projection import require_one_system
 from dolfinx_riesz.io.source import PathLike, read_on_root
 from dolfinx_riesz.io.tables.coordinates import Georeference, usual_columns
-from dolfinx_riesz.io.tables.numbers import is_blank
-from dolfinx_riesz.io.tables.read import place_in, read_table
-from dolfinx_riesz.io.tables.table import DataTable, column_key, name_lines, no_header
-
-_REMEDY = (
-    "Correct it, or leave such rows out: drop_incomplete=True (--drop-incomplete) does so for "
-    "blanks and NA, and missing= (--missing) for a code that you name."
-)
-_USUAL_CODES = -999, -9999, -99999, -999999, -999.25, -999.9, -999.99, -9999.9, -9999.99, -32768
-_HUGE = 1e20  # GSLIB, netCDF and GIS programs mark no value by numbers beyond this
+from dolfinx_riesz.io.tables.measurements import as_codes, read_measurements, report_codes
+from dolfinx_riesz.io.tables.read import TableFormat, place_in, read_points_table
+from dolfinx_riesz.io.tables.table import DataTable, column_key, name_lines
 
 
-class Observations(NamedTuple):
-    """Arrays with a row for each observation, equal on all ranks, as `condition` takes them."""
-
-    points: np.ndarray  #: In the mesh's coordinates.
+class _ObservationTuple(NamedTuple):
+    points: np.ndarray
     values: np.ndarray
-    noise: np.ndarray  #: Standard deviations, zero unless a column was named for them.
-    lines: np.ndarray  #: The line, a sheet's row or the feature of each, counted from 1.
+    noise: np.ndarray
+    lines: np.ndarray
+
+
+class Observations(_ObservationTuple):
+    """Arrays with a row for each observation, equal on all ranks, as `condition` takes them.
+
+    It is the named tuple (points, values, noise, lines), with three more attributes.
+
+    Attributes:
+        points: In the mesh's coordinates.
+        values: NaN where the table gives only a limit, so that none can pass for a value.
+        noise: Standard deviations, zero unless a column was named for them.
+        lines: The line, a sheet's row or the feature of each, counted from 1.
+        lower: The 1000 of `>1000`, and -inf in other rows.
+        upper: The 0.5 of `<0.5`, and inf in other rows.
+        covariates: A column for each that was named, or None.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    covariates: np.ndarray | None
+
+    def __new__(
+        cls,
+        points: np.ndarray,
+        values: np.ndarray,
+        noise: np.ndarray,
+        lines: np.ndarray,
+        *,
+        lower: np.ndarray | None = None,
+        upper: np.ndarray | None = None,
+        covariates: np.ndarray | None = None,
+    ) -> Self:
+        """By default there are no limits and no covariates."""
+        self = super().__new__(cls, points, values, noise, lines)
+        self.lower = np.full(np.shape(values), -np.inf) if lower is None else lower
+        self.upper = np.full(np.shape(values), np.inf) if upper is None else upper
+        self.covariates = covariates
+        return self
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+        return type(self)(**self._asdict() | vars(self) | changes)
 
 
 def read_observations(
@@ -49,8 +80,13 @@ def read_observations(
     missing: str | float | Iterable[str | float] | None = None,
     drop_incomplete: bool = False,
     drop_outside: bool = False,
+    covariates: str | Sequence[str] | None = None,
+    expect_limits: bool = False,
 ) -> Observations:
     """Read points and values. A row is left out only on request, and then with a warning.
+
+    A result such as `<0.5`, `ND<5` or `>1000` is a limit. Its value is NaN, and the result's
+    `lower` and `upper` hold the limit. Pass both on to `condition` or `fit`.
 
     Collective; the arguments must agree on all ranks. Rank 0 reads the file.
 
@@ -71,51 +107,73 @@ def read_observations(
         layer: The layer or sheet, if several could be meant.
         crs: The points' reference system, such as "EPSG:25832", in place of what the file says.
         missing: One or more codes for no value, such as -9999. Rows that have one as a coordinate,
-            the value or `noise` are left out.
+            the value, `noise` or a covariate are left out.
         drop_incomplete: Leave out rows in which one of those is blank or a word such as NA.
         drop_outside: Leave out points that are not on the mesh.
+        covariates: One or more columns of numbers on which the mean depends.
+        expect_limits: Say that your program passes `lower` and `upper` on. Otherwise a table with
+            limits draws a warning.
     """
-    comm, codes = domain.mesh.comm, _codes(missing)
+    comm, codes = domain.mesh.comm, as_codes(missing)
     require_same(comm, arguments=(value, noise, coordinates, lonlat, decimal, encoding))
-    require_same(comm, arguments=(layer, crs, codes, drop_incomplete, drop_outside))
+    require_same(comm, arguments=(layer, crs, codes, drop_incomplete, drop_outside, covariates))
     count = len(domain.axes)
     if coordinates is not None and (isinstance(coordinates, str) or len(coordinates) != count):
         raise ValueError(f"coordinates must list {count} columns, got {coordinates!r}.")
     require_one_system(crs, lonlat)
+    with collective(comm):
+        named = _covariate_names(covariates)
     wanted = [tuple(map(str, coordinates))] if coordinates else usual_columns(domain.axes)
     box = extremes(comm, domain.mesh.geometry.x[:, :2])
-    georeference = Georeference(domain, box, lonlat, crs, drop_outside)
+    georeference = Georeference(domain.projection, box, lonlat, crs, drop_outside)
 
     def read(file: Path, notices: list[str]) -> Observations:
-        table = read_table(
-            file, wanted, notices, layer=layer, encoding=encoding, short_rows=drop_incomplete
-        )
-        if not any(table.has(*names) for names in wanted):
-            raise no_header(file, wanted, "it begins with numbers")
+        given = TableFormat(coordinates, lonlat, crs, layer, decimal, encoding)
+        table = read_points_table(file, wanted, notices, given, short_rows=drop_incomplete)
         names = georeference.columns(table, wanted, notices)
         place = [table.column(name) for name in names]
         deviation_columns = [] if noise is None else [table.column(str(noise))]
-        column = (
-            _only_value(table, place + deviation_columns)
-            if value is None
-            else table.column(str(value))
+        covariate_columns = [table.column(name) for name in named]
+        others = place + deviation_columns + covariate_columns
+        column = _only_value(table, others) if value is None else table.column(str(value))
+        if len({column, *covariate_columns}) <= len(covariate_columns):
+            raise ValueError(
+                f"{file}: a covariate is named twice, or is the column of values. Name each of "
+                "the other columns once."
+            )
+        found = read_measurements(table, column, others, decimal, codes, drop_incomplete, notices)
+        table, lines = found.table, np.array(found.table.lines)
+        x, deviations, regressors = np.hsplit(
+            found.others, np.cumsum([len(place), len(deviation_columns)])
         )
-        used = [*place, column, *deviation_columns]
-        table, data = _complete_rows(table, used, decimal, codes, drop_incomplete, notices)
-        values = data[:, len(place)]
-        _report_codes(table, values, notices)
-        points = georeference.place(table, names, data[:, : len(place)], notices)
-        deviations = data[:, -1] if deviation_columns else np.zeros(len(data))
-        return Observations(points, values, deviations, np.array(table.lines))
+        for regressor in regressors.T:
+            report_codes(table, regressor, notices)
+        if not expect_limits and len(limited := lines[np.isnan(found.values)]):
+            notices.append(
+                f"read {name_lines(limited, 'limit', table.place)}, for which `values` has NaN. "
+                "Keep those rows, and pass the result's lower and upper to condition or fit. "
+                "expect_limits=True ends this warning."
+            )
+        return Observations(
+            georeference.place(table, names, x, notices),
+            found.values,
+            deviations[:, 0] if deviation_columns else np.zeros(len(lines)),
+            lines,
+            lower=found.lower,
+            upper=found.upper,
+            covariates=regressors if named else None,
+        )
 
     data = bulky(comm).bcast(read_on_root(comm, path, read))
     return _on_mesh(Path(path), domain, data) if drop_outside else data
 
 
-def _codes(missing: str | float | Iterable[str | float] | None) -> list[str]:
-    if isinstance(missing, Iterable) and not isinstance(missing, str):
-        return sorted(str(code).strip() for code in missing)
-    return [] if missing is None else [str(missing).strip()]
+def _covariate_names(covariates: str | Sequence[str] | None) -> list[str]:
+    if isinstance(covariates, str):
+        return [covariates]
+    if covariates is not None and not isinstance(covariates, Iterable):
+        raise TypeError(f"covariates must list the names of columns, got {covariates!r}.")
+    return [] if covariates is None else [str(name) for name in covariates]
 
 
 def _only_value(table: DataTable, used: list[int]) -> int:
@@ -137,49 +195,6 @@ def _only_value(table: DataTable, used: list[int]) -> int:
     return left[0]
 
 
-def _complete_rows(
-    table: DataTable,
-    used: list[int],
-    decimal: str | None,
-    codes: list[str],
-    drop_blanks: bool,
-    notices: list[str],
-) -> tuple[DataTable, np.ndarray]:
-    """The rows that have a number other than a code in each used column, and those numbers."""
-    every = table.lines
-    if codes or drop_blanks:
-        lacking = [
-            any(row[c] in codes or (drop_blanks and is_blank(row[c])) for c in used)
-            for row in table.rows
-        ]
-        table = table.only(~np.array(lacking))
-    data = table.numbers(used, decimal, _REMEDY)
-    for code in codes:
-        with suppress(ValueError):  # A code need not be a number.
-            number = float(code.replace(",", "."))
-            # The file may have kept it in single precision.
-            rounded = float(np.float32(number)) if abs(number) < 3.4028236e38 else number
-            keep = ~np.isin(data, [number, rounded]).any(axis=1)
-            table, data = table.only(keep), data[keep]
-    if not table.rows:
-        raise ValueError(f"{table.path}: every row lacks a value. Check the choice of columns.")
-    if len(dropped := np.setdiff1d(every, table.lines)):
-        rows = name_lines(dropped, "incomplete row", table.place)
-        notices.append(f"left out {rows}; {len(data):,} remain.")
-    return table, data
-
-
-def _report_codes(table: DataTable, values: np.ndarray, notices: list[str]) -> None:
-    rows = np.flatnonzero(np.isin(values, _USUAL_CODES) | (np.abs(values) >= _HUGE))
-    if len(rows):
-        code = float(values[rows[0]])
-        lines = np.array(table.lines)[values == code]
-        notices.append(
-            f"{code!r} was read as a value in {name_lines(lines, 'row', table.place)}. If it means "
-            "that there is none, name it with missing= (--missing)."
-        )
-
-
 def _on_mesh(path: Path, domain: Domain, data: Observations) -> Observations:
     """Collective."""
     mesh = domain.mesh
@@ -192,4 +207,5 @@ def _on_mesh(path: Path, domain: Domain, data: Observations) -> Observations:
     if not found.all():
         points = name_lines(data.lines[~found], "point", place_in(path))
         warn(mesh.comm, f"{path}: left out {points} outside the mesh; {found.sum():,} remain.")
-    return Observations(*(part[found] for part in data))
+    parts = data._asdict() | vars(data)
+    return data._replace(**{name: x[found] for name, x in parts.items() if x is not None})

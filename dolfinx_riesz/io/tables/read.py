@@ -1,14 +1,27 @@
 """Read a table in whichever format its suffix names."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from dolfinx_riesz.io.gis.read import FEATURE_SUFFIXES, GIS_SUFFIXES, read_layer
 from dolfinx_riesz.io.tables.point_layer import table_of_points
-from dolfinx_riesz.io.tables.table import DataTable, Wanted
+from dolfinx_riesz.io.tables.table import DataTable, Wanted, no_header
 from dolfinx_riesz.io.tables.text import read_text_table
 from dolfinx_riesz.io.tables.workbook import WORKBOOK_SUFFIXES, read_workbook
 
 LAYERED_SUFFIXES = GIS_SUFFIXES + WORKBOOK_SUFFIXES
+
+
+class TableFormat(NamedTuple):
+    """What a user says of a table of points, in the words of `read_observations`."""
+
+    coordinates: Sequence[str] | None = None
+    lonlat: bool | None = None
+    crs: str | None = None
+    layer: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
 
 
 def read_table(
@@ -32,6 +45,18 @@ def read_table(
     else:
         table = read_text_table(path, wanted, notices, encoding, short_rows)
     table.require_points()
+    return table
+
+
+def read_points_table(
+    path: Path, wanted: Wanted, notices: list[str], given: TableFormat, short_rows: bool = False
+) -> DataTable:
+    """Like `read_table`, but the table must have one of the `wanted` sets of columns."""
+    table = read_table(
+        path, wanted, notices, layer=given.layer, encoding=given.encoding, short_rows=short_rows
+    )
+    if not any(table.has(*names) for names in wanted):
+        raise no_header(path, wanted, "it begins with numbers")
     return table
 
 

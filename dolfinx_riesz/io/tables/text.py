@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dolfinx_riesz.io.source import read_text, require_few_rows
+from dolfinx_riesz.io.tables.limits import as_limit, is_censored, is_measurement, join_signs
 from dolfinx_riesz.io.tables.numbers import is_blank, is_number
 from dolfinx_riesz.io.tables.table import (
     HEADER_WITHIN,
@@ -99,6 +100,8 @@ def _data_rows(
             inner = [text for cell in row for text in cell.split("\n")[1:]]
             passed += [line] * any(_could_be_a_row(text, layout) for text in inner)
         before = line
+        if layout.delimiter == " " and len(row) > len(layout.header):
+            row = join_signs(row)
         if row == layout.header and layout.kind != "headerless":
             formats_follow = layout.kind == "RDB"
         elif row and _is_comment(row, layout):
@@ -118,7 +121,7 @@ def _data_rows(
 def _is_comment(row: list[str], layout: TextLayout) -> bool:
     """Whether a row is a remark, which '#12' or '#N/A' in a full row is not."""
     if layout.kind == "headerless" and row[0].startswith(">"):  # GMT's start of a segment
-        return True
+        return not (as_limit(row[0]) and len(row) == len(layout.header))
     return row[0].startswith("#") and (
         bool(re.match(r"#(\s|#|$|[-+]?\d*[.,]\d)", row[0]))
         or len(row) == 1 < len(layout.header)
@@ -160,12 +163,13 @@ def _padded(
     width = len(layout.header)
     if len(row) == width or (len(row) < width and layout.delimiter != " "):
         return row + [""] * (width - len(row))
-    if len(row) < width and short_rows:  # Nothing shows which field is lacking.
+    censored = any(map(is_censored, row))
+    if len(row) < width and short_rows and not censored:  # Nothing shows which field is lacking.
         return [""] * width
     hint = "Give every column a name and every row a value for it."
     if layout.delimiter == ",":
         hint = "Name every column, and with decimal commas separate columns by semicolons."
-    elif len(row) < width:
+    elif len(row) < width and not censored:
         hint += " Observations can be left out with drop_incomplete=True (--drop-incomplete)."
     model = "the first row" if layout.kind == "headerless" else "the header"
     raise ValueError(f"{path}, line {line} has {len(row)} fields, but {model} has {width}. {hint}")
@@ -193,7 +197,8 @@ def _split_rows(
 def _cells_of(line: str, delimiter: str) -> list[str]:
     """The cells of one line, or none if its quotes do not close."""
     with suppress(csv.Error):
-        return next(_split_rows([line], delimiter))[1]
+        cells = next(_split_rows([line], delimiter))[1]
+        return join_signs(cells) if delimiter == " " else cells
     return []
 
 
@@ -303,7 +308,7 @@ def _numeric_delimiter(line: str) -> str | None:
     for delimiter in ";\t| ,":
         cells = _cells_of(line, delimiter)
         if len(cells) > 1 and all(
-            is_blank(cell) or (is_number(cell) and cell[-1] != ",") for cell in cells
+            is_blank(cell) or (is_measurement(cell) and cell[-1] != ",") for cell in cells
         ):
             return delimiter
     return None

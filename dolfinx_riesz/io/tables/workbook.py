@@ -16,7 +16,8 @@ from dolfinx_riesz.io.source import (
     format_by_signature,
     require_few_rows,
 )
-from dolfinx_riesz.io.tables.numbers import Cell, as_cell, is_number
+from dolfinx_riesz.io.tables.limits import as_shown, is_measurement
+from dolfinx_riesz.io.tables.numbers import Cell, as_cell
 from dolfinx_riesz.io.tables.table import (
     HEADER_WITHIN,
     DataTable,
@@ -67,7 +68,7 @@ def _header_row(rows: Sheet, wanted: Wanted) -> int | None:
 
 def _is_headerless(rows: Sheet) -> bool:
     first = next(filter(None, rows), [])
-    return len(first) > 1 and all(map(is_number, first))
+    return len(first) > 1 and all(map(is_measurement, first))
 
 
 def _load(path: Path) -> dict[str, Sheet]:
@@ -104,10 +105,13 @@ def _load(path: Path) -> dict[str, Sheet]:
 
 def _values(sheet: Any) -> list[list[Any]]:
     sheet.reset_dimensions()  # Some programs state too few rows.
-    return [
-        ["" if cell.value is None and cell.data_type != "n" else cell.value for cell in row]
-        for row in islice(sheet.iter_rows(), MAX_ROWS + 1)
-    ]
+    return [[_value(cell) for cell in row] for row in islice(sheet.iter_rows(), MAX_ROWS + 1)]
+
+
+def _value(cell: Any) -> Any:
+    if type(cell.value) in (int, float) and cell.has_style:
+        return as_shown(cell.value, cell.number_format)
+    return "" if cell.value is None and cell.data_type != "n" else cell.value
 
 
 def _show_formulas(book: Any, values: dict[str, list[list[Any]]]) -> None:

@@ -64,7 +64,7 @@ def test_a_table_reads_the_same_however_it_was_saved(read, spelling):
         ("x y depth value\n1 2 3\n", "line 2 has 3 fields"),
         ("x,y,value\n\n1,2,NaN\n", "line 3, column 'value': 'NaN' is not a number"),
         ("x,y,value\n#N/A,2,3\n", "'#N/A' is not a number"),
-        ("x,y,value\n1,2,<0.1\n", "'<0.1' is not a number"),
+        ("x,y,value\n1,<0.1,2\n", "'<0.1' is not a number"),
         ("x,y,value\n1,2,1e999\n", "too large"),
         ("x,y,value\n1,2\n", "the value is missing"),
         ('x,y,value,note\n1,2,3,"open\n4,5,6,\n', "Check the quotes"),
