@@ -5,7 +5,13 @@ from dolfinx_riesz.io.meshes.read import read_mesh
 from dolfinx_riesz.io.outlines.meshing import mesh_outline
 from dolfinx_riesz.io.outlines.read import Outline, read_outline
 from dolfinx_riesz.io.projection import Projection
-from dolfinx_riesz.io.results.read import Samples, read_record, read_samples
+from dolfinx_riesz.io.results.read import (
+    PredictedFields,
+    Samples,
+    read_prediction,
+    read_record,
+    read_samples,
+)
 from dolfinx_riesz.io.tables.observations import Observations, read_observations
 
 __all__ = [
@@ -13,12 +19,14 @@ __all__ = [
     "Group",
     "Observations",
     "Outline",
+    "PredictedFields",
     "Projection",
     "Samples",
     "mesh_outline",
     "read_mesh",
     "read_observations",
     "read_outline",
+    "read_prediction",
     "read_record",
     "read_samples",
 ]

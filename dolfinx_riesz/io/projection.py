@@ -72,6 +72,14 @@ def scale_range(projection: Projection, points: np.ndarray) -> tuple[float, floa
     return 1 / max(stretches.max(), 1e-12), 1 / max(stretches.min(), 1e-12)
 
 
+def unit_of(crs: str) -> tuple[str, float]:
+    """The name of a projected system's unit of length, and its size in metres."""
+    import pyproj
+
+    axis = pyproj.CRS(crs).axis_info[0]
+    return axis.unit_name, axis.unit_conversion_factor
+
+
 def reference_system(text: str | None, name: object) -> Any:
     """The pyproj CRS that `name` declares, or None if `text` ties nothing to the globe."""
     if text is None:

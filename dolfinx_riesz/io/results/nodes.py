@@ -1,15 +1,19 @@
 """Bring a mesh and values at its nodes to rank 0, in an order that no partition changes."""
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
+from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import bulky
 from dolfinx_riesz.geometry.cells import cell_nodes, owned_cell_count
 from dolfinx_riesz.io.domain import Domain
+
+_NUDGE = 1e-5  # of the way to a cell's centre
 
 
 class WholeMesh(NamedTuple):
@@ -25,6 +29,31 @@ def node_dofs(V: fem.FunctionSpace) -> np.ndarray:
     dofs = np.empty(len(V.mesh.geometry.x), np.int32)
     dofs[compat.geometry_dofmap(V.mesh)] = V.dofmap.list
     return dofs
+
+
+def node_points(mesh: Mesh) -> np.ndarray:
+    """The coordinates of this rank's nodes, for a search that finds each one's own cell.
+
+    Across a slit two nodes lie at one place, so such nodes are moved a little into a cell of
+    theirs. Collective.
+    """
+    x, cells, comm = mesh.geometry.x.copy(), cell_nodes(mesh), mesh.comm
+    numbers = np.asarray(mesh.geometry.input_global_indices)
+    owned = np.concatenate(bulky(comm).allgather(x[: mesh.geometry.index_map().size_local]))
+    places, counts = np.unique(owned, axis=0, return_counts=True)
+    if np.all(counts == 1):
+        return x
+    doubled = set(map(tuple, places[counts > 1].tolist()))
+    is_doubled = np.array([tuple(point) in doubled for point in x.tolist()], bool)
+    centres = [
+        (int(numbers[cells[cell, corner]]), *x[cells[cell]].mean(axis=0).tolist())
+        for cell, corner in np.argwhere(is_doubled[cells])
+    ]
+    # Sorted, so that every rank and every partition chooses the same cell.
+    chosen = {number: centre for number, *centre in sorted(chain(*comm.allgather(centres)))}
+    for node in np.flatnonzero(is_doubled):
+        x[node] += _NUDGE * (chosen[numbers[node]] - x[node])
+    return x
 
 
 class NodeOrder:

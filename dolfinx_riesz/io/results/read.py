@@ -1,4 +1,4 @@
-"""Read what `dolfinx-riesz sample` wrote, in this release or any earlier one."""
+"""Read what `dolfinx-riesz sample` or `predict` wrote, in this release or any earlier one."""
 
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
@@ -21,6 +21,15 @@ class Samples(NamedTuple):
     record: dict[str, Any]  #: As from `read_record`.
 
 
+class PredictedFields(NamedTuple):
+    """A stored prediction on a mesh."""
+
+    points: np.ndarray  #: As in `Samples`.
+    cells: np.ndarray  #: As in `Samples`.
+    fields: dict[str, np.ndarray]  #: The values at the nodes, by names such as "mean" and "std".
+    record: dict[str, Any]  #: As from `read_record`.
+
+
 def read_record(path: PathLike) -> dict[str, Any]:
     """The versions, seed and parameters stored in a result of any format. Not collective."""
     file = Path(path)
@@ -34,13 +43,18 @@ def read_record(path: PathLike) -> dict[str, Any]:
 
 def read_samples(path: PathLike) -> Samples:
     """Load a whole .npz, .vtu or .xdmf result into this process. Not collective."""
-    file = Path(path)
-    result_format = format_of(file)
-    result_format.check_readable(file)
-    record = read_record(file)
-    with _reading(file):
-        points, cells, values = result_format.read_arrays(file, record)
+    points, cells, values, record = _read(Path(path))
+    if "fields" in record:
+        raise ValueError(f"{path} holds a prediction and no samples. Use read_prediction.")
     return Samples(points, cells, values, record)
+
+
+def read_prediction(path: PathLike) -> PredictedFields:
+    """Load what `dolfinx-riesz predict` wrote to .npz, .vtu or .xdmf. Not collective."""
+    points, cells, values, record = _read(Path(path))
+    if "fields" not in record:
+        raise ValueError(f"{path} holds samples and no prediction. Use read_samples.")
+    return PredictedFields(points, cells, dict(zip(record["fields"], values, strict=True)), record)
 
 
 def find_record(path: Path) -> dict[str, Any] | None:
@@ -56,6 +70,15 @@ def is_complete(path: Path, record: dict[str, Any]) -> bool:
         return format_of(path).is_complete(path, record)
     except (OSError, ValueError, KeyError):
         return False
+
+
+def _read(file: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+    result_format = format_of(file)
+    result_format.check_readable(file)
+    record = read_record(file)
+    with _reading(file):
+        points, cells, values = result_format.read_arrays(file, record)
+    return points, cells, values, record
 
 
 def _reading(path: Path) -> AbstractContextManager[None]:

@@ -13,7 +13,8 @@ from dolfinx_riesz.io.results import staging
 from dolfinx_riesz.io.results.formats.suffixes import format_of
 
 #: Raise it when a reader of the previous number would misread a file, and keep reading them all.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_ENSEMBLE_FORMAT = 1  # Format 2 adds only predictions.
 
 
 def check_output(path: Path, name: str, overwrite: bool) -> None:
@@ -27,9 +28,9 @@ def check_output(path: Path, name: str, overwrite: bool) -> None:
 
 
 def make_record(domain: Domain, description: dict[str, Any]) -> dict[str, Any]:
-    """A result's record, from a `description` with at least its name, start and count."""
+    """A result's record, from a `description` with its name, start and count, or its fields."""
     return {
-        "format": FORMAT_VERSION,
+        "format": FORMAT_VERSION if "fields" in description else _ENSEMBLE_FORMAT,
         "version": __version__,
         "dolfinx": dolfinx.__version__,
         "ranks": domain.mesh.comm.size,
@@ -57,7 +58,7 @@ def write_samples(
         folder: One beside it, in which the result is built.
         domain: The mesh.
         V: The samples' space: scalar Lagrange, of the degree of the mesh's geometry.
-        samples: As many as the record counts.
+        samples: As many as the record counts, or one Function for each field that it names.
         record: From `make_record`.
         overwrite: Whether an existing result is replaced.
     """

@@ -1,7 +1,7 @@
 """The interface of a result format. Only `write` communicates."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -15,12 +15,21 @@ from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.results import staging
 from dolfinx_riesz.io.results.nodes import NodeOrder, WholeMesh
 
-#: Appends a sample, given its index and its values at the nodes.
-type AddSample = Callable[[int, np.ndarray], object]
+#: A sample's index, or the name of one of a prediction's fields.
+type ArrayKey = int | str
+#: Appends a sample or a field, given its key and its values at the nodes.
+type AddSample = Callable[[ArrayKey, np.ndarray], object]
+
+
+def keys_of(record: dict[str, Any]) -> Sequence[ArrayKey]:
+    """Those of a result's arrays, in order."""
+    if "fields" in record:
+        return record["fields"]
+    return range(record["start"], record["start"] + record["count"])
 
 
 class ResultFormat(ABC):
-    """A way to store an ensemble with its record.
+    """A way to store an ensemble, or the named fields of a prediction, with its record.
 
     The four abstract methods define a format. The others have defaults that suit a single file
     which every installation can write and read.
@@ -97,14 +106,13 @@ class SerialFormat(ResultFormat):
     ) -> None:
         """Gather each sample for the `writer`, and then `publish` the file. Collective."""
         comm, nodes = domain.mesh.comm, NodeOrder(domain, V)
-        indices = range(record["start"], record["start"] + record["count"])
         writer = self.writer(folder / staging.DATA, nodes.whole_mesh, record)
         with held_by_root(comm, writer) as add:
-            for index, sample in zip(indices, samples, strict=True):
+            for key, sample in zip(keys_of(record), samples, strict=True):
                 values = nodes.values(sample)
                 with collective(comm):
                     if comm.rank == 0:
-                        add(index, values)
+                        add(key, values)
         with collective(comm):
             if comm.rank == 0:
                 staging.check_still_free(folder, self.files(path), overwrite)

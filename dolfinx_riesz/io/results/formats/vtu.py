@@ -12,7 +12,7 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from dolfinx_riesz.io.results.formats.base import AddSample, SerialFormat
+from dolfinx_riesz.io.results.formats.base import AddSample, ArrayKey, SerialFormat, keys_of
 from dolfinx_riesz.io.results.nodes import WholeMesh
 
 _RECORD = "dolfinx_riesz"
@@ -34,7 +34,7 @@ class VtuFormat(SerialFormat):
         """Write the record and the mesh, and then an array of point data for each sample."""
         count, width = mesh.cells.shape
         text = np.frombuffer(json.dumps(record).encode(), np.uint8)
-        first = quoteattr(f"{record['name']}_{record['start']}")
+        first = quoteattr(_name(record, keys_of(record)[0]))
         with file.open("w", encoding="utf-8") as out:
             out.writelines(
                 [
@@ -52,9 +52,7 @@ class VtuFormat(SerialFormat):
                     f"</Cells>\n<PointData Scalars={first}>\n",
                 ]
             )
-            yield lambda index, values: out.write(
-                _array(f"{record['name']}_{index}", "Float64", values)
-            )
+            yield lambda key, values: out.write(_array(_name(record, key), "Float64", values))
             out.write("</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
     def read_record(self, path: Path) -> dict[str, Any]:
@@ -67,7 +65,7 @@ class VtuFormat(SerialFormat):
     def read_arrays(self, path: Path, record: dict[str, Any]) -> tuple[np.ndarray, ...]:
         """The points, cells and values."""
         arrays = dict(_arrays(path))
-        names = (f"{record['name']}_{record['start'] + i}" for i in range(record["count"]))
+        names = (_name(record, key) for key in keys_of(record))
         return (
             arrays["points"].reshape(-1, 3).copy(),
             arrays["connectivity"].reshape(len(arrays["types"]), -1).copy(),
@@ -79,6 +77,10 @@ class VtuFormat(SerialFormat):
         with path.open("rb") as file:
             file.seek(-20, os.SEEK_END)
             return b"</VTKFile>" in file.read()
+
+
+def _name(record: dict[str, Any], key: ArrayKey) -> str:
+    return key if isinstance(key, str) else f"{record['name']}_{key}"
 
 
 def _array(name: str, kind: str, values: np.ndarray, attributes: str = "") -> str:

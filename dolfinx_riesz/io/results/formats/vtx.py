@@ -5,6 +5,7 @@ import errno
 import json
 import shutil
 from collections.abc import Iterable
+from itertools import batched
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -68,12 +69,13 @@ class VtxFormat(ResultFormat):
 def _write_steps(
     folder: Path, V: fem.FunctionSpace, samples: Iterable[fem.Function], record: dict[str, Any]
 ) -> None:
-    """Write a time step for each sample, and the record inside the folder. Collective."""
+    """Write a time step for each sample, or one with all fields, and the record. Collective."""
     from dolfinx.io import VTXMeshPolicy, VTXWriter
 
     comm = V.mesh.comm
-    step = fem.Function(V, name=record["name"], dtype=V.mesh.geometry.x.dtype)
-    step_bytes = comm.allreduce(step.x.array.nbytes)
+    names = record["fields"] if "fields" in record else [record["name"]]
+    step = [fem.Function(V, name=name, dtype=V.mesh.geometry.x.dtype) for name in names]
+    step_bytes = comm.allreduce(len(step) * step[0].x.array.nbytes)
     mesh_bytes = 5 * step_bytes + comm.allreduce(4 * V.dofmap.list.nbytes)
 
     # A write that fails inside ADIOS2 fails on one rank only, so look before each.
@@ -83,12 +85,13 @@ def _write_steps(
                 raise OSError(errno.ENOSPC, "")
 
     require_space(mesh_bytes + step_bytes)
-    writer = VTXWriter(comm, folder, [step], mesh_policy=VTXMeshPolicy.reuse)
+    writer = VTXWriter(comm, folder, step, mesh_policy=VTXMeshPolicy.reuse)
     try:
         with writer:
-            for index, sample in enumerate(samples, record["start"]):
+            for index, functions in enumerate(batched(samples, len(step)), record.get("start", 0)):
                 require_space(step_bytes)
-                step.x.array[:] = sample.x.array.real
+                for written, function in zip(step, functions, strict=True):
+                    written.x.array[:] = function.x.array.real
                 writer.write(float(index))
     except RuntimeError as error:
         if "ADIOS2" not in str(error):

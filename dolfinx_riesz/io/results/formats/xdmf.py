@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx_riesz._runtime.disk import flush
 from dolfinx_riesz._runtime.hdf5 import import_h5py
 from dolfinx_riesz.io.results import staging
-from dolfinx_riesz.io.results.formats.base import AddSample, SerialFormat
+from dolfinx_riesz.io.results.formats.base import AddSample, ArrayKey, SerialFormat, keys_of
 from dolfinx_riesz.io.results.nodes import WholeMesh
 
 _RECORD = "dolfinx_riesz"
@@ -38,8 +38,8 @@ class XdmfFormat(SerialFormat):
             sink = _Sink(raw)
             with h5py.File(sink, "w") as heavy:
 
-                def add(index: int, values: np.ndarray) -> None:
-                    heavy[f"samples/{index}"] = values
+                def add(key: ArrayKey, values: np.ndarray) -> None:
+                    heavy[_dataset(key)] = values
                     sink.check()
 
                 heavy["record"] = json.dumps(record)
@@ -81,7 +81,7 @@ class XdmfFormat(SerialFormat):
             if json.loads(heavy["record"][()]) != record:
                 raise ValueError(f"{name} belongs to another run")
             x = heavy["mesh/geometry"][()]
-            values = [heavy[f"samples/{record['start'] + i}"][()] for i in range(record["count"])]
+            values = [heavy[_dataset(key)][()] for key in keys_of(record)]
             return (
                 np.pad(x, ((0, 0), (0, 3 - x.shape[1]))),
                 heavy["mesh/topology"][()],
@@ -137,6 +137,10 @@ class _Sink:
             raise self._error
 
 
+def _dataset(key: ArrayKey) -> str:
+    return f"fields/{key}" if isinstance(key, str) else f"samples/{key}"
+
+
 def _dimension(mesh: WholeMesh) -> int:
     return 3 if mesh.points[:, 2].any() else 2
 
@@ -158,17 +162,24 @@ def _document(mesh: WholeMesh, record: dict[str, Any], heavy: str) -> ElementTre
         data(geometry, "mesh/geometry", (len(mesh.points), gdim))
         return node
 
+    def attribute(grid: Element, name: str, key: ArrayKey) -> None:
+        element = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
+        data(element, _dataset(key), (len(mesh.points),))
+
     root = Element("Xdmf", Version="3.0")
     domain = SubElement(root, "Domain")
-    series = SubElement(
-        domain, "Grid", Name="samples", GridType="Collection", CollectionType="Temporal"
-    )
-    for index in range(record["start"], record["start"] + record["count"]):
-        step = mesh_element(series, "mesh")
-        SubElement(step, "Time", Value=str(index))
-        attribute = SubElement(step, "Attribute", Name=record["name"], AttributeType="Scalar")
-        attribute.set("Center", "Node")
-        data(attribute, f"samples/{index}", (len(mesh.points),))
+    if "fields" in record:
+        grid = mesh_element(domain, "mesh")
+        for name in record["fields"]:
+            attribute(grid, name, name)
+    else:
+        series = SubElement(
+            domain, "Grid", Name="samples", GridType="Collection", CollectionType="Temporal"
+        )
+        for index in keys_of(record):
+            step = mesh_element(series, "mesh")
+            SubElement(step, "Time", Value=str(index))
+            attribute(step, record["name"], index)
     SubElement(domain, "Information", Name=_RECORD, Value=json.dumps(record))
     ElementTree.indent(root)
     return ElementTree.ElementTree(root)
