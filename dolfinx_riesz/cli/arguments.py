@@ -8,61 +8,82 @@ from typing import Any, NoReturn
 
 from dolfinx_riesz._runtime.version import __version__
 from dolfinx_riesz.cli.covariances import MODELS
+from dolfinx_riesz.cli.errors import UsageError
+from dolfinx_riesz.cli.nesting import KeepOrder, group_by_model
 from dolfinx_riesz.io.projection import UNITS
 
 PROGRAM = "dolfinx-riesz"
 _TRENDS = "none", "constant", "linear"
-_EXAMPLE = f"example: {PROGRAM} sample lake.geojson --hurst 0.4 --output x.xdmf --plot x.png"
-_FIT = f"example: {PROGRAM} fit lake.geojson --observations depths.csv --law matern --walls open"
+_DEFAULT_LAW = "default riesz, or free-space with --model or without INPUT"
+_SAMPLE = "sample lake.geojson --hurst 0.4 --output x.xdmf --plot x.png"
+_FIT = (
+    "fit lake.geojson --observations depths.csv --law matern --walls open",
+    "fit --observations wells.csv --value arsenic --log --covariates depth",
+    "fit --observations soil.csv --model matern --nu 0.5 --model gaussian",
+)
+_PREDICT = (
+    "predict lake.geojson --parameters fit.json --observations depths.csv -o map.vtu",
+    "predict --parameters fit.json --observations wells.csv --sites new.csv -o new_as.csv",
+)
 
 
-class UsageError(ValueError):
-    """Flags that make no sense, whatever the files hold."""
+class _Formatter(argparse.HelpFormatter):
+    def _fill_text(self, text: str, width: int, indent: str) -> str:
+        """Keep each example on its own line."""
+        return text if text.startswith("example") else super()._fill_text(text, width, indent)
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
-        super().__init__(allow_abbrev=False, **options)
+        super().__init__(allow_abbrev=False, formatter_class=_Formatter, **options)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is a value
 
     def error(self, message: str) -> NoReturn:
+        if message.endswith("required: --observations"):
+            message += ", which names the table of measurements, with or without an outline"
         raise UsageError(f"{message}. See `{self.prog} --help`.")
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """A flag that was not given is None, so that a misplaced one can be refused."""
-    options = build_parser().parse_args(words)
-    if options.command != "fit":
+    parser = build_parser()
+    options = parser.parse_args(words)
+    if options.command == "info":
         return options
-    # Both commands describe a law by the same names.
-    return argparse.Namespace(**vars(parse(["sample", "input"])) | vars(options))
-
-
-def with_defaults(options: argparse.Namespace) -> argparse.Namespace:
-    """The law and the mean, where neither a flag nor a saved fit gave them."""
-    defaults = {"law": options.law or "riesz", "mean": options.mean or 0.0}
-    return argparse.Namespace(**vars(options) | defaults)
+    # All other commands describe a law by the same names.
+    defaults = vars(parser.parse_args(["predict", "--observations", "file"]))
+    defaults |= vars(parser.parse_args(["sample"])) | {"fit_anisotropy": None}
+    return group_by_model(argparse.Namespace(**defaults | vars(options)))
 
 
 def build_parser() -> argparse.ArgumentParser:
     """The parser of all subcommands."""
-    parser = _Parser(prog=PROGRAM, description="Gaussian random fields on meshes.", epilog=_EXAMPLE)
+    about, examples = "Gaussian random fields on meshes.", _examples(_SAMPLE, _FIT[0], _PREDICT[0])
+    parser = _Parser(prog=PROGRAM, description=about, epilog=examples)
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{sample,fit,info}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def add_command(name: str, about: str, usage: str, *examples: str) -> argparse.ArgumentParser:
+        usage, epilog = f"%(prog)s {usage} [options]", _examples(*examples)
+        return commands.add_parser(name, help=about, description=about, usage=usage, epilog=epilog)
 
     about = "draw samples of a field on a mesh or inside an outline"
-    sample = commands.add_parser(
-        "sample", help=about, description=about, usage="%(prog)s INPUT [options]", epilog=_EXAMPLE
-    )
+    sample = add_command("sample", about, "INPUT", _SAMPLE)
     for add_group in (_ensemble, _law, _model, _boundary, _method, _observations, _input):
         add_group(sample)
 
-    about = "estimate a law from observations, and save it for sample --parameters"
-    usage = "%(prog)s INPUT --observations FILE [options]"
-    fit = commands.add_parser("fit", help=about, description=about, usage=usage, epilog=_FIT)
-    for add_group in (_fit_output, _fitted_law, _boundary, _fitted_observations, _input):
+    about = "estimate a law from observations, and save it for predict and sample"
+    fit = add_command("fit", about, "[INPUT] --observations FILE", *_FIT)
+    for add_group in (_fit_output, _fitted_law, _model, _boundary, _fitted_observations, _input):
         add_group(fit)
+
+    about = "krige: write the mean and deviation given observations, on the mesh or at sites"
+    predict = add_command("predict", about, "[INPUT] --observations FILE -o FILE", *_PREDICT)
+    for add_group in (_prediction, _sites, _law, _model, _boundary, _method):
+        add_group(predict)
+    _observations(predict, required=True)
+    _input(predict)
 
     about = "print the stack, the solvers and the rank count, or what a file holds"
     info = commands.add_parser("info", help=about, description=about)
@@ -70,9 +91,19 @@ def build_parser() -> argparse.ArgumentParser:
         "file", nargs="?", type=Path, help="a mesh, to list its groups, or a result, for its record"
     )
     info.add_argument("--layer", metavar="NAME", help="an outline's layer or sheet")
-    for command in (sample, fit, info):
+    for command in (sample, fit, predict, info):
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
     return parser
+
+
+def _examples(*commands: str) -> str:
+    lines = (f"\n  {PROGRAM} {command}" for command in commands)
+    return f"example{'s' * (len(commands) > 1)}:{''.join(lines)}"
+
+
+def _of_a_scale(add: Any, flag: str, text: str, **options: Any) -> None:
+    """A number that each of several nested scales has for itself."""
+    add(flag, action=KeepOrder, type=float, help=text, **options)
 
 
 def _switch(add: Any, flag: str, text: str, value: bool = True, dest: str | None = None) -> None:
@@ -99,6 +130,36 @@ def _fit_output(parser: argparse.ArgumentParser) -> None:
     _common_flags(add)
 
 
+def _prediction(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "output",
+        "The fields or columns are mean and std. Under --log they are mean_of_log, std_of_log, and "
+        "median on the values' own scale. std leaves out the noise of a new measurement.",
+    ).add_argument
+    about = ".xdmf, .bp (VTX), .vtu or .npz for the mesh; .csv for --sites"
+    add("-o", "--output", type=Path, metavar="FILE", help=about)
+    add(
+        "--plot", type=Path, metavar="FILE", help="maps of the mean and deviation: .png, .pdf, .svg"
+    )
+    add("--name", help="a prefix for the fields or columns, such as zinc")
+    _common_flags(add)
+
+
+def _sites(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "sites",
+        "The output has all rows and columns of this table. It needs the columns of --covariates. "
+        "A site off the mesh gets empty cells, unless --keep-outside is given or INPUT is not.",
+    ).add_argument
+    about = "predict at the points of this table or layer, and not on the mesh"
+    add("--sites", "--at", type=Path, metavar="FILE", help=about)
+    about = "the points' columns, if they are not as in the observations"
+    add("--sites-coordinates", nargs="+", metavar="COLUMN", help=about)
+    add("--sites-in", choices=["lonlat", "mesh"], help="what the points are, likewise")
+    add("--sites-crs", metavar="CRS", help="the points' system, likewise")
+    add("--sites-layer", metavar="NAME", help="the layer or sheet, if there are several")
+
+
 def _common_flags(add: Any) -> None:
     add("--overwrite", action="store_true", help="replace existing results")
     add("--quiet", action="store_true", help="print only warnings and errors")
@@ -107,17 +168,17 @@ def _common_flags(add: Any) -> None:
 def _law(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("law (lengths are in the mesh's unit)").add_argument
     add("--parameters", type=Path, metavar="FILE", help="a saved fit, for the flags not given")
-    add("--law", choices=["riesz", "matern", "kernel", "free-space"], help="default riesz")
-    add("--hurst", type=float, metavar="H", help="riesz, kernel: the Hurst exponent (required)")
+    add("--law", choices=["riesz", "matern", "kernel", "free-space"], help=_DEFAULT_LAW)
+    _of_a_scale(add, "--hurst", "riesz, kernel: the Hurst exponent (required)", metavar="H")
     add("--scale", type=float, help="riesz, kernel: a factor on the fluctuations (default 1)")
-    add("--nu", type=float, help="matern: the smoothness (required)")
-    add("--range", type=float, metavar="LENGTH", help="matern: the correlation range (required)")
-    add("--sigma", type=float, help="the standard deviation (default 1; riesz, kernel: rescales)")
+    _of_a_scale(add, "--nu", "matern: the smoothness (required)")
+    _of_a_scale(add, "--range", "matern: the correlation range (required)", metavar="LENGTH")
+    _of_a_scale(add, "--sigma", "the standard deviation (default 1; riesz, kernel: rescales)")
     _switch(add, "--pointwise", "rescale to --sigma at every node, not on average")
     add("--mean", type=float, help="the expected value (default 0)")
     add("--slope", type=float, nargs="+", metavar="G", help="adds G·x to the mean")
     add("--metric", choices=["geodesic", "euclidean"], help="kernel: default geodesic")
-    _geometry(add, pinned="riesz, brownian")
+    _geometry(add)
 
 
 def _model(parser: argparse.ArgumentParser) -> None:
@@ -125,34 +186,37 @@ def _model(parser: argparse.ArgumentParser) -> None:
         "covariance model (free-space)",
         "matern takes --nu and --range. gaussian takes --length, and stable and cauchy also "
         "--power. power-law takes --hurst, --longest and --shortest. brownian takes --hurst "
-        "(default 0.5), and its --sigma is that of an increment over one unit.",
+        "(default 0.5), and its --sigma is that of an increment over one unit. For nested scales "
+        "repeat --model, each time followed by its own parameters and --sigma. Their fields are "
+        "added. fit estimates what is not given, apart from --shortest.",
     ).add_argument
-    add("--model", choices=list(MODELS), help="required")
-    add("--length", type=float, help="the L in exp(-(r/L)^2), the correlation of gaussian")
+    about = "may be repeated, for nested scales (default without INPUT: matern)"
+    add("--model", action=KeepOrder, choices=list(MODELS), help=about)
+    _of_a_scale(add, "--length", "the L in exp(-(r/L)^2), the correlation of gaussian")
     about = "stable is exp(-(r/L)^P), and cauchy is (1 + (r/L)^2)^(-P/2)"
-    add("--power", type=float, metavar="P", help=about)
-    add("--longest", type=float, metavar="LENGTH", help="power-law: the upper cut-off")
-    add("--shortest", type=float, metavar="LENGTH", help="power-law: the lower one (default 0)")
+    _of_a_scale(add, "--power", about, metavar="P")
+    _of_a_scale(add, "--longest", "power-law: the upper cut-off", metavar="LENGTH")
+    _of_a_scale(add, "--shortest", "power-law: the lower one (default 0)", metavar="LENGTH")
 
 
 def _fitted_law(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("law (a parameter that is given stays fixed)").add_argument
-    add("--law", choices=["riesz", "matern"], help="default riesz")
-    add("--hurst", type=float, metavar="H", help="riesz: the Hurst exponent")
+    add("--law", choices=["riesz", "matern", "free-space"], help=_DEFAULT_LAW)
+    _of_a_scale(add, "--hurst", "riesz: the Hurst exponent", metavar="H")
     add("--scale", type=float, help="riesz: a factor on the fluctuations")
-    add("--nu", type=float, help="matern: the smoothness")
-    add("--range", type=float, metavar="LENGTH", help="matern: the correlation range")
-    add("--sigma", type=float, help="matern: the standard deviation")
+    _of_a_scale(add, "--nu", "matern: the smoothness")
+    _of_a_scale(add, "--range", "matern: the correlation range", metavar="LENGTH")
+    _of_a_scale(add, "--sigma", "matern, free-space: the standard deviation")
     add("--mean", type=float, help="the known expected value, with --trend none")
     _switch(add, "--fit-anisotropy", "estimate the directions and ratios of the correlation")
-    _geometry(add, pinned="riesz")
+    _geometry(add)
 
 
-def _geometry(add: Any, pinned: str) -> None:
-    add("--origin", type=float, nargs="+", metavar="X", help=f"{pinned}: pin the field here")
-    add("--diffusion", type=float, nargs="+", metavar="D", help="the tensor, row by row")
-    add("--anisotropy", type=float, nargs="+", metavar="RATIO", help="relative lengths by axis")
-    add("--angle", type=float, metavar="DEGREES", help="of the first axis, anticlockwise from x")
+def _geometry(add: Any) -> None:
+    add("--origin", type=float, nargs="+", metavar="X", help="riesz, brownian: pin it here")
+    _of_a_scale(add, "--diffusion", "the tensor, row by row", nargs="+", metavar="D")
+    _of_a_scale(add, "--anisotropy", "relative lengths by axis", nargs="+", metavar="RATIO")
+    _of_a_scale(add, "--angle", "of the first axis, anticlockwise from x", metavar="DEGREES")
 
 
 def _boundary(parser: argparse.ArgumentParser) -> None:
@@ -183,26 +247,32 @@ def _method(parser: argparse.ArgumentParser) -> None:
     add("--petsc-option", action="append", metavar="KEY=VALUE", help="may be repeated")
 
 
-def _observations(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("observations").add_argument
-    _table(add, required=False)
+def _observations(parser: argparse.ArgumentParser, required: bool = False) -> None:
+    add = _table(parser, required)
     add("--noise", metavar="SD", help="the errors' standard deviation, or its column (default 0)")
     add("--trend", choices=_TRENDS, help="what the data estimate of the mean")
     _switch(add, "--unknown-mean", "estimate a constant mean (default for a Neumann riesz field)")
     _switch(add, "--known-mean", "take --mean as it is", False, "unknown_mean")
+    about = "count the variation within a cell (default with a fit's noise, or without INPUT)"
+    _switch(add, "--missed-variance", about)
+    about = "take the observations for values of the field on the mesh"
+    _switch(add, "--no-missed-variance", about, False, "missed_variance")
 
 
 def _fitted_observations(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("observations").add_argument
-    _table(add, required=True)
+    add = _table(parser, required=True)
     add("--noise", metavar="SD", help="the errors' standard deviation or its column, if known")
     add("--trend", choices=_TRENDS, help="what the data estimate of the mean (default constant)")
 
 
-def _table(add: Any, required: bool) -> None:
+def _table(parser: argparse.ArgumentParser, required: bool) -> Any:
+    about = "A result such as <0.5, ND<5 or >1000 is used as a detection limit. It needs no flag."
+    add = parser.add_argument_group("observations", about).add_argument
     about = "a table of x, y (or lon, lat) and values (text or .xlsx), or a GIS layer of points"
     add("--observations", type=Path, metavar="FILE", required=required, help=about)
     add("--value", metavar="COLUMN", help="the column of values")
+    about = "columns on which the mean depends linearly, with factors that the data estimate"
+    add("--covariates", "--covariate", nargs="+", action="extend", metavar="COLUMN", help=about)
     add("--coordinates", nargs="+", metavar="COLUMN", help="the points' columns: names or numbers")
     add("--observations-in", choices=["lonlat", "mesh"], help="what the points are, if in doubt")
     add("--observations-crs", metavar="CRS", help="the points' system, such as EPSG:25832")
@@ -211,19 +281,22 @@ def _table(add: Any, required: bool) -> None:
     add("--missing", action="append", metavar="CODE", help=about)
     _switch(add, "--drop-incomplete", "leave out rows with a blank or NA")
     _switch(add, "--drop-outside", "leave out points that are not on the mesh")
-    _switch(add, "--log", "the field is the natural logarithm of the values")
+    _switch(add, "--keep-outside", "use them; needs --model, or --law matern --walls open")
+    _switch(add, "--log", "the field is the natural logarithm of the values, and of their limits")
+    return add
 
 
 def _input(parser: argparse.ArgumentParser) -> None:
     about = (
         "a mesh (.msh .xdmf .vtu .pvtu .vtk .e .exo .ex2 .mesh .inp .stl .obj .ply) or an outline "
-        "(.geojson .shp .gpkg .kml .kmz .csv .txt .xlsx)"
+        "(.geojson .shp .gpkg .kml .kmz .csv .txt .xlsx). Without one, the mesh is a box round the "
+        "observations, and the law has no walls"
     )
-    parser.add_argument("input", type=Path, metavar="INPUT", help=about)
+    parser.add_argument("input", nargs="?", type=Path, metavar="INPUT", help=about)
     add = parser.add_argument_group("reading and meshing").add_argument
-    add("--cell-size", type=float, metavar="LENGTH", help="outline: default for 20,000 triangles")
+    add("--cell-size", type=float, metavar="LENGTH", help="outline, box: default for 10,000 nodes")
     _switch(add, "--simplify", "outline: coarsen the boundary to the cell size")
-    add("--unit", choices=UNITS, help="outline: what degrees are projected to (default km)")
+    add("--unit", choices=UNITS, help="outline, box: what degrees become (default km)")
     _switch(add, "--lonlat", "outline: its coordinates are degrees")
     _switch(add, "--planar", "outline: its coordinates are not degrees", False, "lonlat")
     add("--layer", metavar="NAME", help="outline: the layer or sheet, if there are several")
@@ -233,4 +306,4 @@ def _input(parser: argparse.ArgumentParser) -> None:
     _switch(add, "--merge-nodes", "mesh: join nodes that lie at one place")
     _switch(add, "--no-merge-nodes", "mesh: keep them apart", False, "merge_nodes")
     add("--decimal", choices=[".", ","], metavar="MARK", help="tables: the decimal mark, . or ,")
-    add("--encoding", help="observations: the code page, such as cp1252")
+    add("--encoding", help="tables of points: the code page, such as cp1252")

@@ -4,6 +4,7 @@ from argparse import Namespace
 from dataclasses import MISSING, Field, fields
 
 from dolfinx_riesz import models
+from dolfinx_riesz.cli.nesting import scales_of
 from dolfinx_riesz.models.families import CovarianceModel
 
 MODELS: dict[str, type] = {
@@ -32,18 +33,29 @@ def required_flags(name: str) -> list[str]:
 
 
 def model_of(options: Namespace) -> CovarianceModel:
-    """The model, which checks its own parameters."""
-    values = {p.name: getattr(options, flag) for flag, p in _parameters(options.model).items()}
-    return MODELS[options.model](**{name: x for name, x in values.items() if x is not None})
+    """The model of one scale, which checks its own parameters. A fit estimates those not given."""
+    values = {}
+    for flag, parameter in _parameters(options.model).items():
+        estimated = options.command == "fit" and flag != "shortest"
+        if getattr(options, flag) is not None or estimated:
+            values[parameter.name] = getattr(options, flag)
+    return MODELS[options.model](**values)
+
+
+def flags_for(name: str, model: CovarianceModel) -> dict[str, float]:
+    """The flags that give a model, which is one of `MODELS[name]`."""
+    return {flag: getattr(model, each.name) for flag, each in _parameters(name).items()}
 
 
 def with_model_defaults(options: Namespace) -> Namespace:
-    """The options with every parameter of the model, if there is one, so that all are recorded."""
-    if options.model is None:
+    """The options with every parameter of each model, so that all are recorded."""
+    if options.law != "free-space":
         return options
-    model = model_of(options)
-    used = {flag: getattr(model, each.name) for flag, each in _parameters(options.model).items()}
-    return Namespace(**vars(options) | used)
+    used = [flags_for(scale.model, model_of(scale)) for scale in scales_of(options)]
+    if options.nested is None:
+        return Namespace(**vars(options) | used[0])
+    nested = [given | filled for given, filled in zip(options.nested, used, strict=True)]
+    return Namespace(**vars(options) | {"nested": nested})
 
 
 def _parameters(name: str) -> dict[str, Field[float]]:

@@ -1,6 +1,7 @@
-"""What the subcommands share: their inputs, their targets, and the record of their flags."""
+"""What the subcommands share: their report, their targets, and the record of their flags."""
 
 import hashlib
+import time
 from argparse import Namespace
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -8,18 +9,15 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_riesz import io
 from dolfinx_riesz._runtime.collective import on_root
-from dolfinx_riesz.cli import rules
-from dolfinx_riesz.cli.arguments import UsageError
-from dolfinx_riesz.cli.info import describe_mesh
+from dolfinx_riesz.cli.errors import UsageError
 from dolfinx_riesz.io.gis.read import companions
 from dolfinx_riesz.io.meshes.formats.vtu import piece_files
 from dolfinx_riesz.io.meshes.formats.xdmf import heavy_files
 from dolfinx_riesz.io.results import staging
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-_SOURCES = "input", "observations", "parameters"
+_SOURCES = "input", "observations", "parameters", "sites"
 _NOT_PARAMETERS = "command count seed start name output plot overwrite resume quiet traceback"
 
 
@@ -29,12 +27,19 @@ def say(options: Namespace, label: str, text: str) -> None:
         print(f"{label:<8} {text}", flush=True)
 
 
+def say_wrote(options: Namespace, targets: Iterable[Path], began: float, comm: MPI.Comm) -> None:
+    """The report's last line. `began` is from `time.perf_counter`."""
+    took = f"{time.perf_counter() - began:.1f} s on {comm.size} rank{'s' * (comm.size > 1)}"
+    say(options, "wrote", f"{', '.join(map(str, targets))} in {took}")
+
+
 def check_targets(options: Namespace, targets: Iterable[Path]) -> None:
     """Fail now rather than after the work. Not collective."""
     sources = [path for name in _SOURCES if (path := getattr(options, name))]
-    if options.input.suffix.lower() in (".xdmf", ".xmf"):
+    suffix = options.input and options.input.suffix.lower()
+    if suffix in (".xdmf", ".xmf"):
         sources += heavy_files(options.input)
-    if options.input.suffix.lower() == ".pvtu":
+    if suffix == ".pvtu":
         sources += piece_files(options.input)
     for target in targets:
         if any(path.exists() and target.exists() and target.samefile(path) for path in sources):
@@ -43,34 +48,6 @@ def check_targets(options: Namespace, targets: Iterable[Path]) -> None:
         if options.plot.suffix.lower() not in _PICTURES:
             raise UsageError(f"--plot needs a name that ends in one of {', '.join(_PICTURES)}.")
         staging.check_target(options.plot, options.overwrite)
-
-
-def load(options: Namespace, comm: MPI.Comm) -> tuple[io.Domain, str | None]:
-    """The mesh, and its unit if it was projected from degrees. Collective."""
-    if rules.is_outline(options.input):
-        outline = _outline(options, comm)
-        size, simplify, unit = options.cell_size, bool(options.simplify), outline.unit
-        domain = io.mesh_outline(
-            outline, comm, cell_size=size, simplify=simplify, progress=not options.quiet
-        )
-    else:
-        merge, unit = options.merge_nodes, None
-        domain = io.read_mesh(options.input, comm, tags=options.tags, merge_nodes=merge)
-    size = f", cell size {domain.cell_size:g} {unit or ''}".rstrip() if domain.cell_size else ""
-    say(options, "mesh", describe_mesh(domain) + size)
-    return domain, unit
-
-
-def _outline(options: Namespace, comm: MPI.Comm) -> io.Outline:
-    given = {name: getattr(options, name) for name in ("lonlat", "decimal", "layer", "crs")}
-    unit, reproject = options.unit or "km", bool(options.reproject)
-    outline = io.read_outline(options.input, comm, unit=unit, reproject=reproject, **given)
-    if options.unit and outline.unit is None:
-        raise UsageError(
-            f"--unit applies only to degrees, and {options.input} has plane coordinates, which "
-            "stay as they are. Drop it, or add --lonlat or --reproject."
-        )
-    return outline
 
 
 def checksum(path: Path) -> str:

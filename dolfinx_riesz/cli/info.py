@@ -19,7 +19,7 @@ from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import on_root, total
 from dolfinx_riesz._runtime.memory import free_memory, gigabytes
 from dolfinx_riesz._runtime.version import __version__
-from dolfinx_riesz.cli.arguments import UsageError
+from dolfinx_riesz.cli.errors import UsageError
 from dolfinx_riesz.cli.resume import describe
 from dolfinx_riesz.cli.rules import is_outline
 from dolfinx_riesz.geometry.cells import bounding_box

@@ -15,12 +15,14 @@ from mpi4py import MPI
 from tqdm import tqdm
 
 from dolfinx_riesz._runtime.collective import require_same
-from dolfinx_riesz.cli import fit, info, resume, sample
-from dolfinx_riesz.cli.arguments import PROGRAM, UsageError, parse
+from dolfinx_riesz.cli import fit, info, predict, resume, sample
+from dolfinx_riesz.cli.arguments import PROGRAM, parse
+from dolfinx_riesz.cli.errors import UsageError, with_flags
 from dolfinx_riesz.cli.termination import on_sigterm
 
 # How long a rank that has failed waits for the others to fail too, before it stops them.
 _BARRIER_TIMEOUT_SECONDS = 30
+_COMMANDS = {"fit": fit, "info": info, "predict": predict, "sample": sample}
 _UNTOUCHED = "Earlier results are untouched."
 
 
@@ -44,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             )
             if mismatch := info.launcher_mismatch(comm):
                 _say("warning", mismatch, True)
-            {"fit": fit, "info": info, "sample": sample}[options.command].run(options, comm)
+            _COMMANDS[options.command].run(options, comm)
         except SystemExit:  # after --help or --version
             return 0
         except (Exception, KeyboardInterrupt) as error:
@@ -83,6 +85,6 @@ def _fail(comm: MPI.Comm, error: BaseException, verbose: bool) -> int:
 
 def _say(kind: str, message: object, prints: bool) -> None:
     if prints:
-        line = f"{PROGRAM}: {kind}: {' '.join(str(message).split())}"
+        line = f"{PROGRAM}: {kind}: {with_flags(' '.join(str(message).split()))}"
         with tqdm.external_write_mode(sys.stderr, nolock=True):  # It steps over a progress bar.
             print(line, file=sys.stderr, flush=True)

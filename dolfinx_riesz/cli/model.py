@@ -1,10 +1,9 @@
 """From flags to a field."""
 
+import dataclasses
 import math
-import re
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,12 @@ from dolfinx import fem
 
 import dolfinx_riesz as dr
 from dolfinx_riesz._runtime import compat
-from dolfinx_riesz.cli.arguments import UsageError
-from dolfinx_riesz.cli.covariances import model_of
-from dolfinx_riesz.inference.subgrid import missed_variance
-from dolfinx_riesz.io import Domain, Observations, read_observations
-from dolfinx_riesz.io.tables.read import place_in
+from dolfinx_riesz.cli import files
+from dolfinx_riesz.cli.covariances import flags_of, model_of
+from dolfinx_riesz.cli.errors import UsageError
+from dolfinx_riesz.cli.nesting import scales_of
+from dolfinx_riesz.cli.observations import as_number, describe, extras_of, naming_lines
+from dolfinx_riesz.io import Domain, Observations
 
 
 def choose_method(options: Namespace) -> Any:
@@ -33,41 +33,13 @@ def choose_method(options: Namespace) -> Any:
     return dr.Spectral("all" if options.modes == "all" else int(options.modes), petsc_options=petsc)
 
 
-def load_observations(options: Namespace, domain: Domain) -> Observations | None:
-    """The observations, if any, with their errors and on the field's scale. Collective."""
-    if options.observations is None:
-        return None
-    deviation = _number(options.noise or "0")
-    data = read_observations(
-        options.observations,
-        domain,
-        noise=options.noise if deviation is None else None,
-        lonlat=options.observations_in and options.observations_in == "lonlat",
-        **_given(options, "value", "coordinates", "decimal", "encoding"),
-        layer=options.observations_layer,
-        crs=options.observations_crs,
-        **_given(options, "missing", "drop_incomplete", "drop_outside"),
-    )
-    if options.log:
-        for row in np.flatnonzero(data.values <= 0)[:1]:
-            raise ValueError(
-                f"{options.observations}, {place_in(options.observations)} {data.lines[row]}: "
-                f"{data.values[row]:g} has no logarithm. Correct it, leave such rows out with "
-                "--missing, or drop --log."
-            )
-        data = data._replace(values=np.log(data.values))
-    if deviation is not None:
-        data = data._replace(noise=np.full(len(data.values), deviation))
-    return data
-
-
 def space_of(domain: Domain) -> fem.FunctionSpace:
     """With a value at each node of the mesh. Collective."""
     return fem.functionspace(domain.mesh, ("Lagrange", compat.coordinate_map(domain.mesh).degree))
 
 
 def law_of(options: Namespace, domain: Domain, unit: str | None) -> tuple[type, dict[str, Any]]:
-    """The class, and those of its arguments that the flags give."""
+    """The class, and those of its arguments that the flags of one scale give."""
     d, arguments = domain.mesh.geometry.dim, {"mean": options.mean}
     if options.slope:
         slope = _numbers("--slope", options.slope, d)
@@ -99,53 +71,66 @@ def trend_of(options: Namespace, domain: Domain) -> list[Any]:
 def build_field(
     options: Namespace,
     domain: Domain,
+    V: fem.FunctionSpace,
     unit: str | None,
     method: Any,
     data: Observations | None,
     stack: ExitStack,
 ) -> dr.Field:
-    """The law, rescaled and then conditioned as asked. `stack` destroys it. Collective."""
-    V, (law, arguments) = space_of(domain), law_of(options, domain, unit)
-    field = stack.enter_context(law(V, **arguments, **({"method": method} if method else {})))
-    rescaled = options.sigma is not None and ("sigma" not in arguments or options.pointwise)
-    if rescaled:
+    """The law, rescaled and then conditioned as asked. `stack` destroys it. Collective.
+
+    V is on the domain's mesh, or for a law without walls on one that has more cells.
+    """
+    parts = []
+    for number, scale in enumerate(scales_of(options)):
+        law, arguments = law_of(scale, domain, unit)
+        arguments |= {"method": method} if method else {}
+        arguments |= {"mean": 0.0} if number else {}
+        parts.append(stack.enter_context(law(V, **arguments)))
+    field = stack.enter_context(dr.combine(parts)) if options.nested else parts[0]
+    if options.sigma is not None and ("sigma" not in arguments or options.pointwise):
         field = stack.enter_context(
             field.normalized(options.sigma, pointwise=bool(options.pointwise))
         )
     if data is None:
         return field
-    deviations, trend = data.noise, trend_of(options, domain)
     with naming_lines(options, data):
-        if (share := getattr(options, "missed_share", 0)) and (
-            options.law == "matern" or not rescaled
-        ):
-            missed = missed_variance(law, V, data.points, **arguments)
-            deviations = np.sqrt(deviations**2 + share * missed)
         posterior = field.condition(
             data.points,
             data.values,
-            noise=deviations,
+            noise=data.noise,
             unknown_mean=options.unknown_mean,
-            trend=trend,
+            trend=trend_of(options, domain),
+            missed_variance=bool(options.missed_variance),
+            **extras_of(data),
         )
     return stack.enter_context(posterior)
 
 
-@contextmanager
-def naming_lines(options: Namespace, data: Observations) -> Iterator[None]:
-    """The library counts rows of an array, but a user looks for lines of a file."""
+def in_words(options: Namespace, data: Observations | None) -> str:
+    """The field, for the report."""
+    scales = []
+    for scale in scales_of(options):
+        names = flags_of(scale.model) if scale.model else ["hurst", "nu", "range"]
+        shown = _given(scale, *names, "sigma")
+        words = [f"{scale.model} model"] if scale.model else []
+        scales.append(", ".join(words + [f"{name} {value:g}" for name, value in shown.items()]))
+    words = [options.law, " + ".join(scales)]
+    words += [f"{options.walls} walls"] if options.walls else []
+    return ", ".join(words + ([describe(options, data)] if data else []))
 
-    def lines(match: re.Match[str]) -> str:
-        numbers = ", ".join(str(data.lines[int(row)]) for row in match[2].split(","))
-        return f"{place_in(options.observations)}{match[1]} {numbers}"
 
-    try:
-        yield
-    except ValueError as error:
-        message, count = re.subn(r"\brow(s?) (\d+(?:, \d+)*)", lines, str(error))
-        if re.match(r"points .*\blies? outside", message):
-            message += " To leave such points out, give --drop-outside."
-        raise ValueError(f"{options.observations}: " * bool(count) + message) from error
+def record(
+    options: Namespace, method: Any, cell_size: float | None, unit: str | None
+) -> dict[str, Any]:
+    """What a reader needs to build the same field again. Not collective."""
+    used: dict[str, Any] = {"cell_size": cell_size, "unit": unit}
+    if method is not None:
+        used["method"] = options.method or "cim"
+        for setting in dataclasses.fields(method):
+            if setting.name in options and not (setting.name == "tol" and options.nodes):
+                used[setting.name] = getattr(method, setting.name)
+    return files.record(options, **used)
 
 
 def _numbers(flag: str, values: list[float], count: int) -> np.ndarray:
@@ -158,20 +143,13 @@ def _given(options: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
-def _number(text: str) -> float | None:
-    try:
-        return float(text)
-    except ValueError:
-        return None
-
-
 def _conditions(options: Namespace, domain: Domain) -> dict[str, Any]:
     """The `bcs` argument, or nothing where the law's default holds."""
     bcs: list[Any] = []
     for groups in options.dirichlet or []:
         bcs.append(dr.Dirichlet(domain.facets(*groups) if groups else None))
     for text, *groups in options.robin or []:
-        if (coefficient := _number(text)) is None:
+        if (coefficient := as_number(text)) is None:
             raise UsageError(f"--robin takes its coefficient first, and {text!r} is not a number.")
         bcs.append(dr.Robin(coefficient, domain.facets(*groups) if groups else None))
     return {"bcs": bcs} if bcs or options.neumann else {}

@@ -1,22 +1,33 @@
-"""The file in which `fit` saves a law, and from which `sample` takes the flags that it lacks."""
+"""The file in which `fit` saves a law, and from which other commands take the flags they lack."""
 
 import json
+import math
+import warnings
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
 import dolfinx_riesz as dr
 from dolfinx_riesz import io
+from dolfinx_riesz._runtime.collective import on_root
 from dolfinx_riesz._runtime.disk import require_existing, require_known_format
 from dolfinx_riesz._runtime.version import __version__
-from dolfinx_riesz.cli import files
-from dolfinx_riesz.cli.arguments import UsageError, parse
+from dolfinx_riesz.cli import files, nesting, rules, scale
+from dolfinx_riesz.cli.arguments import parse
 from dolfinx_riesz.cli.covariances import flag_of
+from dolfinx_riesz.cli.errors import UsageError
 from dolfinx_riesz.inference.result import missed_share
+from dolfinx_riesz.io.projection import unit_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Format 2 adds these flags and the free-space law. A fit that needs none is saved in format 1.
+_SINCE_FORMAT_2 = "covariates", "keep_outside"
+_NEARLY_WHOLE = 0.1  # Format 1 may hold any missed_share, but the law now counts all or none.
 _KIND = "dolfinx_riesz fit"
 # One given flag displaces all saved ones of its group.
 _OF_THE_LAW = (
@@ -24,6 +35,7 @@ _OF_THE_LAW = (
     "hurst",
     "nu",
     "range",
+    *("model", "nested", "length", "power", "longest", "shortest"),
     "scale sigma",
     "mean slope",
     "origin",
@@ -31,7 +43,7 @@ _OF_THE_LAW = (
     "anisotropy diffusion",
     "dirichlet robin neumann walls",
 )
-_OF_ANY_OBSERVATIONS = "noise", "log"
+_OF_ANY_OBSERVATIONS = "noise", "log", "covariates"
 _OF_THE_SAME_FILE = {
     "input": (
         *("cell_size", "simplify", "unit", "lonlat crs", "layer", "reproject"),
@@ -39,25 +51,30 @@ _OF_THE_SAME_FILE = {
     ),
     "observations": (
         *("value", "coordinates", "observations_in observations_crs", "observations_layer"),
-        *("decimal", "encoding", "missing", "drop_incomplete", "drop_outside"),
+        *("decimal", "encoding", "missing", "drop_incomplete"),
     ),
 }
 
 
 def text_of(options: Namespace, domain: io.Domain, unit: str | None, fit: dr.Fit) -> str:
     """The file's content. Not collective."""
-    found, errors = (
-        {flag_of(name): np.ravel(x).tolist() if np.ndim(x) else x for name, x in d.items()}
-        for d in (fit.parameters, fit.standard_errors)
-    )
-    found = {name: x for name, x in found.items() if name in errors}
-    intercept, *slope = fit.trend.tolist() or [0.0]
+    errors = {_with_flag(name): _plain(x) for name, x in fit.standard_errors.items()}
+    found: dict[str, Any] = {"nested": options.nested and [dict(x) for x in options.nested]}
+    for name in fit.standard_errors:
+        flag, _, number = _with_flag(name).removesuffix("]").partition("[")
+        (found["nested"][int(number)] if number else found)[flag] = _plain(fit.parameters[name])
+    names = options.covariates or []
+    trend, factors = np.split(fit.trend, [len(fit.trend) - len(names)])
+    intercept, *slope = trend.tolist() or [0.0]
     found |= {"mean": options.mean + intercept, "slope": slope or None, "fit_anisotropy": None}
+    newer = options.law == "free-space" or any(getattr(options, x) for x in _SINCE_FORMAT_2)
     saved = {
         "kind": _KIND,
-        "format": FORMAT_VERSION,
+        "format": FORMAT_VERSION if newer else 1,
         "version": __version__,
         **files.record(options, **found, cell_size=domain.cell_size, unit=unit),
+        **scale.record_of_scale(bool(options.log)),
+        "covariate_factors": dict(zip(names, factors.tolist(), strict=True)),
         "standard_errors": errors,
         "log_likelihood": float(fit.log_likelihood),
         "converged": fit.converged,
@@ -68,8 +85,28 @@ def text_of(options: Namespace, domain: io.Domain, unit: str | None, fit: dr.Fit
     return json.dumps(saved, indent=2) + "\n"
 
 
-def read(path: Path) -> dict[str, Any]:
-    """The file, with its flags as the parser gives them. Not collective."""
+def _with_flag(name: str) -> str:
+    """The command's name for an estimate such as correlation_range[1]."""
+    parameter, bracket, rest = name.partition("[")
+    return flag_of(parameter) + bracket + rest
+
+
+def _plain(x: Any) -> float | list[float]:
+    return np.ravel(x).tolist() if np.ndim(x) else float(x)
+
+
+def complete(options: Namespace, comm: MPI.Comm) -> tuple[Namespace, dict[str, Any] | None]:
+    """The options with saved flags and then defaults, and the saved fit if any. Collective."""
+    saved = None
+    if options.parameters:
+        saved = on_root(comm, lambda: _read(options.parameters))
+        given, options = options, on_root(comm, partial(_apply, options, saved))
+        _warn_of_changes(given, saved)
+    return rules.with_defaults(options), saved
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """The file, with its flags as the parser gives them."""
     require_existing(path)
     try:
         saved = json.loads(path.read_bytes())
@@ -91,51 +128,131 @@ def read(path: Path) -> dict[str, Any]:
 
 def _parsed(flags: dict[str, Any]) -> dict[str, Any]:
     """Through the parser, so that an edited file is checked like a command line."""
-    words = ["sample", "input"]
+    words = ["sample", *_words({name: x for name, x in flags.items() if name != "nested"})]
+    for group in flags.get("nested", ()):
+        words += _words({"model": group["model"]} | group)
+    switches = {name: value for name, value in flags.items() if isinstance(value, bool)}
+    return vars(parse(words)) | switches | {"input": flags.get("input")}
+
+
+def _words(flags: dict[str, Any]) -> list[str]:
+    words = []
     for name, value in flags.items():
         flag = f"--{name.replace('_', '-')}"
         if name in ("dirichlet", "robin", "petsc_option"):
             words += [w for x in value for w in (flag, *([x] if isinstance(x, str) else x))]
-        elif name == "missing":
-            words += [f"{flag}={code}" for code in value]
+        elif name in ("missing", "covariates"):
+            words += [f"{flag}={each}" for each in value]
         elif isinstance(value, list):
             words += [flag, *map(str, value)]
         elif name != "input" and not isinstance(value, bool):
             words.append(f"{flag}={value}")
-    switches = {name: value for name, value in flags.items() if isinstance(value, bool)}
-    return vars(parse(words)) | switches
+    return words
 
 
-def apply(options: Namespace, saved: dict[str, Any]) -> Namespace:
-    """The options, with saved flags where none were given. Not collective."""
-    flags, groups = (
-        saved["flags"],
-        [*_OF_THE_LAW, *_OF_ANY_OBSERVATIONS * bool(options.observations)],
-    )
-    if options.law not in (None, flags["law"]):
-        raise UsageError(f"{options.parameters} holds a {flags['law']} law. Drop --law.")
+def _apply(options: Namespace, saved: dict[str, Any]) -> Namespace:
+    """The options, with saved flags where none were given."""
+    flags, observed = saved["flags"], options.observations is not None
+    _check_same_law(options, flags)
+    groups = [*_OF_THE_LAW, *_OF_ANY_OBSERVATIONS * observed]
+    same = {name: _is_same_file(getattr(options, name), saved, name) for name in _OF_THE_SAME_FILE}
     for name, more in _OF_THE_SAME_FILE.items():
-        path = getattr(options, name)
-        if path and path.is_file() and files.checksum(path) == saved["sha256"].get(name):
-            groups += more
-    if options.observations and options.mean is None:  # The trend would absorb a given mean.
+        groups += more * same[name]
+    if options.input is None and same["observations"]:
+        groups.append("unit")
+    if options.input and same["observations"]:
+        groups.append("drop_outside keep_outside")
+    if options.input and observed and flags["input"] is None:  # Then no point was outside.
+        groups.append("drop_outside keep_outside")
+        flags = flags | {"keep_outside": True}
+    if observed and options.mean is None:  # The trend would absorb a given mean.
         groups.append("trend unknown_mean")
     result = dict(vars(options))
     for names in map(str.split, groups):
         if all(result[name] is None for name in names):
             result |= {name: flags[name] for name in names}
-    if options.observations and options.noise is None:
-        result["missed_share"] = saved["missed_share"]
+    if _takes_missed_share(options, saved):
+        result["missed_variance"] = saved["missed_share"] >= 0.5
     return Namespace(**result)
+
+
+def _is_same_file(path: Path | None, saved: dict[str, Any], name: str) -> bool:
+    if path is None:
+        return name == "input" and saved["flags"]["input"] is None
+    return path.is_file() and files.checksum(path) == saved["sha256"].get(name)
+
+
+def _takes_missed_share(options: Namespace, saved: dict[str, Any]) -> bool:
+    """The fit's share belongs with its own noise and its own amplitude."""
+    rescaled = options.sigma is not None and saved["flags"]["law"] == "riesz"
+    unstated = options.noise is None and options.missed_variance is None
+    return bool(options.observations) and unstated and not rescaled
+
+
+def _check_same_law(options: Namespace, flags: dict[str, Any]) -> None:
+    if options.law not in (None, flags["law"]):
+        raise UsageError(f"{options.parameters} holds a {flags['law']} law. Drop --law.")
+    if flags["nested"]:
+        own_grain = any(name in flags["nested"][0] for name in nesting.GRAIN)
+        for name in ("nested", "model", *nesting.PARAMETERS, *nesting.GRAIN * own_grain):
+            if getattr(options, name) is not None:
+                flag = "model" if name == "nested" else name
+                raise UsageError(
+                    f"{options.parameters} holds nested scales, and --{flag} could be that of any. "
+                    "Drop it, and change a copy of the file."
+                )
+    elif options.nested or options.model not in (None, flags["model"]):
+        law = f"{flags['model']} model" if flags["model"] else f"{flags['law']} law"
+        raise UsageError(f"{options.parameters} holds a {law}. Drop --model.")
+
+
+def _warn_of_changes(options: Namespace, saved: dict[str, Any]) -> None:
+    """Say where the fit's numbers will not mean what they meant. `options` are the user's own."""
+    path, flags, share = options.parameters, saved["flags"], saved["missed_share"]
+    messages = []
+    if _takes_missed_share(options, saved) and _NEARLY_WHOLE < share < 1 - _NEARLY_WHOLE:
+        messages.append(
+            f"{path} counted {share:.0%} of the variance that the mesh misses, and this release "
+            f"counts {'all' if share >= 0.5 else 'none'} of it. A new fit is better."
+        )
+    if options.log and not flags["log"]:
+        messages.append(
+            f"{path} was fitted to the values and not to their logarithms, so its law does not "
+            "suit --log. Fit again with --log."
+        )
+    if options.covariates and set(options.covariates) != set(flags["covariates"] or ()):
+        messages.append(
+            f"{path} was fitted with {' and '.join(flags['covariates'] or ['no covariates'])}, so "
+            "its variance may not suit these --covariates. Fit again with them."
+        )
+    for message in messages:
+        warnings.warn(message, stacklevel=1)
 
 
 def check_place(options: Namespace, saved: dict[str, Any], domain: io.Domain, unit: Any) -> None:
     """Raise if lengths or coordinates do not mean what they meant to the fit."""
-    before, crs = saved["flags"]["unit"], domain.projection and domain.projection.crs
+    path, before = options.parameters, saved["flags"]["unit"]
+    crs, fitted_crs = domain.projection and domain.projection.crs, saved.get("crs")
     if before and unit and unit != before:
-        raise UsageError(f"{options.parameters} has its lengths in {before}. Give --unit {before}.")
-    if options.slope and crs and saved.get("crs") not in (None, crs):
-        raise UsageError(
-            f"The trend in {options.parameters} belongs to the projection of another outline. Fit "
-            "on this one, or give --mean."
+        raise UsageError(f"{path} has its lengths in {before}. Give --unit {before}.")
+    if crs and fitted_crs and crs != fitted_crs:
+        (name, metres), (fitted_name, fitted_metres) = unit_of(crs), unit_of(fitted_crs)
+        if not math.isclose(metres, fitted_metres, rel_tol=1e-4):
+            remedy = f"give --reproject --unit {before}" if before else "give a matching --unit"
+            raise UsageError(
+                f"The unit of length is the {fitted_name} in {path}, and the {name} here. Fit "
+                f"again with this input, or {remedy}."
+            )
+        if options.slope and not (options.observations and options.trend == "linear"):
+            raise UsageError(
+                f"The trend in {path} belongs to the projection of another outline. Fit on this "
+                "one, or give --mean."
+            )
+    elif saved["flags"]["input"] is None and bool(before) != bool(unit):
+        fitted = f"are in {before}" if before else "are in the unit of its table's coordinates"
+        now = f"is in {unit}, projected from degrees" if unit else "has no known unit"
+        warnings.warn(
+            f"The lengths in {path} {fitted}, and this mesh {now}. If the two differ, the law is "
+            "wrong: fit again with this input.",
+            stacklevel=1,
         )

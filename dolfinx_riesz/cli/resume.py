@@ -42,6 +42,12 @@ def find_start(options: Namespace, record: dict[str, Any]) -> Start:
                 "rest. If the law was corrected in between, start again without --resume.",
                 stacklevel=1,
             )
+        if matching[0].record["parameters"].get("missed_share"):
+            warnings.warn(
+                "The first samples were drawn with an earlier, cruder model of what the mesh "
+                "misses. For an ensemble with one law, start again without --resume.",
+                stacklevel=1,
+            )
         return Start(matching[0], published)
     if runs:
         raise ValueError(
@@ -76,7 +82,8 @@ def difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
     for name in [*before, *now]:
         if before.get(name) != now.get(name):
             was, given = (each.get(name, "not given") for each in (before, now))
-            return f"--{name.replace('_', '-')} was {was} and is now {given}"
+            flag = "model" if name == "nested" else name.replace("_", "-")
+            return f"--{flag} was {was} and is now {given}"
     for name in [*old["sha256"], *new["sha256"]]:
         if old["sha256"].get(name) != new["sha256"].get(name):
             return f"the {name} file is another one, or has changed"
@@ -90,4 +97,6 @@ def difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
 
 def _settings(record: dict[str, Any]) -> dict[str, Any]:
     flags = {name: value for name, value in record["parameters"].items() if name not in _MAY_DIFFER}
+    if flags.pop("missed_share", 0) >= 0.5:  # as the flag was recorded before it had a name
+        flags["missed_variance"] = True
     return {name: record[name] for name in ("seed", "start", "count", "name")} | flags

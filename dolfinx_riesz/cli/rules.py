@@ -4,8 +4,9 @@ from argparse import Namespace
 from pathlib import Path
 
 from dolfinx_riesz._runtime import checks
-from dolfinx_riesz.cli.arguments import UsageError
 from dolfinx_riesz.cli.covariances import MODELS, flags_of, required_flags
+from dolfinx_riesz.cli.errors import UsageError
+from dolfinx_riesz.cli.nesting import scales_of
 from dolfinx_riesz.io.meshes.read import READERS
 from dolfinx_riesz.io.outlines.read import OUTLINE_SUFFIXES, TABLE_SUFFIXES
 from dolfinx_riesz.io.tables.read import LAYERED_SUFFIXES
@@ -16,6 +17,7 @@ _LAYERED = f"to a file with layers or sheets ({' '.join(LAYERED_SUFFIXES)})"
 _SPELLINGS = {
     "lonlat": "--planar",
     "unknown_mean": "--known-mean",
+    "missed_variance": "--no-missed-variance",
     "merge_nodes": "--no-merge-nodes",
 }
 
@@ -30,36 +32,96 @@ def is_outline(path: Path) -> bool:
     return path.suffix.lower() in OUTLINE_SUFFIXES
 
 
+def with_defaults(options: Namespace) -> Namespace:
+    """The law and the mean, where neither a flag nor a saved fit gave them.
+
+    Without an outline, or with points outside it, a Matérn law is taken as the field of free space.
+    """
+    flags = vars(options) | {"mean": options.mean or 0.0}
+    boxed, modelled = options.input is None, _given(options, "model nested")
+    if boxed and options.observations is None:
+        raise UsageError("Give INPUT, a mesh or an outline. Only --observations can stand for it.")
+    law = options.law or ("free-space" if boxed or modelled else "riesz")
+    if boxed or options.keep_outside:
+        # A saved fit that names no walls had the default ones.
+        unstated = boxed and not options.parameters and options.walls is None
+        open_walls = options.walls == "open" or unstated
+        if law == "matern" and open_walls and not _given(options, "dirichlet robin neumann"):
+            if modelled:
+                raise UsageError("--model applies only with --law free-space.")
+            law, flags["walls"], flags["model"] = "free-space", None, "matern"
+        if law != "free-space":
+            subject = "Without INPUT, the command" if boxed else "--keep-outside"
+            raise UsageError(
+                f"{subject} needs a law that has no walls, and this {law} law depends on the "
+                f"outline. {'Give the outline or mesh' if boxed else 'Drop that flag'}, or use "
+                "--model or --law matern --walls open."
+            )
+    if boxed:
+        flags["model"] = flags["model"] or (None if modelled else "matern")
+        if options.missed_variance is None and options.command != "fit":
+            flags["missed_variance"] = True  # The user did not choose this mesh.
+    return Namespace(**flags | {"law": law})
+
+
 def check_flags(options: Namespace) -> None:
     """Raise UsageError for flags of `sample` that are missing, out of place or in conflict."""
-    if options.law == "free-space":
-        _check_free_space(options)
-        subject, needed = f"{options.model} model", required_flags(options.model)
-    else:
-        subject = f"{options.law} law"
-        needed = ["nu", "range"] if options.law == "matern" else ["hurst"]
-    _check_places(options)
-    if missing := [f"--{name}" for name in needed if not _given(options, name)]:
-        raise UsageError(f"The {subject} needs {' and '.join(missing)}.")
-    if options.method == "spectral" and not _given(options, "modes"):
-        raise UsageError("--method spectral needs --modes, a number or all.")
-    if not _given(options, "output plot"):
-        raise UsageError("Nothing would be saved. Give --output, --plot or both.")
+    _check_law(options)
     if options.count > 1 and not _given(options, "output"):
         raise UsageError("--plot shows only the first sample. Give --output to keep them all.")
     checks.integer("--start", options.start)
     checks.integer("--count", options.count, at_least=1, at_most=2**64 - options.start)
 
 
+def check_predict_flags(options: Namespace) -> None:
+    """Raise UsageError for flags of `predict` that are missing, out of place or in conflict."""
+    is_table = options.output is not None and options.output.suffix.lower() == ".csv"
+    if options.sites and options.plot:
+        raise UsageError("--plot draws the mesh, so it applies only without --sites.")
+    if options.sites and not is_table:
+        raise UsageError("--sites needs --output with a name that ends in .csv.")
+    if is_table and not options.sites:
+        raise UsageError(
+            "A .csv output needs --sites. For the mesh, write .xdmf, .bp, .vtu or .npz."
+        )
+    _check_law(options)
+
+
 def check_fit_flags(options: Namespace) -> None:
     """Raise UsageError if the flags of `fit` do not go together."""
-    if options.sigma is not None and options.law != "matern":
-        raise UsageError("--sigma applies only with --law matern. A riesz law has --scale.")
+    if options.sigma is not None and options.law == "riesz":
+        raise UsageError(
+            "--sigma applies only with --law matern or --model. A riesz law has --scale."
+        )
     if options.mean and options.trend != "none":
         raise UsageError("--mean applies only with --trend none, as the trend estimates it.")
-    if options.fit_anisotropy and (given := _given(options, "anisotropy diffusion")):
-        raise UsageError(f"--fit-anisotropy applies only without --{given[0]}.")
-    _check_places(options)
+    for scale in scales_of(options):
+        if options.fit_anisotropy and (given := _given(scale, "anisotropy diffusion")):
+            raise UsageError(f"--fit-anisotropy applies only without --{given[0]}.")
+        if options.law == "free-space":
+            _check_free_space(scale)
+        _check_places(scale)
+
+
+def _check_law(options: Namespace) -> None:
+    """For the commands that take a law as it is given, and may write a result and a picture."""
+    for number, scale in enumerate(scales_of(options), 1):
+        if options.law == "free-space":
+            _check_free_space(scale)
+            subject, needed = f"{scale.model} model", required_flags(scale.model)
+            subject += f" of scale {number}" * bool(options.nested)
+        else:
+            subject = f"{options.law} law"
+            needed = ["nu", "range"] if options.law == "matern" else ["hurst"]
+        _check_places(scale)
+        if missing := [f"--{name}" for name in needed if not _given(scale, name)]:
+            estimate = options.observations and not options.parameters
+            hint = " Or estimate the law with `fit`, and give --parameters." if estimate else ""
+            raise UsageError(f"The {subject} needs {' and '.join(missing)}.{hint}")
+    if options.method == "spectral" and not _given(options, "modes"):
+        raise UsageError("--method spectral needs --modes, a number or all.")
+    if not _given(options, "output plot"):
+        raise UsageError("Nothing would be saved. Give --output, --plot or both.")
 
 
 def _given(options: Namespace, names: str) -> list[str]:
@@ -107,9 +169,10 @@ def _check_free_space(options: Namespace) -> None:
 
 
 def _check_places(options: Namespace) -> None:
-    law, outline = options.law, is_outline(options.input)
-    free = law == "free-space"
-    has_origin = options.model == "brownian" or (free and _given(options, "anisotropy diffusion"))
+    law, boxed = options.law, options.input is None
+    free, outline = law == "free-space", not boxed and is_outline(options.input)
+    pinned = any(scale.model == "brownian" for scale in scales_of(options))
+    grained = options.fit_anisotropy or _given(options, "anisotropy diffusion")
     spectral, observed = options.method == "spectral", options.observations is not None
 
     def flag(name: str) -> str:
@@ -117,23 +180,16 @@ def _check_places(options: Namespace) -> None:
             _SPELLINGS[name] if getattr(options, name) is False else f"--{name.replace('_', '-')}"
         )
 
-    def or_model(names: str) -> str:
-        return f", or --model {names}" if options.command == "sample" else ""
-
     for names, applies, where in (
         ("model length power longest shortest", free, "with --law free-space"),
-        ("nu range", law == "matern" or free, f"with --law matern{or_model('matern')}"),
+        ("nu range", law == "matern" or free, "with --law matern, or --model matern"),
         ("walls", law == "matern", "with --law matern"),
-        (
-            "hurst",
-            law != "matern",
-            f"with --law riesz or kernel{or_model('power-law or brownian')}",
-        ),
+        ("hurst", law != "matern", "with --law riesz or kernel, or --model power-law or brownian"),
         ("scale", law != "matern", "with --law riesz or kernel"),
         (
             "origin",
-            law == "riesz" or has_origin,
-            f"with --law riesz{or_model('brownian or any with a grain')}",
+            law == "riesz" or pinned or (free and grained),
+            "with --law riesz, or --model brownian or any with a grain",
         ),
         ("anisotropy diffusion", law != "kernel", "with --law riesz, matern or free-space"),
         ("metric", law == "kernel", "with --law kernel"),
@@ -157,13 +213,25 @@ def _check_places(options: Namespace) -> None:
         ("log unknown_mean trend encoding", observed, "with --observations"),
         ("observations_layer observations_crs", observed, "with --observations"),
         ("missing drop_incomplete drop_outside", observed, "with --observations"),
+        ("covariates missed_variance keep_outside", observed, "with --observations"),
+        ("keep_outside", not options.drop_outside, "without --drop-outside"),
+        ("keep_outside drop_outside", not boxed, "with INPUT. Without it, every point is used"),
+        ("sites_coordinates sites_in sites_crs sites_layer", options.sites, "with --sites"),
+        ("sites_crs", options.sites_in is None, "without --sites-in"),
+        ("sites_layer", _has_layers(options.sites), _LAYERED),
+        (
+            "lonlat crs",
+            not boxed,
+            "to an outline. The observations have --observations-in and --observations-crs",
+        ),
         ("observations_crs", options.observations_in is None, "without --observations-in"),
         ("crs", options.lonlat is None, "without --lonlat or --planar"),
         ("layer", _has_layers(options.input), _LAYERED),
         ("observations_layer", _has_layers(options.observations), _LAYERED),
         ("decimal", observed or options.input.suffix.lower() in TABLE_SUFFIXES, "to tables"),
-        ("cell_size simplify unit lonlat crs reproject", outline, "to an outline"),
-        ("tags merge_nodes", not outline, "to a mesh"),
+        ("cell_size unit", outline or boxed, "to an outline"),
+        ("simplify lonlat crs reproject", outline, "to an outline"),
+        ("tags merge_nodes", not (outline or boxed), "to a mesh"),
     ):
         if not applies and (found := _given(options, names)):
             raise UsageError(f"{flag(found[0])} applies only {where}.")

@@ -1,6 +1,5 @@
 """`dolfinx-riesz sample`: read, build the field, draw, write and sum up."""
 
-import dataclasses
 import time
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
@@ -16,10 +15,20 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import collective, on_root, total
-from dolfinx_riesz.cli import covariances, files, model, parameters, resume, rules
-from dolfinx_riesz.cli.arguments import UsageError, with_defaults
+from dolfinx_riesz.cli import (
+    covariances,
+    files,
+    model,
+    observations,
+    parameters,
+    region,
+    resume,
+    rules,
+    scale,
+)
+from dolfinx_riesz.cli.errors import UsageError
 from dolfinx_riesz.fields.field import Field, sampler_of
-from dolfinx_riesz.io import Domain, Observations
+from dolfinx_riesz.io import Domain
 from dolfinx_riesz.io.results.fingerprint import fingerprint
 from dolfinx_riesz.io.results.formats.suffixes import format_of
 from dolfinx_riesz.io.results.keeping import keeping
@@ -28,11 +37,8 @@ from dolfinx_riesz.io.results.write import check_output, make_record, write_samp
 
 def run(options: Namespace, comm: MPI.Comm) -> None:
     """Carry out the command. Collective."""
-    began, saved = time.perf_counter(), None
-    if options.parameters:
-        saved = on_root(comm, lambda: parameters.read(options.parameters))
-        options = on_root(comm, partial(parameters.apply, options, saved))
-    options = with_defaults(options)
+    began = time.perf_counter()
+    options, saved = parameters.complete(options, comm)
     say = partial(files.say, options)
     rules.check_flags(options)
     options = covariances.with_model_defaults(options)
@@ -41,20 +47,27 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
     method = model.choose_method(options)
     # A run that is resumed may have written its own targets, which only its record can show.
     on_root(comm, lambda: _check_targets(options, options.overwrite or options.resume))
-    domain, unit = files.load(options, comm)
+    domain, unit = region.load(options, comm)
     if saved:
         parameters.check_place(options, saved, domain, unit)
-    data = model.load_observations(options, domain)
-    description = on_root(comm, lambda: _describe(options, method, domain.cell_size, unit))
-    numbers = (data.points, data.values) if data else ()
+    data = observations.load_observations(options, domain)
+    logarithmic = scale.is_logarithmic(options, saved)
+    description = {name: getattr(options, name) for name in ("name", "seed", "start", "count")}
+    description |= on_root(comm, lambda: model.record(options, method, domain.cell_size, unit))
+    description |= scale.record_of_scale(logarithmic) | scale.covariates_at_zero(options, saved)
+    numbers = (data.points, data.values, *observations.extras_of(data).values()) if data else ()
     record = make_record(domain, description | {"fingerprint": fingerprint(domain, *numbers)})
     options, start = on_root(comm, partial(_resumed, options, record))
 
     tally = _Tally()
     if not start.finished or options.plot:
         with ExitStack() as stack:
-            field = model.build_field(options, domain, unit, method, data, stack)
-            say("field", _in_words(options, data))
+            holding = region.extended(options, domain, observation=data.points) if data else domain
+            V = model.space_of(holding)
+            field = model.build_field(options, domain, V, unit, method, data, stack)
+            if holding is not domain:
+                field = stack.enter_context(field.on(model.space_of(domain)))
+            say("field", model.in_words(options, data))
             if options.output and not start.finished:
                 _write(options, domain, field, record, start, tally)
             else:
@@ -62,7 +75,7 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
     if options.output:
         on_root(comm, lambda: resume.forget(options.output, record))
     if options.plot:
-        _plot(options, tally.first, comm)
+        _plot(options, tally.first, logarithmic, comm)
     if start.finished:
         say("finished", f"{options.output} already holds all samples of this run")
         return
@@ -71,9 +84,9 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
     which = f"{options.start} to {last}" if options.count > 1 else str(last)
     low, high = total(comm, tally.lowest, MPI.MIN), total(comm, tally.highest, MPI.MAX)
     say("samples", f"{which} of seed {options.seed}, with values from {low:.4g} to {high:.4g}")
-    ranks = f"{comm.size} rank{'s' * (comm.size > 1)}"
-    targets = ", ".join(map(str, _targets(options)))
-    say("wrote", f"{targets} in {time.perf_counter() - began:.1f} s on {ranks}")
+    if logarithmic:
+        scale.say_logarithmic(options, "the samples are")
+    files.say_wrote(options, _targets(options), began, comm)
 
 
 def _resumed(options: Namespace, record: dict[str, Any]) -> tuple[Namespace, resume.Start]:
@@ -141,15 +154,6 @@ def _draw(options: Namespace, field: Field, first: int, stop: int) -> Iterator[f
         yield sample
 
 
-def _in_words(options: Namespace, data: Observations | None) -> str:
-    names = covariances.flags_of(options.model) if options.model else ["hurst", "nu", "range"]
-    shown = {name: getattr(options, name) for name in (*names, "sigma")}
-    law = [options.law, f"{options.model} model"] if options.model else [options.law]
-    law += [f"{name} {value:g}" for name, value in shown.items() if value is not None]
-    law += [f"{options.walls} walls"] if options.walls else []
-    return ", ".join(law + ([f"{len(data.values):,} observations"] if data else []))
-
-
 def _targets(options: Namespace) -> list[Path]:
     results = format_of(options.output).files(options.output) if options.output else []
     return results + ([options.plot] if options.plot else [])
@@ -161,22 +165,9 @@ def _check_targets(options: Namespace, overwrite: bool) -> None:
         check_output(options.output, options.name, overwrite)
 
 
-def _describe(
-    options: Namespace, method: Any, cell_size: float | None, unit: str | None
-) -> dict[str, Any]:
-    """What a reader needs to draw the same samples again."""
-    used: dict[str, Any] = {"cell_size": cell_size, "unit": unit}
-    if method is not None:
-        used["method"] = options.method or "cim"
-        for setting in dataclasses.fields(method):
-            if setting.name in options and not (setting.name == "tol" and options.nodes):
-                used[setting.name] = getattr(method, setting.name)
-    ensemble = {name: getattr(options, name) for name in ("name", "seed", "start", "count")}
-    return ensemble | files.record(options, **used)
-
-
-def _plot(options: Namespace, sample: fem.Function, comm: MPI.Comm) -> None:
+def _plot(options: Namespace, sample: fem.Function, logarithmic: bool, comm: MPI.Comm) -> None:
     from dolfinx_riesz.diagnostics import plot
 
-    title = f"{options.name}: sample {options.start} of seed {options.seed}".replace("$", r"\$")
+    name = options.name + " (natural logarithm)" * logarithmic
+    title = f"{name}: sample {options.start} of seed {options.seed}".replace("$", r"\$")
     files.save(comm, options.plot, options.overwrite, partial(plot, sample, title=title))

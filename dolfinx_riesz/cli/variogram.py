@@ -24,14 +24,17 @@ class Variograms(NamedTuple):
     envelope: np.ndarray  #: A lower and an upper row.
 
 
-def draw_variograms(fit: dr.Fit, data: Observations, path: Path, unit: str | None) -> None:
+def draw_variograms(
+    fit: dr.Fit, data: Observations, unit: str | None, logarithmic: bool, path: Path
+) -> None:
     """Collective."""
     rows = np.random.default_rng(0).permutation(len(data.values))[:_MOST_POINTS]
     (residuals, K), comm = residuals_at(fit, rows), fit.prior.function_space.mesh.comm
     with collective(comm):
         if comm.rank == 0:
             chosen = f", at {len(rows):,} random points" * (len(rows) < len(data.values))
-            _draw(variograms(data.points[rows], residuals[:, 0], K), path, unit, chosen)
+            label = "semivariance" + " of the natural logarithm" * logarithmic
+            _draw(variograms(data.points[rows], residuals[:, 0], K), path, unit, chosen, label)
 
 
 def variograms(x: np.ndarray, values: np.ndarray, K: np.ndarray) -> Variograms:
@@ -48,12 +51,12 @@ def variograms(x: np.ndarray, values: np.ndarray, K: np.ndarray) -> Variograms:
     return Variograms(empirical, fitted.gamma, envelope)
 
 
-def _draw(found: Variograms, path: Path, unit: str | None, chosen: str) -> None:
+def _draw(found: Variograms, path: Path, unit: str | None, chosen: str, label: str) -> None:
     distance, gamma, pairs = found.empirical
     with canvas(None, path, spatial=False) as ax:
         ax.fill_between(distance, *found.envelope, alpha=0.15, label="95% of such surveys")
         ax.plot(distance, found.fitted, label="fitted law, with its noise")
         ax.scatter(distance, gamma, 10 + 50 * pairs / pairs.max(), "k", label="data", zorder=3)
-        ax.set(xlim=0, ylim=0, ylabel="semivariance", title=f"Variogram about the trend{chosen}")
+        ax.set(xlim=0, ylim=0, ylabel=label, title=f"Variogram about the trend{chosen}")
         ax.set_xlabel(f"distance ({unit})" if unit else "distance")
         ax.legend(loc="upper left")

@@ -134,7 +134,7 @@ def test_mistakes(command, status, message, capsys):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "Upgrade"),
+        ({"format": 3}, "Upgrade"),
         ({"parameters": {"nu": "one"}}, "--nu"),
         ({"sha256": 1}, "damaged"),
     ],

@@ -141,7 +141,7 @@ def test_a_file_that_appears_during_the_run_is_kept_and_so_is_the_result(shared_
 
 def test_damaged_mismatched_and_newer_results_are_refused(shared_path):
     domain = domain_of(shared_path)
-    write(shared_path / "new.npz", domain, format=2)
+    write(shared_path / "new.npz", domain, format=3)
     with pytest.raises(ValueError, match="Upgrade"):
         io.read_samples(shared_path / "new.npz")
     with pytest.raises(ValueError, match="not written by dolfinx-riesz"):

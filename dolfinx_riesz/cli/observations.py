@@ -1,0 +1,112 @@
+"""From flags to observations on the field's scale, and from their rows back to the file's lines."""
+
+import re
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from dolfinx_riesz.io import Domain, Observations, read_observations
+from dolfinx_riesz.io.source import counted
+from dolfinx_riesz.io.tables.read import TableFormat, place_in
+
+
+def table_format(options: Namespace) -> TableFormat:
+    """What the flags say of the file of observations."""
+    return TableFormat(
+        options.coordinates,
+        options.observations_in and options.observations_in == "lonlat",
+        options.observations_crs,
+        options.observations_layer,
+        options.decimal,
+        options.encoding,
+    )
+
+
+def load_observations(options: Namespace, domain: Domain) -> Observations | None:
+    """The observations, if any, with their errors and on the field's scale. Collective."""
+    if options.observations is None:
+        return None
+    deviation = as_number(options.noise or "0")
+    data = read_observations(
+        options.observations,
+        domain,
+        value=options.value,
+        noise=options.noise if deviation is None else None,
+        covariates=options.covariates,
+        missing=options.missing,
+        drop_incomplete=bool(options.drop_incomplete),
+        drop_outside=bool(options.drop_outside),
+        expect_limits=True,
+        **table_format(options)._asdict(),
+    )
+    if options.log:
+        data = _logarithms(options, data)
+    if deviation is not None:
+        data = data._replace(noise=np.full(len(data.values), deviation))
+    return data
+
+
+def extras_of(data: Observations) -> dict[str, Any]:
+    """The limits and covariates, if there are any, as arguments of `condition` or `fit`."""
+    limits = {"lower": data.lower, "upper": data.upper} if np.isnan(data.values).any() else {}
+    return limits | ({} if data.covariates is None else {"covariates": data.covariates})
+
+
+def describe(options: Namespace, data: Observations) -> str:
+    """The observations in a few words."""
+    words = [counted(len(data.values), "observation")]
+    for side, limits in ("below", data.upper), ("above", data.lower):
+        if count := np.isfinite(limits).sum():
+            words.append(f"{count:,} of them {side} a limit")
+    if options.covariates:
+        words.append(f"with a factor for {' and '.join(options.covariates)}")
+    return ", ".join(words)
+
+
+@contextmanager
+def naming_lines(options: Namespace, data: Observations) -> Iterator[None]:
+    """The library counts rows of an array, but a user looks for lines of a file."""
+
+    def lines(match: re.Match[str]) -> str:
+        numbers = ", ".join(str(data.lines[int(row)]) for row in match[2].split(","))
+        return f"{place_in(options.observations)}{match[1]} {numbers}"
+
+    try:
+        yield
+    except ValueError as error:
+        message, count = re.subn(r"\brow(s?) (\d+(?:, \d+)*)", lines, str(error))
+        if re.match(r"points .*\blies? outside", message):
+            message += (
+                " To use such points, give --keep-outside with a law that has no walls. To leave "
+                "them out, give --drop-outside."
+            )
+        raise ValueError(f"{options.observations}: " * bool(count) + message) from error
+
+
+def as_number(text: str) -> float | None:
+    """The number that a flag's text is, or None."""
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
+def _logarithms(options: Namespace, data: Observations) -> Observations:
+    limits = np.where(np.isfinite(data.upper), data.upper, data.lower)
+    stated = np.where(np.isnan(data.values), limits, data.values)
+    for row in np.flatnonzero(stated <= 0)[:1]:
+        where = f"{options.observations}, {place_in(options.observations)} {data.lines[row]}"
+        if np.isnan(data.values[row]):
+            raise ValueError(
+                f"{where}: the limit {stated[row]:g} has no logarithm. Correct it, or drop --log."
+            )
+        raise ValueError(
+            f"{where}: {stated[row]:g} has no logarithm. If it stands for a result below a "
+            "detection limit, write that limit, as in <0.5. If it is a code for a value that was "
+            "never measured, name it with --missing. Otherwise drop --log."
+        )
+    lower = np.log(data.lower, out=data.lower.copy(), where=np.isfinite(data.lower))
+    return data._replace(values=np.log(data.values), lower=lower, upper=np.log(data.upper))
