@@ -253,8 +253,8 @@ def _observations(parser: argparse.ArgumentParser, required: bool = False) -> No
     add("--trend", choices=_TRENDS, help="what the data estimate of the mean")
     _switch(add, "--unknown-mean", "estimate a constant mean (default for a Neumann riesz field)")
     _switch(add, "--known-mean", "take --mean as it is", False, "unknown_mean")
-    about = "count the variation within a cell (default with a fit's noise, or without INPUT)"
-    _switch(add, "--missed-variance", about)
+    when = "" if required else " with a fit's noise, or without INPUT"
+    _switch(add, "--missed-variance", f"count the variation within a cell (default{when})")
     about = "take the observations for values of the field on the mesh"
     _switch(add, "--no-missed-variance", about, False, "missed_variance")
 

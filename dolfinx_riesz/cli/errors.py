@@ -4,7 +4,7 @@ import re
 
 # Advice that names an argument of the library, and the flag that does the same.
 _FLAGS = {
-    r"\b([Pp])ass missed_variance=True(?: to condition)?": r"\1ass --missed-variance",
+    r"\bPass missed_variance=True to condition": "Give --missed-variance",
     r"\bmissed_variance=True": "--missed-variance",
     r"\bunknown_mean=True": "--unknown-mean",
     r"\banisotropy=True": "--fit-anisotropy",

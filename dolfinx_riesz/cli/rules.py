@@ -33,7 +33,7 @@ def is_outline(path: Path) -> bool:
 
 
 def with_defaults(options: Namespace) -> Namespace:
-    """The law and the mean, where neither a flag nor a saved fit gave them.
+    """The defaults of what neither a flag nor a saved fit gave.
 
     Without an outline, or with points outside it, a Matérn law is taken as the field of free space.
     """
@@ -59,8 +59,10 @@ def with_defaults(options: Namespace) -> Namespace:
             )
     if boxed:
         flags["model"] = flags["model"] or (None if modelled else "matern")
-        if options.missed_variance is None and options.command != "fit":
-            flags["missed_variance"] = True  # The user did not choose this mesh.
+    # A sample on the user's own mesh keeps its released law.
+    counted = options.command == "predict" or (boxed and options.command == "sample")
+    if counted and options.missed_variance is None:
+        flags["missed_variance"] = True
     return Namespace(**flags | {"law": law})
 
 

@@ -30,7 +30,7 @@ DEPTH, SITE_DEPTH = RNG.uniform(0, 3, 25), RNG.uniform(0, 3, 6)
 Y = 1 + np.sin(4 * X[:, 0]) + 0.5 * DEPTH + 0.2 * RNG.standard_normal(25)
 LAW = "--model matern --nu 0.5 --range 0.8 --sigma 1.5 --noise 0.2 --trend constant"
 WELLS = "--observations wells.csv --value k"
-TOL = 0.02  # of the largest value; a free-space field has its variance to 0.5%
+TOL = 2e-3  # of the largest value
 
 
 def exponential(r):
@@ -93,7 +93,7 @@ def said(capsys):
     "suffix", [".npz", *(pytest.param(s, marks=serial) for s in (".vtu", ".xdmf"))]
 )
 def test_the_mesh_gets_the_kriged_mean_and_deviation(suffix):
-    run(f"predict square.vtu {WELLS} {LAW} --missed-variance -o map{suffix}")
+    run(f"predict square.vtu {WELLS} {LAW} -o map{suffix}")
     result = io.read_prediction(f"map{suffix}")
     np.testing.assert_array_equal(result.points[:, :2], POINTS)
     assert list(result.fields) == ["mean", "std"] and result.record["field_scale"] == "values"
@@ -119,7 +119,7 @@ with adios2.FileReader(sys.argv[1]) as file:
 @pytest.mark.skipif(not dolfinx.has_adios2, reason="needs ADIOS2")
 def test_vtx_and_the_picture_hold_both_fields():
     pytest.importorskip("matplotlib")
-    run(f"predict square.vtu {WELLS} {LAW} --missed-variance --name k -o map.bp --plot map.png")
+    run(f"predict square.vtu {WELLS} {LAW} --name k -o map.bp --plot map.png")
     text = on_root(
         COMM, lambda: subprocess.check_output([sys.executable, "-c", READ_VTX, "map.bp"])
     )
@@ -129,11 +129,13 @@ def test_vtx_and_the_picture_hold_both_fields():
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.filterwarnings("always:These deviations")
 def test_a_law_with_walls_is_kriged_on_its_mesh_and_warns_in_flags(capsys):
-    table = at_sites(f"square.vtu {WELLS} --law matern --nu 0.5 --range 0.8 --noise 0.01 --mean 2")
-    assert "--missed-variance" in (text := said(capsys)) and "=True" not in text
+    law = "--law matern --nu 0.2 --range 0.8 --noise 0.01 --mean 2"
+    table = at_sites(f"square.vtu {WELLS} {law} --no-missed-variance")
+    assert "Give --missed-variance" in (text := said(capsys)) and "=True" not in text
     V = lagrange(io.read_mesh("square.vtu").mesh)
-    C = covariance_matrix(dr.MaternField(V, 0.5, 0.8))
+    C = covariance_matrix(dr.MaternField(V, 0.2, 0.8))
     mean, C = kriged(C, evaluate(V, X), Y - 2, 0.01, reading=evaluate(V, SITES))
     assert_columns(table, (mean + 2, np.sqrt(C.diagonal())))
 
@@ -153,7 +155,7 @@ def test_sites_keep_their_rows_and_columns_and_get_covariates(capsys):
     rows = [f"S{k};{x};{y};{d}" for k, (x, y, d) in enumerate(np.c_[SITES, SITE_DEPTH].tolist())]
     rows += ["far;3;0.5;1", "dry;0.5;0.5;NA", "coded;0.5;0.5;-99"]
     write("sites.csv", "\n".join(["name;x;y;depth", *rows]).replace(".", ","))
-    table = at_sites(f"square.vtu {WELLS} {LAW} --missed-variance --covariates depth --missing -99")
+    table = at_sites(f"square.vtu {WELLS} {LAW} --covariates depth --missing -99")
     assert list(table) == ["name", "x", "y", "depth", "mean", "std"]
     assert table["name"][5:] == ("S5", "far", "dry", "coded") and table["std"][6:] == ("",) * 3
     assert [float(x) for x in table["x"][:6]] == SITES[:, 0].tolist()
@@ -168,7 +170,7 @@ def test_sites_keep_their_rows_and_columns_and_get_covariates(capsys):
 
 @serial
 def test_a_map_says_that_its_covariates_are_zero(capsys):
-    run(f"predict square.vtu {WELLS} {LAW} --missed-variance --covariates depth -o map.npz")
+    run(f"predict square.vtu {WELLS} {LAW} --covariates depth -o map.npz")
     result = io.read_prediction("map.npz")
     close(result.fields["mean"], by_kriging(X, Y, POINTS, covariates=(DEPTH, [0] * 121))[0], TOL)
     assert result.record["covariates_at_zero"] == ["depth"] and "is 0" in said(capsys)
@@ -248,7 +250,7 @@ def test_sites_take_the_columns_and_the_system_of_the_observations():
     save("utm.csv", "N,E", utm.project(sites)[:, ::-1])
     save("degrees.csv", "lon,lat", sites)
     flags = f"pond.csv --cell-size 9 {WELLS} --coordinates E N --observations-crs EPSG:25832"
-    flags += " --model gaussian --length 30 --noise 0.2 --unknown-mean --missed-variance"
+    flags += " --model gaussian --length 30 --noise 0.2 --unknown-mean"
     x, points = utm.project(wells) / 1e3, utm.project(sites) / 1e3
     for name in "utm.csv", "degrees.csv":
         expected = by_kriging(x, Y, points, lambda r: np.exp(-((r / 30) ** 2)))
