@@ -139,6 +139,7 @@ def _draw(functions: list[fem.Function], path: Path) -> None:
     axes = figure.subplots(1, 2, subplot_kw={"projection": projection})
     for function, ax in zip(functions, axes, strict=True):
         plot(function, ax=ax, title=function.name.replace("$", r"\$"))
+        ax.locator_params(axis="x", nbins=4)  # Map coordinates have many digits.
     on_root(mesh.comm, lambda: figure.savefig(path, dpi=150))
 
 

@@ -145,7 +145,7 @@ def test_each_side_of_a_slit_keeps_its_own_prediction():
     points = np.r_[POINTS, POINTS + np.array([1, 0])]
     cells = [("triangle", np.r_[TRIANGLES, TRIANGLES + len(POINTS)])]
     meshio.Mesh(np.c_[points, 0 * points[:, 0]], cells).write("two.vtu")
-    law = "--law matern --nu 1 --range 2 --neumann --noise 0.2"
+    law = "--law matern --nu 1 --range 2 --neumann --noise 0.2 --no-missed-variance"
     run(f"predict two.vtu --no-merge-nodes {WELLS} {law} -o map.npz")
     observed, other = np.split(io.read_prediction("map.npz").fields["mean"], 2)
     assert observed.min() > 0.3 and np.abs(other).max() < 1e-6
