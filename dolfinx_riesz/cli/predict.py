@@ -31,6 +31,11 @@ from dolfinx_riesz.io.tables.sites import SiteTable, read_sites, write_sites
 from dolfinx_riesz.io.tables.table import name_lines
 
 _NOTABLE_ERROR = 0.01  # of an estimated deviation, relative to it
+_OF_THE_MEAN = "mean", "slope", "trend", "unknown_mean", "parameters"
+_ZERO_MEAN = (
+    "The field's mean is taken to be 0, and the prediction falls to that away from the data. Give "
+    "--unknown-mean or --trend to estimate it, or --mean to state it."
+)
 
 
 class _Job(NamedTuple):
@@ -51,6 +56,7 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
     lonlat = options.sites_in and options.sites_in == "lonlat"
     own = options.sites_coordinates, lonlat, options.sites_crs, options.sites_layer
     site_format = TableFormat(*own, options.decimal, options.encoding)
+    says_mean = any(getattr(options, name) is not None for name in _OF_THE_MEAN)
     options, saved = parameters.complete(options, comm)
     rules.check_predict_flags(options)
     options = with_model_defaults(options)
@@ -61,6 +67,9 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
         parameters.check_place(options, saved, domain, unit)
     data = observations.load_observations(options, domain)
     assert data is not None
+    floats = options.law == "riesz" and not (options.dirichlet or options.robin or options.origin)
+    if not (says_mean or floats):
+        warnings.warn(_ZERO_MEAN, stacklevel=1)
     description = {"kind": "dolfinx_riesz prediction", "fields": _names(options)}
     description |= on_root(comm, lambda: model.record(options, method, domain.cell_size, unit))
     record = make_record(domain, description | scale.record_of_scale(bool(options.log)))

@@ -176,6 +176,13 @@ def test_a_map_says_that_its_covariates_are_zero(capsys):
     assert result.record["covariates_at_zero"] == ["depth"] and "is 0" in said(capsys)
 
 
+@serial
+def test_a_mean_that_nobody_chose_draws_a_warning(capsys):
+    for flags, warns in ("", True), ("--mean 0", False), ("--unknown-mean", False):
+        at_sites(f"square.vtu {WELLS} --model gaussian --length 1 --noise 0.2 {flags}")
+        assert ("taken to be 0" in said(capsys)) == warns
+
+
 def test_nested_scales_add_up():
     law = "--model matern --nu 0.5 --range 0.4 --model gaussian --length 0.7 --sigma 2"
     table = at_sites(f"{WELLS} {law} --noise 0.2 --unknown-mean --cell-size 0.1")
