@@ -114,7 +114,9 @@ def in_words(options: Namespace, data: Observations | None) -> str:
         names = flags_of(scale.model) if scale.model else ["hurst", "nu", "range"]
         shown = _given(scale, *names, "sigma")
         words = [f"{scale.model} model"] if scale.model else []
-        scales.append(", ".join(words + [f"{name} {value:g}" for name, value in shown.items()]))
+        words += [f"{name} {value:g}" for name, value in shown.items()]
+        words += ["anisotropic"] if scale.anisotropy or scale.diffusion else []
+        scales.append(", ".join(words))
     words = [options.law, " + ".join(scales)]
     words += [f"{options.walls} walls"] if options.walls else []
     return ", ".join(words + ([describe(options, data)] if data else []))

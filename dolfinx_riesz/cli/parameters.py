@@ -56,7 +56,13 @@ _OF_THE_SAME_FILE = {
 }
 
 
-def text_of(options: Namespace, domain: io.Domain, unit: str | None, fit: dr.Fit) -> str:
+def text_of(
+    options: Namespace,
+    domain: io.Domain,
+    unit: str | None,
+    fit: dr.Fit,
+    intervals: dict[str, tuple[float, float]],
+) -> str:
     """The file's content. Not collective."""
     errors = {_with_flag(name): _plain(x) for name, x in fit.standard_errors.items()}
     found: dict[str, Any] = {"nested": options.nested and [dict(x) for x in options.nested]}
@@ -76,6 +82,10 @@ def text_of(options: Namespace, domain: io.Domain, unit: str | None, fit: dr.Fit
         **scale.record_of_scale(bool(options.log)),
         "covariate_factors": dict(zip(names, factors.tolist(), strict=True)),
         "standard_errors": errors,
+        "intervals": {
+            _with_flag(name): [float(end) if math.isfinite(end) else None for end in ends]
+            for name, ends in intervals.items()
+        },
         "log_likelihood": float(fit.log_likelihood),
         "converged": fit.converged,
         "notes": fit.notes,
@@ -224,6 +234,12 @@ def _warn_of_changes(options: Namespace, saved: dict[str, Any]) -> None:
         messages.append(
             f"{path} was fitted with {' and '.join(flags['covariates'] or ['no covariates'])}, so "
             "its variance may not suit these --covariates. Fit again with them."
+        )
+    brownian = any(x["model"] == "brownian" for x in flags["nested"] or [flags])
+    if brownian and not (options.observations or options.origin or flags["origin"]):
+        messages.append(
+            f"{path} holds a brownian model, whose samples equal the mean where the coordinates "
+            "are 0 and stray far from it elsewhere. Give --observations, or --origin and --mean."
         )
     for message in messages:
         warnings.warn(message, stacklevel=1)

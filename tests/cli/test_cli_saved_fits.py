@@ -64,7 +64,8 @@ def sampled(flags):
 def test_a_nested_fit_with_no_outline_saves_its_maximum_and_predicts_anywhere(capsys):
     saved = fitted(f"{WELLS} --log --covariates depth --trend linear {NESTED} --cell-size 0.1")
     flags, factor = saved["parameters"], saved["covariate_factors"]["depth"]
-    assert saved["format"] == 2 and "natural logarithm" in said(capsys)
+    assert saved["format"] == 2 and "natural logarithm" in (printed := said(capsys))
+    assert "{:.4g} to {:.4g}".format(*saved["intervals"]["sigma[1]"]) in printed
     assert set(saved["standard_errors"]) == {"range[0]", "sigma[0]", "sigma[1]", "noise"}
 
     def covariance(x):
@@ -103,13 +104,13 @@ def test_a_fit_uses_gauges_outside_and_its_samples_do_too(capsys):
 
 
 @serial
-def test_limits_reach_the_fit_and_move_it_less_than_dropping_them():
+def test_limits_spare_the_mean_the_bias_of_dropping_them():
     flags = f"{WELLS} --log --covariates depth --nu 0.5 --range 0.8 --noise 0.2"
-    whole, low = fitted(flags)["covariate_factors"]["depth"], np.median(Y) > Y
+    whole, low = fitted(flags)["parameters"]["mean"], np.median(Y) > Y
     save("wells.csv", "x,y,k,depth", X, np.where(low, f"<{np.exp(np.median(Y))}", np.exp(Y)), DEPTH)
-    censored = fitted(flags)["covariate_factors"]["depth"]
+    censored = fitted(flags)["parameters"]["mean"]
     save("wells.csv", "x,y,k,depth", X[~low], np.exp(Y[~low]), DEPTH[~low])
-    assert abs(censored - whole) < abs(fitted(flags)["covariate_factors"]["depth"] - whole) / 2
+    assert abs(censored - whole) < (fitted(flags)["parameters"]["mean"] - whole) / 4
 
 
 @serial
@@ -121,12 +122,13 @@ def test_limits_reach_the_fit_and_move_it_less_than_dropping_them():
         ("brownian", {"hurst"}),
     ],
 )
-def test_each_kind_of_model_goes_from_fit_to_sample(model, estimated):
+def test_each_kind_of_model_goes_from_fit_to_sample(model, estimated, capsys):
     saved = fitted(f"{WELLS} --log --covariates depth --noise 0.2 --model {model}")
     assert set(saved["standard_errors"]) == {*estimated, "sigma"}
     names = [*estimated, "sigma", "mean"]
     spelled = " ".join(f"--{name} {saved['parameters'][name]}" for name in names)
     close(sampled("--parameters fit.json").values, sampled(f"--model {model} {spelled}").values, 0)
+    assert ("stray far" in said(capsys)) == (model == "brownian")
 
 
 def test_a_stored_fit_of_format_2_opens_and_its_prior_names_its_scale(capsys):
@@ -148,6 +150,14 @@ def test_a_fraction_of_the_missed_variance_is_rounded(share, warns, capsys):
     assert ("A new fit is better" in said(capsys)) == warns
     flags += " --noise 0.3" + " --missed-variance" * (share > 0.5)
     close(found.values, sampled(f"--parameters old.json {flags}").values, 1e-12)
+
+
+@serial
+def test_the_librarys_advice_names_flags(capsys):
+    save("wells.csv", "x,y,k", X, 50 * X[:, 0] + np.sin(9 * X[:, 1]) / 10)
+    fitted(f"{WELLS} --nu 0.5")
+    text = said(capsys)
+    assert text.count("--noise 0 says so") == 2 and "noise=0" not in text
 
 
 @serial
