@@ -301,7 +301,7 @@ def _input(parser: argparse.ArgumentParser) -> None:
     _switch(add, "--planar", "outline: its coordinates are not degrees", False, "lonlat")
     add("--layer", metavar="NAME", help="outline: the layer or sheet, if there are several")
     add("--crs", help="outline: its reference system, such as EPSG:25832, in place of the file's")
-    _switch(add, "--reproject", "outline: leave its projected system for one that keeps lengths")
+    _switch(add, "--reproject", "outline, box: leave a projected system for true lengths")
     add("--tags", metavar="ARRAY", help="mesh: the cell array that holds the tags")
     _switch(add, "--merge-nodes", "mesh: join nodes that lie at one place")
     _switch(add, "--no-merge-nodes", "mesh: keep them apart", False, "merge_nodes")

@@ -168,7 +168,7 @@ def _apply(options: Namespace, saved: dict[str, Any]) -> Namespace:
     same = {name: _is_same_file(getattr(options, name), saved, name) for name in _OF_THE_SAME_FILE}
     for name, more in _OF_THE_SAME_FILE.items():
         groups += more * same[name]
-    if options.input is None and same["observations"]:
+    if options.input is None and same["observations"] and flags["unit"]:
         groups.append("unit")
     if options.input and same["observations"]:
         groups.append("drop_outside keep_outside")

@@ -231,8 +231,8 @@ def _check_places(options: Namespace) -> None:
         ("layer", _has_layers(options.input), _LAYERED),
         ("observations_layer", _has_layers(options.observations), _LAYERED),
         ("decimal", observed or options.input.suffix.lower() in TABLE_SUFFIXES, "to tables"),
-        ("cell_size unit", outline or boxed, "to an outline"),
-        ("simplify lonlat crs reproject", outline, "to an outline"),
+        ("cell_size unit reproject", outline or boxed, "to an outline"),
+        ("simplify lonlat crs", outline, "to an outline"),
         ("tags merge_nodes", not (outline or boxed), "to a mesh"),
     ):
         if not applies and (found := _given(options, names)):

@@ -239,6 +239,26 @@ def test_degrees_need_no_outline_even_across_the_180th_meridian():
 
 
 @serial
+def test_a_map_that_distorts_lengths_is_reported_and_can_be_left(capsys):
+    wells, sites = 0.5 * X + (9, 60), 0.5 * SITES + (9, 60)
+    save("wells.csv", "x,y,k", io.Projection("EPSG:3857").project(wells), Y)
+    save("sites.csv", "lon,lat", sites)
+    flags = f"{WELLS} --observations-crs EPSG:3857 --nu 0.5 --noise 0.2 --unknown-mean"
+    at_sites(f"{flags} --range 3e4 --cell-size 2e4")
+    assert "distorts lengths" in said(capsys)
+    x, points = (io.Projection("EPSG:25832").project(each) / 1e3 for each in (wells, sites))
+    expected = by_kriging(x, Y, points, lambda r: matern(r, 0.5, 30))
+    assert_columns(at_sites(f"{flags} --range 30 --cell-size 10 --reproject"), expected)
+
+
+def test_gauges_in_degrees_round_a_small_outline_are_not_taken_for_kilometres(capsys):
+    write("pond.csv", "lon,lat\n9.5,48.5\n9.6,48.5\n9.6,48.6\n")
+    save("wells.csv", "x,y,k", X + np.array([9, 48]), Y)
+    run(f"predict pond.csv --cell-size 3 {WELLS} {LAW} --keep-outside -o x.npz", 1)
+    assert "--observations-in lonlat or mesh" in said(capsys)
+
+
+@serial
 def test_a_third_coordinate_is_never_passed_over(capsys):
     save("wells.csv", "x,y,z,k", X, DEPTH / 3, Y)
     save("sites.csv", "x,y,z", SITES, SITE_DEPTH / 3)

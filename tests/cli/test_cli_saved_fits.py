@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 from dolfinx_riesz import io
 from dolfinx_riesz._runtime.collective import on_root
+from dolfinx_riesz.cli import sample
 from dolfinx_riesz.cli.main import main
 
 serial = pytest.mark.serial
@@ -150,6 +151,24 @@ def test_a_fraction_of_the_missed_variance_is_rounded(share, warns, capsys):
     assert ("A new fit is better" in said(capsys)) == warns
     flags += " --noise 0.3" + " --missed-variance" * (share > 0.5)
     close(found.values, sampled(f"--parameters old.json {flags}").values, 1e-12)
+
+
+@serial
+def test_a_run_that_recorded_a_missed_share_goes_on_with_a_warning(monkeypatch, capsys):
+    flags = f"--parameters fit_format_1.json {WELLS} --value k --drop-outside --count 3 --resume"
+    command, draw = f"sample square.vtu {flags} -o x.npz", sample._draw
+
+    def draw_two(options, field, first, _):
+        yield from draw(options, field, first, 2)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sample, "_draw", draw_two)
+        run(command, 130)
+    (path,) = Path().glob("*.partial/run.json")
+    path.write_text(path.read_text().replace('"missed_variance": true', '"missed_share": 0.8'))
+    run(command)
+    assert "after 2 of 3" in (text := said(capsys)) and "cruder model" in text
 
 
 @serial

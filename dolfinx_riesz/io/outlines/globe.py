@@ -63,15 +63,7 @@ def flatten(
     vertices = lonlat(shapely.get_coordinates(region))
     if system:
         vertices[:, 0] -= 360 * np.round((vertices[:, 0] - vertices[0, 0]) / 360)
-    centre = tuple((vertices.min(axis=0) + vertices.max(axis=0)) / 2)
-    distortion = length_distortion(centre, vertices)
-    if distortion > _HEMISPHERE_DISTORTION:
-        raise ValueError(f"{path} spans more than a hemisphere. Use a surface mesh of the globe.")
-    if distortion > _NOTABLE_DISTORTION:
-        notices.append(
-            f"the region is so large that its projection changes lengths by up to {distortion:.1%}."
-        )
-    projection = centred_projection(centre[0], centre[1], unit)
+    projection = projection_for(path, vertices, unit, notices)
 
     def project(x: np.ndarray) -> np.ndarray:
         x = lonlat(x)
@@ -87,6 +79,19 @@ def flatten(
             f"{100 * abs(flat.area / area - 1):.2g}% of the area."
         )
     return flat, projection
+
+
+def projection_for(path: Path, lonlat: np.ndarray, unit: str, notices: list[str]) -> Projection:
+    """The equal-area one about the centre of points whose longitudes are continuous."""
+    centre = tuple((lonlat.min(axis=0) + lonlat.max(axis=0)) / 2)
+    distortion = length_distortion(centre, lonlat)
+    if distortion > _HEMISPHERE_DISTORTION:
+        raise ValueError(f"{path} spans more than a hemisphere. Use a surface mesh of the globe.")
+    if distortion > _NOTABLE_DISTORTION:
+        notices.append(
+            f"the region is so large that its projection changes lengths by up to {distortion:.1%}."
+        )
+    return centred_projection(centre[0], centre[1], unit)
 
 
 def _with_opposite_vertices(region: Any, degree: float) -> Any:

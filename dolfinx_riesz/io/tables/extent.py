@@ -1,16 +1,16 @@
 """Where a table's points lie, for a run that has no outline or mesh to say so."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_riesz.io.outlines.globe import projection_for, report_distortion
 from dolfinx_riesz.io.projection import (
     WGS84,
     Projection,
-    centred_projection,
     in_degrees,
     reference_system,
     transform,
@@ -42,6 +42,7 @@ def read_extent(
     codes: list[str],
     others: list[str],
     unit: str,
+    reproject: bool,
 ) -> Extent:
     """Read the points alone. Degrees are projected about their centre. Collective.
 
@@ -52,6 +53,7 @@ def read_extent(
         codes: Those for no value. Rows that lack a coordinate are passed over.
         others: The columns that the user has named for other purposes.
         unit: What degrees are projected to.
+        reproject: Treat a projected system like degrees.
     """
 
     def read(file: Path, notices: list[str]) -> Extent:
@@ -65,19 +67,21 @@ def read_extent(
         table, x = complete_numbers(table, [table.column(n) for n in names], given.decimal, codes)
         system = reference_system(given.crs or table.crs, file) if given.lonlat is None else None
         degrees = given.lonlat or (given.lonlat is None and not system and names_degrees(names))
-        if (degrees or system) and len(names) != 2:
-            if degrees or given.crs or (system and system.is_geographic):
-                raise ValueError(
-                    f"{file}: a reference system takes two coordinates, and there are "
-                    f"{len(names)}. Give them all in one unit of length, with --observations-in "
-                    "mesh."
-                )
-            return Extent(x, None, None)
-        if system and system.is_projected:
-            return Extent(x, Projection(system.to_string()), None)
+        if system and system.is_projected and not reproject:
+            return _kept(x, system, notices)
         if degrees or system:
-            require_degrees(table, x)
-            return _projected(transform(system, WGS84, x) if system else x, unit)
+            if len(names) != 2:
+                raise ValueError(
+                    f"{file}: degrees are pairs, and the points have {len(names)} coordinates. "
+                    "Give them all in one unit of length, with --observations-in mesh."
+                )
+            if not (system and system.is_projected):
+                require_degrees(table, x)
+            return _projected(file, transform(system, WGS84, x) if system else x, unit, notices)
+        if reproject:
+            raise ValueError(
+                f"{file} has no reference system to reproject. Name it with --observations-crs."
+            )
         if given.lonlat is None and len(names) == 2 and in_degrees(x).all():
             notices.append(
                 "nothing says what the coordinates are, so they are taken as x and y in a plane. "
@@ -99,8 +103,17 @@ def _require_plane(table: DataTable, others: list[str]) -> None:
         )
 
 
-def _projected(lonlat: np.ndarray, unit: str) -> Extent:
+def _kept(x: np.ndarray, system: Any, notices: list[str]) -> Extent:
+    """Points in a projected system, which becomes the mesh's."""
+    import shapely
+
+    projection = Projection(system.to_string())
+    if x.shape[1] > 1:
+        report_distortion(shapely.MultiPoint(x[:, :2]), projection, system.name, notices)
+    return Extent(x, projection if x.shape[1] == 2 else None, None)
+
+
+def _projected(path: Path, lonlat: np.ndarray, unit: str, notices: list[str]) -> Extent:
     lon = lonlat[0, 0] + (lonlat[:, 0] - lonlat[0, 0] + 180) % 360 - 180
-    centre = (lon.min() + lon.max()) / 2, (lonlat[:, 1].min() + lonlat[:, 1].max()) / 2
-    projection = centred_projection(*centre, unit)
+    projection = projection_for(path, np.c_[lon, lonlat[:, 1]], unit, notices)
     return Extent(projection.project(lonlat), projection, unit)
