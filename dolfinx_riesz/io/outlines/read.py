@@ -53,7 +53,7 @@ class Outline:
     unit: str | None = None
 
 
-class _Request(NamedTuple):
+class _OutlineOptions(NamedTuple):
     unit: str
     lonlat: bool | None
     decimal: str | None
@@ -96,14 +96,14 @@ def read_outline(
     with collective(comm):
         checks.choice("unit", unit, UNITS)
         require_one_system(crs, lonlat)
-    request = _Request(unit, lonlat, decimal, layer, crs, reproject)
+    request = _OutlineOptions(unit, lonlat, decimal, layer, crs, reproject)
     require_same(comm, **request._asdict())
     return bulky(comm).bcast(
         read_on_root(comm, path, lambda file, notices: _read(file, notices, request))
     )
 
 
-def _read(path: Path, notices: list[str], request: _Request) -> Outline:
+def _read(path: Path, notices: list[str], request: _OutlineOptions) -> Outline:
     polygons, declared = _polygons(path, notices, request)
     _check_rings(path, [ring for rings in polygons for ring in rings])
     polygons = without_degenerate_rings(path, polygons, notices)
@@ -128,7 +128,9 @@ def _read(path: Path, notices: list[str], request: _Request) -> Outline:
     return Outline(region, projection)
 
 
-def _polygons(path: Path, notices: list[str], request: _Request) -> tuple[list[Rings], str | None]:
+def _polygons(
+    path: Path, notices: list[str], request: _OutlineOptions
+) -> tuple[list[Rings], str | None]:
     """The file's polygons, and the reference system that it declares or implies."""
     check_layer(path, request.layer)
     if path.suffix.lower() in FEATURE_SUFFIXES:
