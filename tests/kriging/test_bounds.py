@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal, norm, truncnorm
 
 import dolfinx_riesz as dr
 from dolfinx_riesz.kriging import strategy
-from dolfinx_riesz.kriging.bounds import truncated_normal
+from dolfinx_riesz.kriging.propagation import truncated_normal
 
 INF = np.inf
 
@@ -46,6 +46,7 @@ def test_the_posterior_is_that_of_a_gibbs_sampler(field, share, noise, unknown_m
     x, t = rng.uniform(0, 1, (80, 2)), rng.uniform(0, 1, (50, 2))
     if not noise:  # Close pairs would keep the chains from mixing.
         x = (np.indices((10, 8)).reshape(2, -1).T + x / 2) / (10, 8)
+    t = np.vstack([t, x[:20] * 0.99])
     K = covariance(x, x) + noise**2 * np.eye(80)
     y = np.linalg.cholesky(K) @ rng.standard_normal(80)
     low, high = np.quantile(y, [share, 0.95])
@@ -65,8 +66,8 @@ def test_the_posterior_is_that_of_a_gibbs_sampler(field, share, noise, unknown_m
         unknown_mean=unknown_mean,
         missed_variance=True,
     ).predict(t)
-    assert np.all(np.abs(found.mean - means.mean(axis=1)) < 0.1 * std)
-    np.testing.assert_allclose(found.std, std, rtol=0.1)
+    assert np.all(np.abs(found.mean - means.mean(axis=1)) < 0.06 * std)
+    np.testing.assert_allclose(found.std, std, rtol=0.06)
 
 
 @pytest.mark.parametrize("limit", [5_000, 0])
@@ -125,7 +126,7 @@ def test_truncated_moments_keep_their_digits(a, b):
         mean = (mpmath.npdf(low) - mpmath.npdf(high)) / mass
         variance = 1 + (low * mpmath.npdf(low) - high * mpmath.npdf(high)) / mass - mean**2
         expected = [float(x) for x in (mpmath.log(mass), mean, variance)]
-    found = np.ravel(truncated_normal(np.array([a], float), np.array([b], float)))
+    found = np.ravel(truncated_normal(np.array([a], float), np.array([b], float))[:3])
     np.testing.assert_allclose(found[:2], expected[:2], rtol=1e-9, atol=1e-12)
     assert found[2] == pytest.approx(expected[2], rel=1e-9, abs=0)
 
