@@ -15,7 +15,15 @@ from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.exact import Exact
 from dolfinx_riesz.inference.problem import DENSE_LIMIT, Outcome, Problem, outcome_at, regular
 from dolfinx_riesz.inference.score import Request
-from dolfinx_riesz.inference.search import Objective, Optimum, climb_each, likeliest_starts
+from dolfinx_riesz.inference.search import (
+    Objective,
+    Optimum,
+    climb_each,
+    finish,
+    likeliest_starts,
+    maximise,
+    with_final_score,
+)
 from dolfinx_riesz.inference.starts import starting_trials
 from dolfinx_riesz.inference.trend import CentredTrend
 from dolfinx_riesz.kriging.likelihood import LogLikelihood
@@ -23,7 +31,9 @@ from dolfinx_riesz.kriging.likelihood import LogLikelihood
 #: The most observations whose exact likelihood is climbed.
 EXACT_LIMIT = 2_000
 _POINTS_EACH = 4  # of functionals, that count as one observation towards the limits
-NEIGHBOURS = 96
+_DEAR = 800  # observations, beyond which exact derivatives are spared
+#: Of a cluster. With fewer than `_MANY` observations, the last climb has up to thrice as many.
+NEIGHBOURS, _MANY = 96, 40_000
 #: Clusters of each generation: in the sample on which starts are climbed, and in the next stage.
 SAMPLE, _LARGER_SAMPLE = 3, 32
 _CLIMBS, _MORE_CLIMBS = 3, 3  # The latter are added for a grain, and for nested scales.
@@ -35,44 +45,47 @@ _FAR_BELOW, _JUST_BELOW = 10.0, 2.0
 
 def fit_in_free_space(problem: Problem) -> Outcome:
     """For a law that is its closed form."""
-    data, comm = problem.data, problem.law.comm
+    data, coordinates, comm = problem.data, problem.coordinates, problem.law.comm
     size = max(len(data.x), len(data.points) / _POINTS_EACH)
-    optima = closed_form_optima(problem, data.x[:, :0], whole=True)
-    exact = exact_likelihood(problem, comm)
+    optima = closed_form_optima(problem, data.x[:, :0])
+    exact, starts = exact_likelihood(problem, comm), leading(optima, _JUST_BELOW)
     if size <= EXACT_LIMIT or data.censored is not None:
         objective = problem.objective(exact)
-        margin = _JUST_BELOW if data.censored is None else _FAR_BELOW
-        best = regular(climb_each(objective, leading(optima, margin)))[0]
-        best = best._replace(trial=_in_order(problem.coordinates, best.trial))
-        final = regular(objective.score(best.trial, final=True))
-        return outcome_at(best, final, exact, final, "exact, in free space", lambda: exact)
+        if data.censored is not None:
+            starts = leading(optima, _FAR_BELOW)
+        if size > _DEAR and len(starts) == 1:
+            found = finish(objective, _in_order(coordinates, starts[0]))
+        else:
+            best = regular(climb_each(objective, starts))[0]
+            found = with_final_score(
+                objective, best._replace(trial=_in_order(coordinates, best.trial))
+            )
+        return outcome_at(*regular(found), exact, "exact, in free space", lambda: exact)
 
-    best = optima[0]._replace(trial=_in_order(problem.coordinates, optima[0].trial))
+    start = _in_order(coordinates, starts[0])
 
     def blockwise(neighbours: int) -> Blockwise:
-        clusters = clusters_for(problem, best.trial, neighbours)
+        clusters = clusters_for(problem, start, neighbours)
         return blockwise_likelihood(problem, data, data.x[:, :0], clusters)
 
-    again, request = partial(blockwise, NEIGHBOURS), Request(best.trial, final=True)
-    score = best.score
-    if best.trial != optima[0].trial:
-        score = regular(problem.objective(again()).score(best.trial))
+    neighbours = int(NEIGHBOURS * np.clip(np.sqrt(_MANY / size), 1, 3))
+    again, tolerance = partial(blockwise, neighbours), _FINE_EACH * len(data.x)
+    best = regular(maximise(problem.objective(again()), start, tolerance))
+    request = Request(best.trial, final=True)
     if size <= DENSE_LIMIT:
         method = "exact, in free space, at the maximum that neighbours give"
-        return outcome_at(best, score, exact, regular(exact.score(request)), method, again)
-    wider = blockwise(2 * NEIGHBOURS)
+        return outcome_at(best, regular(exact.score(request)), exact, method, again)
+    wider = blockwise(2 * neighbours)
     final, method = regular(wider.score(request)), "in free space, from each value's neighbours"
-    value = LogLikelihood(final.value, abs(final.value - score.value))
-    return outcome_at(best, score, wider, final, method, again)._replace(log_likelihood=value)
+    value = LogLikelihood(final.value, abs(final.value - best.score.value))
+    return outcome_at(best, final, wider, method, again)._replace(log_likelihood=value)
 
 
-def closed_form_optima(problem: Problem, constants: np.ndarray, whole: bool) -> list[Optimum]:
-    """The distinct maxima that were found, the highest first.
+def closed_form_optima(problem: Problem, constants: np.ndarray) -> list[Optimum]:
+    """The distinct maxima, roughly, and the highest first.
 
-    Args:
-        problem: Its bounds count as rough values.
-        constants: As for `CentredTrend`.
-        whole: Whether the last stage must have all observations, however many there are.
+    Bounds count as guessed values, and of very many observations a sample stands for all.
+    `constants` is as for `CentredTrend`.
     """
     data, coordinates = problem.data.with_guessed_values(), problem.coordinates
 
@@ -86,17 +99,9 @@ def closed_form_optima(problem: Problem, constants: np.ndarray, whole: bool) -> 
         return optima
     if coordinates.grain:
         clusters = clusters_for(problem, optima[0].trial, NEIGHBOURS)
-    starts, larger = leading(optima, _FAR_BELOW), some_clusters(clusters, _LARGER_SAMPLE, True)
-    if len(larger) < len(clusters) / 2:
-        weight = len(clusters) / len(larger)
-        optima = regular(climb_each(objective(larger), starts, weight * _ROUGH))
-        if not whole:
-            return optima
-        starts = leading(optima, _JUST_BELOW)
-        if coordinates.grain:
-            clusters = clusters_for(problem, optima[0].trial, NEIGHBOURS)
-    tolerance = _FINE_EACH * len(data.x) if whole else _ROUGH
-    return regular(climb_each(objective(clusters), starts, tolerance))
+    larger = some_clusters(clusters, _LARGER_SAMPLE, weighted=True)
+    tolerance = _ROUGH * len(clusters) / len(larger)
+    return regular(climb_each(objective(larger), leading(optima, _FAR_BELOW), tolerance))
 
 
 def climb_from_starts(objective: Objective, amplitudes: Sequence[np.ndarray]) -> list[Optimum]:

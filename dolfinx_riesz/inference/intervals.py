@@ -16,10 +16,11 @@ from dolfinx_riesz.inference.coordinates import Coordinate, Coordinates, Trial
 from dolfinx_riesz.inference.score import Score
 from dolfinx_riesz.inference.search import Objective, Optimum, inverse_root, maximise
 
-_TOLERANCE = 1e-3  # in the log-likelihood
-_CLOSE = 0.02  # in the root of the deviance; an interpolation does the rest
+_TOLERANCE = 4e-3  # in the log-likelihood
+_CLOSE = 0.06  # in the root of the deviance; an interpolation does the rest
 _MOST_POINTS = 25
 _LONGEST_STEP = 1.5  # in a logarithm, at first
+_SHORT_STEP = 1.0  # below which the step is trusted
 _FARTHEST = math.log(1e8)  # from the maximum, beyond which an end counts as open
 _NUDGE = 1e-5
 
@@ -101,7 +102,7 @@ class Profiles:
 
     def __init__(self, objective: Objective, start: Trial) -> None:
         self._objective, self._comm = objective, objective.likelihood.comm
-        top = maximise(objective, start, _TOLERANCE / 10)
+        top = maximise(objective, start, _TOLERANCE / 40)
         assert top is not None  # The likelihood had a value there, so the restricted one has.
         self._top = top
 
@@ -132,7 +133,7 @@ class Profiles:
             offset = min(offset, room) if outer is None else offset
             step = side * (offset - inner.offset) * direction
             point = self._point(axis, inner.optimum.trial, step, centre + side * offset, offset)
-            if point.optimum.score.value > top.score.value + 10 * _TOLERANCE + 3 * top.score.error:
+            if point.optimum.score.value > top.score.value + _TOLERANCE + 3 * top.score.error:
                 self._top = maximise(self._objective, point.optimum.trial) or top
             last = inner
             inner, outer = (point, outer) if point.root < z else (inner, point)
@@ -155,7 +156,7 @@ class Profiles:
     def _point(
         self, axis: _Axis, trial: Trial, step: np.ndarray, position: float, offset: float
     ) -> "_Point":
-        """The profile at a position, from the better of two guesses: with and without a step."""
+        """The profile at a position, from a trial with a step or, if that is better, without."""
         coordinates, value = axis.coordinates, axis.value_at(position)
 
         def guesses() -> list[Trial]:
@@ -165,7 +166,9 @@ class Profiles:
             return [coordinates.with_value(each, axis.coordinate, value) for each in (moved, trial)]
 
         held = self._objective._replace(coordinates=coordinates.holding(axis.coordinate.name))
-        found = maximise(held, max(on_root(self._comm, guesses), key=held.value), _TOLERANCE)
+        first, second = on_root(self._comm, guesses)
+        small = np.abs(step).max() < _SHORT_STEP
+        found = maximise(held, first if small else max(first, second, key=held.value), _TOLERANCE)
         if found is None:
             return _Point(offset, math.inf, self._top)
         deviance = 2 * (self._top.score.value - found.score.value)

@@ -1,10 +1,12 @@
 """Climb the likelihood of a law on the mesh, from the maxima of its closed form. Collective."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache, partial
 
 import numpy as np
 
+from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.inference.coordinates import Trial
 from dolfinx_riesz.inference.estimated import Estimated
 from dolfinx_riesz.inference.exact import Exact
@@ -13,13 +15,15 @@ from dolfinx_riesz.inference.meshed import MissedVariance, OnMesh, Pilot
 from dolfinx_riesz.inference.problem import Outcome, Problem, outcome_at, regular
 from dolfinx_riesz.inference.resolvents import ResolventTable
 from dolfinx_riesz.inference.score import Among, Likelihood
-from dolfinx_riesz.inference.search import Optimum, climb_each, maximise
+from dolfinx_riesz.inference.search import Optimum, climb_each, finish, maximise, with_final_score
 from dolfinx_riesz.inference.trend import CentredTrend
 from dolfinx_riesz.laws.operator_parameters import OperatorParametrization
 from dolfinx_riesz.laws.parameters import Shape
 
 #: The most observations whose likelihood is exact, unless some are bounds.
 MESH_LIMIT = 3_000
+#: Beyond so many, an estimate is climbed first, if the mesh has fewer than so many nodes for each.
+PROBED_FROM, _NODES_WITH_TABLE, _NODES_WITHOUT = 1_000, 3, 12
 #: The mesh alone must gain so much, and so much for each value, to be taken for the data's source.
 #: The first is more than chance gives, and the second more than a slightly false law does.
 CLEAR_GAIN, CLEAR_GAIN_EACH = 4.0, 0.01
@@ -31,22 +35,46 @@ _REBUILT_STEP, _REBUILT_TOLERANCE = 2e-3, 1e-3
 
 def fit_on_the_mesh(problem: Problem) -> Outcome:
     """With what the mesh misses, unless the data clearly prefer none."""
-    ways = _Ways(problem, tabulate=True)
-    optima = closed_form_optima(problem, ways.pilot.constants, whole=False)
-    best, missed = _climb(problem, ways, leading(optima, _FAR_BELOW))
+    data, roughly = problem.data, _starts_with_probes(problem)
+    dense = len(data.x) <= MESH_LIMIT or data.censored is not None
+    ways = _Ways(problem, tabulate=dense and not roughly)
+    starts = leading(closed_form_optima(problem, ways.pilot.constants), _FAR_BELOW)
+    found = None
+    if roughly:
+        with suppress(ConvergenceError):  # Only the dense solver copes with next to no noise.
+            found = _climb(problem, ways, starts, dense=False)
+    roughly = found is not None
+    best, missed = regular(found or _climb(problem, ways, starts, dense))
     if ways.tabulated and not (best.converged and ways.table_holds(best, missed)):
         ways.drop_table()
-        best, missed = _climb(problem, ways, [best.trial])
+        best, missed = regular(_climb(problem, ways, [best.trial], dense))
 
-    shape, variance = best.trial.shapes[0], best.trial.variances[0]
-    subgrid = missed if missed and shape.grain is None else ways.pilot.missed(shape)
-    likelihood = ways.likelihood(None if missed is None else subgrid)
-    final = regular(problem.objective(likelihood).score(best.trial, final=True))
-    again = partial(_set_up_again, problem, shape if missed else None, ways.tabulated)
-    method = "exact, on the mesh" if ways.dense else "on the mesh, estimated"
-    variances = variance * problem.data.amplitudes[0] ** 2 * subgrid.variances(shape)
-    outcome = outcome_at(best, final, likelihood, final, method, again)
-    return outcome._replace(counts_missed=missed is not None, missed=variances)
+    anchor = best.trial.shapes[0]
+    subgrid = ways.pilot.missed(anchor)
+    objective = problem.objective(ways.likelihood(subgrid if missed else None, dense))
+    best, final = regular(
+        finish(objective, best.trial) if roughly else with_final_score(objective, best)
+    )
+    again = partial(_set_up_again, problem, anchor if missed else None, dense, ways.tabulated)
+    method = "exact, on the mesh" if dense else "on the mesh, estimated"
+    outcome = outcome_at(best, final, objective.likelihood, method, again)
+    return outcome._replace(
+        counts_missed=bool(missed), missed=_missed(problem, subgrid, best.trial)
+    )
+
+
+def _starts_with_probes(problem: Problem) -> bool:
+    """Whether the exact likelihood is so much dearer than the estimate that it only finishes."""
+    law, count = problem.law, len(problem.data.x)
+    assert isinstance(law, OperatorParametrization)
+    nodes_each = law.space.dofmap.index_map.size_global / count
+    cheaper = nodes_each < (_NODES_WITH_TABLE if law.one_operator else _NODES_WITHOUT)
+    return PROBED_FROM < count <= MESH_LIMIT and cheaper and problem.data.censored is None
+
+
+def _missed(problem: Problem, missed: MissedVariance, trial: Trial) -> np.ndarray:
+    """The variance at each point."""
+    return trial.variances[0] * problem.data.amplitudes[0] ** 2 * missed.variances(trial.shapes[0])
 
 
 class _Ways:
@@ -56,10 +84,9 @@ class _Ways:
         law, data = problem.law, problem.data
         assert isinstance(law, OperatorParametrization)
         self._problem = problem
-        self.dense = len(data.x) <= MESH_LIMIT or data.censored is not None
         with law.pilot() as field:
             self.pilot = Pilot(law, data, field)
-            wanted = tabulate and self.dense and law.one_operator
+            wanted = tabulate and law.one_operator
             self._table = ResolventTable(law, self.pilot) if wanted else None
         self._basis = CentredTrend(data, self.pilot.constants)
         self._shapes = 1 + sum(
@@ -78,9 +105,9 @@ class _Ways:
         """Build a field for each shape from now on."""
         self._table, self._on_mesh = None, lru_cache(self._shapes)(self.pilot.on_mesh)
 
-    def likelihood(self, missed: MissedVariance | None) -> Likelihood:
+    def likelihood(self, missed: MissedVariance | None, dense: bool) -> Likelihood:
         problem = self._problem
-        if not self.dense:
+        if not dense:
             observed = partial(self.pilot.observed, missed=missed)
             return Estimated(problem.law.comm, problem.data, self._basis, observed, problem.seed)
         likelihood = self._exact(self._on_mesh, missed)
@@ -108,34 +135,38 @@ class _Ways:
 
 
 def _climb(
-    problem: Problem, ways: _Ways, starts: list[Trial]
-) -> tuple[Optimum, MissedVariance | None]:
+    problem: Problem, ways: _Ways, starts: list[Trial], dense: bool
+) -> tuple[Optimum, MissedVariance | None] | None:
     """The maximum of the model that the data choose, and what the mesh misses if that counts."""
-    missed = ways.pilot.missed(starts[0].shapes[0])
-    objective = problem.objective(ways.likelihood(missed))
+    missed, grain = ways.pilot.missed(starts[0].shapes[0]), problem.coordinates.grain
+    objective = problem.objective(ways.likelihood(missed, dense))
     if len(starts) > 1:
         values = [objective.value(trial) for trial in starts]
         starts = [t for t, x in zip(starts, values, strict=True) if x >= max(values) - _JUST_BELOW]
-    best = regular(climb_each(objective, starts, _ROUGH if problem.coordinates.grain else None))[0]
-    if problem.coordinates.grain:
+    best = next(iter(climb_each(objective, starts, _ROUGH if grain else None)), None)
+    if best and grain:
         missed = ways.pilot.missed(best.trial.shapes[0])
-        best = regular(maximise(problem.objective(ways.likelihood(missed)), best.trial))
+        best = maximise(problem.objective(ways.likelihood(missed, dense)), best.trial)
+    if best is None:
+        return None
 
-    start, amplitudes = best.trial, problem.data.amplitudes[0]
-    variance = start.variances[0] * np.mean(amplitudes**2 * missed.variances(start.shapes[0]))
+    start, variance = best.trial, float(_missed(problem, missed, best.trial).mean())
     if not variance:
         return best, missed
     if problem.coordinates.errors:
-        start = start._replace(error_variance=start.error_variance + float(variance))
-    alone = problem.objective(ways.likelihood(None))
-    other = maximise(alone, start, _ROUGH)
+        start = start._replace(error_variance=start.error_variance + variance)
+    alone, other = problem.objective(ways.likelihood(None, dense)), None
+    with suppress(ConvergenceError):  # Exact values that crowd a cell rule the mesh alone out.
+        other = maximise(alone, start, _ROUGH)
     clear = max(CLEAR_GAIN, CLEAR_GAIN_EACH * problem.data.seen.sum())
     if other and other.score.value - best.score.value > clear + 2 * other.score.error:
         return regular(maximise(alone, other.trial)), None
     return best, missed
 
 
-def _set_up_again(problem: Problem, anchor: Shape | None, tabulate: bool) -> Likelihood:
+def _set_up_again(
+    problem: Problem, anchor: Shape | None, dense: bool, tabulate: bool
+) -> Likelihood:
     """Without an `anchor`, what the mesh misses does not count."""
     ways = _Ways(problem, tabulate)
-    return ways.likelihood(None if anchor is None else ways.pilot.missed(anchor))
+    return ways.likelihood(None if anchor is None else ways.pilot.missed(anchor), dense)

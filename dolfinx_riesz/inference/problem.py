@@ -49,20 +49,19 @@ class Outcome(NamedTuple):
 
 def outcome_at(
     optimum: Optimum,
-    score: Score,
-    likelihood: Likelihood,
     final: Score,
+    likelihood: Likelihood,
     method: str,
     again: Callable[[], Likelihood],
 ) -> Outcome:
-    """From a `score` with derivatives, and the `final` one of `likelihood`. Not collective."""
+    """From an optimum, and the `final` score of `likelihood` there. Not collective."""
     data, details = likelihood.data, final.details
     if data.censored is not None:
         data = data.without_bounds(details.shifts[:, 0], details.extra_variances[:, 0])
     return Outcome(
         optimum.trial,
         optimum.converged,
-        score,
+        optimum.score,
         likelihood.probes,
         LogLikelihood(final.value, final.error),
         method,

@@ -19,6 +19,7 @@ _NEAR = 0.01  # a gain at which steps that fail show roundoff, and not a false m
 # corrects it, and so do a few earlier ones if they were shorter than some share of a stride.
 _SECANTS, _SHORT = 5, 0.3
 _DAMPING = 0.1  # the curvature that is added to each coordinate, over the promised gain
+_ONE_STEP, _LEFT = 0.5, 0.005  # the most that a last step may gain, and that it may leave
 _DISTINCT_STARTS = 4.0  # the factor between their lengths
 _SAME_OPTIMUM = 1.3  # likewise
 
@@ -101,6 +102,41 @@ def maximise(
                 curvature = _corrected(curvature, step, change)
         trial, score = proposal.trial, new
     return Optimum(trial, score, False)
+
+
+def finish(objective: Objective, trial: Trial) -> tuple[Optimum, Score] | None:
+    """The maximum and its final score, from a trial nearby, with few derivatives. Collective.
+
+    If one step does what it promised, the information at its start serves for its end.
+    """
+    coordinates, likelihood = objective.coordinates, objective.likelihood
+    if (score := objective.score(trial, final=True)) is None:
+        return None
+    propose = partial(_propose, coordinates, trial, score, score.information, 1.0)
+    proposal = on_root(likelihood.comm, propose)
+    if proposal.gain < max(likelihood.tolerance, _LEFT / 5):
+        return Optimum(trial, score, True), score
+    final = likelihood.score(Request(proposal.trial, final=True))
+    if final is not None and (rise := final.value - score.value) > 0:
+        left = (rise - proposal.gain) ** 2 / proposal.gain
+        parallel = likelihood.comm.bcast(coordinates.are_parallel(trial, proposal.trial))
+        if proposal.gain < _ONE_STEP and left < _LEFT and parallel:
+            at_top = score.restricted_gradient - score.gradient
+            score = final._replace(
+                gradient=0 * score.gradient,
+                restricted_gradient=at_top,
+                information=score.information,
+            )
+            return Optimum(proposal.trial, score, True), final
+        trial = proposal.trial
+    return with_final_score(objective, maximise(objective, trial, _LEFT))
+
+
+def with_final_score(objective: Objective, best: Optimum | None) -> tuple[Optimum, Score] | None:
+    """An optimum with Fisher's information, and that score again. Collective."""
+    if best is None or (final := objective.score(best.trial, final=True)) is None:
+        return None
+    return best._replace(score=final), final
 
 
 def likeliest_starts(objective: Objective, trials: Sequence[Trial], count: int) -> list[Trial]:
