@@ -15,6 +15,12 @@ import dolfinx_riesz as dr
 HERE = Path(__file__).parent
 RECORDS = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
 sample = cache(pinned.values)  # Several releases pin the same one.
+# That release took what the mesh misses for independent errors, and so gave these a wrong law.
+# Their priors keep their samples, and tests/inference has the right law.
+CORRECTED = {
+    ("6c20195", name)
+    for name in ("fit, posterior", "matern fit, posterior", "riesz fit, posterior")
+}
 
 
 def releases_with(section):
@@ -28,6 +34,14 @@ def entries_of(section):
 
 def assert_unchanged(found, expected):
     np.testing.assert_allclose(found, expected, atol=1e-7 * np.abs(expected).max())
+
+
+def assert_kept(release, name, found, expected):
+    """A corrected posterior still has the same data and the same white noise."""
+    if (release, name) in CORRECTED:
+        assert np.sqrt(np.mean((found - expected) ** 2)) < 0.4 * np.std(expected)
+    else:
+        assert_unchanged(found, expected)
 
 
 @pytest.fixture
@@ -70,13 +84,13 @@ def test_every_flag_is_still_known(release):
 
 @entries_of("samples")
 def test_a_seed_keeps_its_sample(release, name):
-    assert_unchanged(sample(name), RECORDS[release]["samples"][name])
+    assert_kept(release, name, sample(name), RECORDS[release]["samples"][name])
 
 
 @entries_of("stored")
 @pytest.mark.usefixtures("among_stored_files")
 def test_a_stored_file_keeps_its_meaning(release, name):
-    assert_unchanged(stored.values(name), RECORDS[release]["stored"][name])
+    assert_kept(release, name, stored.values(name), RECORDS[release]["stored"][name])
 
 
 @releases_with("stored")
