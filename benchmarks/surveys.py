@@ -4,6 +4,8 @@
     python benchmarks/surveys.py speed MEUSE.csv PYTHON_WITH_GPBOOST
     python benchmarks/surveys.py shore VALUES.csv OUTLINE.csv
     python benchmarks/surveys.py coverage
+    python benchmarks/surveys.py intervals
+    python benchmarks/surveys.py cost {open,robin,riesz} COUNT...
 
 s100 and elevation are data of the R package geoR, and meuse is one of sp. `shore` takes positive
 values and an outline in degrees, such as aral and aral.bnd of gamair.
@@ -12,6 +14,7 @@ values and an outline in degrees, such as aral and aral.bnd of gamair.
 import json
 import subprocess
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -21,8 +24,10 @@ import numpy as np
 import shapely
 from common import COMM, SHORE, timed
 from dolfinx import fem, mesh
+from scipy.spatial.distance import cdist
 
 import dolfinx_riesz as dr
+from dolfinx_riesz.inference import result as results
 
 PLANE = 1, lambda x: x[0], lambda x: x[1]
 # The data, the trend and ν if it is fixed; then the log-likelihood, ν, σ², 1/κ and noise². The
@@ -142,8 +147,63 @@ def coverage(surveys=200, count=150, hurst=0.4, noise=0.2):
     row(len(H), int(converged.sum()), *(f"{x:.3f}" for x in figures))
 
 
+def intervals(surveys=400, count=100, noise=0.2):
+    """How often 95% intervals hold the true range and σ. The ranks share the surveys.
+
+    Each has its own points on the unit square, and values from the Bessel form. Half have ν = 0.5
+    and half ν = 1.5, which is given.
+    """
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 4, 4), ("Lagrange", 1))
+    row("True range", "Parameter", "interval", "The summary's parabola", "± 1.96 standard errors")
+    results.PROFILE_LIMIT = 0  # so that the summary is that of a dear likelihood
+    for length in (0.3, 0.7):
+        truth, held = {"correlation_range": length, "sigma": 1}, []
+        for seed in range(COMM.rank, int(surveys), COMM.size):
+            rng, nu = np.random.default_rng(seed), (0.5, 1.5)[seed % 2]
+            x = rng.uniform(0, 1, (count, 2))
+            K = dr.models.Matern(nu, length)(cdist(x, x)) + noise**2 * np.eye(count)
+            y = np.linalg.cholesky(K) @ rng.standard_normal(count)
+            with warnings.catch_warnings(action="ignore"):
+                model = dr.models.Matern(nu, None)
+                fit = dr.fit(dr.FreeSpaceField, V, x, y, model=model, progress=False)
+            printed = {line.split()[0]: line.split()[3::2] for line in str(fit).splitlines()}
+            for name, value in truth.items():
+                plain = fit.parameters[name] + np.array([-1.96, 1.96]) * fit.standard_errors[name]
+                ends = np.array([fit.interval(name), printed[name], plain], float)
+                held.append((ends[:, 0] < value) & (value < ends[:, 1]))
+        shares = np.reshape(np.concatenate(COMM.allgather(held)), (-1, 2, 3)).mean(axis=0)
+        for name, each in zip(truth, shares, strict=True):
+            row(length, name, *(f"{share:.3f}" for share in each))
+
+
+def cost(law="open", *counts):
+    """The processor time of fits of an exponential field, at the limits between two methods."""
+    options = {
+        "open": {"law": dr.MaternField, "walls": "open"},
+        "robin": {"law": dr.MaternField, "nu": 0.5},
+        "riesz": {"law": dr.RieszField},
+    }[law]
+    V = fem.functionspace(mesh.create_unit_square(COMM, 64, 64), ("Lagrange", 1))
+    counts, rng = [*map(int, counts)] or [3000, 3001], np.random.default_rng(0)
+    x = rng.uniform(0, 1, (max(counts), 2))
+    K = np.exp(-cdist(x, x) / 0.15) + 0.2**2 * np.eye(len(x))
+    y = np.linalg.cholesky(K) @ rng.standard_normal(len(x))
+    row("Values", "Seconds")
+    for count in (50, *counts):  # The first compiles.
+        began = time.process_time()
+        dr.fit(V=V, points=x[:count], values=y[:count], progress=False, **options)
+        row(count, f"{time.process_time() - began:.1f}")
+
+
 if __name__ == "__main__":
-    if sys.argv[1:2] not in (["known"], ["speed"], ["shore"], ["coverage"]):
+    if sys.argv[1:2] not in (
+        ["known"],
+        ["speed"],
+        ["shore"],
+        ["coverage"],
+        ["intervals"],
+        ["cost"],
+    ):
         sys.exit(__doc__)
     warnings.filterwarnings("ignore", "noise is at its lower bound")
     globals()[sys.argv[1]](*sys.argv[2:])

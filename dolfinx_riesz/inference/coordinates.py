@@ -150,7 +150,7 @@ class Coordinates:
         for each, x in zip(self.free, step.tolist(), strict=True):
             if each.kind == "errors" and x:
                 variance = trial.error_variance + x * self.lags.semivariance
-                at_zero = variance < 1e-9 * trial.error_variance
+                at_zero = variance < 1e-9 * trial.error_variance + 1e-14 * self.lags.semivariance
                 result = result._replace(error_variance=0.0 if at_zero else variance)
         return result
 

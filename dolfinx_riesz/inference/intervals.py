@@ -75,18 +75,26 @@ class _Axis(NamedTuple):
 def quadratic_intervals(
     coordinates: Coordinates, trial: Trial, score: Score, level: float
 ) -> dict[str, Interval]:
-    """Those of the parabola that fits the restricted likelihood at a trial. Not collective."""
+    """Those of parabolas that fit the restricted likelihood at a trial. Not collective.
+
+    A profile levels off towards long lengths and the variances that go with them. So their upper
+    ends come from the parabola in the reciprocal.
+    """
     z, intervals = NormalDist().inv_cdf((1 + level) / 2), {}
     lower, upper = coordinates.room(trial)
     gradient = np.where((lower < 0) & (upper > 0), score.restricted_gradient, 0)
+    with_length = {each.scale for each in coordinates.free if each.kind == "length"}
     for coordinate in (each for each in coordinates.free if each.kind != "grain"):
         axis = _Axis(coordinates, coordinate)
         error, direction = axis.linearized(trial, score.information)
         shift = float(np.clip(error**2 * (direction @ gradient), -error, error))
-        ends = []
-        for side, limit in zip((-1, 1), axis.limits, strict=True):
-            position = axis.position(trial) + shift + side * z * error
-            beyond = side * (position - axis.bound(trial, side)) >= 0 or z * error > _FARTHEST
+        ends, widths = [], [z * error, z * error]
+        if coordinate.kind in ("length", "amplitude") and coordinate.scale in with_length:
+            power = 1 if coordinate.kind == "length" else 2
+            widths[1] = -math.log(max(1 - power * z * error, 1e-300)) / power
+        for side, limit, width in zip((-1, 1), axis.limits, widths, strict=True):
+            position = axis.position(trial) + shift + side * width
+            beyond = side * (position - axis.bound(trial, side)) >= 0 or width > _FARTHEST
             ends.append(limit if beyond else axis.value_at(position))
         intervals[coordinate.name] = ends[0], ends[1]
     return intervals

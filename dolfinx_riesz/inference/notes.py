@@ -7,10 +7,13 @@ from dolfinx_riesz.inference.coordinates import LONGEST, Coordinate
 from dolfinx_riesz.inference.estimates import Estimates
 from dolfinx_riesz.inference.grain import STRONGEST_GRAIN
 from dolfinx_riesz.inference.problem import Outcome, Problem
+from dolfinx_riesz.models.families import Brownian
 
 _AT_A_BOUND = 0.01
 _VAGUE = 3.0  # the error over the value, of a parameter that the data do not settle
 _FAINT = 1e-3  # of the data's semivariance at all lags, below which a scale explains nothing
+_WHITE = 0.85  # of its sill, which a scale without correlation has at the points' spacing
+_REMOTE = 30.0  # diameters of the survey
 _MISSABLE = 0.2  # of the law's variance
 
 _UNCONVERGED = (
@@ -35,17 +38,11 @@ def notes_on(problem: Problem, outcome: Outcome, found: Estimates) -> list[str]:
     """Each names a cause and a remedy."""
     notes = [] if outcome.converged else [_UNCONVERGED]
     coordinates, trial = problem.coordinates, outcome.trial
-    faint = [k for k in range(len(trial.shapes)) if _is_faint(problem, outcome, k)]
-    for k in faint:
-        scale = coordinates.scales[k]
-        others = ", the other scales" * (len(trial.shapes) > 1)
-        notes.append(
-            f"{scale.amplitude}{scale.suffix} is next to 0, so the data say nothing about this "
-            f"scale's other parameters. The noise{others} and the trend explain the data."
-        )
-    explained = set(faint)
+    unseen = {k: note for k in range(len(trial.shapes)) if (note := _unseen(problem, outcome, k))}
+    notes += unseen.values()
+    explained = set(unseen)
     for each, *room in zip(coordinates.free, *coordinates.room(trial), strict=True):
-        if each.scale not in faint and (note := _on_bounds(problem, outcome, found, each, room)):
+        if each.scale not in unseen and (note := _on_bounds(problem, outcome, found, each, room)):
             notes.append(note)
             explained.add(each.scale)
     for each in coordinates.free:
@@ -53,21 +50,34 @@ def notes_on(problem: Problem, outcome: Outcome, found: Estimates) -> list[str]:
             size = found.values[each.name] if each.parameter.positive else 1.0
             if found.errors[each.name] > _VAGUE * size:
                 notes.append(_UNSETTLED.format(each.name))
-    return list(dict.fromkeys(notes + _on_the_mesh(problem, outcome)))
+    return list(dict.fromkeys(notes + _on_the_origin(problem) + _on_the_mesh(problem, outcome)))
 
 
-def _is_faint(problem: Problem, outcome: Outcome, k: int) -> bool:
+def _unseen(problem: Problem, outcome: Outcome, k: int) -> str | None:
+    """Why the data cannot show the shape of a scale at all, if so."""
     scale, lags = problem.coordinates.scales[k], problem.coordinates.lags
-    amplitude_is_free = scale.amplitude not in scale.given
-    return amplitude_is_free and _semivariance(problem, outcome, k) < _FAINT * lags.semivariance
+    near, far = (_semivariance(problem, outcome, k, lag) for lag in (lags.spacing, lags.extent))
+    if scale.amplitude not in scale.given and far < _FAINT * lags.semivariance:
+        others = ", the other scales" * (len(outcome.trial.shapes) > 1)
+        return (
+            f"{scale.amplitude}{scale.suffix} is next to 0, so the data say nothing about this "
+            f"scale's other parameters. The noise{others} and the trend explain the data."
+        )
+    length = scale.name_of("length")
+    # Along a grain the points are closer than their spacing.
+    if length and length not in scale.given and not problem.law.anisotropy and near > _WHITE * far:
+        return (
+            f"The observations are too far apart to show any correlation within {length}"
+            f"{scale.suffix}, so this scale cannot be told from noise. Observe at shorter lags."
+        )
+    return None
 
 
-def _semivariance(problem: Problem, outcome: Outcome, k: int) -> float:
-    """A scale's, across the whole survey."""
+def _semivariance(problem: Problem, outcome: Outcome, k: int, lag: float) -> float:
+    """A scale's, at a lag in diameters of the mesh."""
     scale, shape = problem.coordinates.scales[k], outcome.trial.shapes[k]
-    across = np.array([problem.coordinates.lags.extent * scale.diameter(shape)])
     variance = outcome.trial.variances[k] * np.median(problem.data.amplitudes[k]) ** 2
-    return float(variance * variogram(scale, shape, across)[0])
+    return float(variance * variogram(scale, shape, np.array([lag * scale.diameter(shape)]))[0])
 
 
 def _on_bounds(
@@ -102,11 +112,25 @@ def _on_grain(problem: Problem, outcome: Outcome, each: Coordinate) -> str | Non
     return None
 
 
+def _on_the_origin(problem: Problem) -> list[str]:
+    """The variance that all values share has a part in the likelihood, whatever the trend."""
+    x = problem.data.points
+    for scale in (scale for scale in problem.law.scales if scale.model is Brownian):
+        ratio = np.linalg.norm(x[0] - scale.origin) / np.linalg.norm(np.ptp(x, axis=0))
+        if ratio > _REMOTE:
+            return [
+                f"The Brownian field is measured from an origin {ratio:.0f} times as far away as the "
+                "survey is wide, which biases the estimates. Give an origin near the observations."
+            ]
+    return []
+
+
 def _on_the_mesh(problem: Problem, outcome: Outcome) -> list[str]:
     """Only a likelihood on the mesh can suffer from it."""
-    if outcome.missed is None or not outcome.counts_missed or _is_faint(problem, outcome, 0):
+    if outcome.missed is None or not outcome.counts_missed or _unseen(problem, outcome, 0):
         return []
-    share = float(np.median(outcome.missed)) / _semivariance(problem, outcome, 0)
+    sill = _semivariance(problem, outcome, 0, problem.coordinates.lags.extent)
+    share = float(np.median(outcome.missed)) / sill
     if share <= _MISSABLE:
         return []
     return [

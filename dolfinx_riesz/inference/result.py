@@ -124,7 +124,7 @@ class Fit:
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval, from the profile of the restricted likelihood.
 
-        Collective; the arguments must agree on all ranks. It costs about as much as the fit.
+        Collective; the arguments must agree on all ranks. It costs about as much as a few fits.
 
         Args:
             name: That of an estimated number, as in `standard_errors`.
