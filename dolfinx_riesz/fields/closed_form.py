@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 
-from dolfinx_riesz._runtime.collective import bulky, collective, total
+from dolfinx_riesz._runtime.collective import bulky, collective, on_root, total, warn
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.matrices import compressed
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.fields.random_function import LawTerm, RandomFunction
-from dolfinx_riesz.fields.supports import SupportReading
+from dolfinx_riesz.fields.supports import SupportReading, Supports
 from dolfinx_riesz.kriging.choice import MatrixCovariance
 from dolfinx_riesz.kriging.model import KrigingSolver
 from dolfinx_riesz.kriging.point_law import ClosedForm
@@ -20,6 +22,7 @@ from dolfinx_riesz.models.tables import JITTER
 
 _MOST_POINTS = 20_000  # whose pairs take some seconds
 _ROWS, _ENTRIES = 256, 1 << 18  # that are worked on at once
+_MOST_JITTER = 1e-3  # of a functional's variance
 
 
 class _PointSums(NamedTuple):
@@ -39,7 +42,7 @@ class _PointSums(NamedTuple):
             result[felt] += part[felt] @ self.law.covariance(self.features[used[c]], other.features)
         return (other.weights @ result.T).T
 
-    def variances(self, rows: slice) -> np.ndarray:
+    def variances(self, rows: slice | np.ndarray) -> np.ndarray:
         """Of some of the sums."""
         weights = self.weights[rows]
         result = weights.power(2) @ self.law.variances(self.features)
@@ -62,6 +65,7 @@ class StatedCovariance:
     ) -> None:
         self._function, self._comm, self._count = function, function.source.comm, len(rows)
         self._observed = _sums(terms, at, rows)
+        _warn_of_short_steps(self._comm, self._observed, at.supports)
 
     @classmethod
     def of(
@@ -106,6 +110,7 @@ class StatedCovariance:
         The ranks share the work, and each gets the whole result.
         """
         targets = _sums(self._function.terms(at.sites), at, np.arange(len(basis)))
+        _warn_of_short_steps(self._comm, targets, at.supports)
         pairs, result = list(zip(targets, self._observed, strict=True)), np.zeros((2, len(basis)))
         with collective(self._comm):
             for c in list(chunks(len(basis), _ROWS))[self._comm.rank :: self._comm.size]:
@@ -133,3 +138,20 @@ def _sums(terms: list[LawTerm], at: SupportReading, rows: np.ndarray) -> list[_P
         )
         result.append(_PointSums(term.law, *bulky(at.sites.comm).bcast((features, weights))))
     return result
+
+
+def _warn_of_short_steps(comm: MPI.Comm, terms: list[_PointSums], supports: Supports) -> None:
+    """A difference of close points magnifies the jitter, which then acts as noise."""
+
+    def any_is_lost() -> bool:
+        # Only where the weights cancel can that happen.
+        rows = np.flatnonzero(sum((sums.weights < 0).sum(axis=1) for sums in terms))
+        jitter = JITTER * sum(t.weights[rows].power(2) @ t.law.variances(t.features) for t in terms)
+        return bool(np.any(jitter > _MOST_JITTER * sum(sums.variances(rows) for sums in terms)))
+
+    if not supports.plain and on_root(comm, any_is_lost):
+        warn(
+            comm,
+            "Some functionals are differences of points so close together that roundoff blurs "
+            "them. For a gradient, take a step of about a thousandth of the range.",
+        )

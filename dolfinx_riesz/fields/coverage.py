@@ -9,6 +9,7 @@ from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.derived.posterior import Posterior
 from dolfinx_riesz.fields.missed import Refinement
+from dolfinx_riesz.fields.random_function import NoLawBetweenPointsError
 from dolfinx_riesz.fields.supports import SupportReading, Supports
 
 _CHECKED = 200  # targets
@@ -30,7 +31,10 @@ def warn_if_too_sure(
     source, count = posterior.source, len(targets.sizes)
     chosen = np.linspace(0, count - 1, min(count, _CHECKED)).round().astype(int)
     rows = (count * np.arange(posterior.components)[:, None] + chosen).ravel()
-    at_data, at_targets = _missed_samples(posterior, targets.take(chosen))
+    try:
+        at_data, at_targets = _missed_samples(posterior, targets.take(chosen))
+    except NoLawBetweenPointsError:  # on all ranks
+        return
     kriged = matrix.take(rows[: matrix.rows]).apply(source.correction(at_data))
     missed = np.mean((at_targets - bulky(source.comm).bcast(kriged)) ** 2, axis=1)
     stated = variances[rows] + (_NEGLIGIBLE * np.median(source.strategy.solver.scale)) ** 2

@@ -21,6 +21,7 @@ from dolfinx_riesz.fields.derived.posterior import Evidence, conditioned
 from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.expansion import expanded
+from dolfinx_riesz.fields.held_out import likelihood_of
 from dolfinx_riesz.fields.observations import check_observations
 from dolfinx_riesz.fields.operators import (
     covariance_operator,
@@ -33,7 +34,6 @@ from dolfinx_riesz.fields.prediction import Prediction, prediction
 from dolfinx_riesz.fields.random_function import RandomFunction
 from dolfinx_riesz.fields.sampler import Sampler
 from dolfinx_riesz.fields.statistics import Variance, covariance_function, variance_function
-from dolfinx_riesz.fields.survey import Survey
 from dolfinx_riesz.fields.trend import check_trend
 from dolfinx_riesz.fields.view import Batch
 from dolfinx_riesz.geometry.points import as_point
@@ -332,9 +332,10 @@ class Field:
     ) -> LogLikelihood:
         """The log-density of observations, at the best factors of the trend and the covariates.
 
-        Collective, with the arguments of `condition`. Where the law leaves a constant open, as a
-        pure Neumann Riesz field does, it is the density of orthonormal contrasts. Bounds count by
-        their probability, as expectation propagation approximates it.
+        Collective, with the arguments of `condition` but `unknown_mean`. Where the law leaves a
+        constant open, as a pure Neumann Riesz field does, it is the density of orthonormal
+        contrasts. Bounds count by their probability, as expectation propagation approximates it.
+        A posterior keeps the factors that it has, and `missed_variance` if it has that.
 
         Returns:
             A float with the attribute `error`. That is 0 up to 10,000 observations. Beyond, the
@@ -346,7 +347,7 @@ class Field:
         evidence = self._evidence(
             "log_likelihood", points, values, noise, trend, missed_variance, more
         )
-        return Survey(self._sampler.view.function, *evidence).log_likelihood(seed)
+        return likelihood_of(self._sampler.view.function, evidence, seed)
 
     @guarded
     def noise_map(self) -> PETSc.Mat:

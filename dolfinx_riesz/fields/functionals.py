@@ -56,11 +56,10 @@ class Functionals:
                 point. An average has weights that add up to 1, and a gradient is a difference of
                 two close points over their distance.
         """
-        x, matrix = (
-            as_floats("points", points, "an array of coordinates"),
-            as_sparse("weights", weights),
-        )
-        if matrix.shape[1] != (len(x) if x.ndim else 1) and (x.ndim, matrix.shape[1]) != (1, 1):
+        x = np.atleast_1d(as_floats("points", points, "an array of coordinates"))
+        matrix = as_sparse("weights", weights)
+        one_point = x.ndim == 1 and matrix.shape[1] == 1
+        if matrix.shape[1] != len(x) and not one_point:
             raise ValueError(
                 f"weights has shape {matrix.shape}, but points has {x.shape}. Give a row for each "
                 "functional, and a column for each point."
@@ -73,18 +72,18 @@ class Functionals:
     def from_forms(cls, forms: Iterable[ufl.Form]) -> Functionals:
         """Functional i is `forms[i]`, with the field in place of the test function.
 
-        Collective. The forms are assembled at once, so later changes to their coefficients do not
-        count. They see the field as the mesh has it, and rank 0 holds their nonzero entries.
+        Collective, with the same forms on every rank. They are assembled at once, so later changes
+        to their coefficients do not count. They act on the field as the mesh has it, and rank 0
+        holds their nonzero entries.
 
         Args:
             forms: Linear UFL forms in one test function of the field's space, such as
                 `v / area * dx(tag)`. Forms that differ only in floats and tags share a kernel.
         """
         listed = [forms] if isinstance(forms, ufl.Form) else list(forms)
-        V = _test_space(listed)
-        return cls(
-            np.empty((0, 3)), sparse.csr_array((len(listed), 0)), _assembled(V.mesh.comm, V, listed)
-        )
+        domains = [form.ufl_domain() for form in listed if isinstance(form, ufl.Form)]
+        comm = domains[0].ufl_cargo().comm if domains else MPI.COMM_SELF
+        return cls(np.empty((0, 3)), sparse.csr_array((len(listed), 0)), _assembled(comm, listed))
 
     def _supports(self, mesh: Mesh, shape: tuple[int, ...]) -> Supports:
         if self._forms:
@@ -115,7 +114,7 @@ def check_supports(mesh: Mesh, shape: tuple[int, ...], points: Any) -> Supports:
 
 def _test_space(forms: list[Any]) -> fem.FunctionSpace:
     if not forms:
-        raise ValueError("forms is empty. Give at least one.")
+        raise ValueError("forms is empty. Give at least one, and the same ones on every rank.")
     spaces = []
     for k, form in enumerate(forms):
         if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
@@ -130,7 +129,9 @@ def _test_space(forms: list[Any]) -> fem.FunctionSpace:
 
 
 @guarded
-def _assembled(comm: MPI.Comm, V: fem.FunctionSpace, forms: list[ufl.Form]) -> Supports:
+def _assembled(comm: MPI.Comm, forms: list[ufl.Form]) -> Supports:
+    with collective(comm):
+        V = _test_space(forms)
     require_same(comm, **{"The number of forms": len(forms)})
     output = Output(V, "The forms' space")
     rows = [sparse.csr_array(output.values_of(b).reshape(1, -1)) for b in assemble_loads(V, forms)]

@@ -106,7 +106,11 @@ def check_observations(
         E = _error_covariance(error_covariance, shape)
     require_same(comm, values=y, noise=std, **{"The mask of values": seen})
     require_same(
-        comm, lower=low, upper=high, covariates=known, error_covariance=np.r_[E.data, E.indices]
+        comm,
+        lower=low,
+        upper=high,
+        covariates=known if known.size else None,
+        error_covariance=np.r_[E.data, E.indices],
     )
     if E.nnz:
         on_root(comm, lambda: Errors(E).root.shape)

@@ -89,7 +89,7 @@ def _covariates(function: RandomFunction, given: Any, used: np.ndarray, noun: st
                 f"covariates has {table.shape[1]} columns, but this field has factors for {count}. "
                 "Give the columns that it was conditioned with, and predict with that field itself."
             )
-    require_same(comm, covariates=table)
+    require_same(comm, covariates=table if table.size else None)
     return table
 
 
@@ -119,6 +119,6 @@ def _of_posterior(posterior: Posterior, at: SupportReading, covariates: np.ndarr
         basis = bulky(comm).bcast(basis).toarray()
         return _Rows(mean, *stated.kriging_variances(at, basis, posterior.exact_solver))
     _, variances, errors = _of_reading(posterior, at, matrix)
-    if not survey.refinement and not at.supports.forms:
+    if not survey.refinement:
         warn_if_too_sure(posterior, at.supports, matrix, variances)
     return _Rows(mean, variances + independent, errors)

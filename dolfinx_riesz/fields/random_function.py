@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,7 @@ from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.discretization.sparse_map import SparseMap, block_diagonal
 from dolfinx_riesz.kriging.point_law import ClosedForm, PointLaw
 from dolfinx_riesz.maps.base import RandomMap, VarianceEstimate
-from dolfinx_riesz.maps.composed import Independent, Product
-from dolfinx_riesz.maps.pinning import measure_magnitudes
+from dolfinx_riesz.maps.composed import Independent
 
 
 class Reading(NamedTuple):
@@ -30,6 +30,10 @@ class Reading(NamedTuple):
     inside: np.ndarray  #: For each site, whether the function is defined there.
     floating: np.ndarray  #: For each row, the number of its floating constant, or -1.
     known: VarianceEstimate | None = None  #: The rows' variances, if they were set.
+
+
+class NoLawBetweenPointsError(ValueError):
+    """A function has no terms, since it stands for no law between the points of its space."""
 
 
 class LawTerm(NamedTuple):
@@ -131,22 +135,28 @@ class Nodal(RandomFunction):
 
 
 class Stated(Derived):
-    """A scalar function of mean zero on a mesh, together with the law that it stands for."""
+    """A scalar function of mean zero on a mesh, together with the law that it stands for.
 
-    def __init__(self, parent: RandomFunction, law: PointLaw) -> None:
+    `fading` gives a factor on that law's values at any sites, if the function is pinned somewhere.
+    """
+
+    def __init__(
+        self,
+        parent: RandomFunction,
+        law: PointLaw,
+        fading: Callable[[Sites], np.ndarray] | None = None,
+    ) -> None:
         super().__init__(parent)
-        self._law, self.has_closed_form = law, isinstance(law, ClosedForm)
+        self._law, self._fading, self.has_closed_form = law, fading, isinstance(law, ClosedForm)
 
     def read(self, sites: Sites) -> Reading:
         """The parent's reading."""
         return self.parent.read(sites)
 
     def terms(self, sites: Sites) -> list[LawTerm]:
-        """The law, but for where the function is pinned or not defined."""
-        if self.has_closed_form:
-            return [LawTerm(self._law, 0, 1.0 * sites.inside(self.meshes[0])[None])]
-        pinned = measure_magnitudes(Product(self.read(sites).matrix, self.source)).pinned
-        return [LawTerm(self._law, 0, 1.0 * ~pinned[None])]
+        """The law, where the function is defined."""
+        factors = sites.inside(self.meshes[0]) * (self._fading(sites) if self._fading else 1.0)
+        return [LawTerm(self._law, 0, factors[None])]
 
 
 class Affine(Derived):

@@ -94,13 +94,12 @@ class Survey:
             return Product(P, self.function.source)
         return Product(P.widened(refinement.source.rows) + refinement.matrix, refinement.source)
 
-    def log_likelihood(self, seed: int) -> LogLikelihood:
-        """The result of `Field.log_likelihood`."""
-        basis, residuals = self.basis, self.values - self.mean
-        covariance = self._accurate_covariance(seed)
-        return log_likelihood(
-            covariance, self.errors, basis.constants, basis.functions, residuals, self.bounds
-        )
+    def log_likelihood(
+        self, constants: np.ndarray, functions: np.ndarray, seed: int
+    ) -> LogLikelihood:
+        """That of the contrasts to some columns, at the best factors of some others."""
+        covariance, residuals = self._accurate_covariance(seed), self.values - self.mean
+        return log_likelihood(covariance, self.errors, constants, functions, residuals, self.bounds)
 
     def _accurate_covariance(self, seed: int) -> ObservedCovariance:
         comm, count = self.function.source.comm, len(self.rows)

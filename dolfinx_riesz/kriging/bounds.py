@@ -34,6 +34,7 @@ class PseudoObservations(NamedTuple):
     residuals: np.ndarray
     variances: np.ndarray  #: Of the errors that are added to the given ones.
     log_factor: float  #: The log-likelihood of the bounds, less that of these observations.
+    conflicts: np.ndarray  #: The observations whose bounds no sample can meet.
 
 
 def pseudo_observations(
@@ -75,16 +76,16 @@ def pseudo_observations(
         precisions, values = 1 / start.variances[rows], start.residuals[rows] - origin
     lower, upper, weakest = bounds.lower - origin, bounds.upper - origin, _WEAKEST / variances
 
-    def propagate() -> tuple[np.ndarray, np.ndarray, float]:
+    def propagate() -> PseudoObservations:
         found = Propagation(prior, lower, upper, precisions, values, weakest)
-        if for_posterior:
-            return *found.corrected(), np.nan
-        return found.precisions, found.values, found.log_factor()
+        weights, shifts = found.corrected() if for_posterior else (found.precisions, found.values)
+        residuals[rows] += shifts
+        extra[rows] += 1 / weights
+        log_factor = np.nan if for_posterior else found.log_factor()
+        conflicts = rows[found.contradicted(100 * _LEAST_ERROR * variances)]
+        return PseudoObservations(residuals, extra, log_factor, conflicts)
 
-    precisions, values, log_factor = on_root(covariance.comm, propagate)
-    residuals[rows] += values
-    extra[rows] += 1 / precisions
-    return PseudoObservations(residuals, extra, log_factor)
+    return on_root(covariance.comm, propagate)
 
 
 def _given_the_rest(

@@ -50,7 +50,7 @@ def log_likelihood(
     """
     log_factor = 0.0
     if bounds is not None:
-        found, variances, log_factor = pseudo_observations(
+        found, variances, log_factor, _ = pseudo_observations(
             covariance, errors, constants, residuals[:, 0], bounds, functions
         )
         residuals, errors = found[:, None], errors.plus(variances)

@@ -16,6 +16,7 @@ from dolfinx_riesz.kriging.response import corrections
 _TOLERANCE, _MOST_SWEEPS = 1e-5, 400  # The former is in posterior deviations.
 _WIDENINGS, _MOST_WIDENING = 10, 10.0  # steps, and the factor on an error's variance
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+_IMPOSSIBLE = -50.0  # a log-probability
 _TAIL = 9.0  # deviations, beyond which a normal density counts as 0
 
 
@@ -108,6 +109,10 @@ class Propagation:
             bounded,
         )
         self._mean, self._variance, self._centre, self._cavity = mean, variance, centre, cavity
+
+    def contradicted(self, variances: np.ndarray) -> np.ndarray:
+        """Whether the others put each measurement beyond its bounds, to within such a variance."""
+        return (self._bounded.log_probability < _IMPOSSIBLE) & (self._cavity * variances > 1)
 
     def log_factor(self) -> float:
         """The log-probability of the bounds, less the log-density of the pseudo-observations."""

@@ -22,6 +22,7 @@ from dolfinx_riesz.laws.operator_field import OperatorField, check_method
 from dolfinx_riesz.laws.parameters import fitted_by
 from dolfinx_riesz.laws.riesz_parameters import HIGHEST_SMOOTHNESS, RieszParametrization
 from dolfinx_riesz.laws.subgrid.cells import MeshCells
+from dolfinx_riesz.laws.subgrid.fading import Fading
 from dolfinx_riesz.laws.subgrid.law import Subgrid
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method
@@ -91,9 +92,9 @@ class RieszField(OperatorField):
         source = OperatorMap(pencil, d / 4 + H / 2, method, anchors)
         floating = pencil.floating_constants() if origin is None else None
         missed = Subgrid(MeshCells(Metric(space, 1.0, D)), H, has_range=False)
-        function = Affine(
-            Stated(Nodal(source, space, output.count, floating), missed), factor, centre
-        )
+        nodal = Nodal(source, space, output.count, floating)
+        unit = Stated(nodal, missed, Fading(space, boundary.fixed, at_origin))
+        function = Affine(unit, factor, centre)
         given = {"hurst": hurst, "scale": scale, "mean": mean, "bcs": conditions, "origin": origin}
         description = describe("RieszField", V, **given, diffusion=diffusion, method=method)
         super().__init__(function, output, description)

@@ -143,3 +143,11 @@ def test_truncated_moments_keep_their_digits(a, b):
 def test_bad_bounds(field, options, message):
     with pytest.raises(ValueError, match=message):
         field.condition([(0.2, 0.2), (0.8, 0.3), (0.5, 0.9)], [0, 0, 0], **options)
+
+
+@pytest.mark.parametrize("lower", [1, -INF])
+def test_bounds_that_contradict_a_bound_or_a_value(field, lower):
+    x, given = [(0.3, 0.3)] * 2, {"lower": [lower, -INF], "upper": [INF, 0]}
+    with pytest.raises(ValueError, match="conflict"):
+        field.condition(x, [1, 0], **given)
+    assert 0 < field.condition(x, [1, 0], noise=0.2, **given).predict(x).mean[0] < 1

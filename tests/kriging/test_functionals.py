@@ -238,3 +238,25 @@ def test_a_functional_that_leaves_the_mesh(V):
 def test_bad_functionals(V, make, error, message):
     with pytest.raises(error, match=message):
         dr.MaternField(V, 1, 0.9).predict(make(V))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_step_that_roundoff_blurs_draws_a_warning():
+    field = dr.FreeSpaceField(lagrange(square(16)), dr.models.Matern(2.5, 0.5))
+    fine, blurred = (dr.Functionals.from_points(*slopes(1, step=step)) for step in (5e-4, 1e-6))
+    posterior = field.condition(fine, [1], missed_variance=True)
+    assert posterior.predict(fine).mean == pytest.approx(1, abs=1e-4)
+    with pytest.warns(UserWarning, match="roundoff blurs"):
+        posterior.predict(blurred)
+    with pytest.warns(UserWarning, match="roundoff blurs"):
+        field.condition(blurred, [1], missed_variance=True)
+
+
+def test_a_plain_prediction_of_forms_warns_of_what_the_data_had():
+    V, x = lagrange(square(16)), np.random.default_rng(0).uniform(0, 1, (200, 2))
+    posterior = dr.FreeSpaceField(V, dr.models.Matern(0.5, 0.5)).condition(
+        x, 0 * x[:, 0], noise=0.01
+    )
+    v, dx = ufl.TestFunction(V), strips(V.mesh, 16)
+    with pytest.warns(UserWarning, match="missed_variance=True"):
+        posterior.predict(dr.Functionals.from_forms(ufl.conj(v) * 16.0 * dx(k) for k in range(16)))

@@ -237,3 +237,61 @@ def test_a_plain_prediction_warns_only_if_it_is_much_too_sure(law):
     rough.condition(x, np.zeros(80)).predict(x)
     rough.condition(x, np.zeros(80), missed_variance=True).predict(targets)
     law(V, 2).condition(x, np.zeros(80), noise=0.1).predict(targets)
+
+
+@pytest.mark.parametrize("trend", [(), (1, lambda x: x[0])])
+def test_a_posterior_scores_further_data_as_it_predicts_them(trend):
+    field, x = free(lagrange(square(10)), 0.5), scatter(30)
+    y, depth = np.sin(4 * x[:, 0]), np.cos(np.arange(30))
+    options = {"noise": 0.01, "covariates": depth, "trend": trend}
+    posterior, near = field.condition(x, y, missed_variance=True, **options), x[:1] + 0.003
+    mean, std = posterior.predict(near, covariates=[2])
+    for value in 0.3, 5:
+        found = posterior.log_likelihood(near, [value], noise=0.01, covariates=[2])
+        assert found == pytest.approx(norm.logpdf(value, mean[0], np.hypot(std[0], 0.01)))
+    at_its_best = posterior.log_likelihood(near, [5], noise=0.01, covariates=[2], trend=[1])
+    assert at_its_best == pytest.approx(norm.logpdf(0, 0, np.hypot(std[0], 0.01)))
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_the_deviation_falls_to_a_dirichlet_wall_as_its_mirror_images_say(cell):
+    """In two corners of the triangles' mesh, a cell has no free node."""
+    field = dr.MaternField(lagrange(box(14, cell)), 0.5, 0.6, bcs=[dr.Dirichlet()])
+    x = np.array(
+        [(1e-5, 0.46), (1e-3, 0.45), (0.01, 0.53), (0.04, 0.47), (0.965, 0.025), (0.03, 0.03)]
+    )
+    signs, shifts = (
+        np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)]),
+        2 * np.indices((2, 2)).reshape(2, -1).T,
+    )
+    variances = sum(
+        sign.prod() * matern(np.linalg.norm(x - (sign * x + shift), axis=1), 0.5, 0.6)
+        for sign in signs
+        for shift in shifts
+    )
+    found = field.condition([(0.5, 0.5)], [0], noise=1e3, missed_variance=True).predict(x)
+    np.testing.assert_allclose(found.std, np.sqrt(variances), rtol=0.4)
+
+
+def test_nothing_is_missed_at_the_origin():
+    field = dr.RieszField(lagrange(square(10)), 0.5, origin=(0.33, 0.52))
+    posterior = field.condition([(0.8, 0.8)], [0.1], missed_variance=True)
+    near, at = posterior.predict([(0.331, 0.52), (0.33, 0.52)]).std
+    assert at < 1e-7 and near == pytest.approx(np.sqrt(0.001 / np.pi), rel=0.6)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_field_that_is_normalised_cell_by_cell_has_no_law_between_its_points():
+    V, x = lagrange(square(20)), scatter(20)
+    field = free(V, 0.5).on(space_of(V.mesh, "DG0")).normalized(pointwise=True)
+    field.condition(x, np.zeros(20), noise=0.1).predict(x)
+    with pytest.raises(ValueError, match="Condition first"):
+        field.condition(x, np.zeros(20), missed_variance=True)
+
+
+@pytest.mark.parametrize("count", [2, 8])
+def test_a_brownian_bridge_between_the_nodes_of_a_line(count):
+    V = lagrange(mesh.create_unit_interval(MPI.COMM_WORLD, count))
+    field, x = dr.RieszField(V, 0.5, bcs=[dr.Dirichlet()]), np.linspace(0, 1, 11)
+    found = field.condition([0.5], [0], noise=1e3, missed_variance=True).predict(x)
+    np.testing.assert_allclose(found.std, np.sqrt(x * (1 - x)), atol=0.15 / count)

@@ -6,10 +6,12 @@ import numpy as np
 
 from dolfinx_riesz._runtime.collective import total, warn
 from dolfinx_riesz.discretization.sites import Sites
+from dolfinx_riesz.discretization.spaces import is_discontinuous
 from dolfinx_riesz.discretization.sparse_map import SparseMap, block_diagonal
 from dolfinx_riesz.fields.random_function import (
     Derived,
     LawTerm,
+    NoLawBetweenPointsError,
     RandomFunction,
     Reading,
     rescaled,
@@ -78,8 +80,15 @@ class _ScaledPointwise(_ScaledUniformly):
     def __init__(self, view: View, factors: np.ndarray, variance: VarianceEstimate) -> None:
         super().__init__(view, factors, variance)
         self.meshes, self.has_closed_form = (self._space.mesh, *self.meshes), False
+        self._at_own_nodes = view.reading.matrix.diagonal is not None
 
     def terms(self, sites: Sites) -> list[LawTerm]:
+        if is_discontinuous(self._space) and not self._at_own_nodes:
+            raise NoLawBetweenPointsError(
+                "missed_variance=True needs the field's law between its points, but this one was "
+                "normalised pointwise in a DG or quadrature space. Condition first and then use "
+                "on, or build a FreeSpaceField in that space."
+            )
         factors = sites.interpolation(self._space).apply(self._factors.T).T
         return rescaled_terms(self.parent.terms(sites), factors)
 

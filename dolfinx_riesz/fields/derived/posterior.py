@@ -92,6 +92,7 @@ class Posterior(RandomFunction):
                 survey.bounds,
                 for_posterior=True,
             )
+            _refuse_conflicts(survey.numbers[found.conflicts])
             strategy.model = model._replace(errors=model.errors.plus(found.variances))
             residuals = found.residuals[:, None]
         source = Conditioned(A.inner, strategy)
@@ -126,12 +127,7 @@ class Posterior(RandomFunction):
 def _check_fit(solver: KrigingSolver, survey: Survey, residuals: np.ndarray) -> None:
     """Refuse data that no sample can meet, and warn of data that hardly one would."""
     comm, mean, numbers = survey.function.source.comm, survey.mean, survey.numbers
-    if len(rows := on_root(comm, lambda: solver.conflicts(mean + residuals, mean))):
-        raise ValueError(
-            f"The observations in {name_rows(np.unique(numbers[rows]))} conflict: no sample can "
-            "pass through them. They repeat a point with another value, crowd one cell, lie where "
-            "the field is pinned, or outnumber its modes. Give noise > 0, or drop some."
-        )
+    _refuse_conflicts(numbers[on_root(comm, lambda: solver.conflicts(mean + residuals, mean))])
     deviations = on_root(comm, lambda: solver.standardized_residuals(residuals))
     if len(rows := np.flatnonzero(deviations > _OUTLIER)):
         remedy = "" if solver.basis[rows].any() else ", or pass unknown_mean=True"
@@ -141,4 +137,13 @@ def _check_fit(solver: KrigingSolver, survey: Survey, residuals: np.ndarray) -> 
             f"{deviations.max():.3g} standard deviations from the field's mean, so this law can "
             "hardly have produced them. Check their units and missing-value codes, and the "
             f"field's mean and sigma or scale{remedy}.",
+        )
+
+
+def _refuse_conflicts(numbers: np.ndarray) -> None:
+    if len(numbers):
+        raise ValueError(
+            f"The observations in {name_rows(np.unique(numbers))} conflict: no sample can "
+            "pass through them. They repeat a point with another value, crowd one cell, lie where "
+            "the field is pinned, or outnumber its modes. Give noise > 0, or drop some."
         )

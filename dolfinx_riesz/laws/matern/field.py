@@ -67,6 +67,7 @@ from dolfinx_riesz.laws.matern.statement import (
 from dolfinx_riesz.laws.operator_field import OperatorField, check_method
 from dolfinx_riesz.laws.parameters import fitted_by
 from dolfinx_riesz.laws.subgrid.cells import MeshCells
+from dolfinx_riesz.laws.subgrid.fading import Fading
 from dolfinx_riesz.laws.subgrid.law import Subgrid
 from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.lifetime import hold, let_go
@@ -190,7 +191,8 @@ class _Equation:
         source, tau = self._operator(boundary, robin, method)
         _hold_until(stack, source)
         missed = Subgrid(MeshCells(self._metric), self._nu, has_range=True)
-        unit = Stated(Nodal(source, space, output.count, factor=tau), missed)
+        nodal = Nodal(source, space, output.count, factor=tau)
+        unit = Stated(nodal, missed, Fading(space, boundary.fixed))
         setting = self._setting(source, walls, bcs or [], boundary)
         probes = self._probes(source, sizes, bcs or [], boundary)
         warning = warning or misstated(probes, measure(source, tau, self._metric, probes), setting)
