@@ -13,7 +13,7 @@ from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.in_free_space import fit_in_free_space
 from dolfinx_riesz.inference.lags import measure_lags
 from dolfinx_riesz.inference.on_the_mesh import fit_on_the_mesh
-from dolfinx_riesz.inference.problem import DENSE_LIMIT, Problem
+from dolfinx_riesz.inference.problem import DENSE_LIMIT, FitProblem
 from dolfinx_riesz.inference.result import Fit
 from dolfinx_riesz.inference.score import Score
 from dolfinx_riesz.laws.parameters import Parametrization, parametrization_of
@@ -91,7 +91,7 @@ def fit(
             bar.set_postfix_str(", ".join([*shown, f"log-likelihood {score.value:.2f}"]), False)
             bar.update()
 
-        problem = Problem(stated, data, coordinates, seed, report if speaks else None)
+        problem = FitProblem(stated, data, coordinates, seed, report if speaks else None)
         outcome = fit_in_free_space(problem) if stated.exact else fit_on_the_mesh(problem)
         result = Fit(problem, outcome, trend)
     with collective(comm):

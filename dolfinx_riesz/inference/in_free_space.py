@@ -13,7 +13,7 @@ from dolfinx_riesz.inference.closed_form import closed_forms
 from dolfinx_riesz.inference.coordinates import Coordinates, Trial, relative_length
 from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.exact import Exact
-from dolfinx_riesz.inference.problem import DENSE_LIMIT, Outcome, Problem, outcome_at, regular
+from dolfinx_riesz.inference.problem import DENSE_LIMIT, FitProblem, Outcome, outcome_at, regular
 from dolfinx_riesz.inference.score import Request
 from dolfinx_riesz.inference.search import (
     Objective,
@@ -34,8 +34,8 @@ _POINTS_EACH = 4  # of functionals, that count as one observation towards the li
 _DEAR = 800  # observations, beyond which exact derivatives are spared
 #: Of a cluster. With fewer than `_MANY` observations, the last climb has up to thrice as many.
 NEIGHBOURS, _MANY = 96, 40_000
-#: Clusters of each generation: in the sample on which starts are climbed, and in the next stage.
-SAMPLE, _LARGER_SAMPLE = 3, 32
+# Clusters of each generation: in the sample on which starts are climbed, and in the next stage.
+_SAMPLE, _LARGER_SAMPLE = 3, 32
 _CLIMBS, _MORE_CLIMBS = 3, 3  # The latter are added for a grain, and for nested scales.
 # Tolerances: on a sample; and on all clusters for each value, as the neighbours' error grows so.
 _ROUGH, _FINE_EACH = 0.02, 1e-6
@@ -43,7 +43,7 @@ _ROUGH, _FINE_EACH = 0.02, 1e-6
 _FAR_BELOW, _JUST_BELOW = 10.0, 2.0
 
 
-def fit_in_free_space(problem: Problem) -> Outcome:
+def fit_in_free_space(problem: FitProblem) -> Outcome:
     """For a law that is its closed form."""
     data, coordinates, comm = problem.data, problem.coordinates, problem.law.comm
     size = max(len(data.x), len(data.points) / _POINTS_EACH)
@@ -81,7 +81,7 @@ def fit_in_free_space(problem: Problem) -> Outcome:
     return outcome_at(best, final, wider, method, again)._replace(log_likelihood=value)
 
 
-def closed_form_optima(problem: Problem, constants: np.ndarray) -> list[Optimum]:
+def closed_form_optima(problem: FitProblem, constants: np.ndarray) -> list[Optimum]:
     """The distinct maxima, roughly, and the highest first.
 
     Bounds count as guessed values, and of very many observations a sample stands for all.
@@ -93,7 +93,7 @@ def closed_form_optima(problem: Problem, constants: np.ndarray) -> list[Optimum]
         return problem.objective(blockwise_likelihood(problem, data, constants, clusters))
 
     clusters = clusters_for(problem, None, NEIGHBOURS)
-    sample = some_clusters(clusters, SAMPLE, weighted=False)
+    sample = some_clusters(clusters, _SAMPLE, weighted=False)
     optima = regular(climb_from_starts(objective(sample), data.amplitudes))
     if not any(cluster.generation for cluster in clusters):
         return optima
@@ -118,7 +118,7 @@ def leading(optima: Sequence[Optimum], margin: float) -> list[Trial]:
     return [optimum.trial for optimum in optima[:_CLIMBS] if optimum.score.value >= lowest]
 
 
-def exact_likelihood(problem: Problem, comm: MPI.Comm) -> Exact:
+def exact_likelihood(problem: FitProblem, comm: MPI.Comm) -> Exact:
     """That of the closed form, on any communicator. Not collective."""
     data = problem.data
     covariance = closed_forms(problem.coordinates.scales, data.amplitudes, data)
@@ -126,14 +126,14 @@ def exact_likelihood(problem: Problem, comm: MPI.Comm) -> Exact:
 
 
 def blockwise_likelihood(
-    problem: Problem, data: Data, constants: np.ndarray, clusters: list[Cluster]
+    problem: FitProblem, data: Data, constants: np.ndarray, clusters: list[Cluster]
 ) -> Blockwise:
     """That of the closed form, for `data` in the place of the problem's. Not collective."""
     covariance = closed_forms(problem.coordinates.scales, data.amplitudes, data)
     return Blockwise(problem.law.comm, data, CentredTrend(data, constants), covariance, clusters)
 
 
-def clusters_for(problem: Problem, trial: Trial | None, neighbours: int) -> list[Cluster]:
+def clusters_for(problem: FitProblem, trial: Trial | None, neighbours: int) -> list[Cluster]:
     """With neighbours in the grain of the finest scale, or before any trial in the survey's."""
     coordinates, frame = problem.coordinates, problem.coordinates.lags.frame
     if trial is not None:

@@ -24,7 +24,7 @@ _SHORT_STEP = 1.0  # below which the step is trusted
 _FARTHEST = math.log(1e8)  # from the maximum, beyond which an end counts as open
 _NUDGE = 1e-5
 
-type Interval = tuple[float, float]
+type Ends = tuple[float, float]
 
 
 class _Axis(NamedTuple):
@@ -39,7 +39,7 @@ class _Axis(NamedTuple):
         return self.coordinate.kind != "errors" and (parameter is None or parameter.positive)
 
     @property
-    def limits(self) -> Interval:
+    def limits(self) -> Ends:
         return self.coordinate.parameter.limits if self.coordinate.parameter else (0.0, math.inf)
 
     def position(self, trial: Trial) -> float:
@@ -74,7 +74,7 @@ class _Axis(NamedTuple):
 
 def quadratic_intervals(
     coordinates: Coordinates, trial: Trial, score: Score, level: float
-) -> dict[str, Interval]:
+) -> dict[str, Ends]:
     """Those of parabolas that fit the restricted likelihood at a trial. Not collective.
 
     A profile levels off towards long lengths and the variances that go with them. So their upper
@@ -114,7 +114,7 @@ class Profiles:
         assert top is not None  # The likelihood had a value there, so the restricted one has.
         self._top = top
 
-    def interval(self, name: str, level: float) -> Interval:
+    def interval(self, name: str, level: float) -> Ends:
         """That of a free parameter."""
         coordinates, z = self._objective.coordinates, NormalDist().inv_cdf((1 + level) / 2)
         axis = _Axis(coordinates, next(each for each in coordinates.free if each.name == name))

@@ -6,7 +6,7 @@ from dolfinx_riesz.inference.closed_form import variogram
 from dolfinx_riesz.inference.coordinates import LONGEST, Coordinate
 from dolfinx_riesz.inference.estimates import Estimates
 from dolfinx_riesz.inference.grain import STRONGEST_GRAIN
-from dolfinx_riesz.inference.problem import Outcome, Problem
+from dolfinx_riesz.inference.problem import FitProblem, Outcome
 from dolfinx_riesz.models.families import Brownian
 
 _AT_A_BOUND = 0.01
@@ -34,7 +34,7 @@ _BEYOND = {
 }
 
 
-def notes_on(problem: Problem, outcome: Outcome, found: Estimates) -> list[str]:
+def notes_on(problem: FitProblem, outcome: Outcome, found: Estimates) -> list[str]:
     """Each names a cause and a remedy."""
     notes = [] if outcome.converged else [_UNCONVERGED]
     coordinates, trial = problem.coordinates, outcome.trial
@@ -53,7 +53,7 @@ def notes_on(problem: Problem, outcome: Outcome, found: Estimates) -> list[str]:
     return list(dict.fromkeys(notes + _on_the_origin(problem) + _on_the_mesh(problem, outcome)))
 
 
-def _unseen(problem: Problem, outcome: Outcome, k: int) -> str | None:
+def _unseen(problem: FitProblem, outcome: Outcome, k: int) -> str | None:
     """Why the data cannot show the shape of a scale at all, if so."""
     scale, lags = problem.coordinates.scales[k], problem.coordinates.lags
     near, far = (_semivariance(problem, outcome, k, lag) for lag in (lags.spacing, lags.extent))
@@ -73,7 +73,7 @@ def _unseen(problem: Problem, outcome: Outcome, k: int) -> str | None:
     return None
 
 
-def _semivariance(problem: Problem, outcome: Outcome, k: int, lag: float) -> float:
+def _semivariance(problem: FitProblem, outcome: Outcome, k: int, lag: float) -> float:
     """A scale's, at a lag in diameters of the mesh."""
     scale, shape = problem.coordinates.scales[k], outcome.trial.shapes[k]
     variance = outcome.trial.variances[k] * np.median(problem.data.amplitudes[k]) ** 2
@@ -81,7 +81,7 @@ def _semivariance(problem: Problem, outcome: Outcome, k: int, lag: float) -> flo
 
 
 def _on_bounds(
-    problem: Problem, outcome: Outcome, found: Estimates, each: Coordinate, room: list[float]
+    problem: FitProblem, outcome: Outcome, found: Estimates, each: Coordinate, room: list[float]
 ) -> str | None:
     name, value = each.name, found.values[each.name]
     if each.kind == "grain":
@@ -99,7 +99,7 @@ def _on_bounds(
     return None
 
 
-def _on_grain(problem: Problem, outcome: Outcome, each: Coordinate) -> str | None:
+def _on_grain(problem: FitProblem, outcome: Outcome, each: Coordinate) -> str | None:
     scale, shape = problem.coordinates.scales[each.scale], outcome.trial.shapes[each.scale]
     remedy = "The data hardly vary in one direction. Give diffusion, or fit without that direction."
     if problem.coordinates.at_strongest_grain(shape):
@@ -112,20 +112,20 @@ def _on_grain(problem: Problem, outcome: Outcome, each: Coordinate) -> str | Non
     return None
 
 
-def _on_the_origin(problem: Problem) -> list[str]:
+def _on_the_origin(problem: FitProblem) -> list[str]:
     """The variance that all values share has a part in the likelihood, whatever the trend."""
     x = problem.data.points
     for scale in (scale for scale in problem.law.scales if scale.model is Brownian):
         ratio = np.linalg.norm(x[0] - scale.origin) / np.linalg.norm(np.ptp(x, axis=0))
         if ratio > _REMOTE:
             return [
-                f"The Brownian field is measured from an origin {ratio:.0f} times as far away as the "
-                "survey is wide, which biases the estimates. Give an origin near the observations."
+                f"The Brownian field is measured from an origin {ratio:.0f} times as far away as "
+                "the survey is wide, which biases the estimates. Give an origin near the points."
             ]
     return []
 
 
-def _on_the_mesh(problem: Problem, outcome: Outcome) -> list[str]:
+def _on_the_mesh(problem: FitProblem, outcome: Outcome) -> list[str]:
     """Only a likelihood on the mesh can suffer from it."""
     if outcome.missed is None or not outcome.counts_missed or _unseen(problem, outcome, 0):
         return []

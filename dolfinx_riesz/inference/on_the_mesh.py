@@ -12,7 +12,7 @@ from dolfinx_riesz.inference.estimated import Estimated
 from dolfinx_riesz.inference.exact import Exact
 from dolfinx_riesz.inference.in_free_space import closed_form_optima, leading
 from dolfinx_riesz.inference.meshed import MissedVariance, OnMesh, Pilot
-from dolfinx_riesz.inference.problem import Outcome, Problem, outcome_at, regular
+from dolfinx_riesz.inference.problem import FitProblem, Outcome, outcome_at, regular
 from dolfinx_riesz.inference.resolvents import ResolventTable
 from dolfinx_riesz.inference.score import Among, Likelihood
 from dolfinx_riesz.inference.search import Optimum, climb_each, finish, maximise, with_final_score
@@ -33,7 +33,7 @@ _TABLE_ERROR = 0.02  # in the log-likelihood
 _REBUILT_STEP, _REBUILT_TOLERANCE = 2e-3, 1e-3
 
 
-def fit_on_the_mesh(problem: Problem) -> Outcome:
+def fit_on_the_mesh(problem: FitProblem) -> Outcome:
     """With what the mesh misses, unless the data clearly prefer none."""
     data, roughly = problem.data, _starts_with_probes(problem)
     dense = len(data.x) <= MESH_LIMIT or data.censored is not None
@@ -63,7 +63,7 @@ def fit_on_the_mesh(problem: Problem) -> Outcome:
     )
 
 
-def _starts_with_probes(problem: Problem) -> bool:
+def _starts_with_probes(problem: FitProblem) -> bool:
     """Whether the exact likelihood is so much dearer than the estimate that it only finishes."""
     law, count = problem.law, len(problem.data.x)
     assert isinstance(law, OperatorParametrization)
@@ -72,7 +72,7 @@ def _starts_with_probes(problem: Problem) -> bool:
     return PROBED_FROM < count <= MESH_LIMIT and cheaper and problem.data.censored is None
 
 
-def _missed(problem: Problem, missed: MissedVariance, trial: Trial) -> np.ndarray:
+def _missed(problem: FitProblem, missed: MissedVariance, trial: Trial) -> np.ndarray:
     """The variance at each point."""
     return trial.variances[0] * problem.data.amplitudes[0] ** 2 * missed.variances(trial.shapes[0])
 
@@ -80,7 +80,7 @@ def _missed(problem: Problem, missed: MissedVariance, trial: Trial) -> np.ndarra
 class _Ways:
     """To the likelihood, with or without what the mesh misses. They share their matrices."""
 
-    def __init__(self, problem: Problem, tabulate: bool) -> None:
+    def __init__(self, problem: FitProblem, tabulate: bool) -> None:
         law, data = problem.law, problem.data
         assert isinstance(law, OperatorParametrization)
         self._problem = problem
@@ -135,7 +135,7 @@ class _Ways:
 
 
 def _climb(
-    problem: Problem, ways: _Ways, starts: list[Trial], dense: bool
+    problem: FitProblem, ways: _Ways, starts: list[Trial], dense: bool
 ) -> tuple[Optimum, MissedVariance | None] | None:
     """The maximum of the model that the data choose, and what the mesh misses if that counts."""
     missed, grain = ways.pilot.missed(starts[0].shapes[0]), problem.coordinates.grain
@@ -165,7 +165,7 @@ def _climb(
 
 
 def _set_up_again(
-    problem: Problem, anchor: Shape | None, dense: bool, tabulate: bool
+    problem: FitProblem, anchor: Shape | None, dense: bool, tabulate: bool
 ) -> Likelihood:
     """Without an `anchor`, what the mesh misses does not count."""
     ways = _Ways(problem, tabulate)

@@ -16,7 +16,7 @@ from dolfinx_riesz.laws.parameters import Parametrization
 DENSE_LIMIT = 5_000
 
 
-class Problem(NamedTuple):
+class FitProblem(NamedTuple):
     """Equal on all ranks."""
 
     law: Parametrization

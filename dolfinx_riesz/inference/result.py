@@ -19,10 +19,10 @@ from dolfinx_riesz.fields.supports import SupportReading
 from dolfinx_riesz.inference.closed_form import closed_forms
 from dolfinx_riesz.inference.estimates import estimates_of
 from dolfinx_riesz.inference.in_free_space import exact_likelihood
-from dolfinx_riesz.inference.intervals import Interval, Profiles, quadratic_intervals
+from dolfinx_riesz.inference.intervals import Ends, Profiles, quadratic_intervals
 from dolfinx_riesz.inference.meshed import observed_matrix
 from dolfinx_riesz.inference.notes import notes_on
-from dolfinx_riesz.inference.problem import Outcome, Problem
+from dolfinx_riesz.inference.problem import FitProblem, Outcome
 from dolfinx_riesz.inference.score import Likelihood, Request
 from dolfinx_riesz.inference.search import Objective
 from dolfinx_riesz.inference.second_scale import second_scale_note
@@ -50,7 +50,7 @@ class Fit:
         notes: The warnings that the fit gave.
     """
 
-    def __init__(self, problem: Problem, outcome: Outcome, trend: Any) -> None:
+    def __init__(self, problem: FitProblem, outcome: Outcome, trend: Any) -> None:
         law, data, coordinates = problem.law, problem.data, problem.coordinates
         comm = law.comm
         self._problem, self._outcome = problem._replace(report=None), outcome
@@ -71,7 +71,7 @@ class Fit:
         self._estimates = on_root(comm, self._estimated_arguments)
 
         self._cheap = law.exact and max(len(data.x), len(data.points)) <= PROFILE_LIMIT
-        self._intervals: dict[tuple[str, float], Interval] = {}
+        self._intervals: dict[tuple[str, float], Ends] = {}
         factors = [1.0, *self.trend[: len(data.functions)].tolist()]
         self._mean: Any = Combination(factors, [data.mean, *data.functions])
         if all(map(checks.is_number, terms := [law.fixed.get("mean", 0.0), *trend])):
@@ -156,7 +156,7 @@ class Fit:
         remedy = f"Ask for one of {', '.join(names)}." if names else "Nothing was estimated."
         raise ValueError(f"{name!r} {cause}, so it has no interval. {remedy}")
 
-    def _interval(self, name: str, level: float) -> Interval:
+    def _interval(self, name: str, level: float) -> Ends:
         """If the likelihood is cheap this does not communicate, so one rank may print the fit."""
         if (name, level) not in self._intervals:
             profiles = self._own_profiles if self._cheap else self._profiles(self._likelihood())

@@ -15,12 +15,11 @@ from dolfinx_riesz.inference.closed_form import variogram
 from dolfinx_riesz.inference.coordinates import Coordinates, Trial
 from dolfinx_riesz.inference.in_free_space import (
     NEIGHBOURS,
-    SAMPLE,
     blockwise_likelihood,
     climb_from_starts,
     clusters_for,
 )
-from dolfinx_riesz.inference.problem import Outcome, Problem
+from dolfinx_riesz.inference.problem import FitProblem, Outcome
 from dolfinx_riesz.inference.search import Objective, Optimum, inverse_root, maximise
 from dolfinx_riesz.laws.parameters import Scale, Shape
 from dolfinx_riesz.models.families import Matern
@@ -29,11 +28,12 @@ from dolfinx_riesz.models.parameters import parameters_of
 # What a second scale must gain in the log-likelihood: by the score test, for it to be fitted at
 # all, and then to be wanted. Chance gives the latter about once in a thousand surveys.
 _HINT, _CLEAR = 1.5, 6.5
+_SAMPLE = 8  # clusters of each generation
 _SMOOTHNESS = 1.0  # of the second scale
 _TRIED = 0.01, 0.03, 0.1, 0.3, 1.0  # its ranges in the score test, in diameters of the survey
 _FAINT = 1e-3  # its variance there, in semivariances of near neighbours
-_LONG_LAGS = np.geomspace(0.05, 0.5, 8)  # in diameters of the survey
-_MISSED = 0.15  # the relative error in the variogram that is worth a warning
+_LONG_LAGS = np.geomspace(0.025, 0.5, 12)  # in diameters of the survey
+_MISSED = 0.1  # the relative error in the variogram that is worth a warning
 _PART = 0.1  # of the variogram at some lag, that each of two scales must have
 _TOLERANCE = 0.05
 
@@ -44,7 +44,7 @@ _WANTED = (
 )
 
 
-def second_scale_note(problem: Problem, outcome: Outcome) -> str | None:
+def second_scale_note(problem: FitProblem, outcome: Outcome) -> str | None:
     """A warning, if one is due. Collective."""
     law, (first, *others) = problem.law, problem.law.scales
     scaled_by_hand = first.amplitude in first.given or first.name_of("length") in first.given
@@ -65,7 +65,7 @@ def second_scale_note(problem: Problem, outcome: Outcome) -> str | None:
     )
     data = copy.copy(outcome.gaussian)
     data.amplitudes = 2 * data.amplitudes
-    sample = some_clusters(clusters_for(problem, outcome.trial, NEIGHBOURS), SAMPLE, False)
+    sample = some_clusters(clusters_for(problem, outcome.trial, NEIGHBOURS), _SAMPLE, False)
 
     def objective(*scales: Scale) -> Objective:
         coordinates = Coordinates(scales, problem.coordinates.lags, False, data.estimates_errors)

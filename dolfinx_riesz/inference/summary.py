@@ -6,8 +6,8 @@ import numpy as np
 
 from dolfinx_riesz.fields.description import show
 from dolfinx_riesz.inference.estimates import Estimates
-from dolfinx_riesz.inference.intervals import Interval
-from dolfinx_riesz.inference.problem import Outcome, Problem
+from dolfinx_riesz.inference.intervals import Ends
+from dolfinx_riesz.inference.problem import FitProblem, Outcome
 
 #: That of the intervals in a summary.
 LEVEL = 0.95
@@ -22,7 +22,7 @@ class Summary:
     """All but the intervals is worded at once, before the user can change an argument."""
 
     def __init__(
-        self, problem: Problem, outcome: Outcome, found: Estimates, notes: Sequence[str]
+        self, problem: FitProblem, outcome: Outcome, found: Estimates, notes: Sequence[str]
     ) -> None:
         data = problem.data
         count, replicates = data.seen.sum(), data.seen.shape[1]
@@ -48,7 +48,7 @@ class Summary:
             )
         self._remarks += [f"Warning: {note}" for note in notes]
 
-    def text(self, intervals: Mapping[str, Interval], profiled: bool) -> str:
+    def text(self, intervals: Mapping[str, Ends], profiled: bool) -> str:
         """A table, and what follows it."""
         heading = f"{LEVEL:.0%} interval" if profiled else f"{LEVEL:.0%} interval, roughly"
         rows = [("", "estimate", "standard error", heading if intervals else "")]
@@ -64,7 +64,9 @@ class Summary:
         return "\n".join([self._title, *table, self._likelihood, *caveat, *self._remarks])
 
 
-def _rows(problem: Problem, outcome: Outcome, found: Estimates) -> Iterator[tuple[str, str, str]]:
+def _rows(
+    problem: FitProblem, outcome: Outcome, found: Estimates
+) -> Iterator[tuple[str, str, str]]:
     def estimated(name: str) -> tuple[str, str, str]:
         return name, f"{found.values[name]:.5g}", f"{found.errors[name]:.3g}"
 
