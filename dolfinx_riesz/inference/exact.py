@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz.errors import ConvergenceError
+from dolfinx_riesz.geometry.points import name_rows
 from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.score import Among, Likelihood, Request, Sums, UnitCovariance, pooled
 from dolfinx_riesz.inference.solved import add_density, average_information
@@ -70,6 +71,7 @@ class Exact(Likelihood):
             pseudo = self._replace_bounds(K, variances, rows, constants, columns)
             sums.log_factor += pseudo.log_factor
             if request.final:
+                _refuse_conflicts(rows[pseudo.conflicts])
                 sums.details.shifts[rows, 0] = pseudo.residuals - columns[:, 0]
                 sums.details.extra_variances[rows, 0] = pseudo.variances
             variances = variances + pseudo.variances
@@ -98,6 +100,14 @@ class Exact(Likelihood):
             covariance, errors, constants, columns[:, 0], bounds, columns[:, 1:], self._pseudo
         )
         return self._pseudo
+
+
+def _refuse_conflicts(rows: np.ndarray) -> None:
+    if len(rows):
+        raise ValueError(
+            f"The bounds in {name_rows(rows)} contradict each other or the values. Check them, or "
+            "leave noise out to estimate it."
+        )
 
 
 def _add_derivatives(

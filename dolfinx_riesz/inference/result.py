@@ -16,18 +16,17 @@ from dolfinx_riesz.discretization.profiles import Combination
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.prediction import Prediction
 from dolfinx_riesz.fields.supports import SupportReading
-from dolfinx_riesz.inference.closed_form import closed_forms
 from dolfinx_riesz.inference.estimates import estimates_of
 from dolfinx_riesz.inference.in_free_space import exact_likelihood
 from dolfinx_riesz.inference.intervals import Ends, Profiles, quadratic_intervals
 from dolfinx_riesz.inference.meshed import observed_matrix
 from dolfinx_riesz.inference.notes import notes_on
 from dolfinx_riesz.inference.problem import FitProblem, Outcome
-from dolfinx_riesz.inference.score import Likelihood, Request
+from dolfinx_riesz.inference.residuals import detrended, stated_matrix
+from dolfinx_riesz.inference.score import Likelihood
 from dolfinx_riesz.inference.search import Objective
 from dolfinx_riesz.inference.second_scale import second_scale_note
 from dolfinx_riesz.inference.summary import LEVEL, Summary
-from dolfinx_riesz.kriging.trend import span_of
 from dolfinx_riesz.methods.base import Method
 from dolfinx_riesz.models.families import CovarianceModel
 
@@ -217,25 +216,17 @@ def missed_share(fit: Fit) -> float:
 def residuals_at(fit: Fit, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some values less their least-squares trend, and on rank 0 their covariance. Collective.
 
-    A bound counts as its pseudo-observation, whose error is part of that covariance.
+    In the place of a bound stands a fixed draw from the fitted law, given the other values.
     """
-    law, outcome = fit._problem.law, fit._outcome
-    data, trial, K = outcome.gaussian, outcome.trial, np.empty((0, 0))
-    if not law.exact:
+    problem, outcome, comm = fit._problem, fit._outcome, fit._comm
+    residuals = K = np.empty((0, 0))
+    if not problem.law.exact:
         with fit._open_prior() as prior:
             function = sampler_of(prior).view.function
-            at = SupportReading(function, data.observed.supports.take(rows))
+            at = SupportReading(function, problem.data.observed.supports.take(rows))
             K = observed_matrix(function, at, outcome.counts_missed)
-    with collective(law.comm):
-        axes = span_of(data.trend[rows], data.x[rows, :0]).basis(data.trend[rows], data.x[rows, :0])
-        projector = np.eye(len(rows)) - axes @ axes.T
-        if law.comm.rank == 0:
-            if law.exact:
-                units = closed_forms(law.scales, data.amplitudes, data)
-                K = next(Request(trial).changes(lambda k, shape: units(k, shape)(rows)))
-            K = (
-                projector
-                @ (K + np.diag(trial.error_variance + data.error_variances[rows]))
-                @ projector
-            )
-    return projector @ data.residuals[rows], K
+    with collective(comm):
+        if comm.rank == 0:
+            K = stated_matrix(problem, outcome, rows) if problem.law.exact else K
+            residuals, K = detrended(problem, outcome, rows, K)
+    return comm.bcast(residuals), K

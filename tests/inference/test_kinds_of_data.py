@@ -119,6 +119,19 @@ def test_detection_limits_leave_the_law_unbiased(V):
     assert result.converged and result.trend[0] == pytest.approx(whole.trend[0], abs=0.2)
     low, high = result.interval("sigma")
     assert low < 1 < high and high - low > np.ptp(whole.interval("sigma"))
+    # What stands for the bounds in a variogram varies like the values behind them.
+    drawn, K = residuals_at(result, np.arange(len(x)))
+    assert np.ptp((drawn[:, 0] - y)[y > 0]) < 1e-8 and drawn.std() == pytest.approx(
+        y.std(), rel=0.2
+    )
+    squares = drawn[:, 0] @ np.linalg.pinv(COMM.bcast(K), 1e-10) @ drawn[:, 0]
+    assert squares == pytest.approx(len(x), abs=4 * np.sqrt(2 * len(x)))
+
+
+def test_bounds_that_contradict_a_value(V):
+    upper = np.r_[np.full(len(X), np.inf), Y[0] - 1]
+    with pytest.raises(ValueError, match="row 60 contradict"):
+        fit(dr.FreeSpaceField, V, np.r_[X, X[:1]], np.r_[Y, 0], model=MODEL, noise=0, upper=upper)
 
 
 LAWS = {
@@ -157,10 +170,7 @@ def test_the_fit_and_its_fields_share_one_model(V, name, kind):
     whole = result.prior.condition(points, Y, **given)
     close(result.posterior.predict(one), np.array(whole.predict(one)), 1e-8)
 
-    # Without the trend, the covariance that the command draws is that of the likelihood.
-    residuals, K = residuals_at(result, np.arange(len(Y)))
-    if name == "riesz" and kind == "points":
-        B, K = np.c_[np.ones(len(Y)), Z], COMM.bcast(K)
-        assert np.linalg.lstsq(K, residuals, rcond=1e-10)[0].T @ residuals < 1.1 * len(Y)
-        close(K @ B + 1, np.ones(B.shape), 1e-8)
-    assert residuals.shape == (len(Y), 1) and len(COMM.bcast(K)) == len(Y)
+    # The covariance that the command draws is that behind the values' predictions.
+    K = COMM.bcast(residuals_at(result, np.arange(len(Y)))[1])
+    if kind != "bounds":
+        assert np.linalg.pinv(K, 1e-10)[7, 7] ** -0.5 == pytest.approx(left_out[1], abs=limit)
