@@ -41,10 +41,8 @@ class Exact(Likelihood):
         sums = Sums(request, self.data.seen.shape, functions)
         with collective(self.comm):
             for rows, replicates in self.data.groups() if self.comm.rank == 0 else ():
-                constants, columns = (
-                    self.basis.constants(rows),
-                    self.basis.columns(rows, replicates),
-                )
+                constants = self.basis.constants(rows)
+                columns = self.basis.columns(rows, replicates)
                 if merged:
                     constants, columns = np.c_[constants, columns[:, 1:]], columns[:, :1]
                 try:

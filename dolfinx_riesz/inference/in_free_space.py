@@ -14,7 +14,7 @@ from dolfinx_riesz.inference.coordinates import Coordinates, Trial, relative_len
 from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.inference.exact import Exact
 from dolfinx_riesz.inference.problem import DENSE_LIMIT, FitProblem, Outcome, outcome_at, regular
-from dolfinx_riesz.inference.score import Request
+from dolfinx_riesz.inference.score import Request, Score
 from dolfinx_riesz.inference.search import (
     Objective,
     Optimum,
@@ -44,25 +44,20 @@ _FAR_BELOW, _JUST_BELOW = 10.0, 2.0
 
 
 def fit_in_free_space(problem: FitProblem) -> Outcome:
-    """For a law that is its closed form."""
-    data, coordinates, comm = problem.data, problem.coordinates, problem.law.comm
-    size = max(len(data.x), len(data.points) / _POINTS_EACH)
-    optima = closed_form_optima(problem, data.x[:, :0])
-    exact, starts = exact_likelihood(problem, comm), leading(optima, _JUST_BELOW)
-    if size <= EXACT_LIMIT or data.censored is not None:
-        objective = problem.objective(exact)
-        if data.censored is not None:
-            starts = leading(optima, _FAR_BELOW)
-        if size > _DEAR and len(starts) == 1:
-            found = finish(objective, _in_order(coordinates, starts[0]))
-        else:
-            best = regular(climb_each(objective, starts))[0]
-            found = with_final_score(
-                objective, best._replace(trial=_in_order(coordinates, best.trial))
-            )
-        return outcome_at(*regular(found), exact, "exact, in free space", lambda: exact)
+    """For a law that is its closed form.
 
-    start = _in_order(coordinates, starts[0])
+    Neighbours also serve for smooth data without errors, whose whole matrix roundoff can ruin.
+    """
+    data, exact = problem.data, exact_likelihood(problem, problem.law.comm)
+    size = max(len(data.x), len(data.points) / _POINTS_EACH)
+    margin = _JUST_BELOW if data.censored is None else _FAR_BELOW
+    starts = leading(closed_form_optima(problem, data.x[:, :0]), margin)
+    if size <= EXACT_LIMIT or data.censored is not None:
+        found = _climb_exactly(problem.objective(exact), starts, size)
+        if found or data.censored is not None:
+            return outcome_at(*regular(found), exact, "exact, in free space", lambda: exact)
+
+    start = _in_order(problem.coordinates, starts[0])
 
     def blockwise(neighbours: int) -> Blockwise:
         clusters = clusters_for(problem, start, neighbours)
@@ -72,13 +67,24 @@ def fit_in_free_space(problem: FitProblem) -> Outcome:
     again, tolerance = partial(blockwise, neighbours), _FINE_EACH * len(data.x)
     best = regular(maximise(problem.objective(again()), start, tolerance))
     request = Request(best.trial, final=True)
-    if size <= DENSE_LIMIT:
+    if size <= DENSE_LIMIT and (final := exact.score(request)):
         method = "exact, in free space, at the maximum that neighbours give"
-        return outcome_at(best, regular(exact.score(request)), exact, method, again)
+        return outcome_at(best, final, exact, method, again)
     wider = blockwise(2 * neighbours)
     final, method = regular(wider.score(request)), "in free space, from each value's neighbours"
     value = LogLikelihood(final.value, abs(final.value - best.score.value))
     return outcome_at(best, final, wider, method, again)._replace(log_likelihood=value)
+
+
+def _climb_exactly(
+    objective: Objective, starts: list[Trial], size: float
+) -> tuple[Optimum, Score] | None:
+    if size > _DEAR and len(starts) == 1:
+        return finish(objective, _in_order(objective.coordinates, starts[0]))
+    for best in climb_each(objective, starts)[:1]:
+        ordered = best._replace(trial=_in_order(objective.coordinates, best.trial))
+        return with_final_score(objective, ordered)
+    return None
 
 
 def closed_form_optima(problem: FitProblem, constants: np.ndarray) -> list[Optimum]:

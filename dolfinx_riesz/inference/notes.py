@@ -13,6 +13,7 @@ _AT_A_BOUND = 0.01
 _VAGUE = 3.0  # the error over the value, of a parameter that the data do not settle
 _FAINT = 1e-3  # of the data's semivariance at all lags, below which a scale explains nothing
 _WHITE = 0.85  # of its sill, which a scale without correlation has at the points' spacing
+_NO_ERRORS = 1e-8  # of the semivariance of near neighbours
 _REMOTE = 30.0  # diameters of the survey
 _MISSABLE = 0.2  # of the law's variance
 
@@ -21,6 +22,10 @@ _UNCONVERGED = (
     "give some noise."
 )
 _WITHOUT_ERRORS = "noise is at its lower bound, 0. The data ask for none; noise=0 says so."
+_COPIES = (
+    "Some observations repeat a point with the very same value, which forces noise to 0. Drop the "
+    "copies, or give noise."
+)
 _UNSETTLED = "The data say next to nothing about {}. Fix it, or give more observations."
 _BEYOND = {
     ("smoothness", 0): "The data look like noise, or like a field with no point values.",
@@ -87,6 +92,8 @@ def _on_bounds(
     if each.kind == "grain":
         return _on_grain(problem, outcome, each)
     if each.kind == "errors":
+        if value**2 < _NO_ERRORS * problem.coordinates.lags.semivariance and _has_copies(problem):
+            return _COPIES
         return None if value else _WITHOUT_ERRORS
     for end in (end for end in (0, 1) if abs(room[end]) < _AT_A_BOUND):
         cause = _BEYOND.get((each.kind, end), "The noise and the trend explain the data.")
@@ -97,6 +104,13 @@ def _on_bounds(
             f"errors do not hold. {cause}"
         )
     return None
+
+
+def _has_copies(problem: FitProblem) -> bool:
+    """Whether two rows have the same point and the same values."""
+    data = problem.data
+    rows = np.c_[data.x, data.residuals][data.seen.any(axis=1)]
+    return len(np.unique(rows, axis=0)) < len(rows)
 
 
 def _on_grain(problem: FitProblem, outcome: Outcome, each: Coordinate) -> str | None:

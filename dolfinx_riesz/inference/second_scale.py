@@ -26,7 +26,7 @@ from dolfinx_riesz.models.families import Matern
 from dolfinx_riesz.models.parameters import parameters_of
 
 # What a second scale must gain in the log-likelihood: by the score test, for it to be fitted at
-# all, and then to be wanted. Chance gives the latter about once in a thousand surveys.
+# all, and then to be wanted.
 _HINT, _CLEAR = 1.5, 6.5
 _SAMPLE = 8  # clusters of each generation
 _SMOOTHNESS = 1.0  # of the second scale
@@ -51,20 +51,12 @@ def second_scale_note(problem: FitProblem, outcome: Outcome) -> str | None:
     if others or scaled_by_hand or not (law.stationary and outcome.counts_missed):
         return None
     shape = outcome.trial.shapes[0]
-    first = replace(first, given_frame=first.frame(shape))
+    first = replace(first, given_frame=first.frame(shape), suffix="[0]")
     given = {"nu": _SMOOTHNESS}
-    second = Scale(
-        Matern,
-        parameters_of(Matern, given),
-        "sigma",
-        given,
-        given,
-        first.given_frame,
-        law.sides,
-        "'",
-    )
+    parameters, frame = parameters_of(Matern, given), first.given_frame
+    second = Scale(Matern, parameters, "sigma", given, given, frame, law.sides, suffix="[1]")
     data = copy.copy(outcome.gaussian)
-    data.amplitudes = 2 * data.amplitudes
+    data.amplitudes = [data.amplitudes[0]] * 2
     sample = some_clusters(clusters_for(problem, outcome.trial, NEIGHBOURS), _SAMPLE, False)
 
     def objective(*scales: Scale) -> Objective:
@@ -88,8 +80,8 @@ def _hints(nested: Objective, one: Optimum) -> bool:
     """Whether a little of a second scale, at any of a few ranges, raises the likelihood."""
     coordinates, trial = nested.coordinates, one.trial
     second, lags = coordinates.scales[1], coordinates.lags
-    held = nested._replace(coordinates=coordinates.holding("correlation_range'"))
-    a = [each.name for each in held.coordinates.free].index("sigma'")
+    held = nested._replace(coordinates=coordinates.holding("correlation_range[1]"))
+    a = [each.name for each in held.coordinates.free].index("sigma[1]")
     for share in (share for share in _TRIED if share * lags.extent > lags.short / 2):
         shape = Shape((("correlation_range", share * lags.extent * second.diameter(Shape())),))
         variances = (*trial.variances, _FAINT * lags.semivariance)

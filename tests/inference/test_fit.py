@@ -213,6 +213,14 @@ def test_neighbours_stand_in_for_many_observations(V, monkeypatch):
     close(found.leave_one_out().mean, exact.leave_one_out().mean, 0.05)
 
 
+def test_smooth_values_without_errors_that_roundoff_cannot_tell_apart(V):
+    x = scatter(700)
+    y = np.sin(3 * x[:, 0]) * x[:, 1]
+    result = fit(dr.MaternField, V, x, y, nu=10, walls="open")
+    assert result.parameters["noise"] < 1e-5
+    close(result.leave_one_out().mean, y, 1e-4)
+
+
 def test_probes_stand_in_for_many_observations_on_the_mesh(monkeypatch):
     V, x = lagrange(square(20)), scatter(400)
     y = simulated(free_space(x, 0.6, 5, 1, 0.1))

@@ -73,6 +73,9 @@ def test_the_cause_is_named(V):
     assert "sigma is next to 0" in notes(NOISE / 2, model=dr.models.Gaussian(0.3), noise=1)
     assert "origin near" in notes(Y, model=dr.models.Brownian, origin=(500, 0))
     assert "too far apart" in notes(NOISE, model=dr.models.Matern, noise=0)
+    rows = np.r_[:100, :3]
+    copied = dr.fit(dr.MaternField, V, X[rows], Y[rows], nu=0.5, walls="open", progress=False)
+    assert "Drop the copies" in copied.notes[0]
     stripes = np.sin(9 * X[:, 1]) + 1e-3 * NOISE
     assert "hardly vary in one direction" in notes(
         stripes, model=dr.models.Gaussian, anisotropy=True
