@@ -289,9 +289,9 @@ def test_a_field_that_is_normalised_cell_by_cell_has_no_law_between_its_points()
         field.condition(x, np.zeros(20), missed_variance=True)
 
 
-@pytest.mark.parametrize("count", [2, 8])
-def test_a_brownian_bridge_between_the_nodes_of_a_line(count):
-    V = lagrange(mesh.create_unit_interval(MPI.COMM_WORLD, count))
-    field, x = dr.RieszField(V, 0.5, bcs=[dr.Dirichlet()]), np.linspace(0, 1, 11)
+def test_a_brownian_bridge_between_the_nodes_of_a_line():
+    """Interpolation alone leaves the deviation in the first cell 30% to 45% too low."""
+    V = lagrange(mesh.create_unit_interval(MPI.COMM_WORLD, 16))
+    field, x = dr.RieszField(V, 0.5, bcs=[dr.Dirichlet()]), np.r_[0.02, 0.03, 0.1, 0.47, 0.98]
     found = field.condition([0.5], [0], noise=1e3, missed_variance=True).predict(x)
-    np.testing.assert_allclose(found.std, np.sqrt(x * (1 - x)), atol=0.15 / count)
+    np.testing.assert_allclose(found.std, np.sqrt(x * (1 - x)), rtol=0.15)
