@@ -41,7 +41,7 @@ _BEYOND = {
 
 def notes_on(problem: FitProblem, outcome: Outcome, found: Estimates) -> list[str]:
     """Each names a cause and a remedy."""
-    notes = [] if outcome.converged else [_UNCONVERGED]
+    notes: list[str] = []
     coordinates, trial = problem.coordinates, outcome.trial
     unseen = {k: note for k in range(len(trial.shapes)) if (note := _unseen(problem, outcome, k))}
     notes += unseen.values()
@@ -55,6 +55,8 @@ def notes_on(problem: FitProblem, outcome: Outcome, found: Estimates) -> list[st
             size = found.values[each.name] if each.parameter.positive else 1.0
             if found.errors[each.name] > _VAGUE * size:
                 notes.append(_UNSETTLED.format(each.name))
+    if not outcome.converged and _COPIES not in notes:  # which leave the likelihood no maximum
+        notes.insert(0, _UNCONVERGED)
     return list(dict.fromkeys(notes + _on_the_origin(problem) + _on_the_mesh(problem, outcome)))
 
 
