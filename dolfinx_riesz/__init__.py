@@ -16,7 +16,7 @@ from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.fields.derived.levels import CoupledLevels
 from dolfinx_riesz.fields.derived.sums import combine, piecewise
 from dolfinx_riesz.fields.field import Field
-from dolfinx_riesz.fields.functionals import Functionals
+from dolfinx_riesz.fields.observing.functionals import Functionals
 from dolfinx_riesz.inference.fitting import fit
 from dolfinx_riesz.inference.result import Fit
 from dolfinx_riesz.laws.free_space import FreeSpaceField

@@ -18,7 +18,7 @@ from dolfinx_riesz._runtime.collective import bulky, on_root
 from dolfinx_riesz.cli import files, model, observations, parameters, region, rules, scale
 from dolfinx_riesz.cli.covariances import with_model_defaults
 from dolfinx_riesz.cli.errors import UsageError
-from dolfinx_riesz.fields.prediction import Prediction
+from dolfinx_riesz.fields.observing.prediction import Prediction
 from dolfinx_riesz.geometry.points import outside_message
 from dolfinx_riesz.io import Domain, Observations
 from dolfinx_riesz.io.results import staging

@@ -21,8 +21,10 @@ from dolfinx_riesz.fields.derived.posterior import Evidence, conditioned
 from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.expansion import expanded
-from dolfinx_riesz.fields.held_out import likelihood_of
-from dolfinx_riesz.fields.observations import check_observations
+from dolfinx_riesz.fields.observing.held_out import likelihood_of
+from dolfinx_riesz.fields.observing.intake import check_observations
+from dolfinx_riesz.fields.observing.prediction import Prediction, prediction
+from dolfinx_riesz.fields.observing.trend import check_trend
 from dolfinx_riesz.fields.operators import (
     covariance_operator,
     noise_map,
@@ -30,11 +32,9 @@ from dolfinx_riesz.fields.operators import (
     precision_operator,
 )
 from dolfinx_riesz.fields.output import Output
-from dolfinx_riesz.fields.prediction import Prediction, prediction
 from dolfinx_riesz.fields.random_function import RandomFunction
 from dolfinx_riesz.fields.sampler import Sampler
 from dolfinx_riesz.fields.statistics import Variance, covariance_function, variance_function
-from dolfinx_riesz.fields.trend import check_trend
 from dolfinx_riesz.fields.view import Batch
 from dolfinx_riesz.geometry.points import as_point
 from dolfinx_riesz.kriging.conditioned import observation_count

@@ -5,7 +5,7 @@ from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.lanes import chunks
-from dolfinx_riesz.fields.supports import read_points
+from dolfinx_riesz.fields.observing.supports import read_points
 from dolfinx_riesz.fields.view import View
 
 

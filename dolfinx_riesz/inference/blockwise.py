@@ -125,7 +125,7 @@ class Blockwise(Likelihood):
         changes = request.changes(lambda k, shape: units[k, shape](rows))
         K, r = next(changes), len(replicates)
         K[np.diag_indices(len(K))] += request.trial.error_variance + self.data.error_variances[rows]
-        if (found := whitened(K, K[:, :0])) is None:
+        if (found := whitened(K)) is None:
             sums.failures += 1
             return
         U, own_rows = found.U, np.ascontiguousarray(found.U[-own:])

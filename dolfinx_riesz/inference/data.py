@@ -10,10 +10,10 @@ from dolfinx_riesz._runtime.arrays import as_observed
 from dolfinx_riesz._runtime.collective import bulky, collective, on_root
 from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.sites import sites_on_root
-from dolfinx_riesz.fields.functionals import Functionals, check_supports
-from dolfinx_riesz.fields.observations import check_observations
+from dolfinx_riesz.fields.observing.functionals import Functionals, check_supports
+from dolfinx_riesz.fields.observing.intake import check_observations
+from dolfinx_riesz.fields.observing.trend import check_trend, require_settled, unsettled_message
 from dolfinx_riesz.fields.output import Output
-from dolfinx_riesz.fields.trend import check_trend, require_settled, unsettled_message
 from dolfinx_riesz.geometry.points import name_rows, require_found
 from dolfinx_riesz.kriging.bounds import Bounds
 from dolfinx_riesz.kriging.trend import span_of

@@ -14,9 +14,9 @@ from dolfinx_riesz.inference.score import Among, Likelihood, Request, Sums, Unit
 from dolfinx_riesz.inference.solved import add_density, average_information
 from dolfinx_riesz.inference.trend import CentredTrend
 from dolfinx_riesz.kriging.bounds import PseudoObservations, pseudo_observations
-from dolfinx_riesz.kriging.choice import MatrixCovariance
 from dolfinx_riesz.kriging.dense import DenseSolver
 from dolfinx_riesz.kriging.errors import Errors
+from dolfinx_riesz.kriging.observed import MatrixCovariance
 from dolfinx_riesz.laws.parameters import Shape
 
 _FEW = 400  # rows, up to which Fisher's information is worth a product of matrices at every step

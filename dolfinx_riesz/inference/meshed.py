@@ -12,10 +12,10 @@ from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.field import Field, sampler_of
-from dolfinx_riesz.fields.missed import Refinement
+from dolfinx_riesz.fields.observing.missed import Refinement
+from dolfinx_riesz.fields.observing.supports import SupportReading
+from dolfinx_riesz.fields.observing.trend import TrendBasis
 from dolfinx_riesz.fields.random_function import Derived, LawTerm, RandomFunction, Reading
-from dolfinx_riesz.fields.supports import SupportReading
-from dolfinx_riesz.fields.trend import TrendBasis
 from dolfinx_riesz.inference.data import Data
 from dolfinx_riesz.kriging.covariance import covariance_matrix, unit_blocks
 from dolfinx_riesz.kriging.point_law import PointLaw

@@ -14,8 +14,8 @@ from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.discretization.built_geometry import BuiltGeometry
 from dolfinx_riesz.discretization.profiles import Combination
 from dolfinx_riesz.fields.field import Field, sampler_of
-from dolfinx_riesz.fields.prediction import Prediction
-from dolfinx_riesz.fields.supports import SupportReading
+from dolfinx_riesz.fields.observing.prediction import Prediction
+from dolfinx_riesz.fields.observing.supports import SupportReading
 from dolfinx_riesz.inference.estimates import estimates_of
 from dolfinx_riesz.inference.in_free_space import exact_likelihood
 from dolfinx_riesz.inference.intervals import Ends, Profiles, quadratic_intervals

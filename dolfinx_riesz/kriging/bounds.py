@@ -10,9 +10,9 @@ import numpy as np
 
 from dolfinx_riesz._runtime.collective import on_root
 from dolfinx_riesz._runtime.lanes import chunks
-from dolfinx_riesz.kriging.choice import ObservedCovariance
 from dolfinx_riesz.kriging.errors import Errors
 from dolfinx_riesz.kriging.model import KrigingSolver
+from dolfinx_riesz.kriging.observed import ObservedCovariance
 from dolfinx_riesz.kriging.propagation import Propagation, Quadratic
 
 # Shares of a measurement's prior variance: the least error that it has, so that crowded ones stay

@@ -86,7 +86,7 @@ def _error(A: Product, K: np.ndarray, error_variance: np.ndarray) -> float:
     def decompose() -> bool:
         nonlocal U
         floor = np.where(K.diagonal() > 0, _JITTER * K.diagonal(), K.diagonal().max())
-        found = whitened(K + np.diag(error_variance + floor), np.empty((len(K), 0)))
+        found = whitened(K + np.diag(error_variance + floor))
         U = found and found.U
         return found is not None
 

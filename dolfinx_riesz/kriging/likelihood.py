@@ -3,10 +3,10 @@
 import numpy as np
 
 from dolfinx_riesz.kriging.bounds import Bounds, pseudo_observations
-from dolfinx_riesz.kriging.choice import ObservedCovariance
 from dolfinx_riesz.kriging.errors import Errors
 from dolfinx_riesz.kriging.gaussian import log_density
 from dolfinx_riesz.kriging.model import KrigingSolver
+from dolfinx_riesz.kriging.observed import ObservedCovariance
 
 SINGULAR = (
     "The observations have no density, as some of them follow exactly from the others: they "

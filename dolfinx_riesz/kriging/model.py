@@ -55,7 +55,11 @@ class KrigingSolver(ABC):
 
     @abstractmethod
     def precisions(self) -> np.ndarray:
-        """The diagonal of the matrix that takes residuals to w."""
+        """The diagonal of the matrix that takes residuals to w.
+
+        It leaves one out: given the others, an observation has the variance 1 / precision, and
+        misses its mean by w / precision.
+        """
 
     @abstractmethod
     def conflicts(self, values: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -64,12 +68,3 @@ class KrigingSolver(ABC):
     @abstractmethod
     def standardized_residuals(self, residuals: np.ndarray) -> np.ndarray:
         """By how many deviations each observation misses the fitted mean. For rank 0 alone."""
-
-    def leave_one_out(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of each row of a block given the other rows, and its variance.
-
-        Both are NaN for an observation that alone settles a factor.
-        """
-        precisions = self.precisions()
-        variances = 1 / np.where(precisions * self.scale**2 > 1e-12, precisions, np.nan)
-        return residuals - variances[:, None] * self.solve(residuals)[0], variances

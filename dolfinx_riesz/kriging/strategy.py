@@ -13,11 +13,11 @@ from dolfinx_riesz._runtime.collective import extremes
 from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.errors import ConvergenceError
-from dolfinx_riesz.kriging.choice import MapCovariance, MatrixCovariance, ObservedCovariance
 from dolfinx_riesz.kriging.covariance import covariance_matrix, lacking_room, stored_images
 from dolfinx_riesz.kriging.dense import DenseSolver
 from dolfinx_riesz.kriging.iterative import IterativeSolver
 from dolfinx_riesz.kriging.model import KrigingSolver, ObservationModel
+from dolfinx_riesz.kriging.observed import MapCovariance, MatrixCovariance, ObservedCovariance
 from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.composed import Product
 from dolfinx_riesz.maps.pinning import measure_readings

@@ -119,7 +119,7 @@ def _inverse_root(K: np.ndarray, error_variance: np.ndarray, floor: np.ndarray) 
     if not len(K):
         return K[:, :0]
     for factor in 10.0 ** np.arange(0, 13, 2):
-        if found := whitened((K + K.T) / 2 + np.diag(error_variance + factor * floor), K[:, :0]):
+        if found := whitened((K + K.T) / 2 + np.diag(error_variance + factor * floor)):
             return found.U
     raise ValueError("The covariance is not finite. Check the field's parameters and units.")
 

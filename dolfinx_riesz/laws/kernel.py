@@ -14,9 +14,9 @@ from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.spaces import blank_vector, owned_count, scalar_space
 from dolfinx_riesz.fields.description import describe
 from dolfinx_riesz.fields.field import Field, sampler_of
+from dolfinx_riesz.fields.observing.supports import read_points
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import Affine, Nodal, Stated
-from dolfinx_riesz.fields.supports import read_points
 from dolfinx_riesz.geometry.points import as_point
 from dolfinx_riesz.laws.matern.metric import Metric
 from dolfinx_riesz.laws.subgrid.cells import MeshCells

@@ -18,7 +18,7 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 import dolfinx_riesz as dr
-from dolfinx_riesz.fields import survey
+from dolfinx_riesz.fields.observing import survey
 from dolfinx_riesz.kriging import strategy
 
 RNG = np.random.default_rng(5)

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 import dolfinx_riesz as dr
-from dolfinx_riesz.fields import closed_form
+from dolfinx_riesz.fields.observing import closed_form
 
 TIGHT, PLANE = dr.CIM(1e-9), [1, lambda x: x[0], lambda x: x[1]]
 

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from shapes import scattered, three_parts
 
 import dolfinx_riesz as dr
-from dolfinx_riesz.fields import survey as survey_module
+from dolfinx_riesz.fields.observing import survey as survey_module
 
 RNG = np.random.default_rng(5)
 POINTS = RNG.uniform(0.02, 0.98, (60, 2))

@@ -7,11 +7,11 @@ import numpy as np
 from dolfinx_riesz._runtime.collective import on_root, warn
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.discretization.sparse_map import side_by_side
-from dolfinx_riesz.fields.observations import ObservedData
+from dolfinx_riesz.fields.observing.intake import ObservedData
+from dolfinx_riesz.fields.observing.supports import SupportReading
+from dolfinx_riesz.fields.observing.survey import Survey
+from dolfinx_riesz.fields.observing.trend import Trend
 from dolfinx_riesz.fields.random_function import LawTerm, RandomFunction, Reading
-from dolfinx_riesz.fields.supports import SupportReading
-from dolfinx_riesz.fields.survey import Survey
-from dolfinx_riesz.fields.trend import Trend
 from dolfinx_riesz.fields.view import View
 from dolfinx_riesz.geometry.points import name_rows
 from dolfinx_riesz.kriging.bounds import pseudo_observations

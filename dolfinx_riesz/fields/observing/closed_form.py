@@ -13,10 +13,10 @@ from dolfinx_riesz._runtime.collective import bulky, collective, on_root, total,
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.matrices import compressed
 from dolfinx_riesz.discretization.sites import Sites
+from dolfinx_riesz.fields.observing.supports import SupportReading, Supports
 from dolfinx_riesz.fields.random_function import LawTerm, RandomFunction
-from dolfinx_riesz.fields.supports import SupportReading, Supports
-from dolfinx_riesz.kriging.choice import MatrixCovariance
 from dolfinx_riesz.kriging.model import KrigingSolver
+from dolfinx_riesz.kriging.observed import MatrixCovariance
 from dolfinx_riesz.kriging.point_law import ClosedForm
 from dolfinx_riesz.models.tables import JITTER
 

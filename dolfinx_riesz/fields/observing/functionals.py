@@ -19,8 +19,8 @@ from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.discretization.linear_forms import assemble_loads
 from dolfinx_riesz.discretization.matrices import row_starts
 from dolfinx_riesz.discretization.sites import require_same_ranks
+from dolfinx_riesz.fields.observing.supports import FormWeights, Supports
 from dolfinx_riesz.fields.output import Output
-from dolfinx_riesz.fields.supports import FormWeights, Supports
 from dolfinx_riesz.geometry.cells import diameter
 from dolfinx_riesz.geometry.points import as_points, name_rows
 

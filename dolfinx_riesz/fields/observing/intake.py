@@ -10,8 +10,8 @@ from scipy import sparse
 
 from dolfinx_riesz._runtime.arrays import as_floats, as_observed, as_sparse
 from dolfinx_riesz._runtime.collective import collective, on_root, require_same
-from dolfinx_riesz.fields.functionals import check_supports
-from dolfinx_riesz.fields.supports import Supports
+from dolfinx_riesz.fields.observing.functionals import check_supports
+from dolfinx_riesz.fields.observing.supports import Supports
 from dolfinx_riesz.geometry.points import name_rows
 from dolfinx_riesz.kriging.errors import Errors
 

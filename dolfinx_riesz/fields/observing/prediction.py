@@ -8,12 +8,12 @@ from scipy import sparse
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import bulky, collective, require_same
 from dolfinx_riesz.discretization.sparse_map import SparseMap, side_by_side
-from dolfinx_riesz.fields.coverage import warn_if_too_sure
 from dolfinx_riesz.fields.derived.posterior import Posterior
-from dolfinx_riesz.fields.functionals import check_supports
-from dolfinx_riesz.fields.observations import check_covariates
+from dolfinx_riesz.fields.observing.coverage import warn_if_too_sure
+from dolfinx_riesz.fields.observing.functionals import check_supports
+from dolfinx_riesz.fields.observing.intake import check_covariates
+from dolfinx_riesz.fields.observing.supports import SupportReading
 from dolfinx_riesz.fields.random_function import RandomFunction
-from dolfinx_riesz.fields.supports import SupportReading
 from dolfinx_riesz.fields.variance import best_variance
 from dolfinx_riesz.fields.view import View
 

@@ -8,9 +8,9 @@ from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.derived.posterior import Posterior
-from dolfinx_riesz.fields.missed import Refinement
+from dolfinx_riesz.fields.observing.missed import Refinement
+from dolfinx_riesz.fields.observing.supports import SupportReading, Supports
 from dolfinx_riesz.fields.random_function import NoLawBetweenPointsError
-from dolfinx_riesz.fields.supports import SupportReading, Supports
 
 _CHECKED = 200  # targets
 _LEAST_COVERAGE = 0.9  # of 95% intervals

@@ -9,8 +9,8 @@ from dolfinx_riesz.discretization.nearest_nodes import NearNodes, nearest_nodes
 from dolfinx_riesz.discretization.sites import Sites, SpaceSites
 from dolfinx_riesz.discretization.spaces import owned_count
 from dolfinx_riesz.discretization.sparse_map import SparseMap, side_by_side
+from dolfinx_riesz.fields.observing.supports import SupportReading
 from dolfinx_riesz.fields.random_function import LawTerm, RandomFunction
-from dolfinx_riesz.fields.supports import SupportReading
 from dolfinx_riesz.kriging.ordering import earlier_neighbours
 from dolfinx_riesz.kriging.point_law import ClosedForm
 from dolfinx_riesz.kriging.refined import Refined

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dolfinx_riesz.fields.derived.posterior import Evidence, Posterior
+from dolfinx_riesz.fields.observing.survey import Survey
 from dolfinx_riesz.fields.random_function import RandomFunction
-from dolfinx_riesz.fields.survey import Survey
 from dolfinx_riesz.kriging.likelihood import LogLikelihood
 
 _UNSEEN = 1e-9  # of a combination of the basis, at the earlier observations

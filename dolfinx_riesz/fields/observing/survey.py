@@ -6,16 +6,16 @@ import numpy as np
 
 from dolfinx_riesz._runtime.collective import warn
 from dolfinx_riesz._runtime.memory import free_memory
-from dolfinx_riesz.fields.closed_form import StatedCovariance
-from dolfinx_riesz.fields.missed import Refinement
-from dolfinx_riesz.fields.observations import ObservedData
+from dolfinx_riesz.fields.observing.closed_form import StatedCovariance
+from dolfinx_riesz.fields.observing.intake import ObservedData
+from dolfinx_riesz.fields.observing.missed import Refinement
+from dolfinx_riesz.fields.observing.supports import SupportReading
+from dolfinx_riesz.fields.observing.trend import Trend, TrendBasis
 from dolfinx_riesz.fields.random_function import RandomFunction
-from dolfinx_riesz.fields.supports import SupportReading
-from dolfinx_riesz.fields.trend import Trend, TrendBasis
 from dolfinx_riesz.kriging.bounds import Bounds
-from dolfinx_riesz.kriging.choice import MapCovariance, MatrixCovariance, ObservedCovariance
 from dolfinx_riesz.kriging.covariance import covariance_matrix
 from dolfinx_riesz.kriging.likelihood import LogLikelihood, log_likelihood
+from dolfinx_riesz.kriging.observed import MapCovariance, MatrixCovariance, ObservedCovariance
 from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.composed import Product
 from dolfinx_riesz.maps.lifetime import holding

@@ -11,9 +11,9 @@ from dolfinx_riesz.discretization.coefficients import is_sequence
 from dolfinx_riesz.discretization.profiles import Profile, as_profile
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.discretization.sparse_map import SparseMap
+from dolfinx_riesz.fields.observing.supports import SupportReading
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import RandomFunction, Reading
-from dolfinx_riesz.fields.supports import SupportReading
 from dolfinx_riesz.kriging.trend import Span, span_of
 
 type Trend = tuple[Profile, ...]

@@ -1,0 +1,1 @@
+"""Observations of a field, and predictions from them."""
