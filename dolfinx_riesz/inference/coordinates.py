@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz.inference.closed_form import variogram
 from dolfinx_riesz.inference.grain import have_the_same_axes, is_strongest, strain_count, strained
 from dolfinx_riesz.inference.lags import Lags
+from dolfinx_riesz.inference.likelihoods.closed_form import variogram
 from dolfinx_riesz.laws.parameters import Scale, Shape
 from dolfinx_riesz.models.parameters import Parameter
 

@@ -8,14 +8,14 @@ from dolfinx import fem
 from dolfinx_riesz._runtime.collective import collective, on_root, warn
 from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.discretization.philox import check_draw
+from dolfinx_riesz.inference.climbing.in_free_space import fit_in_free_space
+from dolfinx_riesz.inference.climbing.on_the_mesh import fit_on_the_mesh
 from dolfinx_riesz.inference.coordinates import Coordinates, Trial
 from dolfinx_riesz.inference.data import Data
-from dolfinx_riesz.inference.in_free_space import fit_in_free_space
 from dolfinx_riesz.inference.lags import measure_lags
-from dolfinx_riesz.inference.on_the_mesh import fit_on_the_mesh
+from dolfinx_riesz.inference.likelihoods.score import Score
 from dolfinx_riesz.inference.problem import DENSE_LIMIT, FitProblem
 from dolfinx_riesz.inference.result import Fit
-from dolfinx_riesz.inference.score import Score
 from dolfinx_riesz.laws.parameters import Parametrization, parametrization_of
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_riesz.inference.climbing.search import Objective, Optimum, Report
 from dolfinx_riesz.inference.coordinates import Coordinates, Trial
 from dolfinx_riesz.inference.data import Data
-from dolfinx_riesz.inference.score import Likelihood, Score
-from dolfinx_riesz.inference.search import Objective, Optimum, Report
+from dolfinx_riesz.inference.likelihoods.score import Likelihood, Score
 from dolfinx_riesz.kriging.likelihood import SINGULAR, LogLikelihood
 from dolfinx_riesz.laws.parameters import Parametrization
 

@@ -16,17 +16,17 @@ from dolfinx_riesz.discretization.profiles import Combination
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.observing.prediction import Prediction
 from dolfinx_riesz.fields.observing.supports import SupportReading
-from dolfinx_riesz.inference.estimates import estimates_of
-from dolfinx_riesz.inference.in_free_space import exact_likelihood
-from dolfinx_riesz.inference.intervals import Ends, Profiles, quadratic_intervals
-from dolfinx_riesz.inference.meshed import observed_matrix
-from dolfinx_riesz.inference.notes import notes_on
+from dolfinx_riesz.inference.climbing.in_free_space import exact_likelihood
+from dolfinx_riesz.inference.climbing.search import Objective
+from dolfinx_riesz.inference.findings.estimates import estimates_of
+from dolfinx_riesz.inference.findings.intervals import Ends, Profiles, quadratic_intervals
+from dolfinx_riesz.inference.findings.notes import notes_on
+from dolfinx_riesz.inference.findings.residuals import detrended, stated_matrix
+from dolfinx_riesz.inference.findings.second_scale import second_scale_note
+from dolfinx_riesz.inference.findings.summary import LEVEL, Summary
+from dolfinx_riesz.inference.likelihoods.meshed import observed_matrix
+from dolfinx_riesz.inference.likelihoods.score import Likelihood
 from dolfinx_riesz.inference.problem import FitProblem, Outcome
-from dolfinx_riesz.inference.residuals import detrended, stated_matrix
-from dolfinx_riesz.inference.score import Likelihood
-from dolfinx_riesz.inference.search import Objective
-from dolfinx_riesz.inference.second_scale import second_scale_note
-from dolfinx_riesz.inference.summary import LEVEL, Summary
 from dolfinx_riesz.methods.base import Method
 from dolfinx_riesz.models.families import CovarianceModel
 

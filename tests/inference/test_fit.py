@@ -13,7 +13,7 @@ from shapes import rectangle, three_parts
 from surveys import fit, free_space, maximum, require_near, scatter, simulated
 
 import dolfinx_riesz as dr
-from dolfinx_riesz.inference import in_free_space, on_the_mesh
+from dolfinx_riesz.inference.climbing import in_free_space, on_the_mesh
 
 NAMES = "nu", "correlation_range", "sigma", "noise"
 

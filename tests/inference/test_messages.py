@@ -7,7 +7,7 @@ from reference import matern
 from scipy.spatial.distance import cdist
 
 import dolfinx_riesz as dr
-from dolfinx_riesz.inference import search
+from dolfinx_riesz.inference.climbing import search
 
 RNG = np.random.default_rng(2)
 X = RNG.uniform(0, 1, (100, 2))

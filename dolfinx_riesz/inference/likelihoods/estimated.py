@@ -11,9 +11,9 @@ import numpy as np
 from dolfinx_riesz._runtime.collective import bulky
 from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz.inference.data import Data
-from dolfinx_riesz.inference.score import Likelihood, Request, Sums, pooled
-from dolfinx_riesz.inference.solved import add_density, average_information
-from dolfinx_riesz.inference.trend import CentredTrend
+from dolfinx_riesz.inference.likelihoods.score import Likelihood, Request, Sums, pooled
+from dolfinx_riesz.inference.likelihoods.solved import add_density, average_information
+from dolfinx_riesz.inference.likelihoods.trend import CentredTrend
 from dolfinx_riesz.kriging.errors import Errors
 from dolfinx_riesz.kriging.iterative import IterativeSolver
 from dolfinx_riesz.laws.parameters import Shape

@@ -4,7 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_riesz.inference.score import Sums, add_columns, pooled, residual_combination
+from dolfinx_riesz.inference.likelihoods.score import (
+    Sums,
+    add_columns,
+    pooled,
+    residual_combination,
+)
 from dolfinx_riesz.kriging.model import KrigingSolver
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from dolfinx_riesz.fields.description import show
-from dolfinx_riesz.inference.estimates import Estimates
-from dolfinx_riesz.inference.intervals import Ends
+from dolfinx_riesz.inference.findings.estimates import Estimates
+from dolfinx_riesz.inference.findings.intervals import Ends
 from dolfinx_riesz.inference.problem import FitProblem, Outcome
 
 #: That of the intervals in a summary.

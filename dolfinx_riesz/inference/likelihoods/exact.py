@@ -10,9 +10,16 @@ from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.geometry.points import name_rows
 from dolfinx_riesz.inference.data import Data
-from dolfinx_riesz.inference.score import Among, Likelihood, Request, Sums, UnitCovariance, pooled
-from dolfinx_riesz.inference.solved import add_density, average_information
-from dolfinx_riesz.inference.trend import CentredTrend
+from dolfinx_riesz.inference.likelihoods.score import (
+    Among,
+    Likelihood,
+    Request,
+    Sums,
+    UnitCovariance,
+    pooled,
+)
+from dolfinx_riesz.inference.likelihoods.solved import add_density, average_information
+from dolfinx_riesz.inference.likelihoods.trend import CentredTrend
 from dolfinx_riesz.kriging.bounds import PseudoObservations, pseudo_observations
 from dolfinx_riesz.kriging.dense import DenseSolver
 from dolfinx_riesz.kriging.errors import Errors

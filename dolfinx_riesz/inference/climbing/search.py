@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import on_root
+from dolfinx_riesz.inference.climbing.starts import separation
 from dolfinx_riesz.inference.coordinates import Coordinates, Trial
-from dolfinx_riesz.inference.score import Likelihood, Request, Score
-from dolfinx_riesz.inference.starts import separation
+from dolfinx_riesz.inference.likelihoods.score import Likelihood, Request, Score
 
 MOST_STEPS = 100
 _MOST_FAILURES = 8  # of one step

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dolfinx_riesz.inference.closed_form import closed_forms
+from dolfinx_riesz.inference.likelihoods.closed_form import closed_forms
+from dolfinx_riesz.inference.likelihoods.score import Request
 from dolfinx_riesz.inference.problem import FitProblem, Outcome
-from dolfinx_riesz.inference.score import Request
 from dolfinx_riesz.kriging.trend import span_of
 
 

@@ -10,17 +10,17 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import on_root
-from dolfinx_riesz.inference.blockwise import some_clusters
-from dolfinx_riesz.inference.closed_form import variogram
-from dolfinx_riesz.inference.coordinates import Coordinates, Trial
-from dolfinx_riesz.inference.in_free_space import (
+from dolfinx_riesz.inference.climbing.in_free_space import (
     NEIGHBOURS,
     blockwise_likelihood,
     climb_from_starts,
     clusters_for,
 )
+from dolfinx_riesz.inference.climbing.search import Objective, Optimum, inverse_root, maximise
+from dolfinx_riesz.inference.coordinates import Coordinates, Trial
+from dolfinx_riesz.inference.likelihoods.blockwise import some_clusters
+from dolfinx_riesz.inference.likelihoods.closed_form import variogram
 from dolfinx_riesz.inference.problem import FitProblem, Outcome
-from dolfinx_riesz.inference.search import Objective, Optimum, inverse_root, maximise
 from dolfinx_riesz.laws.parameters import Scale, Shape
 from dolfinx_riesz.models.families import Matern
 from dolfinx_riesz.models.parameters import parameters_of

@@ -6,9 +6,9 @@ from itertools import combinations, permutations, product
 
 import numpy as np
 
-from dolfinx_riesz.inference.closed_form import variogram
 from dolfinx_riesz.inference.coordinates import Coordinates, Trial, relative_length
 from dolfinx_riesz.inference.grain import aligned, unimodular
+from dolfinx_riesz.inference.likelihoods.closed_form import variogram
 from dolfinx_riesz.laws.parameters import Shape
 
 _RATIO = 3.0  # of one starting length to the next

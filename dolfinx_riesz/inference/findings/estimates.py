@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_riesz.inference.climbing.search import inverse_root
 from dolfinx_riesz.inference.coordinates import Coordinates, Trial
 from dolfinx_riesz.inference.problem import Outcome
-from dolfinx_riesz.inference.search import inverse_root
 
 _NUDGE = 1e-5
 

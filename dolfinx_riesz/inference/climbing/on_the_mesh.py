@@ -7,16 +7,22 @@ from functools import lru_cache, partial
 import numpy as np
 
 from dolfinx_riesz.errors import ConvergenceError
+from dolfinx_riesz.inference.climbing.in_free_space import closed_form_optima, leading
+from dolfinx_riesz.inference.climbing.search import (
+    Optimum,
+    climb_each,
+    finish,
+    maximise,
+    with_final_score,
+)
 from dolfinx_riesz.inference.coordinates import Trial
-from dolfinx_riesz.inference.estimated import Estimated
-from dolfinx_riesz.inference.exact import Exact
-from dolfinx_riesz.inference.in_free_space import closed_form_optima, leading
-from dolfinx_riesz.inference.meshed import MissedVariance, OnMesh, Pilot
+from dolfinx_riesz.inference.likelihoods.estimated import Estimated
+from dolfinx_riesz.inference.likelihoods.exact import Exact
+from dolfinx_riesz.inference.likelihoods.meshed import MissedVariance, OnMesh, Pilot
+from dolfinx_riesz.inference.likelihoods.resolvents import ResolventTable
+from dolfinx_riesz.inference.likelihoods.score import Among, Likelihood
+from dolfinx_riesz.inference.likelihoods.trend import CentredTrend
 from dolfinx_riesz.inference.problem import FitProblem, Outcome, outcome_at, regular
-from dolfinx_riesz.inference.resolvents import ResolventTable
-from dolfinx_riesz.inference.score import Among, Likelihood
-from dolfinx_riesz.inference.search import Optimum, climb_each, finish, maximise, with_final_score
-from dolfinx_riesz.inference.trend import CentredTrend
 from dolfinx_riesz.laws.operator_parameters import OperatorParametrization
 from dolfinx_riesz.laws.parameters import Shape
 

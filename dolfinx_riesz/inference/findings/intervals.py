@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import on_root
+from dolfinx_riesz.inference.climbing.search import Objective, Optimum, inverse_root, maximise
 from dolfinx_riesz.inference.coordinates import Coordinate, Coordinates, Trial
-from dolfinx_riesz.inference.score import Score
-from dolfinx_riesz.inference.search import Objective, Optimum, inverse_root, maximise
+from dolfinx_riesz.inference.likelihoods.score import Score
 
 _TOLERANCE = 4e-3  # in the log-likelihood
 _CLOSE = 0.06  # in the root of the deviance; an interpolation does the rest

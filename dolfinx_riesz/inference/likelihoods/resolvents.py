@@ -9,7 +9,7 @@ from dolfinx_riesz._runtime.collective import collective, on_root, sum_on_root
 from dolfinx_riesz._runtime.memory import free_memory
 from dolfinx_riesz.discretization.matrices import compressed
 from dolfinx_riesz.discretization.sparse_map import SparseMap
-from dolfinx_riesz.inference.meshed import OnMesh, Pilot
+from dolfinx_riesz.inference.likelihoods.meshed import OnMesh, Pilot
 from dolfinx_riesz.laws.operator_parameters import OperatorParametrization
 from dolfinx_riesz.laws.parameters import Shape
 from dolfinx_riesz.maps.operator import OperatorMap

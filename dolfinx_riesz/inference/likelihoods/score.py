@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_riesz._runtime.collective import on_root, total
 from dolfinx_riesz.inference.coordinates import Trial
 from dolfinx_riesz.inference.data import Data
-from dolfinx_riesz.inference.trend import CentredTrend
+from dolfinx_riesz.inference.likelihoods.trend import CentredTrend
 from dolfinx_riesz.kriging.gaussian import log_density
 from dolfinx_riesz.laws.parameters import Shape
 

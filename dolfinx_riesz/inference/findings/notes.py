@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dolfinx_riesz.inference.closed_form import variogram
 from dolfinx_riesz.inference.coordinates import LONGEST, Coordinate
-from dolfinx_riesz.inference.estimates import Estimates
+from dolfinx_riesz.inference.findings.estimates import Estimates
 from dolfinx_riesz.inference.grain import STRONGEST_GRAIN
+from dolfinx_riesz.inference.likelihoods.closed_form import variogram
 from dolfinx_riesz.inference.problem import FitProblem, Outcome
 from dolfinx_riesz.models.families import Brownian
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz.inference.data import Data
-from dolfinx_riesz.inference.score import (
+from dolfinx_riesz.inference.likelihoods.score import (
     Among,
     Likelihood,
     Request,
@@ -22,7 +22,7 @@ from dolfinx_riesz.inference.score import (
     add_columns,
     pooled,
 )
-from dolfinx_riesz.inference.trend import CentredTrend
+from dolfinx_riesz.inference.likelihoods.trend import CentredTrend
 from dolfinx_riesz.kriging.gaussian import whitened
 from dolfinx_riesz.kriging.ordering import compact_blocks, earlier_neighbours
 from dolfinx_riesz.laws.parameters import Shape

@@ -8,14 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import on_root
-from dolfinx_riesz.inference.blockwise import Blockwise, Cluster, all_clusters, some_clusters
-from dolfinx_riesz.inference.closed_form import closed_forms
-from dolfinx_riesz.inference.coordinates import Coordinates, Trial, relative_length
-from dolfinx_riesz.inference.data import Data
-from dolfinx_riesz.inference.exact import Exact
-from dolfinx_riesz.inference.problem import DENSE_LIMIT, FitProblem, Outcome, outcome_at, regular
-from dolfinx_riesz.inference.score import Request, Score
-from dolfinx_riesz.inference.search import (
+from dolfinx_riesz.inference.climbing.search import (
     Objective,
     Optimum,
     climb_each,
@@ -24,8 +17,20 @@ from dolfinx_riesz.inference.search import (
     maximise,
     with_final_score,
 )
-from dolfinx_riesz.inference.starts import starting_trials
-from dolfinx_riesz.inference.trend import CentredTrend
+from dolfinx_riesz.inference.climbing.starts import starting_trials
+from dolfinx_riesz.inference.coordinates import Coordinates, Trial, relative_length
+from dolfinx_riesz.inference.data import Data
+from dolfinx_riesz.inference.likelihoods.blockwise import (
+    Blockwise,
+    Cluster,
+    all_clusters,
+    some_clusters,
+)
+from dolfinx_riesz.inference.likelihoods.closed_form import closed_forms
+from dolfinx_riesz.inference.likelihoods.exact import Exact
+from dolfinx_riesz.inference.likelihoods.score import Request, Score
+from dolfinx_riesz.inference.likelihoods.trend import CentredTrend
+from dolfinx_riesz.inference.problem import DENSE_LIMIT, FitProblem, Outcome, outcome_at, regular
 from dolfinx_riesz.kriging.likelihood import LogLikelihood
 
 #: The most observations whose exact likelihood is climbed.

@@ -1,0 +1,1 @@
+"""The ways to compute a likelihood with its derivatives."""
