@@ -88,13 +88,13 @@ def simulated(V, train, test):
 
 
 def satellite(V, train, sites):
-    """A plane and two nested scales, each with its own smoothness and grain."""
+    """A plane and three nested scales, each with its own grain. Neighbouring pixels are smooth."""
     fit = dr.fit(
         dr.FreeSpaceField,
         V,
         train[:, :2],
         train[:, 2],
-        model=[dr.models.Matern, dr.models.Matern],
+        model=[dr.models.Matern(nu, None) for nu in (2.5, 1, 1)],
         trend=(1, lambda x: x[0], lambda x: x[1]),
         anisotropy=True,
     )
