@@ -7,6 +7,7 @@ from dolfinx_riesz._runtime import stack as _stack  # noqa: F401
 
 # isort: split
 from dolfinx_riesz import models
+from dolfinx_riesz._runtime.progress import show_notices
 from dolfinx_riesz._runtime.version import __version__
 from dolfinx_riesz.discretization.boundary import Dirichlet, Periodic, Robin
 from dolfinx_riesz.discretization.diffusion import anisotropy
@@ -58,6 +59,7 @@ __all__ = [
     "phases",
     "piecewise",
     "shortest_path",
+    "show_notices",
 ]
 
 
