@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,8 @@ class ShiftedSum:
     """The map b ↦ Re Σ_j w_j (L + σ_j M)⁻¹ b, for balanced loads. Collective throughout.
 
     A call may hold several blocks of `LANES` columns side by side. Each pair of a shift and a block
-    goes to one group, so that more groups than shifts all have work.
+    goes to one group, so that more groups than shifts all have work. Sums on one team share what
+    their equal shifts need.
 
     Args:
         team: The groups and their solvers.
@@ -70,6 +72,7 @@ class ShiftedSum:
             row = team.spread(row) if varying else row
             if mine := np.flatnonzero(owners[j] == team.groups.index).tolist():
                 self._terms.append(_Term(j, shift, np.array(row), mine))
+        team.users.update(term.shift for term in self._terms)
         try:
             with self._solving():
                 for term in self._terms:
@@ -78,9 +81,16 @@ class ShiftedSum:
             self.destroy()
             raise
 
-    def __call__(self, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
-        """Apply the sum to a block."""
-        out = self._with_parts_scaled(self._sum, self._rebalanced(self._means, b), accuracy)
+    def __call__(
+        self, b: np.ndarray, accuracy: Accuracy, factors: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Apply the sum to a block.
+
+        `factors`, equal on all ranks, multiply the weights: a row for each shift, and a column for
+        each of b's. So each column may get a function of its own.
+        """
+        act = partial(self._sum, factors=factors)
+        out = self._with_parts_scaled(act, self._rebalanced(self._means, b), accuracy)
         return out if self._varying else self._anchors.pin(out)
 
     def transpose(self, v: np.ndarray, accuracy: Accuracy) -> np.ndarray:
@@ -101,9 +111,13 @@ class ShiftedSum:
         return [merged[shift] for shift in sorted(merged, key=abs)]
 
     def destroy(self) -> None:
-        """Free the factors and preconditioners."""
+        """Free the factors and preconditioners that no other sum needs. Idempotent."""
         for term in self._terms:
-            self._solver.release(term.shift)
+            self.team.users[term.shift] -= 1
+            if not self.team.users[term.shift]:
+                del self.team.users[term.shift]
+                self._solver.release(term.shift)
+        self._terms = []
 
     @contextmanager
     def _solving(self) -> Iterator[None]:
@@ -132,7 +146,9 @@ class ShiftedSum:
                 out += self._solve(term, self._rebalanced(self._anchors, b), accuracy).real
         return self.team.collect(out)
 
-    def _sum(self, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+    def _sum(
+        self, b: np.ndarray, accuracy: Accuracy, factors: np.ndarray | None = None
+    ) -> np.ndarray:
         width, count, team = b.shape[1], -(-b.shape[1] // LANES), self.team
         if count == 1:
             stack = np.ascontiguousarray(b)[None]
@@ -147,7 +163,11 @@ class ShiftedSum:
             for turn, block, out in zip(turns, loads, sums, strict=True):
                 out.fill(0)
                 for term in (t for t in self._terms if turn[team.groups.index] in t.blocks):
-                    self._add_term(term, block, accuracy, out)
+                    u = self._solve(term, block, accuracy)
+                    if factors is not None:
+                        own = factors[term.number, LANES * turn[team.groups.index] :][:LANES]
+                        u[:, : len(own)] *= own
+                    self._add_term(term, u, out)
         del stack, loads
         if count == 1:
             return team.collect_blocks(sums[0], turns[0])[0]
@@ -172,8 +192,7 @@ class ShiftedSum:
             turns[: len(blocks), group] = blocks
         return turns
 
-    def _add_term(self, term: _Term, b: np.ndarray, accuracy: Accuracy, out: np.ndarray) -> None:
-        u = self._solve(term, b, accuracy)
+    def _add_term(self, term: _Term, u: np.ndarray, out: np.ndarray) -> None:
         if self._varying:
             self._anchors.pin(u)
         if isinstance(term.shift, complex):

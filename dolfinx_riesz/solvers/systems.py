@@ -1,6 +1,7 @@
 """All the shifted systems of one pencil: which solver takes them, and on which ranks."""
 
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -34,6 +35,7 @@ class Team(NamedTuple):
 
     groups: Groups
     solver: Solver | None
+    users: Counter[Hashable]  #: How many sums need each factor or KSP of the solver.
 
     def spread(self, block: np.ndarray) -> np.ndarray:
         """From the user's partition to the solver's rows in every group."""
@@ -226,18 +228,18 @@ class ShiftedSystems:
                 stalls = not multigrid.calibrate(highest, probes)
             self.cycles = not total(pencil.comm, int(stalls))
             if self.cycles:
-                return Team(groups, multigrid)
+                return Team(groups, multigrid, Counter())
             multigrid.destroy()
         grounded = groups.spread(pencil.grounded())
         if not batched:
             direct = self.solver == "direct"
             solver = KSPSolver(groups.comm, L, M, grounded, direct, self.options)
-            return Team(groups, solver)
+            return Team(groups, solver, Counter())
         workers = pencil.comm.Split(MPI.UNDEFINED if groups.index is None else 0)
         if groups.index is None:
-            return Team(groups, None)
+            return Team(groups, None, Counter())
         if count > 1:
             self._pattern = bulky(workers).bcast(self._pattern)
         workers.Free()
         assert self._pattern is not None
-        return Team(groups, BatchedSolver(self._pattern, L, M, grounded))
+        return Team(groups, BatchedSolver(self._pattern, L, M, grounded), Counter())
