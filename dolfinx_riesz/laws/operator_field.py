@@ -65,7 +65,7 @@ class OperatorField(Field):
             values = np.split(reading.apply(np.tile(nodal, (count, 1))), count)
             return float(total(pencil.comm, sum(np.vdot(x, M.apply(x)) for x in values)))
 
-        tail, full = 0.0, CIM().set_up(pencil, operator.s, operator.anchors)
+        tail, full = 0.0, CIM().set_up_beside(operator.solvers(), operator.s, operator.anchors)
         for seed in range(_TAIL_SAMPLES // LANES):
             b = pencil.probes(LANES, seed + 100) * np.sqrt(pencil.mass_unit)
             z = power.analyse(b)

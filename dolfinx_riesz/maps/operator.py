@@ -1,6 +1,8 @@
 """A power of an elliptic operator, applied to white noise."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,10 @@ from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.maps.base import Loads, Operator, RandomMap, VarianceEstimate
 from dolfinx_riesz.maps.lifetime import SolverOwner
-from dolfinx_riesz.methods.base import Exponent, Method
+from dolfinx_riesz.methods.base import Exponent, Method, Power
 from dolfinx_riesz.methods.cim import CIM
+from dolfinx_riesz.methods.contour import ContourPower
+from dolfinx_riesz.methods.pencil_solvers import PencilSolvers
 from dolfinx_riesz.methods.precision import Precision
 from dolfinx_riesz.methods.spectral import SpectralPower
 
@@ -24,18 +28,25 @@ class OperatorMap(RandomMap, SolverOwner):
         s: A number, or values at the owned nodes.
         method: How to compute T.
         anchors: What fixes the floating constants, if not their zero means.
+        set_up: What takes the place of the method's `set_up`, to reuse another map's work.
 
     Attributes:
         spectral: The power, if it is made of eigenpairs.
     """
 
     def __init__(
-        self, pencil: Pencil, s: float | np.ndarray, method: Method, anchors: Anchors | None = None
+        self,
+        pencil: Pencil,
+        s: float | np.ndarray,
+        method: Method,
+        anchors: Anchors | None = None,
+        set_up: Callable[[Exponent, Anchors], Power] | None = None,
     ) -> None:
         super().__init__(pencil.comm, pencil.nodes, pencil.noise.columns)
         self.pencil, self.s, self.anchors = pencil, Exponent.of(pencil, s), anchors or pencil.means
         self._given = s, method
-        self.power = method.set_up(pencil, self.s, self.anchors)
+        self.power = (set_up or partial(method.set_up, pencil))(self.s, self.anchors)
+        self._beside_modes: PencilSolvers | None = None
         self.spectral = self.power if isinstance(self.power, SpectralPower) else None
         self._precision = (
             None if self.s.varies else Precision(pencil, self.s.high, method, self.power)
@@ -87,7 +98,19 @@ class OperatorMap(RandomMap, SolverOwner):
         s, method = self._given
         if not isinstance(method, CIM) or self.power.error <= tol:
             return self
-        return OperatorMap(self.pencil, s, replace(method, tol=tol, nodes=None), self.anchors)
+        method = replace(method, tol=tol, nodes=None)
+        set_up = partial(method.set_up_beside, self.solvers())
+        return OperatorMap(self.pencil, s, method, self.anchors, set_up)
+
+    def solvers(self) -> PencilSolvers:
+        """The pencil's solvers and bounds. Take a `share` of them to build sums of your own.
+
+        A power that is made of eigenpairs has none, so the first call sets up those of `CIM()`.
+        """
+        if isinstance(self.power, ContourPower):
+            return self.power.solvers
+        self._beside_modes = self._beside_modes or CIM().solvers(self.pencil, self.s)
+        return self._beside_modes
 
     def expand(self, z: np.ndarray) -> np.ndarray:
         """Σ λ_k^(-s) ψ_k z_k."""
@@ -103,6 +126,8 @@ class OperatorMap(RandomMap, SolverOwner):
         self.power.destroy()
         if self._precision:
             self._precision.destroy()
+        if self._beside_modes:
+            self._beside_modes.destroy()
 
     def _respond(self, b: np.ndarray) -> np.ndarray:
         return self.pencil.extend(self.power.apply(self.pencil.free_loads(b)))

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.methods.base import Exponent, Method, Power
 from dolfinx_riesz.methods.cim import CIM
+from dolfinx_riesz.methods.contour import ContourPower
 from dolfinx_riesz.methods.spectral import SpectralPower
 from dolfinx_riesz.solvers.cg import conjugate_gradients
 
@@ -40,10 +41,12 @@ class Precision:
                 return None
         elif self._excess is None and excess > 1e-12:
             assert isinstance(method, CIM)
+            assert isinstance(power, ContourPower)
             # An iteration's error in the high modes, which dominate here, pollutes the low ones.
             tol = max(method.tol * (1e-4 if power.solve_error else 0.1), min(method.tol, 1e-10))
             method = replace(method, tol=tol, nodes=None)
-            self._excess = method.set_up(pencil, Exponent.of(pencil, excess), pencil.means)
+            s = Exponent.of(pencil, excess)
+            self._excess = method.set_up_beside(power.solvers, s, pencil.means)
         partners = pencil.collect(np.ones((pencil.nodes, 1)))  # Periodic ones are averaged.
         return lambda block: pencil.extend(self._apply(pencil.collect(block) / partners) / partners)
 

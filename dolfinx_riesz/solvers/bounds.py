@@ -20,6 +20,10 @@ _ACCURACY, _ROUGHEST = 1e-6, 1e-3
 _ESTIMATE = 3e-2
 # The ratio is rounded up to a power of this, so that roundoff cannot change the shifts.
 _RATIO_STEP = 2**0.25
+# A lower bound may be this many times too low. At the default tol that costs a third of a shift.
+_SLACK = 2.0
+# A bound on the condition serves up to this, if roundoff times it is also far below tol.
+_HARMLESS_CONDITION, _HARMLESS_SHARE = 1e6, 1e-3
 
 
 @logged("Bounds")
@@ -32,18 +36,25 @@ def spectral_bounds(
     function with zero means.
     """
     upper = pencil.upper_bound
-    steps = math.ceil(math.log(upper / _lowest(pencil, solve), _RATIO_STEP))
+    lowest = _screened_lowest(pencil, solve) or _lowest(pencil, solve)
+    steps = math.ceil(math.log(upper / lowest, _RATIO_STEP))
     ratio = max(2.0, _RATIO_STEP**steps)
     return upper / ratio, ratio
 
 
 @logged("Bounds")
-def stiffness_condition(pencil: Pencil, solve: Callable[[np.ndarray, float], np.ndarray]) -> float:
+def stiffness_condition(
+    pencil: Pencil, solve: Callable[[np.ndarray, float], np.ndarray], ratio: float, tol: float
+) -> float:
     """About the largest ψᵀ diag(L) ψ / ψᵀ L ψ, by two steps of inverse iteration. Collective.
 
     Rounding the entries of L changes an eigenvalue by that many rounding errors. It is judged node
-    by node, so a small part counts as much as a large one. `solve` is as in `spectral_bounds`.
+    by node, so a small part counts as much as a large one. `solve` and `ratio` are those of
+    `spectral_bounds`. The ratio bounds the condition, so a Matérn pencil may need no solve at all.
     """
+    harmless = min(_HARMLESS_CONDITION, _HARMLESS_SHARE * tol / np.finfo(float).eps)
+    if pencil.kappa2 and ratio <= harmless:
+        return ratio
     diagonal = pencil.diagonal(pencil.L)[:, None]
     u = np.c_[np.ones(len(diagonal)), pencil.probe / np.sqrt(pencil.diagonal(pencil.M)[:, None])]
     for _ in range(2):
@@ -51,6 +62,27 @@ def stiffness_condition(pencil: Pencil, solve: Callable[[np.ndarray, float], np.
         growth = extremes(pencil.comm, np.abs(u))[1]
         u = u / np.where(growth > 0, growth, 1)
     return float(growth.max())
+
+
+def _screened_lowest(
+    pencil: Pencil, solve: Callable[[np.ndarray, float], np.ndarray]
+) -> float | None:
+    """The κ² of a Matérn pencil, if a Rayleigh quotient shows an eigenvalue close above it.
+
+    None is close where walls hold a field whose range is long beside the domain.
+    """
+    if not pencil.kappa2:
+        return None
+    bound = pencil.kappa2 / pencil.unit
+
+    def is_close(u: np.ndarray) -> bool:
+        products = [np.vdot(u, pencil.apply_stiffness(u)), np.vdot(u, pencil.apply_mass(u))]
+        energy, mass = total(pencil.comm, products)
+        return pencil.comm.bcast(bool(energy <= _SLACK * bound * mass))
+
+    ones = np.ones((pencil.M.shape[0], 1))
+    # The constant has a steep edge at a Dirichlet wall, which one solve smooths.
+    return bound if is_close(ones) or is_close(solve(pencil.apply_mass(ones), _ESTIMATE)) else None
 
 
 def _lowest(pencil: Pencil, solve: Callable[[np.ndarray, float], np.ndarray]) -> float:

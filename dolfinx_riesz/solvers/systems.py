@@ -143,6 +143,16 @@ class ShiftedSystems:
                 if team.solver is not None:
                     team.solver.destroy()
 
+    def require_room(self, shifts: np.ndarray) -> None:
+        """Raise MemoryError unless the factors that some shifts lack fit in what is free now."""
+        comm = self.pencil.comm
+        held = [any(shift in team.users for team in self._teams.values()) for shift in shifts]
+        missing = int(np.sum(total(comm, np.array(held, float)) == 0))
+        if missing and self.solver != "iterative":
+            problem = replace(self._problem, room=free_memory(comm))
+            if needed := problem.shortfall(self.solver, missing, self._group_count(len(shifts))):
+                raise MemoryError(f"{missing} more factors need {needed}.")
+
     def factor_cost(self) -> float:
         """About how many columns can be solved in the time of one factorisation. Not collective."""
         return self._problem.flops / max(self._problem.fill, 1)

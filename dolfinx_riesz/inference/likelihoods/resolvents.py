@@ -13,7 +13,7 @@ from dolfinx_riesz.inference.likelihoods.meshed import OnMesh, Pilot
 from dolfinx_riesz.laws.operator_parameters import OperatorParametrization
 from dolfinx_riesz.laws.parameters import Shape
 from dolfinx_riesz.maps.operator import OperatorMap
-from dolfinx_riesz.methods.cim import ContourPower
+from dolfinx_riesz.methods.contour import ContourPower
 
 # The ratio of two shifts, and how far in log λ they go past the spectrum.
 _RATIO, _MARGIN = 2.0, 3.5
