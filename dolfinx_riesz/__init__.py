@@ -27,6 +27,7 @@ from dolfinx_riesz.laws.riesz import RieszField
 from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.kernel.geodesics import geodesic_distance, shortest_path
 from dolfinx_riesz.methods.spectral import Spectral
+from dolfinx_riesz.processes.process import Path, Process
 from dolfinx_riesz.transforms.lognormal import lognormal
 from dolfinx_riesz.transforms.marginal import marginal
 from dolfinx_riesz.transforms.phases import phases
@@ -42,7 +43,9 @@ __all__ = [
     "Functionals",
     "KernelField",
     "MaternField",
+    "Path",
     "Periodic",
+    "Process",
     "RieszField",
     "Robin",
     "Spectral",

@@ -25,6 +25,7 @@ LAYERS = [
     "methods",
     "maps",
     "kriging",
+    "processes",
     "fields",
     "laws",
     "inference",

@@ -25,6 +25,8 @@ from dolfinx_riesz._runtime.lanes import LANES, chunks
 OBSERVATION_STREAM = 1 << 20
 PROBE_STREAM = 2 << 20
 COUPLING_STREAM = 4 << 20
+# Paths in time take all their noise from here on, far beyond any multiple of the above in use.
+TIME_STREAM = 1 << 40
 
 _LOW = u64(0xFFFFFFFF)
 _ONE = u64(0x3FF0000000000000)  # the bits of 1.0

@@ -21,6 +21,7 @@ from dolfinx_riesz.fields.derived.posterior import Evidence, conditioned
 from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.expansion import expanded
+from dolfinx_riesz.fields.in_time import FieldCarrier
 from dolfinx_riesz.fields.observing.held_out import likelihood_of
 from dolfinx_riesz.fields.observing.intake import check_observations
 from dolfinx_riesz.fields.observing.prediction import Prediction, prediction
@@ -39,6 +40,7 @@ from dolfinx_riesz.fields.view import Batch
 from dolfinx_riesz.geometry.points import as_point
 from dolfinx_riesz.kriging.conditioned import observation_count
 from dolfinx_riesz.kriging.likelihood import LogLikelihood
+from dolfinx_riesz.processes.process import Process
 
 
 class Field:
@@ -238,6 +240,23 @@ class Field:
         description = self._description.then(call, sigma=sigma)
         with self._sampler.geometry.as_built():
             return Field(normalized(view, deviations, pointwise), view.output, description)
+
+    @guarded
+    def in_time(self, model: Any, *, step: float) -> Process[fem.Function]:
+        """This field varying in time, with Cov(X(x, t), X(y, s)) = C(x, y) · model(|t - s|).
+
+        Collective; the arguments must agree on all ranks. The mean does not vary.
+
+        Args:
+            model: One of `dr.models`, whose lengths are then times. Under `Brownian` a path starts
+                from the mean at t = 0, and an increment over a unit of time has the covariance C.
+            step: The shortest lag that is resolved. At its multiples a stationary path has exactly
+                this field's law, and between them it is linear. Halving it leaves those values as
+                they are, and adds the ones between.
+        """
+        view = self._sampler.view
+        with self._sampler.geometry.as_built():
+            return Process(self._comm, lambda: FieldCarrier(view, self._description), model, step)
 
     @guarded
     def condition(

@@ -1,0 +1,39 @@
+"""The scheme for each model in time."""
+
+from typing import Any
+
+from dolfinx_riesz.models.families import Brownian, CovarianceModel, Matern, Stable
+from dolfinx_riesz.processes.carrier import Carrier
+from dolfinx_riesz.processes.lattice import TimeLattice
+from dolfinx_riesz.processes.schemes.base import Scheme
+from dolfinx_riesz.processes.schemes.bisection import Exponential, MidpointRule
+from dolfinx_riesz.processes.schemes.wiener import Wiener
+
+
+def check_model_in_time(model: Any) -> None:
+    """Raise unless `model` is a law in time with all its parameters. Not collective."""
+    if not isinstance(model, CovarianceModel):
+        raise TypeError(
+            "model must be one of dr.models with times for its lengths, such as "
+            f"dr.models.Matern(1.5, 3600) or dr.models.Brownian(), not {model!r}."
+        )
+    model.require_complete()
+
+
+def law_in_time(
+    model: Any, lattice: TimeLattice, carrier: Carrier
+) -> tuple[Scheme, MidpointRule | None]:
+    """The scheme, and the rule of a `Bisection` whose rate is an operator in space. Collective."""
+    return separable_scheme(model, lattice), None
+
+
+def separable_scheme(model: CovarianceModel, lattice: TimeLattice) -> Scheme:
+    """The scheme of a law that is the same at every point. Not collective."""
+    match model:
+        case Brownian(0.5):
+            return Wiener(lattice)
+        case Matern(0.5, correlation_range):
+            return Exponential(lattice, 2 / correlation_range)
+        case Stable(1, length):
+            return Exponential(lattice, 1 / length)
+    raise NotImplementedError(f"{model} has no scheme in time.")

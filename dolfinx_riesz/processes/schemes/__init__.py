@@ -1,0 +1,1 @@
+"""The schemes that build a law in time from independent samples of a field."""

@@ -1,0 +1,129 @@
+"""Compute the variables of one path on demand, draw them in full blocks, and forget the old ones.
+
+Each variable follows from its recipe alone, so what is kept affects only the cost. All ranks keep
+the same variables.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
+
+import numpy as np
+
+from dolfinx_riesz._runtime.jit import kernel
+from dolfinx_riesz.processes.schemes.base import Kind, Recipe, Scheme, Variable
+
+#: From variables, and the vectors of each one's inputs, to a vector for each. Collective.
+type DrawVariables = Callable[[list[Variable], list[list[np.ndarray]]], Iterable[np.ndarray]]
+
+# To fill a block, so many times as many upcoming readings are searched as it has columns.
+_HORIZON = 8
+# For a stepper that goes back, the variables of so many blocks are kept, and so many sums.
+_RECENT_BLOCKS, _RECENT_SUMS = 3, 32
+_NOISE = Recipe()
+
+
+class Store:
+    """The variables that are in memory. Collective throughout.
+
+    Args:
+        scheme: The recipes.
+        draw: What computes the variables that are no weighted sums.
+        width: How many of those cost little more than one.
+    """
+
+    def __init__(self, scheme: Scheme, draw: DrawVariables, width: int) -> None:
+        self._scheme, self._draw, self._width = scheme, draw, width
+        self._vectors: dict[Variable, np.ndarray] = {}
+        self._drawn: deque[Variable] = deque(maxlen=_RECENT_BLOCKS * width)
+        self._summed: deque[Variable] = deque(maxlen=_RECENT_SUMS)
+        self._awaited: set[Variable] = set()  # by the upcoming readings
+        self._size_after_forgetting = 0
+
+    def __len__(self) -> int:
+        return len(self._vectors)
+
+    def get(
+        self, variables: Sequence[Variable], upcoming: Callable[[], Iterator[Iterable[Variable]]]
+    ) -> list[np.ndarray]:
+        """The vectors of some variables, which the caller must not change.
+
+        `upcoming` gives the variables of each reading that is likely to follow.
+        """
+        missing = list(self._missing(variables, set()))
+        for place, (variable, recipe) in enumerate(missing):
+            if recipe.weights is not None:
+                inputs = [self._vectors[other] for other in recipe.inputs]
+                self._vectors[variable] = weighted_sum(recipe.weights, inputs)
+                self._summed.append(variable)
+            elif variable not in self._vectors:
+                self._draw_block(missing[place:], upcoming())
+        return [self._vectors[variable] for variable in variables]
+
+    def forget(self, nodes: Iterable[int]) -> None:
+        """Now and then, drop what is neither recent nor needed near these multiples of the step."""
+        if len(self._vectors) < self._size_after_forgetting + self._width:
+            return
+        recent, base = {*self._drawn, *self._summed, *self._awaited}, self._scheme.lattice.level
+        nodes, reach = list(nodes), self._scheme.reach
+
+        def near(kind: Kind, level: int, position: int) -> bool:
+            if kind >= Kind.NOISE:
+                return False
+            up, down = max(level - base, 0), max(base - level, 0)
+            return any(abs(position - (node << down >> up)) <= reach for node in nodes)
+
+        self._vectors = {v: x for v, x in self._vectors.items() if v in recent or near(*v)}
+        self._size_after_forgetting = len(self._vectors)
+
+    def _missing(
+        self, variables: Iterable[Variable], seen: set[Variable]
+    ) -> Iterator[tuple[Variable, Recipe]]:
+        """What must be computed, each after its inputs. All that it meets is added to `seen`."""
+        for wanted in variables:
+            stack: list[tuple[Variable, Recipe | None]] = [(wanted, None)]
+            while stack:
+                variable, recipe = stack.pop()
+                if recipe is not None:
+                    yield variable, recipe
+                elif variable not in seen:
+                    seen.add(variable)
+                    if variable not in self._vectors:
+                        is_noise = variable.kind >= Kind.NOISE
+                        recipe = _NOISE if is_noise else self._scheme.recipe(variable)
+                        stack.append((variable, recipe))
+                        stack.extend((other, None) for other in recipe.inputs)
+
+    def _draw_block(
+        self, missing: list[tuple[Variable, Recipe]], upcoming: Iterator[Iterable[Variable]]
+    ) -> None:
+        """Draw the first variables whose inputs are there: missing ones, and then later ones."""
+        seen = {variable for variable, _ in missing}
+        later = chain.from_iterable(islice(upcoming, _HORIZON * self._width))
+        ready = (
+            (variable, [self._vectors[other] for other in inputs])
+            for variable, (inputs, weights) in chain(missing, self._missing(later, seen))
+            if weights is None
+            and variable not in self._vectors
+            and all(other in self._vectors for other in inputs)
+        )
+        block = dict(islice(ready, self._width))
+        self._vectors.update(zip(block, self._draw([*block], [*block.values()]), strict=True))
+        self._drawn.extend(block)
+        self._awaited = seen.difference(variable for variable, _ in missing)
+
+
+def weighted_sum(weights: Sequence[float], vectors: Sequence[np.ndarray]) -> np.ndarray:
+    """A new vector, from at least one. The terms are added in their order."""
+    total = weights[0] * vectors[0]
+    for first in range(1, len(vectors) - 1, 2):
+        _add_two(total, weights[first], vectors[first], weights[first + 1], vectors[first + 1])
+    if len(vectors) % 2 == 0:
+        _add_two(total, weights[-1], vectors[-1], 0.0, vectors[-1])
+    return total
+
+
+@kernel
+def _add_two(total: np.ndarray, a: float, x: np.ndarray, b: float, y: np.ndarray) -> None:
+    for i in range(len(total)):
+        total[i] += a * x[i] + b * y[i]
