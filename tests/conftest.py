@@ -5,6 +5,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # With more ranks than cores, MPICH's spinning ranks would starve the one they wait for.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "5")
+# What a test's programs print must not depend on whether they find their kernels compiled.
+os.environ.setdefault("DOLFINX_RIESZ_NOTICES", "0")
 
 import shutil
 import subprocess
@@ -19,6 +21,11 @@ import halves
 import pytest
 from helpers import MPIRUN
 from hypothesis import settings
+
+from dolfinx_riesz._runtime import kernel_cache
+
+# Nor must what a test sees that turns the notices on.
+kernel_cache.notice_once = kernel_cache.follow_up = lambda text: None
 
 # Ranks must generate the same examples, or their collective calls would not match.
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)

@@ -1,20 +1,40 @@
-"""Compile numerical loops with numba."""
+"""Compile numerical loops with numba.
+
+A user's first run waits for every kernel on its path. What makes one cheap to compile:
+
+- It allocates nothing and returns no array: Python passes the results and the work arrays. Then no
+  references are counted, and no `np.empty` or `np.zeros` is compiled for each type and shape.
+- It has loops and scalars only. An array expression, an assignment to a slice, `reshape`, `sort`
+  or `np.dot` costs as much as a small kernel or several. Call BLAS from Python.
+- It takes the arrays that it reads, and not a tuple of many more. Each array is seven arguments.
+- It has one signature. Each width of integer, layout and read-only flag makes another, so convert
+  in Python. For an inner function so does each literal number, `True` and `False`.
+- It calls few inner functions. Each signature of one costs a third of the smallest kernel, and
+  its body is optimised again at each place that calls it.
+- Work that takes NumPy a few milliseconds needs no kernel at all.
+"""
 
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
 
+from dolfinx_riesz._runtime.compiler import lean_options
+from dolfinx_riesz._runtime.kernel_cache import KernelCache
 from dolfinx_riesz._runtime.version import __version__
 
 u64 = np.uint64  # As an index it spares numba's test for a negative one.
 
 # Python's division check would stop loops from vectorising. Of the fast-math licences only
 # fused multiply-add is taken.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+    **lean_options(),
+}
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
@@ -22,22 +42,9 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     # The name goes into the cache's file names. Numba alone would miss that an upgrade changed a
     # function or type in another module.
     function.__qualname__ += "_v" + __version__.replace(".", "_")
-    try:
-        compiled = numba.njit(cache=True, **_OPTIONS | options)(function)
-    except RuntimeError:  # No writable cache folder: compile in each process instead.
-        return numba.njit(**_OPTIONS | options)(function)
-    if (cache := getattr(compiled, "_cache", None)) is not None:
-        cache.save_overload = partial(_save_if_possible, cache, cache.save_overload)
+    compiled = numba.njit(**_OPTIONS | options)(function)
+    compiled._cache = KernelCache(function)
     return compiled
-
-
-def _save_if_possible(cache: Any, save: Callable[..., None], *arguments: Any) -> None:
-    """A full disk or quota costs the next run its compilation, and this run nothing."""
-    try:
-        save(*arguments)
-    except OSError:
-        with suppress(OSError):
-            cache.flush()  # The index may already name a file that holds older code.
 
 
 def strict_kernel(function: Callable[..., Any]) -> Any:
@@ -50,9 +57,16 @@ def borrowing(function: Callable[..., Any]) -> Any:
 
     For a tuple of arrays that counting takes longer than the work, to run and to compile.
     """
-    return numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
+    return inline(function, _nrt=False)
 
 
-def inline(function: Callable[..., Any]) -> Any:
-    """Compile `function` into the kernels that call it."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+def inline(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile `function` into the kernels that call it. Python cannot call it."""
+    compiled = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS | options)(function)
+    # On a call from Python, numba would jump to a wrapper that is not there.
+    compiled._insert, compiled._compile_for_args = lambda *_: None, _refuse_call
+    return compiled
+
+
+def _refuse_call(*_: Any, **__: Any) -> None:
+    raise TypeError("Only a kernel can call an inline function.")

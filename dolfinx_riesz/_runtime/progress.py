@@ -70,6 +70,12 @@ def notice_once(text: str) -> None:
         _say(f"{text} {_HOW_TO_HIDE}")
 
 
+def follow_up(text: str) -> None:
+    """Print how the work of an earlier notice goes on, where that is no one block."""
+    if _speaks():
+        _say(text)
+
+
 class Task:
     """A `with` block that is announced, and shows its progress, if it is or turns out long.
 

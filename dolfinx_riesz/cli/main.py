@@ -15,6 +15,7 @@ from mpi4py import MPI
 from tqdm import tqdm
 
 from dolfinx_riesz._runtime.collective import require_same
+from dolfinx_riesz._runtime.progress import without_notices
 from dolfinx_riesz.cli import fit, info, predict, resume, sample
 from dolfinx_riesz.cli.arguments import PROGRAM, parse
 from dolfinx_riesz.cli.errors import UsageError, with_flags
@@ -44,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             stack.enter_context(
                 on_sigterm(comm.size, partial(_say, "error", words, comm.rank == 0))
             )
+            if getattr(options, "quiet", False):
+                stack.enter_context(without_notices())
             if mismatch := info.launcher_mismatch(comm):
                 _say("warning", mismatch, True)
             _COMMANDS[options.command].run(options, comm)
