@@ -68,5 +68,12 @@ def inline(function: Callable[..., Any], **options: Any) -> Any:
     return compiled
 
 
+def read_only(array: np.ndarray) -> np.ndarray:
+    """A view that gives a kernel one signature for the arrays that it can and cannot write."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 def _refuse_call(*_: Any, **__: Any) -> None:
     raise TypeError("Only a kernel can call an inline function.")

@@ -35,8 +35,10 @@ def cell_keys(space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     """
     mesh = space.mesh
     basis = coordinate_element(mesh).tabulate(0, compat.interpolation_points(space))[0, :, :, 0]
-    keys, order = _hash_cells(
-        np.array(mesh.geometry.x), np.array(cell_nodes(mesh)), np.array(basis, order="C")
+    x, nodes, basis = (np.array(a, order="C") for a in (mesh.geometry.x, cell_nodes(mesh), basis))
+    keys, order = np.empty(len(nodes), u64), np.empty((len(nodes), len(basis)), np.int32)
+    _hash_cells(
+        x, nodes, basis, np.empty((3, nodes.shape[1])), np.empty((len(basis), 6)), keys, order
     )
     _separate_coincident(mesh, keys)
     return keys, order
@@ -87,19 +89,29 @@ def keys_from_cells(
 
 
 @kernel
-def _hash_cells(x: np.ndarray, nodes: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, ...]:
+def _hash_cells(
+    x: np.ndarray,
+    nodes: np.ndarray,
+    basis: np.ndarray,
+    corners: np.ndarray,
+    positions: np.ndarray,
+    keys: np.ndarray,
+    order: np.ndarray,
+) -> None:
+    """Fill `keys` and `order`. `corners` and `positions` are work arrays for one cell.
+
+    A node's position is held rounded, and then exact to break ties in the thinnest slivers.
+    """
     count = len(basis)
-    keys, order = np.empty(len(nodes), u64), np.empty((len(nodes), count), np.int32)
-    positions = np.empty((count, 6))  # rounded, then exact to break ties in the thinnest slivers
-    corners = np.empty((3, nodes.shape[1]))
     for cell in range(len(nodes)):
         extent = 0.0
         for axis in range(3):
             lowest, highest = np.inf, -np.inf
             for j in range(nodes.shape[1]):
                 value = corners[axis, j] = x[u64(nodes[cell, j]), axis]
-                lowest, highest = min(lowest, value), max(highest, value)
-            extent = max(extent, highest - lowest)
+                lowest = value if value < lowest else lowest
+                highest = value if value > highest else highest
+            extent = highest - lowest if highest - lowest > extent else extent
         exponent = math.floor(math.log2(extent) + _THRESHOLD) if 0 < extent < np.inf else 0
         steps = math.ldexp(1.0, _DIGITS - exponent)
         for i in range(count):
@@ -122,7 +134,6 @@ def _hash_cells(x: np.ndarray, nodes: np.ndarray, basis: np.ndarray) -> tuple[np
             for axis in range(3):
                 key = mix(key + _GOLDEN_RATIO + u64(np.int64(positions[i, axis])))
         keys[cell] = key
-    return keys, order
 
 
 @borrowing

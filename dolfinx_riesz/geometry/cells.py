@@ -1,5 +1,7 @@
 """The map from the reference cell to the cells of a mesh, in NumPy."""
 
+import math
+
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -35,7 +37,8 @@ def is_affine(mesh: Mesh) -> bool:
 def volume_factors(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """|det J| at reference `points` of the cells with the given `nodes`: (cells, points)."""
     if is_affine(mesh):
-        sizes = _simplex_factors(mesh.geometry.x, np.ascontiguousarray(nodes))
+        sizes = np.empty(len(nodes))
+        _simplex_factors(mesh.geometry.x, np.ascontiguousarray(nodes), np.empty((3, 3)), sizes)
         return np.repeat(sizes[:, None], len(points), axis=1)
     gradients = coordinate_element(mesh).tabulate(1, points)[1:, :, :, 0]
     x = mesh.geometry.x[nodes]
@@ -49,9 +52,11 @@ def volume_factors(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndar
 
 
 @strict_kernel
-def _simplex_factors(x: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """|det J| of straight simplices. A solid has too many of them for NumPy's temporaries."""
-    sizes, e = np.empty(len(nodes)), np.empty((3, 3))
+def _simplex_factors(x: np.ndarray, nodes: np.ndarray, e: np.ndarray, sizes: np.ndarray) -> None:
+    """|det J| of straight simplices, with `e` for the edges of each in turn.
+
+    A solid has too many cells for NumPy's temporaries.
+    """
     for cell in range(len(nodes)):
         for edge in range(nodes.shape[1] - 1):
             for axis in range(3):
@@ -60,8 +65,7 @@ def _simplex_factors(x: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         for a, b, c in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
             term = e[0, a] if nodes.shape[1] == 2 else e[0, b] * e[1, c] - e[0, c] * e[1, b]
             total += term * (e[2, a] if nodes.shape[1] == 4 else term)
-        sizes[cell] = abs(total) if nodes.shape[1] == 4 else np.sqrt(total)
-    return sizes
+        sizes[cell] = abs(total) if nodes.shape[1] == 4 else math.sqrt(total)
 
 
 def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from dolfinx_riesz._runtime.buffers import aligned
 from dolfinx_riesz._runtime.collective import collective, total
+from dolfinx_riesz._runtime.jit import read_only
 from dolfinx_riesz.discretization.matrices import with_data
 from dolfinx_riesz.discretization.sparse_map import fetch_rows
 from dolfinx_riesz.solvers.dense import all_pairs
@@ -88,19 +89,20 @@ class Cycle:
         if self._coarsest and k == len(self._grids) - 1:
             out[: grid.owned] = self._coarsest.solve(np.array(s, float), b)
             return
-        kernels.sweep_down(grid.smoother, s, b, x)
+        A, b = grid.smoother, read_only(b)
+        kernels.sweep_down(A.lower, A.diagonal, s, b, x)
         if depths.max() > k:
             coarse, (coarse_x, coarse_b) = self._grids[k + 1], self._blocks(k + 1, len(s))
             with grid.ghosts.fetching(x):
                 coarse_b.fill(0)
-                kernels.restrict(grid.smoother, coarse.P, s, x, coarse_b)
+                kernels.restrict(A.upper, A.foreign, A.diagonal, coarse.P, s, x, coarse_b)
                 coarse.transfers.accumulate(coarse_b)
             self._descend(k + 1, s, depths, coarse_b[: coarse.owned], coarse_x)
             coarse.transfers.fetch(coarse_x)
             kernels.interpolate(coarse.P, tuple((depths > k).astype(self._dtype)), coarse_x, x)
         else:
             grid.ghosts.fetch(x)
-        kernels.sweep_up(grid.smoother, s, b, x, out)
+        kernels.sweep_up(A.backwards, A.diagonal, s, b, x, out)
 
     def _blocks(self, k: int, width: int) -> list[np.ndarray]:
         """A grid's solution and load, with room for ghosts. All widths share them."""

@@ -34,6 +34,8 @@ class Ghosts:
         self.matrix, self.numbers = local_columns(rows, starts[comm.rank], owned)
         self.count, self._comm, self._forest = len(self.numbers), comm, None
         self._ghost_rows = slice(owned, owned + self.count)
+        # One rank runs the kernels on no rows, and so compiles them for runs on several.
+        self._shared, self._buffer = np.empty(0, np.int64), np.empty(0)
         if comm.size == 1:
             return
         ranks = starts.searchsorted(self.numbers, "right") - 1
@@ -57,11 +59,11 @@ class Ghosts:
     @contextmanager
     def fetching(self, block: np.ndarray, into: np.ndarray | None = None) -> Iterator[None]:
         """Fetch while this rank does other work, and `into` another block if one is given."""
+        take_rows_into(block, self._shared, shared := self._buffer_like(block))
         if self._forest is None:
             yield
             return
         into = block[self._ghost_rows] if into is None else into
-        take_rows_into(block, self._shared, shared := self._buffer_like(block))
         arguments = _row_type(into), shared, into, MPI.REPLACE
         self._forest.bcastBegin(*arguments)
         try:
@@ -72,10 +74,10 @@ class Ghosts:
 
     def accumulate(self, block: np.ndarray) -> None:
         """Add a block's ghost rows to their owners' rows."""
+        arrived = self._buffer_like(block)
         if self._forest is not None:
-            arrived = self._buffer_like(block)
             _send_to_owners(self._forest, block[self._ghost_rows], arrived)
-            kernels.add_rows((block.dtype.type(0),) * block.shape[1], arrived, self._shared, block)
+        kernels.add_rows((block.dtype.type(0),) * block.shape[1], arrived, self._shared, block)
 
     def destroy(self) -> None:
         """Free the star forest."""

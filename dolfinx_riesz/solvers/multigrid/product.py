@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_riesz._runtime.buffers import aligned
+from dolfinx_riesz._runtime.jit import read_only
 from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.solvers.multigrid import kernels
 from dolfinx_riesz.solvers.multigrid.ghosts import Ghosts, foreign_entries
@@ -38,12 +39,12 @@ class ShiftedProduct:
 
     def __call__(self, shifts: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
         """Set `out` to (L + σ M) x, for a shift σ in each column."""
-        s = tuple(shifts)
+        s, x = tuple(shifts), read_only(x)
         ghosts = np.ndarray((self._ghosts.count, len(s)), float, self._buffer)
         with self._ghosts.fetching(x, ghosts):
             kernels.product(self._rows, s, x, out)
-        if len(ghosts):
-            kernels.correct_product(self._foreign, self._border, s, x, ghosts, out)
+        # Also without ghosts, so that a run on one rank compiles it for runs on several.
+        kernels.correct_product(self._foreign, self._border, s, x, ghosts, out)
 
     def destroy(self) -> None:
         """Free the scatter."""

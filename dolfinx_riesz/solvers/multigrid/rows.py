@@ -41,7 +41,8 @@ def lay_out(
         for x in (first_column, width if end_column is None else end_column)
     ]
     pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
-    pointers = _pointers(*pattern, *limits, backwards)
+    pointers = np.zeros(height + 1, np.int64)
+    _find_starts(*pattern, *limits, backwards, pointers)
     columns, L = np.empty(pointers[-1], np.int32), np.empty(pointers[-1], dtype)
     rows = SparseRows(pointers, columns, L, np.empty(0 if M is None else len(L), dtype))
     _fill(
@@ -51,21 +52,20 @@ def lay_out(
 
 
 @kernel
-def _pointers(
+def _find_starts(
     pointers: np.ndarray,
     columns: np.ndarray,
     first_column: np.ndarray,
     end_column: np.ndarray,
     backwards: bool,
-) -> np.ndarray:
+    starts: np.ndarray,
+) -> None:
     height = len(first_column)
-    starts = np.zeros(height + 1, np.int64)
     for row in range(height):
         i, count = height - 1 - row if backwards else row, UNROLL - 1
         for column in columns[pointers[i] : pointers[i + 1]]:
             count += (first_column[i] <= column) & (column < end_column[i])
         starts[row + 1] = starts[row] + count - count % UNROLL
-    return starts
 
 
 @kernel

@@ -89,7 +89,7 @@ class MultigridSolver:
         width = min(w for w in _WIDTHS if w >= count)
         loads = padded(b, width)
         # Single precision has a short range, and the loads are in the mesh's units.
-        squares = total(self._comm, kernels.dots((0.0,) * width, loads, loads))
+        squares = total(self._comm, kernels.dots(loads, loads))
         exponents = np.frexp(np.sqrt(squares))[1]
         exponents[np.abs(exponents) < _SAFE_EXPONENT] = 0
         reduction = max(accuracy.energy, _TIGHTEST)
@@ -167,9 +167,7 @@ class MultigridSolver:
 
         def precondition(r: np.ndarray, z: np.ndarray) -> None:
             cycle.apply(shifts, depths, r, z)
-            energies.append(
-                kernels.dots((0.0,) * width, r, z) if len(energies) in (0, checked) else None
-            )
+            energies.append(kernels.dots(r, z) if len(energies) in (0, checked) else None)
 
         if self._iteration is None or self._iteration.shape != b.shape:
             if self._iteration is not None:

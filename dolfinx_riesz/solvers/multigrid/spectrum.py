@@ -39,20 +39,20 @@ def measure(comm: MPI.Comm, A: BlockAction, B: BlockAction, r: np.ndarray) -> In
     from scipy.linalg import eigvalsh_tridiagonal
 
     width = r.shape[1]
-    zeros, p, z = (0.0,) * width, work_array(*r.shape), work_array(*r.shape)
+    p, z = work_array(*r.shape), work_array(*r.shape)
     B(r, p)
-    energy = total(comm, kernels.dots(zeros, r, p))
+    energy = total(comm, kernels.dots(r, p))
     active = np.ones(width, bool)
     alphas, betas, counts = list[np.ndarray](), list[np.ndarray](), np.zeros(width, int)
     while active.any():
         A(p, z)
-        curvature = total(comm, kernels.dots(zeros, p, z))
+        curvature = total(comm, kernels.dots(p, z))
         if len(alphas) == _MOST_STEPS or not np.all((curvature > 0) & (energy > 0), where=active):
             return None
         alphas.append(np.divide(energy, curvature, out=np.zeros(width), where=active))
         kernels.add_columns(tuple(-alphas[-1]), z, r, r)
         B(r, z)
-        energy, before = total(comm, kernels.dots(zeros, r, z)), energy
+        energy, before = total(comm, kernels.dots(r, z)), energy
         betas.append(np.divide(energy, before, out=np.zeros(width), where=active))
         kernels.add_columns(tuple(betas[-1]), p, z, p)
         counts += active
