@@ -85,7 +85,10 @@ def load_like(_: Any, block: Any, row: Any, like: Any) -> Any:
 
 @intrinsic
 def store(_: Any, block: Any, row: Any, value: Any) -> Any:
-    """`block[row] = value` in the block's precision. The block must have the pack's width."""
+    """`block[row] = value` in the block's precision. The block must have the pack's width.
+
+    In a vector, the pack goes to the entries from `row` on.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         stored = _emit_cast(builder, arguments[2], _llvm_type(block.dtype, value.width))
@@ -94,6 +97,12 @@ def store(_: Any, block: Any, row: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(block, row, value), emit) if block.layout == "C" else None
+
+
+@intrinsic
+def load_at(_: Any, vector: Any, position: Any) -> Any:
+    """`vector[position:position + LANES]`, for a vector of doubles."""
+    return (_FULL_ROW(vector, position), _emit_load) if vector.ndim == 1 else None
 
 
 @intrinsic
@@ -162,12 +171,30 @@ def prefetch(_: Any, array: Any, position: Any) -> Any:
     return types.none(array, types.intp), emit
 
 
+@intrinsic
+def opaque(_: Any, counter: Any) -> Any:
+    """The same integer, in a way that LLVM cannot see through. It costs no instruction.
+
+    LLVM then cannot count a loop's turns, and so neither unrolls it nor sets up a pointer for each
+    array. In a loop of a few turns those preparations take longer than the work.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        return builder.asm(ir.FunctionType(kind, [kind]), "", "=r,0", arguments, False)
+
+    return types.intp(types.intp), emit
+
+
 def _emit_address(context: Any, builder: Any, signature: Any, arguments: Any, width: int) -> Any:
-    """The address of `block[row]`, in a call whose first arguments are those two."""
+    """The address of `block[row]`, in a call that starts with those two. It may be a vector."""
     block, row = signature.args[:2]
     data = context.make_array(block)(context, builder, arguments[0]).data
-    rows = builder.bitcast(data, _llvm_type(block.dtype, width).as_pointer())
-    return builder.gep(rows, [context.cast(builder, arguments[1], row, types.intp)])
+    pointer = _llvm_type(block.dtype, width).as_pointer()
+    index = [context.cast(builder, arguments[1], row, types.intp)]
+    if block.ndim == 1:
+        return builder.bitcast(builder.gep(data, index), pointer)
+    return builder.gep(builder.bitcast(data, pointer), index)
 
 
 def _emit_load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -1,5 +1,7 @@
 """White noise tested against the basis functions: the load b ~ N(0, M)."""
 
+from functools import cached_property
+
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
@@ -84,13 +86,13 @@ class ScalarNoise:
 
     def apply(self, normals: np.ndarray) -> np.ndarray:
         """The owned rows of b for given normals. Collective."""
-        block = self._root() @ normals
+        block = self._root @ normals
         self._halo.accumulate(block)
         return block[: self._owned]
 
     def transpose(self, block: np.ndarray) -> np.ndarray:
         """The transpose of `apply`. Collective."""
-        return self._root().T @ self._halo.extended(block)
+        return self._root.T @ self._halo.extended(block)
 
     @logged("Noise")
     def loads(self, draws: np.ndarray, stream: int) -> np.ndarray:
@@ -106,6 +108,7 @@ class ScalarNoise:
         rows = np.repeat(np.arange(cells, dtype=self._dofs.dtype), size).reshape(cells, size)
         return self._sum_cells(rows, cells, draws, stream)
 
+    @cached_property
     def _root(self) -> sparse.csc_array:
         """The cells' M_T^(1/2), side by side."""
         (roots, scales, _), (cells, size) = self.mass, self._dofs.shape

@@ -56,4 +56,4 @@ def iterate[T, R](
                     result = write(item)
                 bar.update()
                 yield result
-            del items
+            del items, item  # The next block reuses their memory.

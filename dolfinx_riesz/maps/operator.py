@@ -74,7 +74,7 @@ class OperatorMap(RandomMap, SolverOwner):
 
     def covariance(self, block: np.ndarray) -> np.ndarray:
         """T M Tᵀ times a block."""
-        u = self.power.transpose(self.pencil.collect(block))
+        u = self.power.unrounded_transpose(self.pencil.collect(block))
         return self.pencil.extend(self.power.apply_to_smooth(self.pencil.true_mass(u)))
 
     def variance(

@@ -86,6 +86,10 @@ class Power(ABC):
     def transpose(self, v: np.ndarray) -> np.ndarray:
         """Tᵀ v, which differs from T v if the power varies or the field is pinned at a point."""
 
+    def unrounded_transpose(self, v: np.ndarray) -> np.ndarray:
+        """Tᵀ v for a covariance, whose high modes are far fainter than a sample's."""
+        return self.transpose(v)
+
     def rough_transpose(self, v: np.ndarray) -> np.ndarray:
         """Tᵀ v to a few per cent, if that is cheaper."""
         return self.transpose(v)

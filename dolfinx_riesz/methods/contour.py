@@ -15,6 +15,7 @@ from dolfinx_riesz.methods.diagonal import Pairs, Spectrum, fit_covariance, powe
 from dolfinx_riesz.methods.pencil_solvers import PencilSolvers
 from dolfinx_riesz.methods.quadrature.rules import Rule, choose_rules
 from dolfinx_riesz.methods.resolvents import Resolvents
+from dolfinx_riesz.solvers import batched
 from dolfinx_riesz.solvers.accuracy import Accuracy
 
 _SOLVER_SHARE = 0.1  # of tol; the quadrature gets the rest
@@ -62,7 +63,13 @@ class ContourPower(Power):
         self._error_beyond_quadrature = lost + self._solver_tol * iterates
         self.solve_error = (lost + _SINGLE_PRECISION) * iterates
         self.error = self._error + self._error_beyond_quadrature
-        self._reductions = reductions(self._rules, self._ratio, self._solver_tol)
+        self._plain_errors, errors = reductions(self._rules, self._ratio, self._solver_tol)
+        self._exact = self._rounded = [Accuracy(0.0, each) for each in errors]
+        if self._systems.solver == "batched" and self._pencil.size >= batched.LARGE:
+            # Single precision may take what is left of tol: in samples, but never in covariances.
+            left = self._solver_tol if settings.nodes else max(settings.tol - self.error, 0)
+            self._rounded = [Accuracy(0.0, each, each * left / self._solver_tol) for each in errors]
+            self.error += left
         self._prepare_sums()
         release_spares()  # Those of the set-up have other sizes than a sample's.
 
@@ -75,8 +82,10 @@ class ContourPower(Power):
             self._plain = solvers.plain_solves(layout)
         solvers.finish_set_up(layout[0])
         self._sums = [
-            solvers.shifted_sum(own, self._weights(rule), self._anchors, layout, self._s.varies)
-            for rule, own in zip(rules, shifts, strict=True)
+            solvers.shifted_sum(
+                own, self._weights(rule), self._anchors, layout, self._s.varies, accuracy
+            )
+            for rule, own, accuracy in zip(rules, shifts, self._rounded, strict=True)
         ]
         self.by_column = self._systems.solver == "iterative"
         self.block_width = 1 if self.by_column and not self._systems.cycles else LANES * layout[1]
@@ -84,34 +93,41 @@ class ContourPower(Power):
     def apply(self, b: np.ndarray) -> np.ndarray:
         """T b."""
         b = self._pencil.means.balance(b)
-        return self._apply(b, self._allowed_residual(b))
+        return self._apply(b, self._allowed_residual(b), self._rounded)
 
     def apply_to_smooth(self, b: np.ndarray) -> np.ndarray:
         """T b. A KSP is not a linear map, so it must solve to roundoff."""
-        return self._apply(self._pencil.means.balance(b), np.zeros(b.shape[1]))
+        return self._apply(self._pencil.means.balance(b), np.zeros(b.shape[1]), self._exact)
 
-    def _apply(self, b: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-        power, out, (plain, shifted) = 0, None, self._reductions
-        for rule, shifted_sum, energy in zip(self._rules, self._sums, shifted, strict=True):
+    def _apply(self, b: np.ndarray, allowed: np.ndarray, shifted: list[Accuracy]) -> np.ndarray:
+        power, out, plain = 0, None, self._plain_errors
+        for rule, shifted_sum, accuracy in zip(self._rules, self._sums, shifted, strict=True):
             while power < rule.power:
                 b = self._load_of(self._plain(b, Accuracy(self._rtol(b, allowed), plain[power])))
                 # The highest mode is now this much fainter beside the lowest.
                 power, allowed = power + 1, allowed / self._ratio
-            term = shifted_sum(b, Accuracy(self._rtol(b, allowed), energy))
+            term = shifted_sum(b, accuracy._replace(residual=self._rtol(b, allowed)))
             out = term if out is None else out + term
         assert out is not None
         return out
 
     def transpose(self, v: np.ndarray) -> np.ndarray:
         """Tᵀ v, for which a KSP solves to roundoff too."""
-        return self._transpose(v, *([Accuracy(0.0, e) for e in part] for part in self._reductions))
+        return self._transpose(v, [Accuracy(0.0, e) for e in self._plain_errors], self._rounded)
+
+    def unrounded_transpose(self, v: np.ndarray) -> np.ndarray:
+        """Tᵀ v, with factors in double precision."""
+        return self._transpose(v, [Accuracy(0.0, e) for e in self._plain_errors], self._exact)
 
     def rough_transpose(self, v: np.ndarray) -> np.ndarray:
         """Tᵀ v, with few iterations."""
-        return self._transpose(v, *([_ROUGH] * len(part) for part in self._reductions))
+        shifted = [_ROUGH._replace(rounding=each.rounding) for each in self._rounded]
+        return self._transpose(v, [_ROUGH] * len(self._plain_errors), shifted)
 
-    def _transpose(self, v: np.ndarray, *accuracies: list[Accuracy]) -> np.ndarray:
-        (plain, shifted), out, power = accuracies, np.zeros(v.shape), self._rules[-1].power
+    def _transpose(
+        self, v: np.ndarray, plain: list[Accuracy], shifted: list[Accuracy]
+    ) -> np.ndarray:
+        out, power = np.zeros(v.shape), self._rules[-1].power
         for k in range(power, -1, -1):
             if k < power:
                 out = self._plain(self._load_of(out), plain[k])
@@ -144,6 +160,7 @@ class ContourPower(Power):
             return None
         unit = pencil.unit / pencil.reference * self._lowest
         values, errors = power_diagonal(team, self._anchors, s, fit, self._spectrum, unit, pairs)
+        release_spares()  # A factor is among them.
         errors += 2 * self._error_beyond_quadrature * values
         return values / pencil.mass_unit, errors / pencil.mass_unit
 
@@ -166,6 +183,7 @@ class ContourPower(Power):
             for k, R in resolvents.mine(self._lowest * fit.rule.shifts):
                 R *= weights[k] * self._lowest_amplitude()[0] ** 2
                 K += R
+        release_spares()
         return sum_on_root(pencil.comm, K)
 
     def resolvents(self, reading: SparseMap) -> tuple[Resolvents, Spectrum] | None:

@@ -5,6 +5,7 @@ neighbouring nodes come from its Cholesky factor by selected inversion. They are
 variance of an interpolated value needs.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -21,7 +22,7 @@ from dolfinx_riesz.methods.base import Exponent
 from dolfinx_riesz.methods.quadrature.rules import Rule, fit_rule
 from dolfinx_riesz.solvers.batched import BatchedSolver
 from dolfinx_riesz.solvers.groups import Groups
-from dolfinx_riesz.solvers.systems import Team
+from dolfinx_riesz.solvers.systems import Solver, Team
 
 # Modes this faint beside a plain resolvent's add nothing to a variance, and need no close fit.
 _FLOOR = 1e-4
@@ -109,32 +110,36 @@ def power_diagonal(
     indices, local = route.spread(pairs.indices), team.spread_anchors(anchors)
     powers = team.groups.spread(s.values)[indices].mean(axis=1) if s.varies else s.values
     sums = np.zeros((len(indices), 2))  # the entries, and the errors that do not scale with them
+    floor = fit.error * _FLOOR * lowest
     with collective(comm):
         mine = list(team.share(len(shifts)))
         tables = [fit.rule.weights(powers[c])[mine] for c in chunks(max(len(powers), 1), _CHUNK)]
-        for k, weights in zip(mine, np.hstack(tables), strict=True):
-            assert isinstance(team.solver, BatchedSolver)
-            entries, magnitudes = lowest * _resolvent_entries(
-                team.solver, local, shifts[k], indices
-            )
+        resolvents = _resolvent_entries(team.solver, local, shifts[mine], indices)
+        for k, weights in zip(mine, lowest * np.hstack(tables), strict=True):
+            entries, magnitudes = next(resolvents)
             # Each factor has roundoff of its own, which the weights' signs do not cancel.
             lost = 1 / (1 / condition + shifts[k] / highest)
             roundoff = 4 * np.finfo(float).eps * (4 * magnitudes + lost * np.abs(entries))
             sums[:, 0] += weights * entries
-            sums[:, 1] += roundoff * np.abs(weights) + (k == 0) * fit.error * _FLOOR * abs(entries)
+            sums[:, 1] += roundoff * np.abs(weights) + (k == 0) * floor * abs(entries)
     entries, errors = route.collect(sums * amplitude ** (-2 * powers[:, None])).T
     values = np.maximum(pairs.diagonal(entries), 0)
     return values, fit.error * values + pairs.bound(errors)
 
 
 def _resolvent_entries(
-    solver: BatchedSolver, anchors: Anchors, shift: float, indices: np.ndarray
-) -> np.ndarray:
-    """Entries of P (L + σ M)⁻¹ Pᵀ, where P is `anchors.pin`, and the magnitudes of their terms."""
-    entries, image = solver.invert(shift, anchors.weights, indices)
-    pinned = solver.leave(anchors.pin(image[:, None].copy()))[:, 0]
-    parts = solver.leave(anchors.labels)[indices]
-    joined = parts[:, 0] == parts[:, 1]
-    terms = np.array([entries, -solver.leave(image)[indices[:, 0]], -pinned[indices[:, 1]]])
-    terms[1:] *= joined
-    return np.array([terms.sum(axis=0), np.abs(terms).sum(axis=0)])
+    solver: Solver | None, anchors: Anchors, shifts: np.ndarray, indices: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each shift, entries of P (L + σ M)⁻¹ Pᵀ and the magnitudes of their terms.
+
+    P is `anchors.pin`.
+    """
+    assert isinstance(solver, BatchedSolver)
+    invert, (i, j) = solver.inverter(indices, anchors.weights), indices.T
+    parts = solver.leave(anchors.labels)
+    joined = parts[i] == parts[j]
+    for shift in shifts:
+        entries, image = invert(shift)
+        pinned = solver.leave(anchors.pin(image[:, None].copy()))[:, 0]
+        first, second = joined * solver.leave(image)[i], joined * pinned[j]
+        yield entries - first - second, np.abs(entries) + np.abs(first) + np.abs(second)

@@ -13,7 +13,7 @@ from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.failure import together
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.methods.diagonal import Spectrum
-from dolfinx_riesz.solvers.accuracy import Accuracy
+from dolfinx_riesz.solvers.accuracy import EXACT, Accuracy
 from dolfinx_riesz.solvers.bounds import spectral_bounds, stiffness_condition
 from dolfinx_riesz.solvers.sums import ShiftedSum
 from dolfinx_riesz.solvers.systems import ShiftedSystems, Team
@@ -67,13 +67,16 @@ class PencilSolvers:
         anchors: Anchors,
         layout: tuple[Team, int] | None = None,
         varying: bool = False,
+        accuracy: Accuracy = EXACT,
     ) -> ShiftedSum:
         """Σ_j w_j (L + σ_j M)⁻¹ for the scaled pencil. See `ShiftedSum` for the arguments.
 
         The layout is by default that for these shifts.
         """
         team, blocks = layout or self.layout(len(shifts))
-        self._sums.append(ShiftedSum(team, shifts, weights, self.pencil, anchors, blocks, varying))
+        self._sums.append(
+            ShiftedSum(team, shifts, weights, self.pencil, anchors, blocks, varying, accuracy)
+        )
         return self._sums[-1]
 
     def plain_solves(self, layout: tuple[Team, int] | None = None) -> ShiftedSum:

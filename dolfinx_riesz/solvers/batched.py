@@ -1,18 +1,32 @@
 """Shifted solves on one rank, with one ordering for all shifts and sixteen loads at a time."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
-from dolfinx_riesz._runtime.lanes import empty_block, take_rows
+from dolfinx_riesz._runtime.buffers import work_array
+from dolfinx_riesz._runtime.lanes import LANES, take_rows
 from dolfinx_riesz.solvers.accuracy import Accuracy
-from dolfinx_riesz.solvers.cholesky.factor import factorise, selected_inverse
+from dolfinx_riesz.solvers.cholesky.factor import factorise
+from dolfinx_riesz.solvers.cholesky.fronts import lay_out
 from dolfinx_riesz.solvers.cholesky.gram import Paths
-from dolfinx_riesz.solvers.cholesky.pattern import Pattern, inverse, slots_of
+from dolfinx_riesz.solvers.cholesky.inversion import selected_inverse
+from dolfinx_riesz.solvers.cholesky.pattern import Pattern, slots_of
+from dolfinx_riesz.solvers.cholesky.rounding import rounding_error
 from dolfinx_riesz.solvers.cholesky.solve import solve_in_place
+from dolfinx_riesz.solvers.cholesky.tree import inverse
+
+#: The unknowns from which single precision and solves for one load are worth their kernels.
+LARGE = 15_000
 
 
 class BatchedSolver:
     """Direct solves whose rows are in elimination order. Nothing here communicates.
+
+    A large factor is stored in single precision for as long as `Accuracy.rounding` allows that in
+    every solve. A solve's result depends on its own demand alone, not on how the factor is kept.
 
     Args:
         pattern: The elimination order and the structure of the factors.
@@ -24,18 +38,13 @@ class BatchedSolver:
     def __init__(
         self, pattern: Pattern, L: sparse.csr_array, M: sparse.csr_array, grounded: np.ndarray
     ) -> None:
-        self._pattern, self._position = pattern, inverse(pattern.order)
+        self._pattern, self._fronts = pattern, lay_out(pattern)
+        self._position, self._is_large = inverse(pattern.order), len(grounded) >= LARGE
         self._L, self._M = L.data[pattern.entries], M.data[pattern.entries]
-        columns, _, _, offsets, of_column = pattern.panels
-        ground = self._position[grounded >= 0]
-        panel = of_column[ground]
-        slots = offsets[panel] + (ground - columns[panel]) * (np.diff(columns)[panel] + 1)
-        self._grounded = np.flatnonzero(np.isin(pattern.slots, slots))
-        order = slots.argsort()
-        places = order[slots.searchsorted(pattern.slots[self._grounded], sorter=order)]
-        self._negligible_shifts = grounded[grounded >= 0][places]
+        self._grounded = pattern.diagonal[self._position[grounded >= 0]]
+        self._negligible_shifts = grounded[grounded >= 0]
         self._factors: dict[complex, np.ndarray] = {}
-        self._work = empty_block(len(pattern.order))
+        self._rounding_errors: dict[complex, float] = {}
         self.iterations: dict[complex, int] = {}
 
     def enter(self, block: np.ndarray) -> np.ndarray:
@@ -46,30 +55,45 @@ class BatchedSolver:
         """The inverse of `enter`."""
         return take_rows(block, self._position)
 
-    def prepare(self, shift: complex) -> None:
-        """Factorise L + shift M, unless that has been done."""
-        if shift not in self._factors:
-            self._factors[shift] = factorise(self._pattern, self._entries(shift))
+    def prepare(self, shift: complex, accuracy: Accuracy) -> None:
+        """Factorise L + shift M, unless a factor that is accurate enough is at hand."""
+        factor = self._factors.get(shift)
+        if factor is None or (factor.itemsize < 8 and not self._may_round(shift, accuracy)):
+            factor = self._factors[shift] = self._factorise(shift)
+            if self._may_round(shift, accuracy):
+                self._factors[shift] = factor.astype(np.float32)
 
     def solve(self, shift: complex, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
-        """(L + shift M)⁻¹ b, which is valid until the next solve."""
-        x, width = self._work, b.shape[1]
-        x[:, :width], x[:, width:] = b, 0
-        solve_in_place(self._pattern.panels, self._factors[shift], x)
-        return np.ascontiguousarray(x[:, :width])
+        """(L + shift M)⁻¹ b."""
+        self.prepare(shift, accuracy)
+        factor = self._factors[shift]
+        if factor.itemsize == 8 and self._may_round(shift, accuracy):
+            rounded = work_array(len(factor) // 2 + 1).view(np.float32)[: len(factor)]
+            rounded[:] = factor
+            factor = rounded
+        return self._solve(factor, b)
 
     def can_invert(self, pairs: np.ndarray) -> bool:
-        """Whether `invert` gives all the entries (i, j) in `pairs`."""
+        """Whether `inverter` gives all the entries (i, j) in `pairs`."""
         return bool(np.all(slots_of(self._pattern.panels, self._position[pairs]) >= 0))
 
-    def invert(self, shift: float, b: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Entries of (L + shift M)⁻¹ and its product with a vector, keeping no factor.
+    def inverter(
+        self, pairs: np.ndarray, b: np.ndarray
+    ) -> Callable[[float], tuple[np.ndarray, ...]]:
+        """For any shift, entries of (L + shift M)⁻¹ and its product with a vector.
 
-        `pairs` has the matrix's own numbers, while the vector is in elimination order.
+        No factor is kept. `pairs` has the matrix's own numbers, while the vector is in elimination
+        order.
         """
-        panels, factor = self._pattern.panels, factorise(self._pattern, self._entries(shift))
-        image = self._solve_vector(factor, b)
-        return selected_inverse(panels, factor)[slots_of(panels, self._position[pairs])], image
+        panels = self._pattern.panels
+        slots = slots_of(panels, self._position[pairs])
+
+        def invert(shift: float) -> tuple[np.ndarray, ...]:
+            factor = self._factorise(shift)
+            image = self._solve(factor, b[:, None])[:, 0] if b.any() else np.zeros(len(b))
+            return selected_inverse(panels, self._fronts, factor)[slots], image
+
+        return invert
 
     def enter_columns(self, P: sparse.csr_array) -> sparse.csr_array:
         """A matrix with its columns in elimination order."""
@@ -77,29 +101,46 @@ class BatchedSolver:
 
     def paths(self, P: sparse.csr_array) -> Paths:
         """What `gram` needs for a P whose columns are in elimination order."""
-        return Paths(self._pattern.panels, P)
+        return Paths(self._pattern, P)
 
     def gram(
         self, shift: float, paths: Paths, b: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """P (L + shift M)⁻¹ Pᵀ, and the solution for a vector if one is given. It keeps nothing."""
-        factor = factorise(self._pattern, self._entries(shift))
-        return paths.gram(factor), None if b is None else self._solve_vector(factor, b)
+        factor = self._factorise(shift)
+        return paths.gram(factor), None if b is None else self._solve(factor, b[:, None])[:, 0]
 
     def release(self, shift: complex) -> None:
         """Free a factor."""
         self._factors.pop(shift, None)
+        self._rounding_errors.pop(shift, None)
 
     def destroy(self) -> None:
         """Free all factors."""
-        self._factors.clear()
+        for shift in list(self._factors):
+            self.release(shift)
 
-    def _solve_vector(self, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
-        self._work[:] = b[:, None]
-        solve_in_place(self._pattern.panels, factor, self._work)
-        return self._work[:, 0].copy()
-
-    def _entries(self, shift: complex) -> np.ndarray:
-        entries = self._L + shift * self._M
+    def _factorise(self, shift: complex) -> np.ndarray:
+        entries = self._entries(shift, slice(None))
         entries[self._grounded] += abs(shift) <= self._negligible_shifts
-        return entries
+        return factorise(self._pattern, self._fronts, entries)
+
+    def _entries(self, shift: complex, chosen: slice | np.ndarray) -> np.ndarray:
+        return self._L[chosen] + shift * self._M[chosen]
+
+    def _may_round(self, shift: complex, accuracy: Accuracy) -> bool:
+        if not (self._is_large and accuracy.rounding):
+            return False
+        if shift not in self._rounding_errors:  # Then the factor is still in double precision.
+            diagonal = self._entries(shift, self._pattern.diagonal)[:, None]
+            growth = self._solve(self._factors[shift], diagonal)
+            is_grounded = np.any(abs(shift) <= self._negligible_shifts)
+            self._rounding_errors[shift] = math.inf if is_grounded else rounding_error(growth)
+        return bool(self._rounding_errors[shift] <= accuracy.rounding)
+
+    def _solve(self, factor: np.ndarray, b: np.ndarray) -> np.ndarray:
+        width = b.shape[1]
+        x = work_array(len(b), 1 if width == 1 and self._is_large else LANES)
+        x[:, :width], x[:, width:] = b, 0
+        solve_in_place(self._pattern.panels, factor, x)
+        return np.ascontiguousarray(x[:, :width])

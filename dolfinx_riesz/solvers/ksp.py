@@ -50,7 +50,7 @@ class KSPSolver:
 
     leave = enter
 
-    def prepare(self, shift: complex) -> None:
+    def prepare(self, shift: complex, accuracy: Accuracy) -> None:
         """Set up the KSP of L + shift M, unless that has been done."""
         if shift in self._ksps:
             return

@@ -16,7 +16,7 @@ from dolfinx_riesz._runtime.lanes import LANES, chunks, padded
 from dolfinx_riesz.discretization.matrices import add_scaled
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
-from dolfinx_riesz.solvers.accuracy import Accuracy
+from dolfinx_riesz.solvers.accuracy import EXACT, Accuracy
 from dolfinx_riesz.solvers.batched import BatchedSolver
 from dolfinx_riesz.solvers.planning import deal
 from dolfinx_riesz.solvers.scaling import solve_scaled
@@ -48,6 +48,7 @@ class ShiftedSum:
         anchors: Pins the constants of the result; of each term, if the weights vary.
         blocks: The most blocks in a call.
         varying: Whether the weights vary.
+        accuracy: What most calls will ask for, which settles how the factors are stored.
     """
 
     @logged("Factor")
@@ -60,6 +61,7 @@ class ShiftedSum:
         anchors: Anchors,
         blocks: int = 1,
         varying: bool = False,
+        accuracy: Accuracy = EXACT,
     ) -> None:
         self.team, self._comm, self._means, self._varying = team, pencil.comm, pencil.means, varying
         iterates = total(pencil.comm, int(not isinstance(team.solver, BatchedSolver | None)))
@@ -76,7 +78,7 @@ class ShiftedSum:
         try:
             with self._solving():
                 for term in self._terms:
-                    self._solver.prepare(term.shift)
+                    self._solver.prepare(term.shift, self._share(term, accuracy))
         except Exception:
             self.destroy()
             raise
@@ -168,6 +170,7 @@ class ShiftedSum:
                         own = factors[term.number, LANES * turn[team.groups.index] :][:LANES]
                         u[:, : len(own)] *= own
                     self._add_term(term, u, out)
+                    del u  # The next solve reuses its memory.
         del stack, loads
         if count == 1:
             return team.collect_blocks(sums[0], turns[0])[0]
@@ -202,8 +205,12 @@ class ShiftedSum:
 
     def _solve(self, term: _Term, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         SOLVED["values"] += b.size
-        energy = np.broadcast_to(accuracy.energy, len(self._owners))[term.number]
-        return self._solver.solve(term.shift, b, accuracy._replace(energy=float(energy)))
+        return self._solver.solve(term.shift, b, self._share(term, accuracy))
+
+    def _share(self, term: _Term, accuracy: Accuracy) -> Accuracy:
+        """The demand on one term's solves."""
+        count = len(self._owners)
+        return Accuracy(*(float(np.broadcast_to(x, count)[term.number]) for x in accuracy))
 
     @property
     def _solver(self) -> Solver:

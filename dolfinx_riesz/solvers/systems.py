@@ -17,7 +17,7 @@ from dolfinx_riesz._runtime.memory import free_memory
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.solvers.batched import BatchedSolver
-from dolfinx_riesz.solvers.cholesky.pattern import Pattern, analyse, analyse_with
+from dolfinx_riesz.solvers.cholesky.pattern import Pattern, analyse
 from dolfinx_riesz.solvers.groups import Groups
 from dolfinx_riesz.solvers.ksp import KSPSolver
 from dolfinx_riesz.solvers.multigrid.solver import MultigridSolver
@@ -218,10 +218,8 @@ class ShiftedSystems:
         more = None if pairs is None else bulky(comm).gather(pairs)
         with collective(comm):
             if comm.rank == 0:
-                self._pattern = analyse_with(whole, np.vstack(more)) if more else analyse(whole)
-                panels = self._pattern.panels
-                flops = np.diff(panels.starts).astype(float) ** 2 @ np.diff(panels.columns)
-                work = self._fill_factor * np.array([panels.offsets[-1], flops])
+                self._pattern = analyse(whole, np.vstack(more) if more else None)
+                work = self._fill_factor * np.array([self._pattern.fill, self._pattern.flops])
         fill, flops = comm.bcast(work)
         self._problem = replace(self._problem, fill=fill, flops=flops)
 

@@ -9,12 +9,10 @@ from scipy import sparse
 from dolfinx_riesz.discretization.boundary import no_conditions
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.discretization.spaces import owned_count
-from dolfinx_riesz.solvers.accuracy import Accuracy
+from dolfinx_riesz.solvers.accuracy import EXACT
 from dolfinx_riesz.solvers.options import Options
 from dolfinx_riesz.solvers.sums import ShiftedSum
 from dolfinx_riesz.solvers.systems import ShiftedSystems
-
-EXACT = Accuracy(1e-12, 1e-12)
 
 
 @pytest.mark.parametrize("solver", ["batched", "direct", "iterative"])

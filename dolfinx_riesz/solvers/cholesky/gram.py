@@ -10,8 +10,9 @@ from scipy import sparse
 from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz._runtime.lanes import LANES, chunks, empty_block
 from dolfinx_riesz._runtime.simd import axpy, load, store
-from dolfinx_riesz.solvers.cholesky.pattern import Panels, inverse
+from dolfinx_riesz.solvers.cholesky.pattern import Panels, Pattern
 from dolfinx_riesz.solvers.cholesky.solve import forward
+from dolfinx_riesz.solvers.cholesky.tree import inverse
 
 
 class Paths:
@@ -20,13 +21,17 @@ class Paths:
     P's columns are in elimination order.
     """
 
-    def __init__(self, panels: Panels, P: sparse.csr_array) -> None:
-        self._panels = panels
+    def __init__(self, pattern: Pattern, P: sparse.csr_array) -> None:
+        self._panels = panels = pattern.panels
         # Rows that start close together in the tree share most of their paths.
         order = np.argsort(np.r_[P.sorted_indices().indices, 0][P.indptr[:-1]], kind="stable")
         self._position = inverse(order)
         self._loads = [P[order[rows]].tocoo() for rows in chunks(len(order))]
-        self._visited = [_with_ancestors(panels, panels.of_column[b.col]) for b in self._loads]
+        self._visited = []
+        for loads in self._loads:
+            seen = np.zeros(len(pattern.parents), bool)
+            _mark_ancestors(pattern.parents, panels.of_column[loads.col], seen)
+            self._visited.append(np.flatnonzero(seen))
 
         widths, every = np.diff(panels.columns), np.concatenate(self._visited)
         self._shared = np.bincount(every, minlength=len(widths)) > 1
@@ -56,17 +61,11 @@ class Paths:
 
 
 @kernel
-def _with_ancestors(panels: Panels, firsts: np.ndarray) -> np.ndarray:
-    """The panels `firsts` and their ancestors, in ascending order."""
-    columns, starts, rows, _, of_column = panels
-    seen = np.zeros(len(starts) - 1, np.bool_)
-    for first in firsts:
-        p = np.int64(first)
-        while not seen[p]:
-            seen[p], below = True, starts[p] + columns[p + 1] - columns[p]
-            if below < starts[p + 1]:
-                p = of_column[rows[below]]
-    return np.flatnonzero(seen)
+def _mark_ancestors(parents: np.ndarray, firsts: np.ndarray, seen: np.ndarray) -> None:
+    """Mark the panels `firsts` and their ancestors."""
+    for p in firsts:
+        while p >= 0 and not seen[p]:
+            seen[p], p = True, parents[p]
 
 
 def _columns(panels: Panels, chosen: np.ndarray) -> np.ndarray:

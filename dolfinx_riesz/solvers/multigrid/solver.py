@@ -78,10 +78,11 @@ class MultigridSolver:
 
     leave = enter
 
-    def prepare(self, shift: complex) -> None:
+    def prepare(self, shift: complex, accuracy: Accuracy) -> None:
         """A shift needs nothing of its own."""
 
-    release = prepare
+    def release(self, shift: complex) -> None:
+        """So it has nothing to free."""
 
     def solve(self, shift: complex, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         """(L + shift M)⁻¹ b, with the error cut by `accuracy.energy` whatever b is."""
