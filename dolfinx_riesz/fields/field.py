@@ -250,6 +250,7 @@ class Field:
         Args:
             model: One of `dr.models`, whose lengths are then times. Under `Brownian` a path starts
                 from the mean at t = 0, and an increment over a unit of time has the covariance C.
+                `Relaxation` is the one whose covariance is no such product.
             step: The shortest lag that is resolved. At its multiples a stationary path has exactly
                 this field's law, and between them it is linear. Halving it leaves those values as
                 they are, and adds the ones between.

@@ -17,6 +17,7 @@ class FieldCarrier(Carrier[fem.Function]):
     def __init__(self, view: View, description: Description) -> None:
         function = view.function
         super().__init__(function.source, function.copies, description.text, description.parameters)
+        self.is_one_law = function.is_one_law
         self._sampler = Sampler(function, view.output)
 
     def writer(self, out: Any) -> Write[fem.Function]:

@@ -65,9 +65,10 @@ class RandomFunction(ABC):
             that share their law are copies, and so share their solves. One of the two counts is 1.
         floating_count: How many floating constants there are: those that the law leaves open.
         has_closed_form: Whether its terms are all `ClosedForm`, and give its whole covariance.
+        is_one_law: Whether it is a law's own function, maybe scaled; and no sum or posterior.
     """
 
-    has_closed_form = False
+    has_closed_form = is_one_law = False
 
     def __init__(
         self,
@@ -100,6 +101,7 @@ class Derived(RandomFunction):
         layout = parent.components, parent.copies, parent.floating_count
         super().__init__(parent.source, parent.meshes, *layout)
         self.parent, self.has_closed_form = parent, parent.has_closed_form
+        self.is_one_law = parent.is_one_law
 
 
 class Nodal(RandomFunction):
@@ -112,6 +114,8 @@ class Nodal(RandomFunction):
         floating: The floating part of each owned node and their number, if every part floats.
         factor: A number that multiplies the source.
     """
+
+    is_one_law = True
 
     def __init__(
         self,
@@ -182,6 +186,7 @@ class _Joint(RandomFunction):
         source, count = Independent([parent.source] * parent.copies), parent.copies
         super().__init__(source, parent.meshes, count, 1, count * parent.floating_count)
         self._parent, self.has_closed_form = parent, parent.has_closed_form
+        self.is_one_law = parent.is_one_law
 
     def read(self, sites: Sites) -> Reading:
         matrix, mean, inside, floating, known = self._parent.read(sites)

@@ -29,6 +29,7 @@ from dolfinx_riesz.methods.octaves.filters import design_filters
 from dolfinx_riesz.methods.octaves.points import Points, locate_points
 from dolfinx_riesz.models.families import Brownian, CovarianceModel
 from dolfinx_riesz.models.mixtures import Mixture, mixture
+from dolfinx_riesz.models.relaxation import refuse_in_space
 
 # The lags, in the model's own length, between which the octaves and double precision suffice.
 _SHORTEST_LAG, _LONGEST_LAG = 1e-13, 1e15
@@ -104,6 +105,7 @@ class FreeSpaceField(Field):
 
 
 def _check_model(model: Any) -> None:
+    refuse_in_space(model)
     if not isinstance(model, CovarianceModel):
         given = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
         several = " For a sum of models, combine a field of each." * isinstance(model, list | tuple)

@@ -16,6 +16,7 @@ from dolfinx_riesz.geometry.points import as_point
 from dolfinx_riesz.laws.parameters import Parametrization, Scale, Shape, frame_of
 from dolfinx_riesz.models.families import CovarianceModel
 from dolfinx_riesz.models.parameters import parameters_of
+from dolfinx_riesz.models.relaxation import refuse_in_space
 
 _EXAMPLE = "such as model=dr.models.Matern(nu=0.5, correlation_range=None), where None is estimated"
 
@@ -124,6 +125,7 @@ def _listed(model: Any) -> list[Any]:
 
 def _split(model: Any) -> tuple[type[CovarianceModel], dict[str, float]]:
     """The kind of a model, and the parameters that are given. A class gives its defaults."""
+    refuse_in_space(model)
     kind: Any = model if isinstance(model, type) else type(model)
     if not issubclass(kind, CovarianceModel):
         raise TypeError(

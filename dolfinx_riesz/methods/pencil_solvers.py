@@ -41,8 +41,8 @@ class PencilSolvers:
         self._sums = self._holders.add(self)
         self._for_bounds: ShiftedSum | None = None
         with self.destroyed_on_error():
-            self.lowest, self.ratio = spectral_bounds(self.pencil, self._solve)
-            self.condition = stiffness_condition(self.pencil, self._solve, self.ratio, tol)
+            self.lowest, self.ratio = spectral_bounds(self.pencil, self.solve_in_set_up)
+            self.condition = stiffness_condition(self.pencil, self.solve_in_set_up, self.ratio, tol)
 
     @property
     def spectrum(self) -> Spectrum:
@@ -113,7 +113,8 @@ class PencilSolvers:
             self.destroy()
             raise
 
-    def _solve(self, b: np.ndarray, error: float) -> np.ndarray:
+    def solve_in_set_up(self, b: np.ndarray, error: float) -> np.ndarray:
+        """L⁻¹ b to a relative error, by a solver that `finish_set_up` frees."""
         self._for_bounds = self._for_bounds or self.plain_solves()
         return self._for_bounds(b, Accuracy(error, error))
 

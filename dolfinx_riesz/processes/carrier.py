@@ -22,7 +22,10 @@ class Carrier[T](ABC):
         copies: How many independent samples of the source make up one of the field.
         text: How the field prints itself.
         parameters: The arguments of its law.
+        is_one_law: Whether it is a field of one law, and no sum or posterior.
     """
+
+    is_one_law = False
 
     def __init__(
         self, source: RandomMap, copies: int, text: str, parameters: Mapping[str, Any]

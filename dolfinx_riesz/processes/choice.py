@@ -3,15 +3,19 @@
 from typing import Any
 
 from dolfinx_riesz.models.families import Brownian, CovarianceModel, Matern, Stable
+from dolfinx_riesz.models.relaxation import Relaxation
 from dolfinx_riesz.processes.carrier import Carrier
 from dolfinx_riesz.processes.lattice import TimeLattice
+from dolfinx_riesz.processes.relaxation.source import RelaxingSource
 from dolfinx_riesz.processes.schemes.base import Scheme
-from dolfinx_riesz.processes.schemes.bisection import Exponential, MidpointRule
+from dolfinx_riesz.processes.schemes.bisection import Exponential
 from dolfinx_riesz.processes.schemes.wiener import Wiener
 
 
 def check_model_in_time(model: Any) -> None:
     """Raise unless `model` is a law in time with all its parameters. Not collective."""
+    if isinstance(model, Relaxation):
+        return
     if not isinstance(model, CovarianceModel):
         raise TypeError(
             "model must be one of dr.models with times for its lengths, such as "
@@ -22,8 +26,11 @@ def check_model_in_time(model: Any) -> None:
 
 def law_in_time(
     model: Any, lattice: TimeLattice, carrier: Carrier
-) -> tuple[Scheme, MidpointRule | None]:
-    """The scheme, and the rule of a `Bisection` whose rate is an operator in space. Collective."""
+) -> tuple[Scheme, RelaxingSource | None]:
+    """The scheme, and what draws its values if the law is not separable. Collective."""
+    if isinstance(model, Relaxation):
+        relaxing = RelaxingSource(model, lattice, carrier)
+        return relaxing.scheme, relaxing
     return separable_scheme(model, lattice), None
 
 

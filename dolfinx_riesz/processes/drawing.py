@@ -1,60 +1,54 @@
 """Draw the variables of a path that are no weighted sums. Collective throughout."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from dolfinx_riesz._runtime.lanes import LANES, transpose_into
 from dolfinx_riesz.discretization.philox import TIME_STREAM
 from dolfinx_riesz.processes.carrier import Carrier
 from dolfinx_riesz.processes.keys import draws_of
+from dolfinx_riesz.processes.relaxation.source import RelaxingSource
 from dolfinx_riesz.processes.schemes.base import Scheme, Variable
-from dolfinx_riesz.processes.schemes.bisection import Bisection, MidpointRule
 
 # A path keeps several blocks, so it takes none wider than this.
 _WIDEST = 4 * LANES
 
 
 class Drawing:
-    """Gives samples of a field, or under a rule the midpoints of a `Bisection`.
+    """Gives samples of a field, or under `Relaxation` the values of a path.
 
     Attributes:
         width: How many variables cost little more than one.
         size: The length of a vector, which holds this rank's rows of each copy in turn.
     """
 
-    def __init__(self, carrier: Carrier, scheme: Scheme, rule: MidpointRule | None) -> None:
-        self.carrier, self.scheme, self.rule = carrier, scheme, rule
-        self.width = min((rule or carrier.source).block_width, _WIDEST)
+    def __init__(self, carrier: Carrier, scheme: Scheme, relaxing: RelaxingSource | None) -> None:
+        self.carrier, self.scheme, self.relaxing = carrier, scheme, relaxing
+        self.width = min((relaxing or carrier.source).block_width, _WIDEST)
         self.size = carrier.copies * carrier.source.rows
 
     def vectors(
         self, seed: int, index: int, variables: list[Variable], inputs: list[list[np.ndarray]]
     ) -> list[np.ndarray]:
-        """For the path (seed, index), a vector for each variable, given those of its inputs."""
+        """For the path (seed, index), a vector for each variable, or for the first few."""
         source, copies = self.carrier.source, self.carrier.copies
-        draws = draws_of(seed, index, self.scheme.lattice.mantissa, variables)
+        draw: Callable[[np.ndarray, int], np.ndarray] = source.draw
+        noises = variables
+        if self.relaxing is not None:
+            series, noises = self.relaxing.scheme.series(variables)
+            draw, variables = partial(self.relaxing.values, series), variables[: series.count]
+        draws = draws_of(seed, index, self.scheme.lattice.mantissa, noises)
         columns = np.empty((copies, len(variables), source.rows))
         for copy in range(copies):
-            stream = TIME_STREAM + copy * source.streams
-            if self.rule is None:
-                block = source.draw(draws, stream)
-            else:
-                assert isinstance(self.scheme, Bisection)
-                half_widths = np.array([self.scheme.half_width(v) for v in variables])
-                block = self.rule.midpoints(half_widths, self._ends(inputs, copy), draws, stream)
+            block = draw(draws, TIME_STREAM + copy * source.streams)
             transpose_into(np.ascontiguousarray(block), columns[copy])
         # Each is a copy, as one that is kept for long would otherwise keep its whole block.
         return [columns[:, column].flatten() for column in range(len(variables))]
 
     def destroy(self, jointly: bool) -> None:
         """Let go of the solvers."""
-        if self.rule is not None:
-            self.rule.destroy(jointly)
+        if self.relaxing is not None:
+            self.relaxing.destroy(jointly)
         self.carrier.destroy(jointly)
-
-    def _ends(self, inputs: list[list[np.ndarray]], copy: int) -> np.ndarray:
-        rows = self.carrier.source.rows
-        sums = np.zeros((len(inputs), rows))
-        for total, ends in zip(sums, inputs, strict=True):
-            for end in ends:
-                total += end[copy * rows : (copy + 1) * rows]
-        return np.ascontiguousarray(sums.T)

@@ -39,11 +39,11 @@ class Process[T]:
         self._text = f"{carrier.text}.in_time({model}, step={step!r})"
         try:
             with together(comm):
-                scheme, rule = law_in_time(model, TimeLattice(step), carrier)
+                scheme, relaxing = law_in_time(model, TimeLattice(step), carrier)
         except Exception:
             carrier.destroy()
             raise
-        self._drawing: Drawing | None = Drawing(carrier, scheme, rule)
+        self._drawing: Drawing | None = Drawing(carrier, scheme, relaxing)
         self._realizations: WeakKeyDictionary[Path[T], Realization] = WeakKeyDictionary()
 
     def __repr__(self) -> str:

@@ -13,7 +13,8 @@ import numpy as np
 from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz.processes.schemes.base import Kind, Recipe, Scheme, Variable
 
-#: From variables, and the vectors of each one's inputs, to a vector for each. Collective.
+#: From variables, and the vectors of each one's inputs, to a vector for each, or for the first few.
+#: Collective.
 type DrawVariables = Callable[[list[Variable], list[list[np.ndarray]]], Iterable[np.ndarray]]
 
 # To fill a block, so many times as many upcoming readings are searched as it has columns.
@@ -108,8 +109,9 @@ class Store:
             and all(other in self._vectors for other in inputs)
         )
         block = dict(islice(ready, self._width))
-        self._vectors.update(zip(block, self._draw([*block], [*block.values()]), strict=True))
-        self._drawn.extend(block)
+        drawn = dict(zip(block, self._draw([*block], [*block.values()]), strict=False))
+        self._vectors.update(drawn)
+        self._drawn.extend(drawn)
         self._awaited = seen.difference(variable for variable, _ in missing)
 
 

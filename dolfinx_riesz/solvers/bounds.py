@@ -1,7 +1,7 @@
 """An interval that holds the spectrum on any rank count, and what roundoff does to it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -85,15 +85,43 @@ def _screened_lowest(
     return bound if is_close(ones) or is_close(solve(pencil.apply_mass(ones), _ESTIMATE)) else None
 
 
+@logged("Bounds")
+def lowest_eigenvalue(pencil: Pencil, solve: Callable[[np.ndarray, float], np.ndarray]) -> float:
+    """The lowest nonzero eigenvalue itself. Collective, with `solve` as in `spectral_bounds`.
+
+    In a dense cluster, which the steps cannot resolve, it is high by about 1 / steps².
+    """
+    for values, gap in _lanczos(pencil, solve, 3 * _STEPS):
+        lowest = 1 / values[-1]
+        if gap <= _CONVERGED:
+            break
+    return pencil.comm.bcast(lowest)
+
+
 def _lowest(pencil: Pencil, solve: Callable[[np.ndarray, float], np.ndarray]) -> float:
-    """Lanczos on L⁻¹ M. It is written out because the batched solver is not a PETSc object."""
+    for values, gap in _lanczos(pencil, solve, _STEPS):
+        # Nearly equal eigenvalues, as a cube has, need not be told apart. The Lanczos polynomial
+        # says what weight the start can have beyond the margin.
+        discount = np.prod((values[-1] - values[:-1]) / (values[-1] / _MARGIN - values[:-1]))
+        if pencil.comm.bcast(gap * discount) <= _CONVERGED:
+            return pencil.comm.bcast(_MARGIN / values[-1])
+    return pencil.comm.bcast(0.5 / values[-1])
+
+
+def _lanczos(
+    pencil: Pencil, solve: Callable[[np.ndarray, float], np.ndarray], steps: int
+) -> Iterator[tuple[np.ndarray, float]]:
+    """After each step on L⁻¹ M, the Ritz values and the relative residual of the largest.
+
+    It is written out because the batched solver is not a PETSc object.
+    """
     q = pencil.means.pin(pencil.probe / pencil.diagonal(pencil.M)[:, None])
-    basis = np.empty((_STEPS, len(q)))
-    tridiagonal = np.zeros((_STEPS + 1, _STEPS + 1))
+    basis = np.empty((steps, len(q)))
+    tridiagonal = np.zeros((steps + 1, steps + 1))
     load = pencil.apply_mass(q)
     norm = math.sqrt(total(pencil.comm, np.vdot(q, load)))
     gap = 1.0
-    for k in range(_STEPS):
+    for k in range(steps):
         basis[k] = q[:, 0] / norm
         # A late step has little weight in the lowest Ritz vector, so its solve may be rougher.
         q = solve(pencil.means.balance(load / norm), min(_ACCURACY / gap, _ROUGHEST))
@@ -105,9 +133,4 @@ def _lowest(pencil: Pencil, solve: Callable[[np.ndarray, float], np.ndarray]) ->
         norm = tridiagonal[k + 1, k] = math.sqrt(abs(total(pencil.comm, np.vdot(q, load))))
         values, vectors = np.linalg.eigh(tridiagonal[: k + 1, : k + 1])
         gap = pencil.comm.bcast(norm * abs(vectors[k, -1]) / values[-1])
-        # Nearly equal eigenvalues, as a cube has, need not be told apart. The Lanczos polynomial
-        # says what weight the start can have beyond the margin.
-        discount = np.prod((values[-1] - values[:-1]) / (values[-1] / _MARGIN - values[:-1]))
-        if pencil.comm.bcast(gap * discount) <= _CONVERGED:
-            return pencil.comm.bcast(_MARGIN / values[-1])
-    return pencil.comm.bcast(0.5 / values[-1])
+        yield values, gap

@@ -95,6 +95,25 @@ class ShiftedSum:
         out = self._with_parts_scaled(act, self._rebalanced(self._means, b), accuracy)
         return out if self._varying else self._anchors.pin(out)
 
+    def of_mixtures(self, b: np.ndarray, mixtures: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        """Σ_j w_j (L + σ_j M)⁻¹ b mixtures[j], for any number of loads of like magnitude.
+
+        The mixtures are equal on all ranks, and have at most `LANES` columns.
+        """
+
+        def act(loads: np.ndarray) -> np.ndarray:
+            loads = self.team.spread(loads)
+            with self._solving(), logged("Solve"):
+                mixed, out = (work_array(len(loads), mixtures.shape[2]) for _ in range(2))
+                out.fill(0)
+                for term in (term for term in self._terms if 0 in term.blocks):
+                    np.matmul(loads, mixtures[term.number], out=mixed)
+                    self._add_term(term, self._solve(term, mixed, accuracy), out)
+            return self.team.collect(out)
+
+        out = solve_scaled(act, b, self._parts.exponents(b[:, :1])) if self._parts else act(b)
+        return out if self._varying else self._anchors.pin(out)
+
     def transpose(self, v: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         """Apply the transposed sum to any one block. The result has zero means."""
         if self._varying:

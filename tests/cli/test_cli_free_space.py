@@ -95,8 +95,8 @@ def test_the_summary_and_the_record_name_the_model_and_its_defaults(capsys, flag
 
 
 @pytest.mark.serial
-def test_every_model_of_the_library_is_offered():
-    assert {model.__name__ for model in MODELS.values()} == set(models.__all__)
+def test_every_model_in_space_is_offered():
+    assert {model.__name__ for model in MODELS.values()} == set(models.__all__) - {"Relaxation"}
 
 
 @pytest.mark.serial

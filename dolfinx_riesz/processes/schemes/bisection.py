@@ -5,9 +5,6 @@ exp(-r|t|) is (left + right) / (2 cosh(r Δ)) + sqrt(tanh(r Δ)) · noise.
 """
 
 import math
-from abc import ABC, abstractmethod
-
-import numpy as np
 
 from dolfinx_riesz.processes.lattice import TimeLattice
 from dolfinx_riesz.processes.schemes.base import Kind, Recipe, Stationary, Variable
@@ -16,40 +13,8 @@ from dolfinx_riesz.processes.schemes.base import Kind, Recipe, Stationary, Varia
 _FORGOTTEN = 37.0
 
 
-class MidpointRule(ABC):
-    """The rule for a rate r that is an operator in space. Collective throughout.
-
-    Attributes:
-        slowest_rate: The least r, the same on all ranks. The noise depends on its power of 2.
-        block_width: How many midpoints cost little more than one.
-    """
-
-    slowest_rate: float
-    block_width: int
-
-    @abstractmethod
-    def midpoints(
-        self, half_widths: np.ndarray, ends: np.ndarray, draws: np.ndarray, stream: int
-    ) -> np.ndarray:
-        """A block of midpoints, in the rows of the field's source.
-
-        A column of the result must not depend on the other columns.
-
-        Args:
-            half_widths: Δ for each column, which may all differ. Where it is infinite, `ends` is 0
-                and the result is a sample of the source.
-            ends: The block left + right, which may be overwritten.
-            draws: The draw of each column's fresh noise.
-            stream: Its first stream, as in `RandomMap.draw`.
-        """
-
-    @abstractmethod
-    def destroy(self, jointly: bool = True) -> None:
-        """Free the rule's own solvers. Unless `jointly` it must not communicate."""
-
-
 class Bisection(Stationary):
-    """Each value is drawn given the two ends of its interval, by a `MidpointRule`."""
+    """Each value follows from the two ends of its interval. The noise depends on `top`."""
 
     def __init__(self, lattice: TimeLattice, slowest_rate: float) -> None:
         super().__init__(lattice, lattice.level_above(_FORGOTTEN / slowest_rate))

@@ -1,0 +1,1 @@
+"""Fields in time under `Relaxation`: every mode is an Ornstein-Uhlenbeck process."""
