@@ -3,12 +3,15 @@
 from typing import Any
 
 from dolfinx_riesz.models.families import Brownian, CovarianceModel, Matern, Stable
+from dolfinx_riesz.models.mixtures import mixture
 from dolfinx_riesz.models.relaxation import Relaxation
 from dolfinx_riesz.processes.carrier import Carrier
 from dolfinx_riesz.processes.lattice import TimeLattice
 from dolfinx_riesz.processes.relaxation.source import RelaxingSource
 from dolfinx_riesz.processes.schemes.base import Scheme
 from dolfinx_riesz.processes.schemes.bisection import Exponential
+from dolfinx_riesz.processes.schemes.fractional import FractionalBrownian
+from dolfinx_riesz.processes.schemes.subdivision import Subdivision
 from dolfinx_riesz.processes.schemes.wiener import Wiener
 
 
@@ -43,4 +46,6 @@ def separable_scheme(model: CovarianceModel, lattice: TimeLattice) -> Scheme:
             return Exponential(lattice, 2 / correlation_range)
         case Stable(1, length):
             return Exponential(lattice, 1 / length)
-    raise NotImplementedError(f"{model} has no scheme in time.")
+        case Brownian(hurst):
+            return FractionalBrownian(lattice, hurst)
+    return Subdivision(lattice, mixture(model))

@@ -29,6 +29,12 @@ class Forecast:
         if not self._history or self._history[-1] != instant:
             self._history.append(instant)
 
+    @property
+    def direction(self) -> int:
+        """1 if most of the latest strides went forward, and else -1."""
+        back = sum(second < first for first, second in pairwise(self._history))
+        return -1 if 2 * back >= len(self._history) else 1
+
     def upcoming(self) -> Iterator[Instant]:
         """The latest time, and then those that are likely to follow it, without end."""
         latest = self._history[-1]
@@ -42,7 +48,7 @@ class Forecast:
         # Whatever the next times are, they need the nodes of a lattice that is a little finer.
         typical = statistics.median(map(abs, strides))
         spacing = 1 << int(typical / _GUESSES_IN_A_STRIDE).bit_length()
-        direction = 1 if statistics.median(strides) >= 0 else -1
+        direction = self.direction
         for i in count(direction > 0):
             yield Instant((latest.node // spacing + direction * i) * spacing)
 

@@ -14,7 +14,7 @@ from dolfinx_riesz.processes.store import DrawVariables, Store, weighted_sum
 # What is needed near so many of the latest times stays in memory.
 _PLACES = 3
 # A value's noises of one kind and level lie fewer than so many nodes apart.
-_PERIOD = 16
+_PERIOD = 64
 
 
 class Realization:
@@ -58,7 +58,7 @@ class Realization:
             if node in self._places:
                 self._places.remove(node)
             self._places.append(node)
-        self.store.forget(self._places)
+        self.store.forget(self._places, self._forecast.direction)
         if not vectors:
             return np.zeros(self._size)
         factors = list(weights.values())

@@ -21,6 +21,8 @@ type DrawVariables = Callable[[list[Variable], list[list[np.ndarray]]], Iterable
 _HORIZON = 8
 # For a stepper that goes back, the variables of so many blocks are kept, and so many sums.
 _RECENT_BLOCKS, _RECENT_SUMS = 3, 32
+# Ahead of a time, its inputs' inputs lie up to so many times as far as the scheme's reach.
+_AHEAD = 4
 _NOISE = Recipe()
 
 
@@ -61,7 +63,7 @@ class Store:
                 self._draw_block(missing[place:], upcoming())
         return [self._vectors[variable] for variable in variables]
 
-    def forget(self, nodes: Iterable[int]) -> None:
+    def forget(self, nodes: Iterable[int], direction: int) -> None:
         """Now and then, drop what is neither recent nor needed near these multiples of the step."""
         if len(self._vectors) < self._size_after_forgetting + self._width:
             return
@@ -72,7 +74,8 @@ class Store:
             if kind >= Kind.NOISE:
                 return False
             up, down = max(level - base, 0), max(base - level, 0)
-            return any(abs(position - (node << down >> up)) <= reach for node in nodes)
+            leads = (direction * (position - (node << down >> up)) for node in nodes)
+            return any(-reach <= lead <= _AHEAD * reach for lead in leads)
 
         self._vectors = {v: x for v, x in self._vectors.items() if v in recent or near(*v)}
         self._size_after_forgetting = len(self._vectors)

@@ -44,7 +44,7 @@ class Scheme(ABC):
     """A law in time.
 
     Attributes:
-        reach: How many intervals away, on any level, the path at a time has its inputs at most.
+        reach: How many intervals of each level a path needs behind it, in order to go on.
         rescaled_levels: The levels of the noise, if values must be rescaled to the variance 1.
     """
 
