@@ -49,7 +49,9 @@ class FractionalBrownian(FromOrigin):
         elif k & 1:
             return halves.moved(halves.RIGHT_HALF[kind], level, k - 1)
         else:
-            inputs, weights = halves.moved(self._left_halves[distance >> 1 & 1][kind], level, k)
+            # Beside the intervals that grew outward, on both sides, is one of the second turn.
+            turn = (distance if level >= 0 else k) // 2 % 2
+            inputs, weights = halves.moved(self._left_halves[turn][kind], level, k)
         assert weights is not None
         factor = self.lattice.spacing(level) ** self._hurst
         return Recipe(inputs, (*weights[:-1], factor * weights[-1]))
