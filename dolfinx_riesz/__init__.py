@@ -11,13 +11,13 @@ from dolfinx_riesz._runtime.progress import show_notices
 from dolfinx_riesz._runtime.version import __version__
 from dolfinx_riesz.discretization.boundary import Dirichlet, Periodic, Robin
 from dolfinx_riesz.discretization.diffusion import anisotropy
-from dolfinx_riesz.discretization.noise import WhiteNoise
 from dolfinx_riesz.ensembles.statistics import Statistics
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.fields.derived.levels import CoupledLevels
 from dolfinx_riesz.fields.derived.sums import combine, piecewise
 from dolfinx_riesz.fields.field import Field
 from dolfinx_riesz.fields.observing.functionals import Functionals
+from dolfinx_riesz.fields.white_noise import WhiteNoise
 from dolfinx_riesz.inference.fitting import fit
 from dolfinx_riesz.inference.result import Fit
 from dolfinx_riesz.laws.free_space import FreeSpaceField

@@ -4,63 +4,21 @@ from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
-from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_riesz._runtime.events import logged
-from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz._runtime.lanes import LANES, chunks, empty_block, prefetch_row
 from dolfinx_riesz._runtime.simd import axpy, load, store
 from dolfinx_riesz.discretization.cell_keys import cell_keys
 from dolfinx_riesz.discretization.cell_mass import cell_mass
-from dolfinx_riesz.discretization.components import ComponentMap
 from dolfinx_riesz.discretization.halo import Halo
 from dolfinx_riesz.discretization.philox import (
-    check_draw,
-    consecutive_draws,
     four_normals,
     lanes_of,
     standard_normals,
 )
-from dolfinx_riesz.discretization.spaces import owned_count, scalar_space
-
-
-class WhiteNoise:
-    """Spatial white noise W, as the vector b_i = W(φ_i) whose covariance is the mass matrix.
-
-    The noise of a cell depends only on the seed, the index and where the cell is, so it is the
-    same on any number of ranks. Construction is collective.
-
-    Args:
-        V: A continuous Lagrange space. The components of a blocked space are independent.
-    """
-
-    @guarded
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        space = scalar_space(V)
-        self._V, self._comm = V, V.mesh.comm
-        self._components = ComponentMap(V, space)
-        self._noise = ScalarNoise(space)
-
-    @guarded
-    def load(self, seed: int, index: int = 0) -> PETSc.Vec:
-        """The load that drives `field.sample(seed, index)`, before any boundary condition.
-
-        Collective; `seed` and `index` must agree on all ranks.
-
-        Returns:
-            A new vector in the layout of the space's matrices, without ghosts.
-        """
-        draws = consecutive_draws(*check_draw(self._comm, seed, index), 1)
-        loads = [self._noise.loads(draws, c)[:, 0] for c in range(self._components.count)]
-        values = np.empty((self._components.local_size, len(loads)))
-        self._components.scatter(np.array(loads), values)
-        owned = values[: owned_count(self._V)].ravel()
-        b = PETSc.Vec().createMPI((len(owned), None), bsize=len(loads), comm=self._comm)
-        b.array[:] = owned
-        b.setAttr("mesh", self._V.mesh)  # whose communicator the vector needs
-        return b
+from dolfinx_riesz.discretization.spaces import owned_count
 
 
 class ScalarNoise:
