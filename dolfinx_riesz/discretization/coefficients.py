@@ -57,8 +57,12 @@ def nodal_components(
     """
     if isinstance(value, ufl.core.expr.Expr):
         check_shape(name, value, shape)
-        values = cell_values(space.mesh, value, compat.interpolation_points(space))
-        return at_nodes(space, name, values, above, below)
+        points = compat.interpolation_points(space)
+        if not _is_uniform(value):
+            return at_nodes(space, name, cell_values(space.mesh, value, points), above, below)
+        first = cell_values(space.mesh, value, points, min(1, len(space.dofmap.list)))[:, 0].T
+        values = np.repeat(first, owned_count(space), axis=1)
+        return checked_at_nodes(space, name, values, above, below)
     x = space.tabulate_dof_coordinates()[: owned_count(space)]
     values = call_at(space.mesh.comm, name, value, x, int(np.prod(shape)))
     return checked_at_nodes(space, name, values, above, below)
@@ -176,10 +180,13 @@ def check_kind(mesh: Mesh, name: str, value: Any) -> str:
     return kind
 
 
-def cell_values(mesh: Mesh, expression: ufl.core.expr.Expr, points: np.ndarray) -> np.ndarray:
+def cell_values(
+    mesh: Mesh, expression: ufl.core.expr.Expr, points: np.ndarray, count: int | None = None
+) -> np.ndarray:
     """An expression at reference points of the owned cells: (cells, points, components).
 
-    Collective. The ghosts of the Functions in it are brought up to date first.
+    Collective. With a `count`, it is in that many of the first local cells instead. The ghosts
+    of the Functions in it are brought up to date first.
     """
     for function in ufl.algorithms.extract_coefficients(expression):
         element = function.ufl_element()
@@ -191,9 +198,16 @@ def cell_values(mesh: Mesh, expression: ufl.core.expr.Expr, points: np.ndarray) 
         function.x.scatter_forward()
     if not ufl.domain.extract_domains(expression):
         expression = fem.Constant(mesh, default_scalar_type(1)) * expression
-    cells = np.arange(owned_cell_count(mesh), dtype=np.int32)
+    cells = np.arange(owned_cell_count(mesh) if count is None else count, dtype=np.int32)
     values = fem.Expression(expression, points, comm=mesh.comm).eval(mesh, cells)
     return values.reshape(len(cells), len(points), int(np.prod(expression.ufl_shape)))
+
+
+def _is_uniform(expression: Expression) -> bool:
+    """Whether it is made of numbers and Constants alone."""
+    uniform = ufl.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex
+    terminals = ufl.corealg.traversal.traverse_unique_terminals(expression)
+    return all(isinstance(terminal, uniform) for terminal in terminals)
 
 
 def _average_at_nodes(
