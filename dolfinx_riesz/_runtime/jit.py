@@ -12,6 +12,8 @@ A user's first run waits for every kernel on its path. What makes one cheap to c
 - It calls few inner functions. Each signature of one costs a third of the smallest kernel, and
   its body is optimised again at each place that calls it.
 - Work that takes NumPy a few milliseconds needs no kernel at all.
+
+Add each new path to `cli/compile/paths.py`, so that `dolfinx-riesz compile` reaches its kernels.
 """
 
 from collections.abc import Callable

@@ -32,6 +32,7 @@ class _Effort:
     """What this process has compiled."""
 
     kernels: int = 0
+    unsaved: int = 0
     seconds: float = 0.0
     reported_seconds: float = 0.0
     counted_until: float = 0.0
@@ -43,6 +44,11 @@ _effort = _Effort()
 def compiled_count() -> int:
     """How many kernels this process has compiled, with each signature counted."""
     return _effort.kernels
+
+
+def unsaved_count() -> int:
+    """How many of those it could not keep on disk."""
+    return _effort.unsaved
 
 
 class KernelCache(caching.NullCache):
@@ -71,10 +77,12 @@ class KernelCache(caching.NullCache):
         """Keep new code. A full disk costs the next run its compilation, and this run nothing."""
         _count_kernel()
         if self._writable is None:
+            _effort.unsaved += 1
             return
         try:
             self._writable.save_overload(signature, compiled)
         except OSError:
+            _effort.unsaved += 1
             with suppress(OSError):
                 self._writable.flush()  # The index may already name a file that holds older code.
 

@@ -49,7 +49,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     """A flag that was not given is None, so that a misplaced one can be refused."""
     parser = build_parser()
     options = parser.parse_args(words)
-    if options.command == "info":
+    if options.command in ("info", "compile"):
         return options
     # All other commands describe a law by the same names.
     defaults = vars(parser.parse_args(["predict", "--observations", "file"]))
@@ -91,7 +91,11 @@ def build_parser() -> argparse.ArgumentParser:
         "file", nargs="?", type=Path, help="a mesh, to list its groups, or a result, for its record"
     )
     info.add_argument("--layer", metavar="NAME", help="an outline's layer or sheet")
-    for command in (sample, fit, predict, info):
+
+    about = "compile all kernels and the common forms now, so that no later run waits for them"
+    compiling = commands.add_parser("compile", help=about, description=about)
+    _quiet(compiling.add_argument)
+    for command in (sample, fit, predict, info, compiling):
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
     return parser
 
@@ -162,6 +166,10 @@ def _sites(parser: argparse.ArgumentParser) -> None:
 
 def _common_flags(add: Any) -> None:
     add("--overwrite", action="store_true", help="replace existing results")
+    _quiet(add)
+
+
+def _quiet(add: Any) -> None:
     add("--quiet", action="store_true", help="print only warnings and errors")
 
 

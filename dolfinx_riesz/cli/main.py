@@ -18,12 +18,13 @@ from dolfinx_riesz._runtime.collective import require_same
 from dolfinx_riesz._runtime.progress import without_notices
 from dolfinx_riesz.cli import fit, info, predict, resume, sample
 from dolfinx_riesz.cli.arguments import PROGRAM, parse
+from dolfinx_riesz.cli.compile import command as compiling
 from dolfinx_riesz.cli.errors import UsageError, with_flags
 from dolfinx_riesz.cli.termination import on_sigterm
 
 # How long a rank that has failed waits for the others to fail too, before it stops them.
 _BARRIER_TIMEOUT_SECONDS = 30
-_COMMANDS = {"fit": fit, "info": info, "predict": predict, "sample": sample}
+_COMMANDS = {"compile": compiling, "fit": fit, "info": info, "predict": predict, "sample": sample}
 _UNTOUCHED = "Earlier results are untouched."
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime import compat
-from dolfinx_riesz._runtime.jit import kernel, u64
+from dolfinx_riesz._runtime.jit import kernel, read_only, u64
 from dolfinx_riesz.discretization.evaluation import tabulate
 from dolfinx_riesz.discretization.nodes import Nodes, Slots
 from dolfinx_riesz.geometry.cells import owned_cell_count
@@ -40,7 +40,7 @@ class Transfer:
         if _may_jump(source, target):
             return self._mean_over_cells(self._in_cells(x, owned_cells))
         slots = target.cell_slots()
-        rows = _first_rows(slots, target.owned)
+        rows = _first_rows(read_only(slots), target.owned)
         values = self._in_cells(x, len(target.space.dofmap.list))
         return slots.take(rows, axis=0).ravel(), values.take(rows, axis=0)
 
@@ -49,7 +49,7 @@ class Transfer:
         source, (points, functions) = self._source, self._weights.shape
         slots = source.cell_slots().reshape(-1, functions * source.components)
         values = np.empty((cells, points * source.components), x.dtype)
-        _combine(x, slots, self._weights, source.components, values)
+        _combine(x, read_only(slots), self._weights, source.components, values)
         return values.reshape(-1, source.components)
 
     def _mean_over_cells(self, terms: np.ndarray) -> tuple[Slots, np.ndarray]:
@@ -58,7 +58,7 @@ class Transfer:
         sums = np.zeros((target.size, terms.shape[1] + 1), terms.dtype)  # and a count of cells
         np.add.at(sums, slots[: len(terms), 0], np.c_[terms, np.ones(len(terms))])
         target.accumulate(sums)
-        slots = slots[_first_rows(slots, target.owned)]
+        slots = slots[_first_rows(read_only(slots), target.owned)]
         return slots.ravel(), sums[slots[:, 0], :-1] / sums[slots[:, 0], -1:]
 
 

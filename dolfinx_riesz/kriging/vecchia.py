@@ -26,13 +26,13 @@ class Autoregression(NamedTuple):
     def respond(self, block: np.ndarray) -> np.ndarray:
         """(I - earlier)⁻¹ times a block."""
         result, B = np.array(block, float, order="C"), self.earlier
-        _forward(B.indptr, B.indices, B.data, result)
+        _forward(B.indptr.astype(np.intp), B.indices.astype(np.intp), B.data, result)
         return result
 
     def respond_transposed(self, block: np.ndarray) -> np.ndarray:
         """The transpose of `respond`."""
         result, B = np.array(block, float, order="C"), self.earlier
-        _backward(B.indptr, B.indices, B.data, result)
+        _backward(B.indptr.astype(np.intp), B.indices.astype(np.intp), B.data, result)
         return result
 
     def covariance(self, block: np.ndarray) -> np.ndarray:

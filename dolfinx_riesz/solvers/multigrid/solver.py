@@ -30,7 +30,7 @@ from dolfinx_riesz.solvers.multigrid.spectrum import measure
 from dolfinx_riesz.solvers.options import PREFIX, Options
 from dolfinx_riesz.solvers.scaling import solve_scaled
 
-_WIDTHS = 2, 4, LANES  # A few columns cost about half of a whole block.
+WIDTHS = 2, 4, LANES  # A few columns cost about half of a whole block.
 # Past this ratio of the cycle's spectrum, one KSP of conjugate gradients for each load is better.
 _WORST_CONDITION = 2500
 _TIGHTEST = 1e-15
@@ -87,7 +87,7 @@ class MultigridSolver:
     def solve(self, shift: complex, b: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         """(L + shift M)⁻¹ b, with the error cut by `accuracy.energy` whatever b is."""
         count = b.shape[1]
-        width = min(w for w in _WIDTHS if w >= count)
+        width = min(w for w in WIDTHS if w >= count)
         loads = padded(b, width)
         # Single precision has a short range, and the loads are in the mesh's units.
         squares = total(self._comm, kernels.dots(loads, loads))

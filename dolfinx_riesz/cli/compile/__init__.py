@@ -1,0 +1,1 @@
+"""`dolfinx-riesz compile`: fill the caches of kernels and forms."""
