@@ -15,9 +15,9 @@ RUN sh /opt/dolfinx-riesz/docker/install.sh /opt/dolfinx-riesz \
         /var/cache/dolfinx-riesz/numba
 
 # The base finds DOLFINx through PYTHONPATH, so that stays as it is. Any user may write the caches,
-# which lets `--user` match the owner of a mounted folder.
+# which lets `--user` match the owner of a mounted folder. The package's kernels lie beside its
+# source, and numba keeps any others under XDG_CACHE_HOME.
 ENV XDG_CACHE_HOME=/var/cache/dolfinx-riesz \
-    NUMBA_CACHE_DIR=/var/cache/dolfinx-riesz/numba \
     MPLCONFIGDIR=/var/cache/dolfinx-riesz/matplotlib \
     OMP_NUM_THREADS=1 \
     OPENBLAS_NUM_THREADS=1

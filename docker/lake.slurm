@@ -15,8 +15,8 @@ demo=${DEMO:-/opt/dolfinx-riesz/demos/demo_lake.py}
 launch=(srun "--mpi=${MPI_PLUGIN:-pmi2}" --kill-on-bad-exit "${container[@]}")
 
 # Rank 0 compiles each form and the others load it, so all nodes must see one cache.
-export XDG_CACHE_HOME=$PWD/.cache NUMBA_CACHE_DIR=$PWD/.cache/numba
-export APPTAINERENV_XDG_CACHE_HOME=$XDG_CACHE_HOME APPTAINERENV_NUMBA_CACHE_DIR=$NUMBA_CACHE_DIR
+export XDG_CACHE_HOME=$PWD/.cache
+export APPTAINERENV_XDG_CACHE_HOME=$XDG_CACHE_HOME APPTAINERENV_NUMBA_CACHE_DIR=$PWD/.cache/numba
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 mkdir -p "$XDG_CACHE_HOME"
 

@@ -25,7 +25,7 @@ box=$(buildah from --pull-never dolfinx-riesz)
 files=$(buildah mount "$box")
 mapfile -t default < <(buildah inspect --format \
   '{{range .OCIv1.Config.Cmd}}{{println .}}{{end}}' "$box" | grep .)
-kernels() { find "$1" -name '*.nbc' -printf '%f\n' | sort -u; }
+kernels() { find "$1" -name '*.nbc'; }
 
 # The image's default command as the user $1, or as its own, with the installation read-only.
 run_demo() {
@@ -33,25 +33,22 @@ run_demo() {
   install -d -m 1777 "$data" "$cache" "$work/shm"
   buildah run ${1:+--user "$1"} -v "$data:/data" -v "$cache:/var/cache/dolfinx-riesz" \
     -v "$work/shm:/dev/shm" -v "$files/usr:/usr:ro" -v "$files/opt:/opt:ro" \
-    --env OMPI_MCA_btl=self,sm "$box" -- "${default[@]}" </dev/null | tee "$data.log"
+    --env OMPI_MCA_btl=self,sm "$box" -- "${default[@]}" </dev/null 2>"$data.err" |
+    tee "$data.log" || fail "the demo failed: $(cat "$data.err")"
   grep -q "on 2 of 2 rank" "$data.log" || fail "the demo did not run on 2 ranks."
   for name in lake.png spread.png lake.h5; do
     [ "$(stat -c %u "$data/lake_output/$name")" = "$2" ] || fail "user $2 did not write $name."
   done
   if grep -qw avx2 /proc/cpuinfo; then
-    echo "$(kernels "$cache" | grep -c .) kernels for $(basename "$cache"/numba/x86-64-*)"
-    [ -n "$(kernels "$cache")" ] || fail "there are no compiled kernels."
-    diff <(kernels "$files/opt/dolfinx-riesz/kernels") <(kernels "$cache") ||
-      fail "the demo compiled kernels, or did not find the image's."
-    [ -z "$(find "$cache" -name '*.nb[ci]' -newer "$work/started")" ] ||
-      fail "the demo compiled the image's kernels again."
+    [ -n "$(kernels "$files")" ] || fail "the image has no compiled kernels."
+    [ -z "$(kernels "$cache")" ] || fail "the demo compiled kernels: $(kernels "$cache")"
+    ! grep "Compiling kernels" "$data.err" || fail "the demo compiled kernels, and kept none."
   fi
 }
 
 buildah run "$box" -- python3 -c 'import pyogrio, sys
 sys.exit(pyogrio.__file__.startswith("/usr/lib/"))' </dev/null ||
   fail "the image uses the base's old pyogrio."
-touch "$work/started"
 run_demo "" 10001
 run_demo 4321:4321 4321
 diff "$work"/data_.log "$work"/data_4321.log || fail "the two users' results differ."
