@@ -19,6 +19,8 @@ from dolfinx_riesz._runtime.communicators import lasting
 #: What this rank has sent through `exchange`, which PETSc's log cannot see.
 TRAFFIC: Counter[str] = Counter()
 
+_RECORDS: list[list[str]] = []  # of the open blocks of `recorded_warnings`
+
 
 @contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
@@ -129,8 +131,20 @@ def exchange(
     TRAFFIC["bytes"] += int(others.sum()) * width * sent.itemsize
 
 
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """The messages of `warn` within the block, which are shown as usual. Not collective."""
+    _RECORDS.append(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _RECORDS.pop()
+
+
 def warn(comm: MPI.Comm, message: str) -> None:
     """Warn at the user's line: on every rank, so that `-W error` is safe, but printed once."""
+    for messages in _RECORDS:
+        messages.append(message)
     original = warnings.formatwarning
     if comm.rank != 0:
         warnings.formatwarning = lambda *_, **__: ""

@@ -16,9 +16,13 @@ class BuiltGeometry:
         distinct = {id(mesh._cpp_object): mesh for mesh in meshes}.values()
         self._built = [(mesh, mesh.geometry.x.copy()) for mesh in distinct]
 
+    def has_moved(self) -> bool:
+        """Whether a node of any of the meshes has. Collective."""
+        return bool(total(self._built[0][0].comm, len(self._moved())))
+
     def require_unmoved(self, operation: str) -> None:
         """Raise if a mesh has moved, since a point could then mean either place. Collective."""
-        if total(self._built[0][0].comm, len(self._moved())):
+        if self.has_moved():
             raise RuntimeError(
                 f"The mesh's coordinates have changed since this field was built, so {operation} "
                 "cannot tell where a point lies in it. Call it before the mesh moves, move the "

@@ -1,5 +1,6 @@
 """The eigenproblem L ψ = λ M ψ behind the Riesz and Matérn fields."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -33,6 +34,8 @@ from dolfinx_riesz.discretization.spaces import owned_count
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 
 _LOST_SHIFT = 5e-16  # of the diagonal of L
+# By how much a change of κ² may scale a diagonal entry. One that shrinks keeps its old roundoff.
+_SMALLEST_SCALING, _LARGEST_SCALING = 0.5, 1e3
 
 
 class Screening(NamedTuple):
@@ -74,12 +77,14 @@ class Pencil:
         diffusion: Expression | None = None,
         screening: Screening | None = None,
         box: Box | None = None,
+        noise: ScalarNoise | None = None,
     ) -> None:
         self.basis, self.nodes = box or space, owned_count(space)
         fixed, held, robin, merging = boundary[:4]
         self.comm = comm = space.mesh.comm
         self.dimension = space.mesh.topology.dim
-        self.noise = ScalarNoise(space)
+        self.noise = noise or ScalarNoise(space)
+        self._assembled: Pencil | None = None
         self._merging = merging
         self._free = self._merge(1.0 * fixed) == 0
         self.size, self.fixed_count = total(comm, [self._free.sum(), fixed.sum()]).tolist()
@@ -123,6 +128,31 @@ class Pencil:
         L.data /= stiffness_unit
         M.data /= self.mass_unit
         self.L, self.M = with_data(M, L.data), M
+
+    def with_kappa2(self, kappa2: float) -> "Pencil | None":
+        """This Matérn pencil for another κ², in the same scaling; None if it must be assembled."""
+        if kappa2 == self.kappa2:
+            return self
+        assembled = self._assembled or self  # so that a chain of changes gathers no roundoff
+        other = copy.copy(self)
+        vars(other).pop("upper_bound", None)
+        other._assembled, other.kappa2, other.reference = assembled, kappa2, kappa2
+        offset = (kappa2 - assembled.kappa2) / self.unit
+        other.L = with_data(self.M, assembled.L.data + offset * self.M.data)
+        return None if other.offset_from(assembled) is None else other
+
+    def offset_from(self, other: "Pencil") -> float | None:
+        """The δ with L = other.L + δ M, if the two are so related and roundoff allows its use."""
+        if (self._assembled or self) is not (other._assembled or other):
+            return None
+        least, most = extremes(self.comm, self.diagonal(self.L) / other.diagonal(other.L))
+        safe = least >= _SMALLEST_SCALING and most <= _LARGEST_SCALING
+        return (self.kappa2 - other.kappa2) / self.unit if safe else None
+
+    def has_pattern_of(self, other: "Pencil") -> bool:
+        """Whether the two have their entries in the same places."""
+        pairs = (self.M.indptr, other.M.indptr), (self.M.indices, other.M.indices)
+        return not total(self.comm, int(not all(np.array_equal(*pair) for pair in pairs)))
 
     def diagonal(self, rows: sparse.csr_array) -> np.ndarray:
         """The owned diagonal entries of `L` or `M`. Not collective."""

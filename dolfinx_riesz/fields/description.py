@@ -25,11 +25,29 @@ class Description(NamedTuple):
         return Description(f"{self.text}.{call}", {**self.parameters, **kept})
 
 
-def describe(name: str, V: fem.FunctionSpace, **parameters: Any) -> Description:
-    """The description of a law. `mean` is only printed, as `Field.mean` is a Function."""
-    listed = (f"{key}={show(value)}" for key, value in parameters.items() if value is not None)
-    kept = {key: _frozen(value) for key, value in parameters.items() if key != "mean"}
-    return Description(f"{name}({', '.join([show(V), *listed])})", kept)
+class Call(NamedTuple):
+    """A call of a law, with the text that each argument had when it was given."""
+
+    law: str
+    space: str
+    texts: Mapping[str, str | None]
+    parameters: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, law: str, V: fem.FunctionSpace) -> Call:
+        """One that has no further arguments yet."""
+        return cls(law, show(V), {}, {})
+
+    def with_arguments(self, given: Mapping[str, Any]) -> Call:
+        """With more arguments, or others. `mean` is only printed, as `Field.mean` is a Function."""
+        texts = {key: None if value is None else show(value) for key, value in given.items()}
+        kept = {key: _frozen(value) for key, value in given.items() if key != "mean"}
+        return Call(self.law, self.space, {**self.texts, **texts}, {**self.parameters, **kept})
+
+    def description(self) -> Description:
+        """That of the field which the call makes."""
+        listed = (f"{key}={text}" for key, text in self.texts.items() if text is not None)
+        return Description(f"{self.law}({', '.join([self.space, *listed])})", self.parameters)
 
 
 def show(value: Any) -> str:

@@ -16,6 +16,7 @@ from dolfinx_riesz.discretization.coefficients import as_numbers
 from dolfinx_riesz.discretization.philox import check_draw
 from dolfinx_riesz.discretization.sites import require_same_ranks
 from dolfinx_riesz.discretization.spaces import same_mesh
+from dolfinx_riesz.fields.construction import Construction
 from dolfinx_riesz.fields.derived.normalized import normalized
 from dolfinx_riesz.fields.derived.posterior import Evidence, conditioned
 from dolfinx_riesz.fields.description import Description, show
@@ -53,12 +54,19 @@ class Field:
     A field prints how it was made, and has its law's arguments as read-only attributes.
 
     If the mesh's coordinates change afterwards, values move with their nodes: every method works as
-    if the mesh had stayed, except that those that look for a point or another mesh in it raise.
+    if the mesh had stayed, except that `replace` and those that look for a point or another mesh
+    in it raise.
     """
 
-    def __init__(self, function: RandomFunction, output: Output, description: Description) -> None:
+    def __init__(
+        self,
+        function: RandomFunction,
+        output: Output,
+        description: Description,
+        construction: Construction | None = None,
+    ) -> None:
         self._V, self._comm, self._description = output.V, output.V.mesh.comm, description
-        self._sampler = Sampler(function, output)
+        self._sampler = Sampler(function, output, construction)
 
     def __repr__(self) -> str:
         return self._description.text
@@ -70,7 +78,9 @@ class Field:
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._parameters():
-            raise AttributeError(f"{name} is read-only. Build a new field to change it.")
+            raise AttributeError(
+                f"{name} is read-only. A law's field.replace({name}=...) gives a new field."
+            )
         super().__setattr__(name, value)
 
     def __dir__(self) -> list[str]:
@@ -188,6 +198,33 @@ class Field:
         require_same(self._comm, samples=samples, seed=seed)
         with self._sampler.geometry.as_built():
             return variance_function(self._sampler.view, samples, seed)
+
+    @guarded
+    def replace(self, /, **changes: Any) -> Self:
+        """A new field of this law with some arguments changed, at a fraction of the set-up.
+
+        Collective; the arguments are as in the law's own call. The new field shares with this one
+        whatever the change leaves valid, such as matrices and factors. Either may be destroyed
+        without harm to the other. Both have their law to `tol`, and a seed gives both one noise.
+
+        Args:
+            **changes: Any of the law's arguments but V. The others keep the values that they had
+                when they were given, even if a Function among them has changed since.
+        """
+        _, construction = self._sampler.view, self._sampler.construction
+        if construction is None:
+            raise TypeError(
+                "replace changes the arguments of a law, but this field is derived from others. "
+                "Call replace on the law's own field, and derive this one from the result again."
+            )
+        if self._sampler.geometry.has_moved():
+            raise RuntimeError(
+                "The mesh's coordinates have changed since this field was built, so replace cannot "
+                "keep its matrices. Move the mesh back, or build a new field."
+            )
+        field = object.__new__(type(self))
+        field._build(construction.again(changes))
+        return field
 
     @guarded
     def on(self, W: fem.FunctionSpace) -> Field:
@@ -423,6 +460,10 @@ class Field:
 
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
         self._sampler.destroy(jointly=all_succeeded(self._comm, error))
+
+    def _build(self, construction: Construction) -> None:
+        """Take a law's steps, and end with `Field.__init__`. Every law defines this."""
+        raise NotImplementedError
 
     def _evidence(
         self,

@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx_riesz._runtime.buffers import release_spares
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.discretization.built_geometry import BuiltGeometry
+from dolfinx_riesz.fields.construction import Construction
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import RandomFunction
 from dolfinx_riesz.fields.read_ahead import Draw, ReadAhead
@@ -20,10 +21,16 @@ _READ_AHEAD_BYTES = 1e9  # a rank, for blocks beyond the second
 
 
 class Sampler:
-    """Keeps a function's solvers alive until `destroy`. Collective throughout."""
+    """Keeps a function's solvers alive until `destroy`. Collective throughout.
 
-    def __init__(self, function: RandomFunction, output: Output) -> None:
-        self.comm = output.V.mesh.comm
+    Attributes:
+        construction: What built the function, if a law did and it has not been destroyed.
+    """
+
+    def __init__(
+        self, function: RandomFunction, output: Output, construction: Construction | None = None
+    ) -> None:
+        self.comm, self.construction = output.V.mesh.comm, construction
         self._view: View | None = View(function, output)
         self._others: dict[Any, View] = {}  # by element
         self._read_ahead: ReadAhead[tuple[Batch, int]] = ReadAhead(_affordable_blocks(self._view))
@@ -76,7 +83,7 @@ class Sampler:
             if jointly:
                 let_go(self._view.map)
             self._view, self._others, self._read_ahead = None, {}, ReadAhead()
-            self.geometry = BuiltGeometry(())
+            self.geometry, self.construction = BuiltGeometry(()), None
             release_spares()
 
 

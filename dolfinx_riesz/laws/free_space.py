@@ -1,7 +1,10 @@
 """The field of free space with a stated covariance, drawn at a space's own points."""
 
 import math
+from functools import partial
 from typing import Any
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
@@ -14,7 +17,7 @@ from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.discretization.coefficients import Coefficient
 from dolfinx_riesz.discretization.diffusion import as_diffusion, constant_tensor
 from dolfinx_riesz.discretization.profiles import Profile, as_profile
-from dolfinx_riesz.fields.description import describe
+from dolfinx_riesz.fields.construction import Construction
 from dolfinx_riesz.fields.field import Field
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import Affine, Nodal, Stated
@@ -76,32 +79,45 @@ class FreeSpaceField(Field):
         diffusion: Any = None,
         origin: Any = None,
     ) -> None:
-        output = Output(V, name="V")
-        space, mesh, comm = output.space, V.mesh, V.mesh.comm
-        with collective(comm):
-            _check_model(model)
-        require_same(comm, model=model, origin="None" if origin is None else "given")
-        centre = as_profile(space, "mean", mean, V)
-        deviation = Profile(space, "sigma", sigma, V, above=0)
-        gdim, pinned = mesh.geometry.dim, isinstance(model, Brownian)
-        D = _constant_diffusion(space, diffusion)
+        given = {"model": model, "sigma": sigma, "mean": mean}
+        given |= {"diffusion": diffusion, "origin": origin}
+        self._build(Construction("FreeSpaceField", Output(V, name="V"), given))
+
+    def _build(self, construction: Construction) -> None:
+        argument, step, output = construction.argument, construction.step, construction.output
+        V, space, mesh, comm = output.V, output.space, output.V.mesh, output.V.mesh.comm
+        model = argument("model", partial(_checked_model, comm))
+        zero = argument("origin", partial(_origin, mesh))
+        centre = argument("mean", lambda mean: as_profile(space, "mean", mean, V))
+        deviation = argument("sigma", lambda sigma: Profile(space, "sigma", sigma, V, above=0))
+        D = argument("diffusion", partial(_constant_diffusion, space))
+        gdim, pinned = mesh.geometry.dim, construction.fact("pinned", isinstance(model, Brownian))
         frame, stretch = _frame(D)
 
-        with logged("Assemble"):
-            x, zero = output.sites.x[:, :gdim], _origin(mesh, origin)
-            points = locate_points(comm, x, zero, frame, pinned)
+        def locate() -> Points:
+            return locate_points(comm, output.sites.x[:, :gdim], zero, frame, pinned)
+
+        def design() -> OctaveMap:
             scales = mixture(model, stretch)
             if warning := _out_of_bounds(mesh, model, scales, points):
                 warn(comm, warning)
             filters = design_filters(scales, normalize=not pinned)
             depths = choose_depths(filters, points.spacings, gdim)
-            source = OctaveMap(comm, filters, points, depths, pinned)
+            return OctaveMap(comm, filters, points, depths, pinned)
 
-        given = {"model": model, "sigma": sigma, "mean": mean}
-        given |= {"diffusion": diffusion, "origin": origin}
+        with logged("Assemble"):
+            points = step("points", ("origin", "diffusion", "pinned"), locate)
+            source = step("source", ("points", "model"), design)
         law = ClosedForm(space, model, D, zero)
         function = Affine(Stated(Nodal(source, space, output.count), law), deviation, centre)
-        super().__init__(function, output, describe("FreeSpaceField", V, **given))
+        super().__init__(function, output, construction.finish(), construction)
+
+
+def _checked_model(comm: MPI.Comm, model: CovarianceModel) -> CovarianceModel:
+    with collective(comm):
+        _check_model(model)
+    require_same(comm, model=model)
+    return model
 
 
 def _check_model(model: Any) -> None:
@@ -118,11 +134,12 @@ def _check_model(model: Any) -> None:
 
 def _origin(mesh: Mesh, origin: Any) -> np.ndarray:
     """A user's origin, with the mesh's own number of coordinates. Collective."""
+    require_same(mesh.comm, origin="None" if origin is None else "given")
     gdim = mesh.geometry.dim
     point = np.zeros(3) if origin is None else as_point(mesh, origin, "origin")[0]
     if point[gdim:].any():
         raise ValueError(f"origin lies outside the mesh's space. Give it {gdim} coordinates.")
-    return point[:gdim]
+    return point[:gdim].copy()
 
 
 def _constant_diffusion(space: fem.FunctionSpace, diffusion: Any) -> np.ndarray:

@@ -1,6 +1,9 @@
 """The Riesz potential of white noise, with distance measured inside the domain."""
 
+from functools import partial
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -12,7 +15,7 @@ from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
 from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.spaces import blank_vector, owned_count, scalar_space
-from dolfinx_riesz.fields.description import describe
+from dolfinx_riesz.fields.construction import Construction
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.observing.supports import read_points
 from dolfinx_riesz.fields.output import Output
@@ -58,29 +61,28 @@ class KernelField(Field):
         metric: str = "geodesic",
     ) -> None:
         _check_size(V)
-        space, d, comm = scalar_space(V), V.mesh.topology.dim, V.mesh.comm
-        output, centre = Output(V), Profile(space, "mean", mean, V)
-        with collective(comm):
-            checks.choice("metric", metric, ("geodesic", "euclidean"))
-        require_same(comm, metric=metric)
-        exponent = np.full(
-            owned_count(space), nodal_values(space, "hurst", hurst, above=0, below=1)
-        )
-        with collective(comm):
-            if np.any(exponent >= d / 2):
-                raise ValueError(
-                    f"hurst must be less than 0.5 in 1D, got {exponent.max():g}: from there on the "
-                    "kernel does not decay. Use RieszField for a smoother field."
-                )
-        factor = Profile(space, "scale", scale, V, above=0)
-        with logged("Assemble"):
-            source = KernelMap(space, exponent, riesz_constant(exponent, d), metric == "euclidean")
-        description = describe("KernelField", V, hurst=hurst, scale=scale, mean=mean, metric=metric)
-        missed = Subgrid(
-            MeshCells(Metric(space, 1.0, None)), exponent, has_range=False, exact_nodes=True
-        )
+        scalar_space(V)  # which refuses an unfit V
+        given = {"hurst": hurst, "scale": scale, "mean": mean, "metric": metric}
+        self._build(Construction("KernelField", Output(V), given))
+
+    def _build(self, construction: Construction) -> None:
+        argument, step, output = construction.argument, construction.step, construction.output
+        V, space = output.V, scalar_space(output.V)
+        centre = argument("mean", lambda mean: Profile(space, "mean", mean, V))
+        euclidean = argument("metric", partial(_is_euclidean, V.mesh.comm))
+        exponent = argument("hurst", partial(_exponent, space))
+        factor = argument("scale", lambda scale: Profile(space, "scale", scale, V, above=0))
+
+        @logged("Assemble")
+        def assemble() -> KernelMap:
+            constant = riesz_constant(exponent, V.mesh.topology.dim)
+            return KernelMap(space, exponent, constant, euclidean)
+
+        source = step("source", ("hurst", "metric"), assemble)
+        cells = step("cells", (), lambda: MeshCells(Metric(space, 1.0, None)))
+        missed = Subgrid(cells, exponent, has_range=False, exact_nodes=True)
         function = Affine(Stated(Nodal(source, space, output.count), missed), factor, centre)
-        super().__init__(function, output, description)
+        super().__init__(function, output, construction.finish(), construction)
         self._per_cell: fem.FunctionSpace | None = None
 
     @guarded
@@ -107,6 +109,25 @@ class KernelField(Field):
         result.x.array[cells.dofmap.list[: len(values), 0]] = values
         result.x.scatter_forward()
         return result
+
+
+def _is_euclidean(comm: MPI.Comm, metric: Any) -> bool:
+    with collective(comm):
+        checks.choice("metric", metric, ("geodesic", "euclidean"))
+    require_same(comm, metric=metric)
+    return bool(metric == "euclidean")
+
+
+def _exponent(space: fem.FunctionSpace, hurst: Any) -> np.ndarray:
+    """A user's H at the owned nodes. Collective."""
+    exponent = np.full(owned_count(space), nodal_values(space, "hurst", hurst, above=0, below=1))
+    with collective(space.mesh.comm):
+        if np.any(exponent >= space.mesh.topology.dim / 2):
+            raise ValueError(
+                f"hurst must be less than 0.5 in 1D, got {exponent.max():g}: from there on the "
+                "kernel does not decay. Use RieszField for a smoother field."
+            )
+    return exponent
 
 
 def _check_size(V: Any) -> None:

@@ -111,9 +111,10 @@ class Eigenfunctions(Sequence[fem.Function]):
         )
 
 
-def check_method(comm: MPI.Comm, method: Any) -> None:
+def check_method(comm: MPI.Comm, method: Any) -> Method:
     """Raise unless `method` is a method, the same on all ranks. Collective."""
     with collective(comm):
         if not isinstance(method, Method):
             raise TypeError(f"method must be CIM(...) or Spectral(modes), got {method!r}.")
     require_same(comm, method=method)
+    return method

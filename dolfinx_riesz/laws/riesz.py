@@ -1,20 +1,30 @@
 """The Riesz field: fractional Brownian motion on a bounded domain."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import require_same
 from dolfinx_riesz._runtime.failure import guarded
-from dolfinx_riesz.discretization.boundary import Condition, as_conditions, no_conditions, resolve
+from dolfinx_riesz.discretization.boundary import (
+    Boundary,
+    Condition,
+    as_conditions,
+    no_conditions,
+    resolve,
+)
 from dolfinx_riesz.discretization.coefficients import Coefficient, nodal_values
 from dolfinx_riesz.discretization.diffusion import as_diffusion
+from dolfinx_riesz.discretization.frozen import frozen, frozen_boundary
+from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.discretization.profiles import Profile, as_profile
 from dolfinx_riesz.discretization.sites import point_load
 from dolfinx_riesz.discretization.spaces import owned_count, scalar_space
-from dolfinx_riesz.fields.description import describe
+from dolfinx_riesz.fields.construction import Construction
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import Affine, Nodal, Stated
 from dolfinx_riesz.laws.matern.metric import Metric
@@ -69,32 +79,64 @@ class RieszField(OperatorField):
         diffusion: Any = None,
         method: Method = CIM(),  # noqa: B008 (frozen)
     ) -> None:
-        space, d, comm = scalar_space(V), V.mesh.topology.dim, V.mesh.comm
-        output, centre = Output(V), as_profile(space, "mean", mean, V)
-        check_method(comm, method)
-        H = nodal_values(space, "hurst", hurst, above=-d / 2, below=HIGHEST_SMOOTHNESS)
-        factor = Profile(space, "scale", scale, V, above=0)
-        require_same(comm, origin="None" if origin is None else "a point")
-        at_origin = None if origin is None else point_load(space, origin, "origin")
-        conditions = as_conditions(comm, () if bcs is None else bcs)
-        boundary = (
-            resolve(conditions, V, space) if conditions else no_conditions(owned_count(space))
-        )
-        D = as_diffusion(space, diffusion)
-        pencil = Pencil(space, boundary, D)
-        anchors = pencil.means if at_origin is None else pencil.pinned_at(at_origin)
-        if anchors is None:
-            raise ValueError(
-                "origin pins the free constant of a pure Neumann field, but a Dirichlet or Robin "
-                "condition already holds that part of the mesh. Drop origin, or use "
-                "field.condition([origin], [value])."
+        scalar_space(V)  # which refuses an unfit V
+        given = {"hurst": hurst, "scale": scale, "mean": mean, "bcs": bcs, "origin": origin}
+        given |= {"diffusion": diffusion, "method": method}
+        self._build(Construction("RieszField", Output(V), given))
+
+    def _build(self, construction: Construction) -> None:
+        argument, step, output = construction.argument, construction.step, construction.output
+        V, space, mesh = output.V, scalar_space(output.V), output.V.mesh
+        d, comm = mesh.topology.dim, mesh.comm
+        centre = argument("mean", lambda mean: as_profile(space, "mean", mean, V))
+        method = argument("method", partial(check_method, comm))
+        limits = {"above": -d / 2, "below": HIGHEST_SMOOTHNESS}
+        H = argument("hurst", partial(nodal_values, space, "hurst", **limits))
+        factor = argument("scale", lambda scale: Profile(space, "scale", scale, V, above=0))
+        at_origin = argument("origin", partial(_origin_load, space))
+        conditions = argument("bcs", lambda bcs: as_conditions(comm, () if bcs is None else bcs))
+        boundary = step("boundary", ("bcs",), lambda: _boundary(conditions, V, space))
+        D = argument("diffusion", lambda diffusion: frozen(mesh, as_diffusion(space, diffusion)))
+        earlier: OperatorMap | None = construction.earlier("source")
+
+        def assemble() -> Pencil:
+            noise = earlier.pencil.noise if earlier else None
+            return Pencil(space, frozen_boundary(mesh, boundary), frozen(mesh, D), noise=noise)
+
+        def set_up() -> OperatorMap:
+            anchors = _anchors(pencil, at_origin)
+            return (earlier.replaced if earlier else OperatorMap)(
+                pencil, d / 4 + H / 2, method, anchors
             )
-        source = OperatorMap(pencil, d / 4 + H / 2, method, anchors)
-        floating = pencil.floating_constants() if origin is None else None
-        missed = Subgrid(MeshCells(Metric(space, 1.0, D)), H, has_range=False)
+
+        pencil = step("pencil", ("boundary", "diffusion"), assemble)
+        source = step("source", ("pencil", "hurst", "origin", "method"), set_up)
+        floating = pencil.floating_constants() if at_origin is None else None
+        cells = step("cells", ("diffusion",), lambda: MeshCells(Metric(space, 1.0, D)))
         nodal = Nodal(source, space, output.count, floating)
+        missed = Subgrid(cells, H, has_range=False)
         unit = Stated(nodal, missed, Fading(space, boundary.fixed, at_origin))
-        function = Affine(unit, factor, centre)
-        given = {"hurst": hurst, "scale": scale, "mean": mean, "bcs": conditions, "origin": origin}
-        description = describe("RieszField", V, **given, diffusion=diffusion, method=method)
-        super().__init__(function, output, description)
+        description = construction.finish("bcs")
+        super().__init__(Affine(unit, factor, centre), output, description, construction)
+
+
+def _origin_load(space: fem.FunctionSpace, origin: Any) -> np.ndarray | None:
+    require_same(space.mesh.comm, origin="None" if origin is None else "a point")
+    return None if origin is None else point_load(space, origin, "origin")
+
+
+def _boundary(conditions: list[Any], V: fem.FunctionSpace, space: fem.FunctionSpace) -> Boundary:
+    if not conditions:
+        return no_conditions(owned_count(space))
+    return frozen_boundary(space.mesh, resolve(conditions, V, space))
+
+
+def _anchors(pencil: Pencil, at_origin: np.ndarray | None) -> Anchors:
+    anchors = pencil.means if at_origin is None else pencil.pinned_at(at_origin)
+    if anchors is None:
+        raise ValueError(
+            "origin pins the free constant of a pure Neumann field, but a Dirichlet or Robin "
+            "condition already holds that part of the mesh. Drop origin, or use "
+            "field.condition([origin], [value])."
+        )
+    return anchors

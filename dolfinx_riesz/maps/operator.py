@@ -55,6 +55,13 @@ class OperatorMap(RandomMap, SolverOwner):
         self.error, self.solve_error = (1 + self.power.error) ** 2 - 1, 2 * self.power.solve_error
         self.coefficients = len(self.spectral.values) if self.spectral else None
 
+    def replaced(
+        self, pencil: Pencil, s: float | np.ndarray, method: Method, anchors: Anchors | None = None
+    ) -> "OperatorMap":
+        """A map for other arguments on the same space, which shares what they leave valid."""
+        set_up = partial(method.set_up_after, self._given[1], self.power, pencil)
+        return OperatorMap(pencil, s, method, anchors, set_up)
+
     def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
         """A normal for each node of each cell."""
         return self.pencil.noise.normals(draws, stream)

@@ -122,3 +122,9 @@ class Method(ABC):
     @abstractmethod
     def set_up(self, pencil: Pencil, s: Exponent, anchors: Anchors) -> Power:
         """Set the method up. Collective."""
+
+    @abstractmethod
+    def set_up_after(
+        self, method: "Method", power: Power, pencil: Pencil, s: Exponent, anchors: Anchors
+    ) -> Power:
+        """Like `set_up`, with whatever is still valid of a method's power on the same space."""

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
-from dolfinx_riesz.methods.base import Exponent, Method
+from dolfinx_riesz.methods.base import Exponent, Method, Power
 from dolfinx_riesz.methods.contour import ContourPower, ContourSettings
 from dolfinx_riesz.methods.pencil_solvers import PencilSolvers
 from dolfinx_riesz.methods.quadrature.rational import expected_count
@@ -75,19 +76,43 @@ class CIM(Method):
         except MemoryError:  # on all ranks; a new choice of solver may do with less
             return self.set_up(others.pencil, s, anchors)
 
-    def solvers(self, pencil: Pencil, s: Exponent) -> PencilSolvers:
+    def set_up_after(
+        self, method: Method, power: Power, pencil: Pencil, s: Exponent, anchors: Anchors
+    ) -> ContourPower:
+        """On the power's solvers if they can serve, and else with its ordering. Collective."""
+        _check_power(s)
+        if not (isinstance(power, ContourPower) and self._has_solvers_of(method)):
+            return self.set_up(pencil, s, anchors)
+        earlier = power.solvers
+        differs = pencil is not earlier.pencil or (s.low, s.high) != (power.s.low, power.s.high)
+        with suppress(MemoryError):  # on all ranks; a new choice of solver may do with less
+            if shared := earlier.share_with(pencil, self.tol):
+                return self._power(shared, s, anchors, differs or power.settings.in_study)
+        return self._power(self.solvers(pencil, s, earlier.systems), s, anchors)
+
+    def solvers(
+        self, pencil: Pencil, s: Exponent, earlier: ShiftedSystems | None = None
+    ) -> PencilSolvers:
         """New solvers, chosen for about as many shifts as this power needs. Collective."""
         options, paired = Options(check_options(self.petsc_options)), self.quadrature == "conformal"
         guess = expected_count(pencil.upper_bound * pencil.size ** (2 / pencil.dimension), self.tol)
         guess = self.nodes or math.ceil(guess * (2 if paired else 1.4 if s.varies else 1))
         shifts = guess + (s.high > 1)
-        systems = ShiftedSystems(pencil, self.solver, self.shift_groups, options, shifts, paired)
+        systems = ShiftedSystems(
+            pencil, self.solver, self.shift_groups, options, shifts, paired, earlier=earlier
+        )
         return PencilSolvers(systems, self.tol)
 
-    def _power(self, solvers: PencilSolvers, s: Exponent, anchors: Anchors) -> ContourPower:
+    def _has_solvers_of(self, method: Method) -> bool:
+        """Whether the two differ at most in how many shifts they take."""
+        return isinstance(method, CIM) and self == replace(method, tol=self.tol, nodes=self.nodes)
+
+    def _power(
+        self, solvers: PencilSolvers, s: Exponent, anchors: Anchors, in_study: bool = False
+    ) -> ContourPower:
         # A user who names another solver may have no room for a whole factor.
         may_factorise = self.solver in ("auto", "batched")
-        settings = ContourSettings(self.tol, self.quadrature, self.nodes, may_factorise)
+        settings = ContourSettings(self.tol, self.quadrature, self.nodes, may_factorise, in_study)
         with solvers.destroyed_on_error():
             power = ContourPower(solvers, settings, s, anchors)
             solvers.systems.options.warn_of_unused(solvers.pencil.comm)

@@ -13,10 +13,12 @@ from dolfinx_riesz.methods.base import Exponent, Power, roundoff_error
 from dolfinx_riesz.methods.budget import reductions
 from dolfinx_riesz.methods.diagonal import Pairs, Spectrum, fit_covariance, power_diagonal
 from dolfinx_riesz.methods.pencil_solvers import PencilSolvers
-from dolfinx_riesz.methods.quadrature.rules import Rule, choose_rules
+from dolfinx_riesz.methods.quadrature.family import family_shifts, family_spacing, rules_on
+from dolfinx_riesz.methods.quadrature.rules import Rule, choose_rules, split_powers
 from dolfinx_riesz.methods.resolvents import Resolvents
 from dolfinx_riesz.solvers import batched
 from dolfinx_riesz.solvers.accuracy import Accuracy
+from dolfinx_riesz.solvers.systems import Team
 
 _SOLVER_SHARE = 0.1  # of tol; the quadrature gets the rest
 _INVERTING_SECONDS = 200  # beyond which a variance is sooner estimated
@@ -34,6 +36,7 @@ class ContourSettings(NamedTuple):
     quadrature: str
     nodes: int | None
     may_factorise: bool  #: Whether a variance may take a factor that the samples do without.
+    in_study: bool  #: Whether other powers are likely to follow, which a family of shifts serves.
 
 
 class ContourPower(Power):
@@ -41,21 +44,19 @@ class ContourPower(Power):
 
     Attributes:
         solvers: This power's share of them, which goes with it.
+        settings, s: As given.
     """
 
     def __init__(
         self, solvers: PencilSolvers, settings: ContourSettings, s: Exponent, anchors: Anchors
     ) -> None:
-        self.solvers, self._settings, self._s, self._anchors = solvers, settings, s, anchors
+        self.solvers, self.settings, self.s, self._anchors = solvers, settings, s, anchors
         self._pencil, self._systems = solvers.pencil, solvers.systems
         self._lowest, self._ratio, self._spectrum = solvers.lowest, solvers.ratio, solvers.spectrum
         comm, iterates = self._pencil.comm, self._systems.solver == "iterative"
         lost = roundoff_error(comm, solvers.condition, s, max(settings.tol, 1e-6))
-        arguments = s.low, s.high, self._ratio, settings.quadrature
         with collective(comm):
-            self._rules = choose_rules(
-                *arguments, (1 - _SOLVER_SHARE) * settings.tol, settings.nodes
-            )
+            self._rules, shifts, lasting = _choose_shifts(solvers, settings, s)
         self._error = max(rule.error for rule in self._rules)
         self._solver_tol = _SOLVER_SHARE * (
             min(self._error, 1e-3) if settings.nodes else settings.tol
@@ -70,20 +71,21 @@ class ContourPower(Power):
             left = self._solver_tol if settings.nodes else max(settings.tol - self.error, 0)
             self._rounded = [Accuracy(0.0, each, each * left / self._solver_tol) for each in errors]
             self.error += left
-        self._prepare_sums()
+        self._prepare_sums(shifts)
+        if lasting:
+            solvers.bequeath()
         release_spares()  # Those of the set-up have other sizes than a sample's.
 
-    def _prepare_sums(self) -> None:
+    def _prepare_sums(self, shifts: list[np.ndarray]) -> None:
         solvers, rules = self.solvers, self._rules
-        shifts = [self._lowest * rule.shifts for rule in rules]
         solvers.require_room(np.concatenate(shifts))
         layout = solvers.layout(max(map(len, shifts)))
-        if rules[-1].power > 0 or not shifts[0].all():
+        if rules[-1].power > 0 or not rules[0].shifts.all():
             self._plain = solvers.plain_solves(layout)
         solvers.finish_set_up(layout[0])
         self._sums = [
-            solvers.shifted_sum(
-                own, self._weights(rule), self._anchors, layout, self._s.varies, accuracy
+            solvers.sum_on_systems(
+                own, self._weights(rule), self._anchors, layout, self.s.varies, accuracy
             )
             for rule, own, accuracy in zip(rules, shifts, self._rounded, strict=True)
         ]
@@ -140,8 +142,8 @@ class ContourPower(Power):
         self, reading: SparseMap, high_accuracy: bool, avoid_estimate: bool
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """By selected inversion, which the batched solver offers."""
-        pencil, s = self._pencil, self._s
-        if not (self._settings.may_factorise or avoid_estimate):
+        pencil, s = self._pencil, self.s
+        if not (self.settings.may_factorise or avoid_estimate):
             return None
         pairs = Pairs(reading.matrix)
         # Between two powers the quadrature's ripple is not that of their mean.
@@ -153,9 +155,7 @@ class ContourPower(Power):
         ):
             return None
         seconds = _INVERTING_SECONDS * (6 if avoid_estimate else 1)
-        team = self._systems.inverting_team(
-            self._sums[0].team, pairs.indices, len(fit.rule.shifts), seconds
-        )
+        team = self._inverting_team(pairs.indices, len(fit.rule.shifts), seconds)
         if team is None:
             return None
         unit = pencil.unit / pencil.reference * self._lowest
@@ -169,16 +169,14 @@ class ContourPower(Power):
         pencil, count = self._pencil, int(total(self._pencil.comm, reading.rows))
         columns = 2 * count * sum(len(rule.shifts) + rule.power for rule in self._rules)
         each = self._systems.factor_cost() + _PATH_COST * count
-        if self._s.varies or self._systems.solver != "batched" or count <= _FEW_POINTS:
+        if self.s.varies or self._systems.solver != "batched" or count <= _FEW_POINTS:
             return None
-        fit = fit_covariance(pencil.comm, self._s, self._rules, self._ratio, high_accuracy=True)
+        fit = fit_covariance(pencil.comm, self.s, self._rules, self._ratio, high_accuracy=True)
         if fit is None or each * len(fit.rule.shifts) > columns:
             return None
-        weights = fit.rule.weights(self._s.values)[:, 0] * self._lowest / pencil.mass_unit
-        resolvents, K = (
-            Resolvents(self._sums[0].team, self._anchors, reading),
-            np.zeros((count,) * 2),
-        )
+        weights = fit.rule.weights(self.s.values)[:, 0] * self._lowest / pencil.mass_unit
+        team = self.solvers.without_offset(self._sums[0].team)[1]
+        resolvents, K = Resolvents(team, self._anchors, reading), np.zeros((count,) * 2)
         with collective(pencil.comm):
             for k, R in resolvents.mine(self._lowest * fit.rule.shifts):
                 R *= weights[k] * self._lowest_amplitude()[0] ** 2
@@ -188,8 +186,8 @@ class ContourPower(Power):
 
     def resolvents(self, reading: SparseMap) -> tuple[Resolvents, Spectrum] | None:
         """Those between some points, and bounds on the scaled spectrum; None without factors."""
-        team = self._systems.inverting_team(
-            self._sums[0].team, np.empty((0, 2), np.int64), _MANY_SHIFTS, 6 * _INVERTING_SECONDS
+        team = self._inverting_team(
+            np.empty((0, 2), np.int64), _MANY_SHIFTS, 6 * _INVERTING_SECONDS
         )
         return team and (Resolvents(team, self._anchors, reading), self._spectrum)
 
@@ -211,12 +209,16 @@ class ContourPower(Power):
         """Let go of the solvers."""
         self.solvers.destroy()
 
+    def _inverting_team(self, pairs: np.ndarray, shifts: int, seconds: float) -> Team | None:
+        systems, team = self.solvers.without_offset(self._sums[0].team)
+        return systems.inverting_team(team, pairs, shifts, seconds)
+
     def _lowest_amplitude(self) -> np.ndarray:
-        return (self._pencil.unit / self._pencil.reference * self._lowest) ** -self._s.values
+        return (self._pencil.unit / self._pencil.reference * self._lowest) ** -self.s.values
 
     def _weights(self, rule: Rule) -> np.ndarray:
         """The rule's weights in the mesh's units; zero at nodes that another rule covers."""
-        s = self._s.values
+        s = self.s.values
         owner = np.searchsorted([other.high for other in self._rules[:-1]], s)
         mine = np.array([other is rule for other in self._rules])[owner]
         scale = mine * self._lowest_amplitude() * self._lowest / self._pencil.mass_unit
@@ -245,3 +247,24 @@ class ContourPower(Power):
             return 0.0
         norms = np.sqrt(total(self._pencil.comm, (b**2).sum(axis=0)))
         return float(np.min(allowed[norms > 0] / norms[norms > 0], initial=0.1))
+
+
+def _choose_shifts(
+    solvers: PencilSolvers, settings: ContourSettings, s: Exponent
+) -> tuple[tuple[Rule, ...], list[np.ndarray], bool]:
+    """The rules, their shifts of the systems, and whether those serve other powers too.
+
+    Not collective. An iterative solver has no factors to keep, so it takes the fewest shifts.
+    """
+    lowest, ratio, tol = solvers.lowest, solvers.ratio, (1 - _SOLVER_SHARE) * settings.tol
+    pieces, first = split_powers(s.low, s.high, ratio, tol), solvers.first
+    lasting = settings.in_study and solvers.systems.solver != "iterative" and not pieces[0].is_whole
+    fitted = lasting and settings.quadrature == "rational" and not settings.nodes
+    if fitted and (spacing := family_spacing(pieces, first.highest / first.lowest, tol)):
+        own, theirs = (each.kappa2 / each.unit for each in (solvers.pencil, solvers.systems.pencil))
+        family = family_shifts(spacing, lowest, first.highest, own)
+        if rules := rules_on((family - own) / lowest, pieces, ratio, tol):
+            return rules, [family - theirs] * len(rules), True
+    rules = choose_rules(s.low, s.high, ratio, settings.quadrature, tol, settings.nodes)
+    shifts = [solvers.offset + lowest * rule.shifts for rule in rules]
+    return rules, shifts, lasting and settings.quadrature == "conformal"

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.failure import together
 from dolfinx_riesz.discretization.parts import Anchors
+from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.methods.diagonal import Spectrum
 from dolfinx_riesz.solvers.accuracy import EXACT, Accuracy
 from dolfinx_riesz.solvers.bounds import spectral_bounds, stiffness_condition
@@ -33,16 +34,17 @@ class PencilSolvers:
     Attributes:
         lowest, ratio: The scaled pencil's nonzero eigenvalues lie in [lowest, lowest * ratio].
         condition: Its `stiffness_condition`.
+        offset: The δ with L = `systems.pencil.L` + δ M. It is 0 unless κ² has been changed.
+        first: The spectrum of the systems' own pencil.
     """
 
     def __init__(self, systems: ShiftedSystems, tol: float) -> None:
-        self.pencil, self.systems = systems.pencil, systems
+        self.pencil, self.systems, self.offset = systems.pencil, systems, 0.0
         self._holders = _Holders(systems)
         self._sums = self._holders.add(self)
         self._for_bounds: ShiftedSum | None = None
-        with self.destroyed_on_error():
-            self.lowest, self.ratio = spectral_bounds(self.pencil, self.solve_in_set_up)
-            self.condition = stiffness_condition(self.pencil, self.solve_in_set_up, self.ratio, tol)
+        self._measure(tol)
+        self.first = self.spectrum
 
     @property
     def spectrum(self) -> Spectrum:
@@ -53,6 +55,19 @@ class PencilSolvers:
         """The same solvers and bounds for another holder, with no sums yet."""
         other = copy.copy(self)
         other._sums, other._for_bounds = self._holders.add(other), None
+        return other
+
+    def share_with(self, pencil: Pencil, tol: float) -> PencilSolvers | None:
+        """Like `share`, for this pencil or one with another κ². None if these cannot serve it."""
+        if pencil is self.pencil and tol >= self._tol:
+            return self.share()
+        offset = pencil.offset_from(self.systems.pencil)
+        # Multigrid has been measured only at positive shifts.
+        if offset is None or (offset < 0 and self.systems.solver == "iterative"):
+            return None
+        other = self.share()
+        other.pencil, other.offset = pencil, offset
+        other._measure(tol)
         return other
 
     def layout(self, count: int) -> tuple[Team, int]:
@@ -73,9 +88,24 @@ class PencilSolvers:
 
         The layout is by default that for these shifts.
         """
-        team, blocks = layout or self.layout(len(shifts))
+        layout = layout or self.layout(len(shifts))
+        return self.sum_on_systems(
+            self.offset + shifts, weights, anchors, layout, varying, accuracy
+        )
+
+    def sum_on_systems(
+        self,
+        shifts: np.ndarray,
+        weights: np.ndarray,
+        anchors: Anchors,
+        layout: tuple[Team, int],
+        varying: bool,
+        accuracy: Accuracy,
+    ) -> ShiftedSum:
+        """`shifted_sum` for shifts that include the offset, and so can be equal for two pencils."""
+        (team, blocks), pencil = layout, self.systems.pencil
         self._sums.append(
-            ShiftedSum(team, shifts, weights, self.pencil, anchors, blocks, varying, accuracy)
+            ShiftedSum(team, shifts, weights, pencil, anchors, blocks, varying, accuracy)
         )
         return self._sums[-1]
 
@@ -86,8 +116,19 @@ class PencilSolvers:
             layout = self.systems.team(1, most=1), 1
         return self.shifted_sum(np.zeros(1), np.ones((1, 1)), self.pencil.means, layout)
 
+    def without_offset(self, team: Team) -> tuple[ShiftedSystems, Team]:
+        """Systems of the pencil itself, and their like of a batched team, to factorise directly."""
+        if not self.offset:
+            return self.systems, team
+        systems, count = self.systems.moved_to(self.pencil), team.groups.count
+        return systems, systems.team(count, count) if systems.solver == "batched" else team
+
+    def bequeath(self) -> None:
+        """Let this holder's factors outlast it, until those of another take their place."""
+        self._sums.bequeathed = True
+
     def require_room(self, shifts: np.ndarray) -> None:
-        """Raise MemoryError unless the factors that these shifts lack fit beside the others."""
+        """Raise MemoryError unless the factors that some shifts of the systems lack have room."""
         if len(self._holders) > 1:  # The first holder's were counted when the solver was chosen.
             self.systems.require_room(shifts)
 
@@ -118,6 +159,18 @@ class PencilSolvers:
         self._for_bounds = self._for_bounds or self.plain_solves()
         return self._for_bounds(b, Accuracy(error, error))
 
+    def _measure(self, tol: float) -> None:
+        with self.destroyed_on_error():
+            self.lowest, self.ratio = spectral_bounds(self.pencil, self.solve_in_set_up)
+            self.condition = stiffness_condition(self.pencil, self.solve_in_set_up, self.ratio, tol)
+        self._tol = tol
+
+
+class _HeldSums(list[ShiftedSum]):
+    """Those of one holder."""
+
+    bequeathed = False
+
 
 class _Holders:
     """The sums of each holder of some systems. Collective throughout.
@@ -127,34 +180,45 @@ class _Holders:
     """
 
     def __init__(self, systems: ShiftedSystems) -> None:
-        self._systems = systems
-        self._entries: list[tuple[weakref.ref[PencilSolvers], list[ShiftedSum]]] = []
+        self._systems, self._bequest = systems, _HeldSums()
+        self._entries: list[tuple[weakref.ref[PencilSolvers], _HeldSums]] = []
 
     def __len__(self) -> int:
         return len(self._entries)
 
-    def add(self, holder: PencilSolvers) -> list[ShiftedSum]:
+    def add(self, holder: PencilSolvers) -> _HeldSums:
         """The list in which a new holder keeps its sums."""
-        sums: list[ShiftedSum] = []
-        self._entries.append((weakref.ref(holder), sums))
+        self._entries.append((weakref.ref(holder), sums := _HeldSums()))
         self._free(None)
         return sums
 
-    def remove(self, sums: list[ShiftedSum]) -> None:
+    def remove(self, sums: _HeldSums) -> None:
         """Free the sums of a holder, and after the last one the systems."""
         self._free(sums)
         if not self._entries:
+            _destroy(self._bequest)
             self._systems.dismiss()
 
     def dismiss_idle_teams(self, kept: Team) -> None:
         """Free the other teams on which there is no sum."""
-        self._systems.dismiss([kept, *(each.team for _, sums in self._entries for each in sums)])
+        lists = [self._bequest, *(sums for _, sums in self._entries)]
+        self._systems.dismiss([kept, *(each.team for sums in lists for each in sums)])
 
-    def _free(self, leaving: list[ShiftedSum] | None) -> None:
+    def _free(self, leaving: _HeldSums | None) -> None:
         """Free those sums, and the sums of holders that every rank has dropped."""
-        here = [holder() is not None and sums is not leaving for holder, sums in self._entries]
-        staying = total(self._systems.pencil.comm, np.array(here, float)) > 0
-        for (_, sums), stays in zip(self._entries, staying, strict=True):
-            while sums and not stays:
-                sums.pop().destroy()
-        self._entries = [e for e, stays in zip(self._entries, staying, strict=True) if stays]
+        entries, self._entries = self._entries, []
+        here = [holder() is not None and sums is not leaving for holder, sums in entries]
+        anywhere = total(self._systems.pencil.comm, np.array(here, float)) > 0
+        for (holder, sums), stays in zip(entries, anywhere, strict=True):
+            if stays:
+                self._entries.append((holder, sums))
+            elif sums.bequeathed:
+                _destroy(self._bequest)
+                self._bequest = sums
+            else:
+                _destroy(sums)
+
+
+def _destroy(sums: _HeldSums) -> None:
+    while sums:
+        sums.pop().destroy()

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dolfinx_riesz._runtime import checks
-from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.collective import recorded_warnings, total, warn
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.parts import Anchors
@@ -15,6 +15,7 @@ from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.methods.base import Exponent, Method, Power, roundoff_error, without_roundoff
 from dolfinx_riesz.solvers.eigen.modes import lowest_modes
+from dolfinx_riesz.solvers.eigen.pairs import cluster_ends
 from dolfinx_riesz.solvers.options import Options, check_options
 
 # The error of all modes together, and that of some, which mix with the next across a narrow gap.
@@ -52,9 +53,29 @@ class Spectral(Method):
     def set_up(self, pencil: Pencil, s: Exponent, anchors: Anchors) -> Power:
         """Compute the eigenpairs. Collective."""
         count = None if self.modes == "all" else int(self.modes)
-        values, vectors = lowest_modes(pencil, count, Options(check_options(self.petsc_options)))
+        options = Options(check_options(self.petsc_options))
+        with recorded_warnings() as warnings:
+            values, vectors = lowest_modes(pencil, count, options)
         vectors /= np.sqrt(pencil.mass_unit)
-        return SpectralPower(pencil, s, anchors, pencil.unit * values, vectors)
+        return SpectralPower(pencil, s, anchors, pencil.unit * values, vectors, warnings)
+
+    def set_up_after(
+        self, method: Method, power: Power, pencil: Pencil, s: Exponent, anchors: Anchors
+    ) -> Power:
+        """Keep the eigenvectors, which a change of κ² leaves as they are. Collective."""
+        if (
+            isinstance(power, SpectralPower)
+            and method == self
+            and pencil.offset_from(power.pencil) is not None
+        ):
+            values = power.values + (pencil.kappa2 - power.pencil.kappa2)
+            # Modes are kept up to the end of a cluster, and a smaller κ² may split that.
+            ends = cluster_ends(values)[:-1]
+            if values[0] > 0 and (self.modes == "all" or np.all(ends < self.modes)):
+                for text in power.warnings:
+                    warn(pencil.comm, text)
+                return SpectralPower(pencil, s, anchors, values, power.vectors, power.warnings)
+        return self.set_up(pencil, s, anchors)
 
 
 class SpectralPower(Power):
@@ -64,11 +85,19 @@ class SpectralPower(Power):
         values: The eigenvalues, ascending.
         vectors: Ψ, the M-orthonormal eigenvectors as columns.
         amplitudes: A, each of them pinned and multiplied by λ^(-s).
+        warnings: Those that the search for the eigenpairs gave.
     """
 
     def __init__(
-        self, pencil: Pencil, s: Exponent, anchors: Anchors, values: np.ndarray, vectors: np.ndarray
+        self,
+        pencil: Pencil,
+        s: Exponent,
+        anchors: Anchors,
+        values: np.ndarray,
+        vectors: np.ndarray,
+        warnings: list[str],
     ) -> None:
+        self.pencil, self.warnings = pencil, warnings
         self._comm, self.values, self.vectors = pencil.comm, values, vectors
         self.amplitudes = anchors.pin(vectors.copy())
         self.amplitudes *= (values / pencil.reference) ** -s.values[:, None]

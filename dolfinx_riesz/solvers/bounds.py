@@ -21,7 +21,7 @@ _ESTIMATE = 3e-2
 # The ratio is rounded up to a power of this, so that roundoff cannot change the shifts.
 _RATIO_STEP = 2**0.25
 # A lower bound may be this many times too low. At the default tol that costs a third of a shift.
-_SLACK = 2.0
+_SLACK, _SMOOTHING_STEPS = 2.0, 3
 # A bound on the condition serves up to this, if roundoff times it is also far below tol.
 _HARMLESS_CONDITION, _HARMLESS_SHARE = 1e6, 1e-3
 
@@ -80,9 +80,13 @@ def _screened_lowest(
         energy, mass = total(pencil.comm, products)
         return pencil.comm.bcast(bool(energy <= _SLACK * bound * mass))
 
-    ones = np.ones((pencil.M.shape[0], 1))
-    # The constant has a steep edge at a Dirichlet wall, which one solve smooths.
-    return bound if is_close(ones) or is_close(solve(pencil.apply_mass(ones), _ESTIMATE)) else None
+    # The constant is no mode where walls hold the field, but a few rough solves bring it nearer.
+    u = np.ones((pencil.M.shape[0], 1))
+    for _ in range(_SMOOTHING_STEPS):
+        if is_close(u):
+            return bound
+        u = bound * solve(pencil.apply_mass(u), _ESTIMATE)
+    return bound if is_close(u) else None
 
 
 @logged("Bounds")

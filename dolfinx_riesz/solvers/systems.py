@@ -1,5 +1,6 @@
 """All the shifted systems of one pencil: which solver takes them, and on which ranks."""
 
+import copy
 from collections import Counter
 from collections.abc import Collection, Hashable
 from dataclasses import replace
@@ -79,6 +80,7 @@ class ShiftedSystems:
         shifts: About how many shifts there will be.
         paired: Whether they are complex.
         pairs: Entries (i, j) for which the batched solver's factor must have a place.
+        earlier: Systems on the same space, whose ordering is kept if it suits this pencil.
 
     Attributes:
         solver: "batched", "direct" or "iterative".
@@ -94,6 +96,7 @@ class ShiftedSystems:
         shifts: int,
         paired: bool,
         pairs: np.ndarray | None = None,
+        earlier: "ShiftedSystems | None" = None,
     ) -> None:
         self.pencil, self.options, self._wanted = pencil, options, groups
         self._pattern: Pattern | None = None
@@ -114,7 +117,11 @@ class ShiftedSystems:
         self.solver = self._choose(shifts, paired) if solver == "auto" else solver
         if self.solver == "direct" and not self._has_direct_solver():
             raise ValueError('This PETSc has no MUMPS. Use solver="batched" or "iterative".')
-        if self.solver == "batched" or not self._problem.groups(self.solver, shifts, groups):
+        ordered = earlier if earlier and earlier.solver == self.solver == "batched" else None
+        if ordered and pencil.has_pattern_of(ordered.pencil):
+            self._pattern, known = ordered._pattern, ordered._problem
+            self._problem = replace(self._problem, fill=known.fill, flops=known.flops)
+        elif self.solver == "batched" or not self._problem.groups(self.solver, shifts, groups):
             self._analyse(pairs)
         if solver == "auto" and not self._problem.groups(self.solver, shifts, groups):
             self.solver, self._pattern = "iterative", None
@@ -122,6 +129,12 @@ class ShiftedSystems:
         # All shifts share the hierarchy, so the guess at their number settles the groups.
         count = self._group_count(shifts)
         self._settled = count if self.cycles else None
+
+    def moved_to(self, pencil: Pencil) -> "ShiftedSystems":
+        """These choices and this ordering, for a pencil with the same pattern. Not collective."""
+        other = copy.copy(self)
+        other.pencil, other._teams = pencil, {}
+        return other
 
     def team(self, shifts: int, most: int | None = None) -> Team:
         """The team for a sum of this many shifted solves, with at `most` so many groups."""

@@ -25,31 +25,55 @@ def fit_resolvents(
     The error is least in squares, relative to `target + floor / x`. The weights map an array of
     powers to a row for each shift and a column for each power.
     """
-    from scipy.interpolate import make_interp_spline
-    from scipy.linalg import qr_multiply, solve_triangular
-
-    x = check_grid(ratio, count)[::12]
-
-    def fit(shifts: np.ndarray, s: float) -> tuple[np.ndarray, float]:
-        values = target(s, x)
-        size = values + floor / x
-        resolvents = 1 / (x[:, None] + shifts) / size[:, None]
-        projected, triangle = qr_multiply(resolvents, values / size)
-        weights = solve_triangular(triangle, projected)
-        return weights, np.abs(resolvents @ weights - values / size).max()
-
+    powers = np.unique([low, (low + high) / 2, high])
     shifts = min(
         (np.geomspace(np.exp(-margin), ratio * np.exp(margin), count) for margin in _MARGINS),
-        key=lambda shifts: max(fit(shifts, s)[1] for s in {low, (low + high) / 2, high}),
+        key=lambda shifts: fit_error(target, floor, powers, ratio, shifts),
     )
+    return shifts, fit_weights(target, floor, low, high, ratio, shifts)
+
+
+def fit_weights(
+    target: Target, floor: float, low: float, high: float, ratio: float, shifts: np.ndarray
+) -> Weights:
+    """The weights of `fit_resolvents`, for shifts that are given."""
+    x = _grid(ratio, shifts)
     if low == high:
-        return shifts, constant_weights(fit(shifts, low)[0])
+        return constant_weights(_fit(target(low, x), floor, x, shifts)[0])
+    from scipy.interpolate import make_interp_spline
+
     steps = max(_SPLINE_DEGREE, int((high - low) * np.log(16 * ratio) / _TABLE_STEP))
     table = np.linspace(low, high, steps + 1)
-    spline = make_interp_spline(table, [fit(shifts, s)[0] for s in table], k=_SPLINE_DEGREE)
-    return shifts, lambda s: spline(s).T
+    weights = [_fit(target(s, x), floor, x, shifts)[0] for s in table]
+    spline = make_interp_spline(table, weights, k=_SPLINE_DEGREE)
+    return lambda s: spline(s).T
+
+
+def fit_error(
+    target: Target, floor: float, powers: np.ndarray, ratio: float, shifts: np.ndarray
+) -> float:
+    """About the largest error that `fit_weights` leaves at some powers."""
+    x = _grid(ratio, shifts)
+    return max(_fit(target(s, x), floor, x, shifts)[1] for s in powers.tolist())
 
 
 def constant_weights(weights: np.ndarray) -> Weights:
     """The weights of a rule for a single power."""
     return lambda s: np.repeat(weights[:, None], len(s), axis=1)
+
+
+def _grid(ratio: float, shifts: np.ndarray) -> np.ndarray:
+    return check_grid(ratio, len(shifts))[::12]
+
+
+def _fit(
+    values: np.ndarray, floor: float, x: np.ndarray, shifts: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The weights for a function's values at x, and their largest error there."""
+    from scipy.linalg import qr_multiply, solve_triangular
+
+    size = values + floor / x
+    resolvents = 1 / (x[:, None] + shifts) / size[:, None]
+    projected, triangle = qr_multiply(resolvents, values / size)
+    weights = solve_triangular(triangle, projected)
+    return weights, np.abs(resolvents @ weights - values / size).max()

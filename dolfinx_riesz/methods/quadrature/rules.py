@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,27 +47,51 @@ class Rule:
         return terms.sum(axis=0).real * x**-self.power
 
 
+class PowerRange(NamedTuple):
+    """The powers that one rule covers, and how much of them plain solves take."""
+
+    low: float
+    high: float
+    power: int
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether one more plain solve is all that it needs."""
+        return self.low == self.high and abs(self.low - self.power - 1) <= _WHOLE
+
+    def target(self, s: float, x: np.ndarray) -> np.ndarray:
+        """What is left for the shifts."""
+        return x ** (self.power - s)
+
+
+def split_powers(low: float, high: float, ratio: float, tol: float) -> list[PowerRange]:
+    """Ranges that together cover [low, high]: one, unless the range is very wide."""
+    power = max(0, math.ceil(low - _WHOLE) - 1)
+    # Past the next whole power, terms cancel by ratio^excess. Allow what roundoff can bear.
+    excess = min(0.5, max(0.0, math.log(tol * 1e11) / math.log(16 * ratio) / 2))
+    top = min(high, max(low, power + 1 + excess))
+    rest = [] if top == high else split_powers(top + 2 * _WHOLE, high, ratio, tol)
+    return [PowerRange(low, top, power), *rest]
+
+
 @lru_cache(maxsize=64)
 def choose_rules(
     low: float, high: float, ratio: float, quadrature: str, tol: float, nodes: int | None
 ) -> tuple[Rule, ...]:
-    """Rules that together cover the powers in [low, high]: one, unless the range is very wide."""
-    power = max(0, math.ceil(low - _WHOLE) - 1)
-    if low == high and abs(low - power - 1) <= _WHOLE:
-        return (Rule(low, high, power, np.zeros(1), constant_weights(np.ones(1))),)
-    # Past the next whole power, terms cancel by ratio^excess. Allow what roundoff can bear.
-    excess = min(0.5, max(0.0, math.log(tol * 1e11) / math.log(16 * ratio) / 2))
-    top = min(high, max(low, power + 1 + excess))
+    """The shortest rules that together cover the powers in [low, high]."""
 
-    def build(count: int) -> Rule:
-        shifts, weights = _shifts_and_weights(low, top, power, ratio, quadrature, count)
-        rule = Rule(low, top, power, shifts, weights)
-        return _checked(rule, lambda s, x: x ** (power - s), 0, ratio)
+    def build(piece: PowerRange, count: int) -> Rule:
+        shifts, weights = _shifts_and_weights(*piece, ratio, quadrature, count)
+        return checked_rule(Rule(*piece, shifts, weights), piece.target, 0, ratio)
 
-    rule = build(nodes) if nodes else _shortest(build, expected_count(ratio, tol), tol, ratio)
-    if top == high:
-        return (rule,)
-    return rule, *choose_rules(top + 2 * _WHOLE, high, ratio, quadrature, tol, nodes)
+    def choose(piece: PowerRange) -> Rule:
+        if piece.is_whole and piece.high == high:
+            return Rule(*piece, np.zeros(1), constant_weights(np.ones(1)))
+        if nodes:
+            return build(piece, nodes)
+        return _shortest(partial(build, piece), expected_count(ratio, tol), tol, ratio)
+
+    return tuple(map(choose, split_powers(low, high, ratio, tol)))
 
 
 def fit_rule(
@@ -76,7 +101,7 @@ def fit_rule(
 
     def build(count: int) -> Rule:
         shifts, weights = fit_resolvents(target, floor, low, high, ratio, count)
-        return _checked(Rule(low, high, 0, shifts, weights), target, floor, ratio)
+        return checked_rule(Rule(low, high, 0, shifts, weights), target, floor, ratio)
 
     return _shortest(build, expected_count(ratio, tol), tol, ratio)
 
@@ -93,7 +118,7 @@ def _shifts_and_weights(
     return fit_resolvents(lambda s, x: x ** (power - s), 0, low, high, ratio, count)
 
 
-def _checked(rule: Rule, target: Target, floor: float, ratio: float) -> Rule:
+def checked_rule(rule: Rule, target: Target, floor: float, ratio: float) -> Rule:
     """The rule with its errors. `target` is for the sum alone, as x^power could overflow."""
     x = check_grid(ratio, len(rule.shifts))
     powers = np.unique(rule.low + (rule.high - rule.low) * _CHECKED_POWERS)
