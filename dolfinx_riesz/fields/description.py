@@ -50,6 +50,11 @@ class Call(NamedTuple):
         return Description(f"{self.law}({', '.join([self.space, *listed])})", self.parameters)
 
 
+def describe(name: str, V: fem.FunctionSpace, **parameters: Any) -> Description:
+    """The description of a field that has no `Construction`."""
+    return Call.of(name, V).with_arguments(parameters).description()
+
+
 def show(value: Any) -> str:
     """A short text for an argument, which is the same on all ranks."""
     if isinstance(value, fem.FunctionSpace):
