@@ -233,6 +233,8 @@ FIELDS = {
     "Robin": riesz(-0.5, bcs=lambda V: [dr.Robin(0.01, left(V))]),
     "periodic": riesz(3, lambda: lagrange(square(6)), bcs=lambda V: [dr.Periodic((1, 0))]),
     "parts": riesz(0.3, lambda: lagrange(islands())),
+    "vast": riesz(1.5, lambda: lagrange(mesh.create_rectangle(COMM, [(0, 0), (1e8, 2e8)], [5, 5]))),
+    "tiny": riesz(0.7, lambda: lagrange(mesh.create_box(COMM, [[0] * 3, [1e-6] * 3], [3, 3, 2]))),
     "blocked": riesz(0.5, lambda: lagrange(square(2), 2, (2,)), scale=(1, 3), mean=(2, -1)),
     "copies": riesz(0.5, lambda: lagrange(square(4), 1, (2,))),
     "Matérn": matern(1, sigma=varying, mean=3),

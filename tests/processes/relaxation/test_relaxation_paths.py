@@ -93,16 +93,6 @@ def test_derived_fields_map_the_path():
                 close(values(scaled, [t])[0], factors * by_position(path(t)), 1e-9)
 
 
-def test_units_do_not_matter():
-    paths = []
-    for length in 1, 1e6, 1e-6:
-        domain = mesh.create_rectangle(COMM, [(0, 0), (length, length)], [5, 5])
-        with dr.RieszField(lagrange(domain), 1.5, scale=length**-1.5) as field:
-            paths.append(values(field, TIMES))
-    close(paths[1], paths[0], 1e-9)
-    close(paths[2], paths[0], 1e-9)
-
-
 def test_ranks_without_cells():
     def path_on(comm):
         domain = mesh_from([(0, 0), (1, 0), (0, 1)], [(0, 1, 2)], comm=comm)
