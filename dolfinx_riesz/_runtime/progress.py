@@ -12,7 +12,7 @@ the same work side by side, and could not agree on another speaker without a mes
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -35,7 +35,7 @@ class _State:
 
     shown: bool | None = None
     stack: list["Task"] = field(default_factory=list)
-    announced: bool = False
+    told: set[str] = field(default_factory=set)  # about the work under way
     said: set[str] = field(default_factory=set)
 
 
@@ -86,8 +86,8 @@ class Task:
     Args:
         what: The subject of a sentence, such as "Factorising 11 matrices".
         seconds: The time that is expected. Once steps have been timed, their pace replaces it.
-        steps: How often this rank will `advance`, in steps of like length. 0 if that is not known:
-            `advance` then only shows that the work goes on.
+        steps: How often this rank will `advance`, in steps of like length, or a guess at that. With
+            0, `advance` only shows that the work goes on.
         advice: Sentences that name a cheaper way.
     """
 
@@ -108,7 +108,7 @@ class Task:
         _state.stack.remove(self)
         self._stop_showing(finished=error_type is None)
         if not _state.stack:
-            _state.announced = False
+            _state.told.clear()
 
     def advance(self, steps: int = 1) -> None:
         """Count steps as done."""
@@ -129,7 +129,7 @@ class Task:
         return self._seconds - self._elapsed() if self._seconds > self._elapsed() else None
 
     def _is_long(self) -> bool:
-        finished = 0 < self._steps <= self._done
+        finished = 0 < self._steps == self._done
         return self._showing or (not finished and self._elapsed() + (self._remaining() or 0) > LONG)
 
     def _notice(self) -> str:
@@ -151,9 +151,9 @@ class Task:
             self._bar.update(min(self._done, self._steps) - self._bar.n)
             return
         pause = max(LONG, (self._elapsed() + (remaining or 0)) / _LINES)
-        if now - self._last_shown >= pause and not 0 < self._steps <= self._done:
+        if now - self._last_shown >= pause and not 0 < self._steps == self._done:
             self._last_shown = now
-            share = f"{self._done / self._steps:.0%}, " if self._steps else ""
+            share = f"{self._done / self._steps:.0%}, " if self._done < self._steps else ""
             _say(f"{self._what}: {share}{words}.")
 
     def _new_bar(self) -> Any:
@@ -177,17 +177,39 @@ class Task:
         self._showing, self._bar = False, None
 
 
+@contextmanager
+def one_task(what: str) -> Iterator[None]:
+    """Make the tasks of the decorated function give one notice between them."""
+    with Task(what):
+        yield
+
+
+@contextmanager
+def tracked[T](what: str, items: Iterable[T], seconds: float = 0) -> Iterator[Iterator[T]]:
+    """A `Task` with a step for each of a few light items. The block loops over what it is given."""
+    steps = list(items)
+
+    def each(task: Task) -> Iterator[T]:
+        for item in steps:
+            yield item
+            task.advance()
+
+    with Task(what, seconds, len(steps)) as task:
+        yield each(task)
+
+
 def _report() -> None:
     """Announce the work under way if it has become long, and show how far it is."""
     long = [task for task in _state.stack if task._is_long()]
     if not long or not _speaks():
         return
-    chosen = next((task for task in long if task._steps), long[0])
-    if not _state.announced:
-        _state.announced = True
-        timed = next((task for task in long if task._remaining() is not None), chosen)
-        advice = dict.fromkeys(task._advice for task in _state.stack if task._advice)
-        _say(" ".join([timed._notice(), *advice, _HOW_TO_HIDE]))
+    timed = [task for task in long if task._remaining() is not None]
+    chosen = next((task for task in long if task._steps > 1), (timed or long)[0])
+    if not chosen._showing:  # After the notice, a further long part only adds what is new.
+        advice = [task._advice for task in _state.stack if task._advice]
+        new = [text for text in dict.fromkeys([*advice, _HOW_TO_HIDE]) if text not in _state.told]
+        _state.told.update(new)
+        _say(" ".join([(timed or [chosen])[0]._notice(), *new]))
     for task in _state.stack[_state.stack.index(chosen) + 1 :]:
         task._stop_showing(finished=False)
     chosen._show()

@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import collective, on_root, warn
 from dolfinx_riesz._runtime.failure import guarded
+from dolfinx_riesz._runtime.progress import Task, without_notices
 from dolfinx_riesz.discretization.philox import check_draw
 from dolfinx_riesz.inference.climbing.in_free_space import fit_in_free_space
 from dolfinx_riesz.inference.climbing.on_the_mesh import fit_on_the_mesh
@@ -81,9 +82,10 @@ def fit(
         stated, points, values, noise, trend, covariates=covariates, lower=lower, upper=upper
     )
     coordinates, speaks = _coordinates(stated, data), progress and comm.rank == 0
-    with tqdm(
-        desc="fit", bar_format="{desc}: step {n}, {elapsed}{postfix}", disable=not speaks
-    ) as bar:
+    layout = "{desc}: step {n}, {elapsed}{postfix}"
+    # The steps are one piece of work, which gives one notice at most.
+    notices = Task("The fit") if progress else without_notices()
+    with notices, tqdm(desc="fit", bar_format=layout, disable=not speaks) as bar:
 
         def report(trial: Trial, score: Score) -> None:
             numbers = (each for each in coordinates.free if each.kind not in ("errors", "grain"))

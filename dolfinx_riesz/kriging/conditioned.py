@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_riesz._runtime.collective import bulky, on_root, total
 from dolfinx_riesz._runtime.lanes import chunks
+from dolfinx_riesz._runtime.progress import tracked
 from dolfinx_riesz.discretization.philox import OBSERVATION_STREAM, standard_normals
 from dolfinx_riesz.kriging.dense import DenseSolver
 from dolfinx_riesz.kriging.errors import Errors
@@ -51,8 +52,9 @@ class Conditioned(RandomMap):
         if self.strategy.stored is not None:
             return self.strategy.stored @ weights
         P, result = self.model.P, np.empty((self.prior.rows, weights.shape[1]))
-        for c in chunks(weights.shape[1]):
-            result[:, c] = self.prior.covariance(P.transpose(weights[: P.rows, c]))
+        with tracked("Kriging", chunks(weights.shape[1])) as blocks:
+            for c in blocks:
+                result[:, c] = self.prior.covariance(P.transpose(weights[: P.rows, c]))
         return result
 
     def transposed_images(self, loads: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The dense covariance of observations: of a map whose rows are all on rank 0."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from dolfinx_riesz._runtime.buffers import release_spares
 from dolfinx_riesz._runtime.collective import on_root, total
 from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz._runtime.memory import free_memory
+from dolfinx_riesz._runtime.progress import tracked
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.kriging.gaussian import whitened
 from dolfinx_riesz.maps.base import RandomMap
@@ -22,10 +24,14 @@ _JITTER = 1e-9  # of a variance, so that redundant observations can be checked t
 _FEW, _STORED = 128, 1e8
 
 
-def unit_blocks(rows: int, chosen: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """The `chosen` columns of an identity, of which this rank has all rows or none, in blocks."""
-    for columns in chunks(len(chosen)):
-        yield columns, 1.0 * (np.arange(rows)[:, None] == chosen[columns])
+@contextmanager
+def unit_blocks(rows: int, chosen: np.ndarray) -> Iterator[Iterator[tuple[slice, np.ndarray]]]:
+    """The `chosen` columns of an identity, of which this rank has all rows or none, in blocks.
+
+    The loop over them shows its progress if it is long.
+    """
+    with tracked("Computing the covariance of the observations", chunks(len(chosen))) as blocks:
+        yield ((c, 1.0 * (np.arange(rows)[:, None] == chosen[c])) for c in blocks)
 
 
 def covariance_matrix(
@@ -47,10 +53,11 @@ def covariance_matrix(
             release_spares()
             return K, error
     K = np.empty((A.rows, A.rows))
-    for columns, units in unit_blocks(A.rows, np.arange(count)):
-        images = A.covariance(units)
-        if A.rows:
-            K[:, columns] = images
+    with unit_blocks(A.rows, np.arange(count)) as blocks:
+        for columns, units in blocks:
+            images = A.covariance(units)
+            if A.rows:
+                K[:, columns] = images
     K[:, pinned] = K[pinned] = 0
     return K, 0.0
 
@@ -65,8 +72,9 @@ def stored_images(prior: RandomMap, P: SparseMap, pinned: np.ndarray) -> np.ndar
     if (count > _FEW and count * rows > _STORED) or lacking_room(prior, count, rows):
         return None
     images = np.empty((prior.rows, count))
-    for c, units in unit_blocks(P.rows, np.arange(count)):
-        images[:, c] = prior.covariance(P.transpose(units))
+    with unit_blocks(P.rows, np.arange(count)) as blocks:
+        for c, units in blocks:
+            images[:, c] = prior.covariance(P.transpose(units))
     # Where the field is pinned its variance is roundoff, which must not pass for information.
     images[:, pinned] = 0
     return images

@@ -1,5 +1,6 @@
 """The solver for very many observations, whose covariance is never formed."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from dolfinx_riesz._runtime.collective import bulky, on_root
 from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz._runtime.memory import free_memory
+from dolfinx_riesz._runtime.progress import Task, tracked
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.kriging.errors import Errors
 from dolfinx_riesz.kriging.model import KrigingSolver
@@ -68,7 +70,7 @@ class IterativeSolver(KrigingSolver):
         self._whitening = Z = Whitening(A, x, errors, seed)
         self.scale, self.singular = bulky(A.comm).bcast((Z.scale, bool(Z.redundant.any())))
         self.rtol = solve_accuracy(A)
-        self.products = 0
+        self.products, self._steps_a_digit = 0, 0.0
         self._solved_basis = self._inverse(basis)
         self._among_factors = basis.T @ self._solved_basis
 
@@ -116,8 +118,9 @@ class IterativeSolver(KrigingSolver):
     def inverse_on_root(self, b: np.ndarray) -> np.ndarray:
         """K⁻¹ b, for any number of columns. Here only rank 0 has rows."""
         Z, result = self._whitening, np.empty(b.shape)
-        for c in chunks(b.shape[1]):
-            result[:, c] = Z.transpose(self._whitened(Z.apply(b[:, c]), self.rtol).x)
+        with tracked("Kriging", chunks(b.shape[1])) as blocks:
+            for c in blocks:
+                result[:, c] = Z.transpose(self._whitened(Z.apply(b[:, c]), self.rtol).x)
         return result
 
     def _inverse(self, b: np.ndarray) -> np.ndarray:
@@ -133,9 +136,18 @@ class IterativeSolver(KrigingSolver):
         def apply(block: np.ndarray) -> np.ndarray:
             self.products += 1
             loads = self._whitening.transpose(block)
-            return self._whitening.apply(self._A.covariance(loads) + self._error_covariance @ loads)
+            images = self._A.covariance(loads) + self._error_covariance @ loads
+            task.advance()
+            return self._whitening.apply(images)
 
-        return conjugate_gradients(self._A.comm, apply, b, rtol, self._why)
+        # The last solve's pace for each digit is the best guess at this one's.
+        digits, before = -math.log10(rtol), self.products
+        with Task(
+            "Solving for the observations", steps=round(digits * self._steps_a_digit)
+        ) as task:
+            solution = conjugate_gradients(self._A.comm, apply, b, rtol, self._why)
+        self._steps_a_digit = (self.products - before) / digits
+        return solution
 
 
 def solve_accuracy(A: RandomMap) -> float:

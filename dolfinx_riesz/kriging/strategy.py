@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_riesz._runtime.collective import extremes
 from dolfinx_riesz._runtime.lanes import LANES
+from dolfinx_riesz._runtime.progress import Task
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.kriging.covariance import covariance_matrix, lacking_room, stored_images
@@ -54,7 +55,8 @@ class Strategy:
     def solver(self) -> KrigingSolver:
         """The one that serves now."""
         if self._solver is None:
-            self._solver = self._first_solver()
+            with Task("Setting up the kriging"):
+                self._solver = self._first_solver()
         return self._solver
 
     def covariance(self) -> ObservedCovariance:

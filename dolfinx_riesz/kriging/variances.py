@@ -4,6 +4,7 @@ import numpy as np
 
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.lanes import LANES, chunks
+from dolfinx_riesz._runtime.progress import tracked
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.kriging.conditioned import WIDE, Conditioned
@@ -38,12 +39,17 @@ def variance_from_prior(
     stored, read = A.strategy.stored, None
     if stored is not None and 2 * total(A.comm, reading.rows) < total(A.comm, A.prior.rows):
         read = on_prior.apply(stored)  # Few rows are better read before the product than after.
-    for c in chunks(contrasts.shape[1], WIDE):
-        explained = (
-            on_prior.apply(A.images(contrasts[:, c])) if read is None else read @ contrasts[:, c]
-        )
-        explained -= on_factors.apply(trend_covariance @ contrasts[:, c])
-        values -= np.einsum("ij,ij->i", explained, explained)
+    with tracked(
+        "Computing the variance that the data explain", chunks(contrasts.shape[1], WIDE)
+    ) as blocks:
+        for c in blocks:
+            explained = (
+                on_prior.apply(A.images(contrasts[:, c]))
+                if read is None
+                else read @ contrasts[:, c]
+            )
+            explained -= on_factors.apply(trend_covariance @ contrasts[:, c])
+            values -= np.einsum("ij,ij->i", explained, explained)
     return VarianceEstimate(np.maximum(values, 0), errors)
 
 
@@ -53,10 +59,13 @@ def variance_from_samples(
     """The mean square of `VARIANCE_SAMPLES` samples of each row, from rough solves."""
     squares, rtol, solver.rtol = np.zeros(reading.rows), solver.rtol, _ROUGH
     try:
-        for c in chunks(VARIANCE_SAMPLES, max(LANES, A.block_width)):
-            draws = consecutive_draws(0, VARIANCE_SAMPLES + c.start, c.stop - c.start)
-            X = reading.apply(A.draw(draws, PROBE_STREAM))
-            squares += np.einsum("ij,ij->i", X, X) / VARIANCE_SAMPLES
+        with tracked(
+            "Estimating the variance", chunks(VARIANCE_SAMPLES, max(LANES, A.block_width))
+        ) as blocks:
+            for c in blocks:
+                draws = consecutive_draws(0, VARIANCE_SAMPLES + c.start, c.stop - c.start)
+                X = reading.apply(A.draw(draws, PROBE_STREAM))
+                squares += np.einsum("ij,ij->i", X, X) / VARIANCE_SAMPLES
     finally:
         solver.rtol = rtol
     return VarianceEstimate(squares, squares * np.sqrt(2 / VARIANCE_SAMPLES))

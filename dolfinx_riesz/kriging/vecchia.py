@@ -10,6 +10,7 @@ from scipy import sparse
 
 from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz._runtime.lanes import chunks
+from dolfinx_riesz._runtime.progress import tracked
 from dolfinx_riesz.kriging.point_law import PointLaw
 from dolfinx_riesz.models.tables import JITTER
 
@@ -57,16 +58,19 @@ def regress(
     table = table[:, (table >= 0).any(axis=0)] if count else table
     weights, std = np.empty((count, table.shape[1] - 1)), np.empty(count)
     each = np.arange(table.shape[1])
-    for c in chunks(count, 1 + _ENTRIES // len(each) ** 2):
-        present = table[c] >= 0
-        local = pool[np.where(present, table[c], table[c, -1:])]
-        K = law.covariance(local, local) * (present[:, None] & present[..., None])
-        own = K[:, -1, -1].copy()
-        variances = K[:, each, each]
-        K[:, each, each] = np.where(variances > 0, variances * (1 + JITTER), 1)
-        weights[c] = np.linalg.solve(K[:, :-1, :-1], K[:, :-1, -1:])[..., 0]
-        left = own * (1 + JITTER) - np.sum(weights[c] * K[:, -1, :-1], axis=1)
-        std[c] = np.sqrt(np.maximum(left, JITTER * own))
+    with tracked(
+        "Regressing points on their neighbours", chunks(count, 1 + _ENTRIES // len(each) ** 2)
+    ) as blocks:
+        for c in blocks:
+            present = table[c] >= 0
+            local = pool[np.where(present, table[c], table[c, -1:])]
+            K = law.covariance(local, local) * (present[:, None] & present[..., None])
+            own = K[:, -1, -1].copy()
+            variances = K[:, each, each]
+            K[:, each, each] = np.where(variances > 0, variances * (1 + JITTER), 1)
+            weights[c] = np.linalg.solve(K[:, :-1, :-1], K[:, :-1, -1:])[..., 0]
+            left = own * (1 + JITTER) - np.sum(weights[c] * K[:, -1, :-1], axis=1)
+            std[c] = np.sqrt(np.maximum(left, JITTER * own))
     kept = table[:, :-1] >= 0
     pointers = np.r_[0, np.cumsum(kept.sum(axis=1))]
     matrix = sparse.csr_array((weights[kept], table[:, :-1][kept], pointers), (count, len(pool)))

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.lanes import chunks
+from dolfinx_riesz._runtime.progress import tracked
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.kriging.covariance import unit_blocks
 from dolfinx_riesz.kriging.errors import Errors
@@ -48,11 +49,15 @@ class Whitening:
         order, first = rng.permutation(count), min(count, _EXACT)
         columns, X = np.empty((A.rows, first)), np.empty((A.rows, _SAMPLES))
         self.order, self._first = order[: A.rows], min(first, A.rows)
-        for c, units in unit_blocks(A.rows, order[:first]):
-            columns[:, c] = A.covariance(units)[self.order]
-        for c in chunks(_SAMPLES, A.block_width):
-            draws = consecutive_draws(seed, c.start, c.stop - c.start)
-            X[:, c] = A.draw(draws, PROBE_STREAM)[self.order]
+        with unit_blocks(A.rows, order[:first]) as blocks:
+            for c, units in blocks:
+                columns[:, c] = A.covariance(units)[self.order]
+        with tracked(
+            "Sampling the field at the observations", chunks(_SAMPLES, A.block_width)
+        ) as blocks:
+            for c in blocks:
+                draws = consecutive_draws(seed, c.start, c.stop - c.start)
+                X[:, c] = A.draw(draws, PROBE_STREAM)[self.order]
         with collective(A.comm):
             error_std = errors.std
             if A.rows and not errors.independent:  # Then they are learnt like the map.
@@ -129,13 +134,18 @@ def _regress(X: np.ndarray, x: np.ndarray, error_variance: np.ndarray) -> sparse
     each = np.arange(len(X))
     rows = np.c_[earlier_neighbours(x, _NEIGHBOURS, each), each]
     weights, own = np.empty(rows.shape), np.arange(_NEIGHBOURS + 1)
-    for c in chunks(len(X), _CHUNK):
-        present = rows[c] >= 0
-        local = X[rows[c]]
-        grams = local @ local.swapaxes(1, 2) / X.shape[1] * (present[:, None] & present[..., None])
-        grams[:, own, own] += error_variance[rows[c]]
-        last = np.linalg.solve(grams, np.eye(len(own))[None, :, -1:])[..., 0]
-        weights[c] = last / np.sqrt(last[:, -1:])
+    with tracked(
+        "Regressing the observations on their neighbours", chunks(len(X), _CHUNK)
+    ) as blocks:
+        for c in blocks:
+            present = rows[c] >= 0
+            local = X[rows[c]]
+            grams = (
+                local @ local.swapaxes(1, 2) / X.shape[1] * (present[:, None] & present[..., None])
+            )
+            grams[:, own, own] += error_variance[rows[c]]
+            last = np.linalg.solve(grams, np.eye(len(own))[None, :, -1:])[..., 0]
+            weights[c] = last / np.sqrt(last[:, -1:])
     kept = rows >= 0
     pointers = np.r_[0, np.cumsum(kept.sum(axis=1))]
     return sparse.csr_array((weights[kept], rows[kept], pointers), (len(X), len(X)))

@@ -1,12 +1,13 @@
 """Two ways to the variance of any map: columns of its covariance, and an estimate from samples.
 
-`fields/variance.py` chooses between these and the maps' own formulas.
+`fields/variance.py` chooses between these, `probing.py` and the maps' own formulas.
 """
 
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.lanes import LANES, chunks
+from dolfinx_riesz._runtime.progress import Task, tracked
 from dolfinx_riesz.discretization.matrices import row_starts
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.discretization.sparse_map import SparseMap
@@ -27,14 +28,15 @@ def by_columns(A: RandomMap, reading: SparseMap) -> VarianceEstimate | None:
     starts, absolute = rows if by_rows else columns, reading.absolute()
     mine = np.arange(starts[A.comm.rank], starts[A.comm.rank + 1])
     values, magnitudes = np.zeros((2, reading.rows))
-    for chunk in chunks(starts[-1]):
-        units = (mine[:, None] == np.arange(chunk.start, chunk.stop)).astype(float)
-        loads, picks = (
-            (reading.transpose(units), units) if by_rows else (units, reading.apply(units))
-        )
-        images = A.covariance(loads)
-        values += np.einsum("ij,ij->i", picks, reading.apply(images))
-        magnitudes += np.einsum("ij,ij->i", np.abs(picks), absolute.apply(np.abs(images)))
+    with tracked("Computing the variance column by column", chunks(starts[-1])) as blocks:
+        for chunk in blocks:
+            units = (mine[:, None] == np.arange(chunk.start, chunk.stop)).astype(float)
+            loads, picks = (
+                (reading.transpose(units), units) if by_rows else (units, reading.apply(units))
+            )
+            images = A.covariance(loads)
+            values += np.einsum("ij,ij->i", picks, reading.apply(images))
+            magnitudes += np.einsum("ij,ij->i", np.abs(picks), absolute.apply(np.abs(images)))
     return VarianceEstimate(without_roundoff(values, magnitudes), np.zeros_like(values))
 
 
@@ -53,20 +55,24 @@ def estimate(A: RandomMap, volumes: np.ndarray, budget: int, seed: int) -> Varia
     comm, count = A.comm, min(budget // 6, _MOST_MODES)
     count -= count % LANES if count > LANES else 0  # A partial block costs a whole one.
     P, images = np.empty((A.rows, count)), np.empty((A.rows, count))
-    for c in chunks(count):
-        P[:, c] = np.sqrt(volumes)[:, None] * probes(c, 1)
-    P = np.sqrt(volumes)[:, None] * (P @ _whitening(total(comm, P.T @ P)))
-    images = images[:, : P.shape[1]]
-    for c in chunks(P.shape[1]):
-        images[:, c] = A.covariance(np.ascontiguousarray(P[:, c]))
-    whitening = _whitening(total(comm, P.T @ images))
-    P, images = P @ whitening, images @ whitening
-
     samples, remainder = budget - 3 * count, np.zeros(A.rows)
-    for c in chunks(samples):
-        X = probes(c, 2)
-        X = X - images @ total(comm, P.T @ X)
-        remainder += np.einsum("ij,ij->i", X, X) / samples
+    with Task("Estimating the variance", steps=budget) as task:
+        for c in chunks(count):
+            P[:, c] = np.sqrt(volumes)[:, None] * probes(c, 1)
+            task.advance(c.stop - c.start)
+        P = np.sqrt(volumes)[:, None] * (P @ _whitening(total(comm, P.T @ P)))
+        images = images[:, : P.shape[1]]
+        for c in chunks(P.shape[1]):
+            images[:, c] = A.covariance(np.ascontiguousarray(P[:, c]))
+            task.advance(2 * (c.stop - c.start))
+        whitening = _whitening(total(comm, P.T @ images))
+        P, images = P @ whitening, images @ whitening
+
+        for c in chunks(samples):
+            X = probes(c, 2)
+            X = X - images @ total(comm, P.T @ X)
+            remainder += np.einsum("ij,ij->i", X, X) / samples
+            task.advance(c.stop - c.start)
     values = np.einsum("ij,ij->i", images, images) + remainder
     return VarianceEstimate(values, remainder * np.sqrt(2 / samples))
 

@@ -81,6 +81,17 @@ def test_nested_work_gives_one_notice_with_the_outer_advice(capsys, clock):
 
 
 @pytest.mark.serial
+def test_a_long_part_still_gives_its_estimate_and_advice_after_a_vague_notice(capsys, clock):
+    with Task("Building") as task:
+        clock.now += 30
+        task.advance()
+        with Task("Inverting", 900, 11, "Estimate it."):
+            lines = capsys.readouterr().err.splitlines()
+    assert "Building has taken 30 s so far." in lines[0]
+    assert lines[1:] == ["dolfinx_riesz: Inverting will take about 15 min. Estimate it."]
+
+
+@pytest.mark.serial
 def test_a_terminal_gets_a_bar(monkeypatch, clock):
     class Terminal(io.StringIO):
         def isatty(self):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import on_root, warn
+from dolfinx_riesz._runtime.progress import one_task
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.discretization.sparse_map import side_by_side
 from dolfinx_riesz.fields.observing.intake import ObservedData
@@ -40,6 +41,7 @@ class Evidence(NamedTuple):
         )
 
 
+@one_task("Conditioning")
 def conditioned(view: View, evidence: Evidence) -> RandomFunction:
     """The view's function given the evidence. Collective."""
     function = view.function

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from dolfinx_riesz._runtime.collective import bulky, collective, on_root, total, warn
 from dolfinx_riesz._runtime.lanes import chunks
+from dolfinx_riesz._runtime.progress import tracked
 from dolfinx_riesz.discretization.matrices import compressed
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.fields.observing.supports import SupportReading, Supports
@@ -97,9 +98,12 @@ class StatedCovariance:
         ):
             features, loads = law.features(sites), sums.T @ weights
             felt = np.flatnonzero(term.factors.any(axis=0))
-            for c in chunks(len(felt), 1 + _ENTRIES // max(len(observed), 1)):
-                values = law.covariance(features[felt[c]], observed) @ loads
-                result[:, felt[c]] += term.factors[:, felt[c], None] * values
+            with tracked(
+                "Kriging", chunks(len(felt), 1 + _ENTRIES // max(len(observed), 1))
+            ) as blocks:
+                for c in blocks:
+                    values = law.covariance(features[felt[c]], observed) @ loads
+                    result[:, felt[c]] += term.factors[:, felt[c], None] * values
         return result.reshape(-1, weights.shape[1])
 
     def kriging_variances(
@@ -112,8 +116,9 @@ class StatedCovariance:
         targets = _sums(self._function.terms(at.sites), at, np.arange(len(basis)))
         _warn_of_short_steps(self._comm, targets, at.supports)
         pairs, result = list(zip(targets, self._observed, strict=True)), np.zeros((2, len(basis)))
-        with collective(self._comm):
-            for c in list(chunks(len(basis), _ROWS))[self._comm.rank :: self._comm.size]:
+        mine = list(chunks(len(basis), _ROWS))[self._comm.rank :: self._comm.size]
+        with collective(self._comm), tracked("Predicting", mine) as blocks:
+            for c in blocks:
                 cross = np.sum([sums.covariance(c, observed) for sums, observed in pairs], axis=0).T
                 weights, factors = solver.solve(cross, basis[c].T)
                 prior = np.sum([sums.variances(c) for sums in targets], axis=0)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_riesz._runtime.progress import one_task
 from dolfinx_riesz.fields.derived.posterior import Evidence, Posterior
 from dolfinx_riesz.fields.observing.survey import Survey
 from dolfinx_riesz.fields.random_function import RandomFunction
@@ -10,6 +11,7 @@ from dolfinx_riesz.kriging.likelihood import LogLikelihood
 _UNSEEN = 1e-9  # of a combination of the basis, at the earlier observations
 
 
+@one_task("The likelihood")
 def likelihood_of(function: RandomFunction, evidence: Evidence, seed: int) -> LogLikelihood:
     """The result of `Field.log_likelihood`. Collective."""
     if isinstance(function, Posterior):

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import bulky, collective, require_same
+from dolfinx_riesz._runtime.progress import one_task
 from dolfinx_riesz.discretization.sparse_map import SparseMap, side_by_side
 from dolfinx_riesz.fields.derived.posterior import Posterior
 from dolfinx_riesz.fields.observing.coverage import warn_if_too_sure
@@ -48,6 +49,7 @@ class _Rows(NamedTuple):
     errors: np.ndarray  #: Of those.
 
 
+@one_task("Predicting")
 def prediction(view: View, points: Any, covariates: Any, outside: Any) -> Prediction:
     """The result of `Field.predict`."""
     V, function = view.output.V, view.function

@@ -142,8 +142,9 @@ def _refined(P: SparseMap, function: RandomFunction, more: Refinement | None) ->
 def _matrix(A: Product, count: int) -> np.ndarray:
     if count > _MANY and _NODES_EACH * count > total(A.comm, A.inner.rows):
         K = np.empty((A.rows, count))
-        for columns, units in unit_blocks(A.rows, np.arange(count)):
-            K[:, columns] = A.covariance(units)
+        with unit_blocks(A.rows, np.arange(count)) as blocks:
+            for columns, units in blocks:
+                K[:, columns] = A.covariance(units)
         pinned = measure_magnitudes(A).pinned
         K = K[:, : A.rows] * ~pinned * ~pinned[:, None]
     else:

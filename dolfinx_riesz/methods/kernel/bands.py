@@ -14,10 +14,12 @@ from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz._runtime.lanes import LANES, empty_block, padded
+from dolfinx_riesz._runtime.progress import Task
 from dolfinx_riesz._runtime.simd import axpy, load, store, zeros
 from dolfinx_riesz.geometry.geodesics.search import explore, new_search
 from dolfinx_riesz.geometry.geodesics.simplices import Simplices
@@ -27,6 +29,7 @@ from dolfinx_riesz.methods.kernel.potential import cap
 
 # A rank passes on its entries when it has about this many.
 _BATCH = 1 << 21
+_SAMPLED_NODES = 500
 
 
 class _ByColumn(NamedTuple):
@@ -62,15 +65,19 @@ class Bands:
         local = (np.cumsum(owner == comm.rank) - 1).astype(np.int32)
         search, todo = new_search(mesh), np.arange(comm.rank, tree.host.size, comm.size)
         entries = np.empty((_BATCH + len(owner), 3), np.int32)  # column, row, the value's bits
-        while comm.allreduce(len(todo)):
-            done, count = _columns(mesh, tree, alpha, todo, search, entries, entries.view("f4"))
-            todo = todo[done:]
-            arrived = _deliver(comm, entries[:count], owner)
-            with collective(comm):  # Memory may run out on one rank alone.
-                start = len(matrix.rows)
-                for array in (matrix.rows, matrix.values):
-                    array.resize(start + len(arrived), refcheck=False)  # in place: no second copy
-            _append_entries(arrived, arrived.view("f4"), local, start, matrix)
+        with Task(
+            "Tabulating the kernel", steps=_expected_entries(mesh, tree) // comm.size
+        ) as task:
+            while comm.allreduce(len(todo)):
+                done, count = _columns(mesh, tree, alpha, todo, search, entries, entries.view("f4"))
+                todo = todo[done:]
+                arrived = _deliver(comm, entries[:count], owner)
+                with collective(comm):  # Memory may run out on one rank alone.
+                    start = len(matrix.rows)
+                    for array in (matrix.rows, matrix.values):  # in place: no second copy
+                        array.resize(start + len(arrived), refcheck=False)
+                _append_entries(arrived, arrived.view("f4"), local, start, matrix)
+                task.advance(count)
 
     @property
     def entries(self) -> int:
@@ -125,6 +132,18 @@ def _variances(matrix: _ByColumn, height: int, tree: Tree) -> np.ndarray:
     result = np.zeros(height)
     _add_variances(matrix, tree, children, start, result)
     return result
+
+
+def _expected_entries(mesh: Simplices, tree: Tree) -> int:
+    """Of all ranks, from the straight distances of some nodes of the tree.
+
+    The last few nodes are the coarsest and reach the most vertices, so they are sampled densely.
+    """
+    count = len(tree.parent)
+    nodes = np.unique(count - np.geomspace(1, count, _SAMPLED_NODES).round().astype(int))
+    radii = np.where(tree.parent[nodes] >= 0, tree.smoothing[tree.parent[nodes]], np.inf)
+    reached = KDTree(mesh.x).query_ball_point(tree.inside[nodes, 0], radii, return_length=True)
+    return tree.host.shape[1] * int(np.interp(np.arange(count), nodes, reached).sum())
 
 
 def _deliver(comm: MPI.Comm, entries: np.ndarray, owner: np.ndarray) -> np.ndarray:

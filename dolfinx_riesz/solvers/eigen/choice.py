@@ -1,7 +1,7 @@
 """Choose how to search for the modes, from the user's options or from estimates of the cost."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.memory import free_memory
@@ -19,7 +19,7 @@ _PRECONDITIONED_TYPES = ("lobpcg", "gd", "jd", "rqcg")
 # Options that describe one Krylov run and its factor, which the windows would not honour.
 _SINGLE_SHIFT_OPTIONS = ("st_", "mat_", "eps_target", "eps_nev", "eps_ncv", "eps_mpd")
 
-# Rough seconds on one core. Only their ratios matter.
+# Rough seconds on one core.
 _SECONDS_PER_FLOP = 1 / 25e9
 _FACTOR_PER_ENTRY, _SOLVE_PER_ENTRY = 1.2e-7, 2.5e-9
 _LOBPCG_PER_MODE_AND_ENTRY = 7e-7
@@ -32,35 +32,48 @@ _VECTORS_PER_MODE = 4
 _USABLE_SHARE = 0.85  # The user's own problem needs memory too.
 
 
-def choose_search(problem: Eigenproblem, count: int) -> ModeSearch:
-    """The search for `count` modes. Collective."""
-    pencil, given = problem.pencil, problem.options.given
+class SearchPlan(NamedTuple):
+    """What sets up a search, and about how long all of it will take."""
+
+    set_up: Callable[[Eigenproblem], ModeSearch]
+    seconds: float
+
+
+def plan_search(pencil: Pencil, given: Mapping[str, Any], count: int) -> SearchPlan:
+    """The search for `count` modes, under the PETSc options that are given. Collective."""
     spare_bytes = _spare_bytes(pencil, count)
+    sizes = pencil.size, pencil.dimension, int(total(pencil.comm, pencil.M.nnz)), count
     factorised = _factor_implied_by(given)
     if factorised is None and not HAS_MUMPS and pencil.comm.size > 1:
         factorised = False  # PETSc's own factor needs a single rank.
     if factorised is None:
-        entries, shape = int(total(pencil.comm, pencil.M.nnz)), (pencil.size, pencil.dimension)
-        factorised = factor_pays(*shape, entries, count, spare_bytes)
+        factorised = factor_pays(*sizes, spare_bytes)
+    with_factor, without = _seconds(*sizes)
     if not factorised:
-        return PreconditionedSearch(problem)
+        return SearchPlan(PreconditionedSearch, without / pencil.comm.size)
     # In a solid a factor for each window would cost more than the short bases save.
     windows = pencil.dimension < 3 and count >= 2 * WINDOW and COUNTS_MODES
     if windows and not any(key.startswith((*_SINGLE_SHIFT_OPTIONS, "eps_type")) for key in given):
-        return WindowedSearch(problem)
-    return InvertedSearch(problem)
+        return SearchPlan(WindowedSearch, with_factor)
+    return SearchPlan(InvertedSearch, with_factor)
 
 
 def factor_pays(size: int, dimension: int, entries: int, count: int, spare_bytes: float) -> bool:
     """Whether a factor fits in `spare_bytes`, and shift-and-invert should be ahead of LOBPCG."""
-    fill, flops = typical_factor(size, entries, dimension)
-    if _BYTES_PER_FACTOR_ENTRY * fill > spare_bytes:
+    if _BYTES_PER_FACTOR_ENTRY * typical_factor(size, entries, dimension)[0] > spare_bytes:
         return False
+    with_factor, without = _seconds(size, dimension, entries, count)
+    return dimension < 3 or with_factor <= without
+
+
+def _seconds(size: int, dimension: int, entries: int, count: int) -> tuple[float, float]:
+    """The time of shift-and-invert, and that of LOBPCG, on one core."""
+    fill, flops = typical_factor(size, entries, dimension)
     modes = count + _OVERHEAD_MODES
     # One factor is to solve with, and one to count the eigenvalues.
     factors = 2 * (_FACTOR_PER_ENTRY * fill + _SECONDS_PER_FLOP * flops)
     solves = _SOLVES_PER_MODE * modes * _SOLVE_PER_ENTRY * fill
-    return dimension < 3 or factors + solves <= _LOBPCG_PER_MODE_AND_ENTRY * modes * entries
+    return factors + solves, _LOBPCG_PER_MODE_AND_ENTRY * modes * entries
 
 
 def _factor_implied_by(options: Mapping[str, Any]) -> bool | None:

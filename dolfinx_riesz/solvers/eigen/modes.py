@@ -9,18 +9,20 @@ from dolfinx_riesz._runtime.collective import collective, total, warn
 from dolfinx_riesz._runtime.database import foreign_options_hidden
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz._runtime.failure import together
+from dolfinx_riesz._runtime.progress import Task
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.solvers.dense import all_pairs
-from dolfinx_riesz.solvers.eigen.choice import choose_search
+from dolfinx_riesz.solvers.eigen.choice import plan_search
 from dolfinx_riesz.solvers.eigen.pairs import CLUSTER_GAP, cluster_ends
 from dolfinx_riesz.solvers.eigen.problem import Eigenproblem
 from dolfinx_riesz.solvers.eigen.search import complete_modes
 from dolfinx_riesz.solvers.groups import Groups
 from dolfinx_riesz.solvers.options import Options
 
-# The dense solver takes about 4 n² numbers and several minutes at this size.
-DENSE_LIMIT = 10_000
+# The dense solver takes about 4 n² numbers, and so many seconds at this size.
+DENSE_LIMIT, _DENSE_SECONDS = 10_000, 240
+_ADVICE = "CIM() includes every mode and needs none of them."
 # Krylov methods need room to work in; below this size, or past this share, they have none.
 _KRYLOV_SMALLEST, _KRYLOV_SHARE = 60, 1 / 3
 _NEGLIGIBLE_SHARE = 1e-13  # of a mode's squared norm
@@ -55,7 +57,9 @@ def lowest_modes(
 
 def _some_modes(pencil: Pencil, count: int, options: Options) -> tuple[np.ndarray, np.ndarray]:
     with ExitStack() as stack, together(pencil.comm), foreign_options_hidden():
-        search = choose_search(Eigenproblem(pencil, options, stack), count)
+        plan = plan_search(pencil, options.given, count)
+        task = stack.enter_context(Task(f"Finding {count:,} modes", plan.seconds, count, _ADVICE))
+        search = plan.set_up(Eigenproblem(pencil, options, stack, task))
         modes = complete_modes(pencil, count, search)
     options.warn_of_unused(pencil.comm)
     return modes.values, modes.columns()
@@ -73,7 +77,8 @@ def _all_modes(pencil: Pencil) -> tuple[np.ndarray, np.ndarray]:
     L, M = root.spread_rows(pencil.L), root.spread_rows(pencil.M)
     floating = root.spread(pencil.means.labels) < pencil.means.count
     values, vectors = None, np.empty((0, pencil.size - pencil.means.count))
-    with collective(comm):
+    seconds = _DENSE_SECONDS * (pencil.size / DENSE_LIMIT) ** 3
+    with collective(comm), Task("Finding all modes", seconds, advice=_ADVICE):
         if comm.rank == 0:
             values, vectors = all_pairs(L, M, L.diagonal(), floating)
     return comm.bcast(values), root.collect(vectors)

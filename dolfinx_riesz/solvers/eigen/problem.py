@@ -10,6 +10,7 @@ from scipy import sparse
 
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.lanes import LANES
+from dolfinx_riesz._runtime.progress import Task
 from dolfinx_riesz.discretization.matrices import first_row, to_petsc, with_data
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.errors import ConvergenceError
@@ -24,12 +25,13 @@ class Eigenproblem:
     """L and M as PETSc matrices, which live until `stack` closes. Collective throughout.
 
     Attributes:
+        task: The search's progress, with a step for each mode.
         spacing: About the distance between the lowest eigenvalues, by Weyl's law.
         floor: No eigenvalue lies below it.
     """
 
-    def __init__(self, pencil: Pencil, options: Options, stack: ExitStack) -> None:
-        self.pencil, self.options, self._stack = pencil, options, stack
+    def __init__(self, pencil: Pencil, options: Options, stack: ExitStack, task: Task) -> None:
+        self.pencil, self.options, self._stack, self.task = pencil, options, stack, task
         L, M = pencil.diagonal(pencil.L), pencil.diagonal(pencil.M)
         # The nodes count by their volume in the operator's metric, so stiff ones hardly count.
         volumes = (M / L) ** (pencil.dimension / 2)
@@ -73,14 +75,23 @@ class Eigenproblem:
         defaults: Mapping[str, Any],
         adapt: Callable[[Any], None] | None = None,
         stiffness: PETSc.Mat | None = None,
+        counted: bool = True,
     ) -> Modes:
         """The modes that SLEPc converges, orthogonal to the vectors `deflated`.
 
         They are at least `count`, unless a stopping test asks for fewer. `adapt` is given the EPS
         once it has read its options, and `stiffness` takes the place of L. A complex build's
-        vectors are made real.
+        vectors are made real. Modes that are `counted` advance the task as they converge.
         """
         from slepc4py import SLEPc
+
+        reported = 0
+
+        def report(_eps: Any, _iteration: int, converged: int, *_: Any) -> None:
+            nonlocal reported
+            new = max(converged - reported, 0) if counted else 0
+            reported += new
+            self.task.advance(new)
 
         with ExitStack() as stack:
             eps = SLEPc.EPS().create(self.pencil.comm)
@@ -95,6 +106,7 @@ class Eigenproblem:
                 eps.setFromOptions()
                 if adapt is not None:
                     adapt(eps)
+                eps.setMonitor(report)
                 eps.solve()
             stopped = eps.getConvergedReason() == SLEPc.EPS.ConvergedReason.CONVERGED_USER
             if eps.getConverged() < count and not stopped:

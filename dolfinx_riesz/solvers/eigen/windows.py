@@ -61,6 +61,7 @@ class WindowedSearch:
             shift, modes = window
             settled.append(modes.take(0, modes.count_below(shift)))
             ahead = modes.above(shift)
+            self._problem.task.advance(len(settled[-1].values))
         return joined(*settled, ahead)
 
     def missed(self, bound: float, known: Modes) -> int:
@@ -140,7 +141,9 @@ class WindowedSearch:
         defaults = _DEFAULTS | {"eps_target": shift, "eps_ncv": count + _SPARE_COLUMNS}
         if single_pass:
             defaults |= _SINGLE_PASS
-        found = problem.solve(count, deflated, problem.random_starts(1), defaults, adapt)
+        found = problem.solve(
+            count, deflated, problem.random_starts(1), defaults, adapt, counted=False
+        )
         if drifted:
             self._single_pass = False
             return self._solve(shift, count, deflated, goal)
