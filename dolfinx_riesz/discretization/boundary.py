@@ -89,6 +89,7 @@ class Boundary(NamedTuple):
     merging: SparseMap | None  #: From distinct points to the owned nodes, if some are one point.
     walls: np.ndarray  #: The owned exterior facets that are not periodic.
     bare: np.ndarray  #: Those of them that no condition names.
+    periods: tuple[np.ndarray, ...] = ()  #: The shift of each periodic condition.
 
 
 def no_conditions(nodes: int) -> Boundary:
@@ -136,7 +137,7 @@ def resolve(conditions: list[Any], V: fem.FunctionSpace, space: fem.FunctionSpac
             bare = np.setdiff1d(bare, facets)
     if conditions:
         bare = bare[~wholly_marked(space, bare, fixed)]
-    return Boundary(fixed, held | fixed, robin, merging, walls, bare)
+    return Boundary(fixed, held | fixed, robin, merging, walls, bare, tuple(shifts))
 
 
 def periodic_shifts(mesh: Mesh, conditions: list[Any]) -> list[np.ndarray]:

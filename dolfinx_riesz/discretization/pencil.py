@@ -65,6 +65,7 @@ class Pencil:
         mass_floor: A number with `mass_floor * diag(M) <= M`.
         kappa2: The Matérn law's κ², below which no true eigenvalue lies, or 0.
         reference: The power is taken of true eigenvalues divided by this. It is κ², or 1.
+        periods, diffusion: The shifts of the periodic conditions, and D unless it is 1.
         parts: The connected parts of the mesh.
         means: Anchors that give each floating part a zero mean.
     """
@@ -85,7 +86,7 @@ class Pencil:
         self.dimension = space.mesh.topology.dim
         self.noise = noise or ScalarNoise(space)
         self._assembled: Pencil | None = None
-        self._merging = merging
+        self._merging, self.periods, self.diffusion = merging, boundary.periods, diffusion
         self._free = self._merge(1.0 * fixed) == 0
         self.size, self.fixed_count = total(comm, [self._free.sum(), fixed.sum()]).tolist()
         if self.size == 0:

@@ -17,7 +17,7 @@ from dolfinx_riesz.discretization.philox import check_draw
 from dolfinx_riesz.discretization.sites import require_same_ranks
 from dolfinx_riesz.discretization.spaces import same_mesh
 from dolfinx_riesz.fields.construction import Construction
-from dolfinx_riesz.fields.derived.normalized import normalized
+from dolfinx_riesz.fields.derived.normalized import check_budget, normalized
 from dolfinx_riesz.fields.derived.posterior import Evidence, conditioned
 from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
@@ -259,7 +259,9 @@ class Field:
         return field
 
     @guarded
-    def normalized(self, sigma: Any = 1.0, *, pointwise: bool = False) -> Field:
+    def normalized(
+        self, sigma: Any = 1.0, *, pointwise: bool = False, samples: int | None = None
+    ) -> Field:
         """This field with its fluctuations rescaled to the standard deviation `sigma`.
 
         Collective; the arguments must agree on all ranks. The mean stays as it is.
@@ -269,14 +271,18 @@ class Field:
                 one for each component.
             pointwise: Give every point of the field's space the variance `sigma**2` instead,
                 unless it is pinned.
+            samples: Estimate the variance at the cost of at most this many samples, at least 32,
+                where computing it would take solves. 1,000 leave the deviation within 3%.
         """
         view = self._sampler.view
         deviations = as_numbers(self._comm, "sigma", sigma, view.output.count, above=0)
+        samples = check_budget(self._comm, "samples", samples)
         require_same(self._comm, pointwise=bool(pointwise))
-        call = f"normalized({show(sigma)}{', pointwise=True' * bool(pointwise)})"
+        options = ", pointwise=True" * bool(pointwise) + f", samples={samples}" * bool(samples)
+        call = f"normalized({show(sigma)}{options})"
         description = self._description.then(call, sigma=sigma)
         with self._sampler.geometry.as_built():
-            return Field(normalized(view, deviations, pointwise), view.output, description)
+            return Field(normalized(view, deviations, pointwise, samples), view.output, description)
 
     @guarded
     def in_time(self, model: Any, *, step: float) -> Process[fem.Function]:

@@ -13,8 +13,9 @@ class Variance(fem.Function):
     """A Function of nodal variances that knows its accuracy.
 
     Attributes:
-        error: A Function: the standard error at each node if the variance was estimated, and
-            otherwise a bound on its distance from the law on this mesh, `tol` included.
+        error: A Function: the standard error at each node if the variance was estimated, which
+            may be overstated; and otherwise a bound on its distance from the law on this mesh,
+            `tol` included.
         relative_error: The root mean square of `error / variance` over the nodes that are not
             pinned.
     """
@@ -25,7 +26,8 @@ class Variance(fem.Function):
 
 def variance_function(view: View, samples: int | None, seed: int) -> Variance:
     """The result of `Field.variance`. Collective."""
-    values, errors = view.variance(samples, seed)
+    advice = "variance(samples=1000) estimates it instead, at the cost of 1,000 samples."
+    values, errors = view.variance(samples, seed, advice=advice)
     if not samples:
         errors = errors + view.map.error * values
     result = view.output.new(values, "variance", Variance)

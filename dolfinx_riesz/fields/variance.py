@@ -3,9 +3,12 @@
 from collections.abc import Callable
 
 import numpy as np
+from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.events import logged
+from dolfinx_riesz._runtime.lanes import LANES
+from dolfinx_riesz._runtime.progress import Task, one_task, tracked
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.random_function import Reading
 from dolfinx_riesz.kriging.conditioned import Conditioned
@@ -21,6 +24,7 @@ from dolfinx_riesz.maps.base import RandomMap, VarianceEstimate, all_maps
 from dolfinx_riesz.maps.composed import Independent, Product
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.maps.pinning import measure_magnitudes
+from dolfinx_riesz.maps.probing import probed_variance
 from dolfinx_riesz.maps.variance import COLUMN_LIMIT, by_columns, estimate
 
 _DEFAULT_SAMPLES = 500
@@ -31,6 +35,7 @@ _TOLERATED_ERROR = 0.01
 
 
 @logged("Variance")
+@one_task("The variance")
 def best_variance(
     source: RandomMap,
     reading: Reading,
@@ -40,6 +45,7 @@ def best_variance(
     avoid_estimate: bool = False,
     samples: int | None = None,
     seed: int = 0,
+    advice: str = "",
 ) -> VarianceEstimate:
     """The variance of each row of a reading, which is 0 where the row is pinned. Collective.
 
@@ -51,6 +57,7 @@ def best_variance(
         avoid_estimate: A computed result is worth much time, and a direct solver of its own.
         samples: Estimate it at the cost of so many samples, even if it could be computed.
         seed: Seeds an estimate.
+        advice: How to ask for an estimate, for the notice of a long computation.
     """
     comm, R = source.comm, reading.matrix
     A = Product(R, source)
@@ -63,14 +70,21 @@ def best_variance(
         return reading.known
 
     # 2. Compute it, where that is affordable.
-    found = None if samples else _computed(source, R, high_accuracy, avoid_estimate)
+    found = None
+    if not samples:
+        with Task("Computing the variance", advice=advice):
+            found = _computed(source, R, high_accuracy, avoid_estimate)
     if found is not None and not total(comm, inaccurate(found).sum()):
         return found
     magnitudes = measure_magnitudes(A)
 
-    # 3. Otherwise estimate it.
+    # 3. Otherwise estimate it. The magnitudes have taken one block of the budget.
     if found is None:
-        found = estimate(A, volumes(), samples or _DEFAULT_SAMPLES, seed)
+        budget = max((samples or _DEFAULT_SAMPLES) - LANES, LANES)
+        if can_be_probed(source):
+            found = _probed(source, R, budget, seed)
+        else:
+            found = estimate(A, volumes(), budget, seed)
 
     # 4. Redo the rows that are too faint for what was computed, as in a small pond or between dense
     # data. Samples and columns are accurate at each row's own magnitude. After iterative kriging
@@ -152,6 +166,32 @@ def _of_posterior(A: Conditioned, R: SparseMap, avoid_estimate: bool) -> Varianc
     on_prior = R.split([A.prior.rows])[0]
     prior = _computed(A.prior, on_prior, high_accuracy=True, avoid_estimate=avoid_estimate)
     return None if prior is None else variance_from_prior(A, solver, R, prior)
+
+
+def takes_solves(source: RandomMap) -> bool:
+    """Whether a map's variance needs factors or solves, as it has no formula of its own."""
+    return any(isinstance(A, OperatorMap) and A.spectral is None for A in source.leaves())
+
+
+def can_be_probed(A: RandomMap) -> bool:
+    """Whether a map's variance is estimated from probes, which do far better than samples."""
+    if isinstance(A, OperatorMap):  # The box of open walls keeps no positions of its nodes.
+        return isinstance(A.pencil.basis, fem.FunctionSpace)
+    return isinstance(A, Product | Independent) and all(map(can_be_probed, A.parts))
+
+
+def _probed(A: RandomMap, R: SparseMap, budget: int, seed: int) -> VarianceEstimate:
+    """Step 3, for R A. Each part takes the whole budget, as a sample needs all of them too."""
+    match A:
+        case Product():
+            return _probed(A.inner, R.after(A.outer), budget, seed)
+        case Independent():
+            with tracked("Estimating the variance", A.split_reading(R)) as parts:
+                found = [_probed(part, piece, budget, seed) for part, piece in parts]
+            return VarianceEstimate(*np.sum(found, axis=0))
+        case _:
+            assert isinstance(A, OperatorMap)
+            return probed_variance(A, R, budget, seed)
 
 
 def _is_iterative(A: RandomMap) -> bool:

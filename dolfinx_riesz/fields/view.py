@@ -34,10 +34,18 @@ class View:
         return values
 
     def variance(
-        self, samples: int | None = None, seed: int = 0, avoid_estimate: bool = False
+        self,
+        samples: int | None = None,
+        seed: int = 0,
+        avoid_estimate: bool = False,
+        advice: str = "",
     ) -> VarianceEstimate:
-        """The variances, with a row for each of the function's components."""
+        """The variances, with a row for each of the function's components.
+
+        The `advice` to estimate them is given only for solids: elsewhere that saves no time.
+        """
         count, sites = self.function.components, self.output.sites
+        solid = any(mesh.topology.dim == 3 for mesh in self.function.meshes)
         found = best_variance(
             self.function.source,
             self.reading,
@@ -45,6 +53,7 @@ class View:
             avoid_estimate=avoid_estimate,
             samples=samples,
             seed=seed,
+            advice=advice if solid else "",
         )
         return VarianceEstimate(*(x.reshape(count, sites.count) for x in found))
 

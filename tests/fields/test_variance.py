@@ -40,9 +40,9 @@ def test_on_a_larger_mesh_the_error_is_within_its_bound(build):
         assert abs(values[node] - exact) <= errors[node] < 0.02 * exact
 
 
-def test_an_estimate_reports_its_own_error():
+def test_an_estimate_from_samples_reports_its_own_error():
     V = lagrange(square(32))
-    field = dr.RieszField(V, 0.5)
+    field = dr.RieszField(V, 0.5).condition([(0.31, 0.32)], [0], noise=1, unknown_mean=False)
     exact, estimate = gather(field.variance()), field.variance(samples=500)
     z = (gather(estimate) - exact) / gather(estimate.error)
     # The remainder decorrelates within a few cells, so about 200 of these are independent.

@@ -1,10 +1,14 @@
 """A random function rescaled to a chosen variance."""
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_riesz._runtime.collective import total, warn
+from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.collective import collective, require_same, total, warn
+from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.discretization.spaces import is_discontinuous
 from dolfinx_riesz.discretization.sparse_map import SparseMap, block_diagonal
@@ -17,22 +21,54 @@ from dolfinx_riesz.fields.random_function import (
     rescaled,
     rescaled_terms,
 )
+from dolfinx_riesz.fields.variance import can_be_probed, takes_solves
 from dolfinx_riesz.fields.view import View
 from dolfinx_riesz.maps.base import VarianceEstimate
 
 # Past this error in the variance that we divide by, the result is not what was asked for.
 _TOLERATED_ERROR = 0.01
+# The standard errors in the variance that keep a deviation within about 3% at every node. Those of
+# samples are passed fourfold somewhere on a large mesh, and those of probes are overstated.
+_TOLERATED_FROM_SAMPLES, _TOLERATED_FROM_PROBES = 0.015, 0.04
+# Not the default of `Field.variance`, whose estimate is then an independent check.
+_SEED = 2**64 - 1
 
 
-def normalized(view: View, sigma: np.ndarray, pointwise: bool) -> RandomFunction:
+def check_budget(comm: MPI.Comm, name: str, samples: Any) -> int | None:
+    """Check a user's number of samples for an estimated variance. Collective."""
+    with collective(comm):
+        budget = None if samples is None else checks.integer(name, samples, at_least=2 * LANES)
+    require_same(comm, **{name: budget})
+    return budget
+
+
+def variance_to_divide_by(
+    view: View, samples: int | None, keyword: str, pointwise: bool = True
+) -> VarianceEstimate:
+    """The view's variance: computed, or at the cost of at most so many samples. Collective.
+
+    `keyword` is the argument by which the user gives that number.
+    """
+    if samples and takes_solves(view.function.source):
+        return view.variance(samples, _SEED)
+    advice = (
+        f"Pass {keyword}=1000 to estimate it instead: to within 3% in the deviation, at the cost "
+        "of 1,000 samples."
+    )
+    return view.variance(avoid_estimate=pointwise, advice=advice)
+
+
+def normalized(
+    view: View, sigma: np.ndarray, pointwise: bool, samples: int | None
+) -> RandomFunction:
     """The view's function with the deviation `sigma`, of shape (1 or components, 1). Collective."""
-    comm, variance = view.map.comm, view.variance(avoid_estimate=pointwise)
+    comm, variance = view.map.comm, variance_to_divide_by(view, samples, "samples", pointwise)
     if not total(comm, np.sum(variance.values > 0)):
         raise ValueError("The field has no variance anywhere, so it cannot be normalised.")
     if len(sigma) > view.function.components:
         view = View(view.function.joint(), view.output)
     if pointwise:
-        return divided_pointwise(view, variance, variance, sigma)
+        return divided_pointwise(view, variance, variance, sigma, samples)
     M = view.output.sites.mass()
     volumes = M.apply(np.ones((M.rows, 1)))[:, 0] * view.reading.inside
     volume, integrals = total(comm, volumes.sum()), total(comm, variance.values @ volumes)[:, None]
@@ -41,12 +77,27 @@ def normalized(view: View, sigma: np.ndarray, pointwise: bool) -> RandomFunction
 
 
 def divided_pointwise(
-    view: View, variance: VarianceEstimate, divisor: VarianceEstimate, sigma: np.ndarray | int = 1
+    view: View,
+    variance: VarianceEstimate,
+    divisor: VarianceEstimate,
+    sigma: np.ndarray | int = 1,
+    samples: int | None = None,
 ) -> RandomFunction:
-    """The view's function, of a known variance, times sigma / sqrt(divisor). Collective."""
+    """The view's function, of a known variance, times sigma / sqrt(divisor). Collective.
+
+    `samples` is the budget, if the user asked for an estimate.
+    """
     comm, (values, errors) = view.map.comm, divisor
     squares = np.divide(1, values, out=np.zeros_like(values), where=values > 0)
-    if (worst := total(comm, (errors * squares).max(initial=0), MPI.MAX)) > _TOLERATED_ERROR:
+    worst = total(comm, (errors * squares).max(initial=0), MPI.MAX)
+    tolerated = _TOLERATED_FROM_PROBES if can_be_probed(view.map) else _TOLERATED_FROM_SAMPLES
+    if samples and worst > tolerated:
+        warn(
+            comm,
+            f"From {samples:,} samples the deviation has standard errors up to {worst / 2:.1%}, so "
+            "it may be more than 3% off. Give more samples, or none for the exact variance.",
+        )
+    elif not samples and worst > _TOLERATED_ERROR:
         warn(
             comm,
             f"The pointwise variance has errors up to {worst:.0%}. For an exact one, lower "
