@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -132,10 +133,10 @@ class BatchedSolver:
         if not (self._is_large and accuracy.rounding):
             return False
         if shift not in self._rounding_errors:  # Then the factor is still in double precision.
-            diagonal = self._entries(shift, self._pattern.diagonal)[:, None]
-            growth = self._solve(self._factors[shift], diagonal)
+            diagonal = self._entries(shift, self._pattern.diagonal)
+            error = rounding_error(diagonal, partial(self._solve, self._factors[shift]))
             is_grounded = np.any(abs(shift) <= self._negligible_shifts)
-            self._rounding_errors[shift] = math.inf if is_grounded else rounding_error(growth)
+            self._rounding_errors[shift] = math.inf if is_grounded else error
         return bool(self._rounding_errors[shift] <= accuracy.rounding)
 
     def _solve(self, factor: np.ndarray, b: np.ndarray) -> np.ndarray:

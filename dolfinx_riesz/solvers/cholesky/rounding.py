@@ -8,16 +8,20 @@ xᵀ diag(A) x to xᵀ A x.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 _UNIT_ROUNDOFF = 2.0**-24
+_MARGIN = 1.5  # for the inverted triangles, and for equal cells that are rounded alike
 
 
-def rounding_error(growth: np.ndarray) -> float:
-    """The bound, from `growth` = A⁻¹ diag(A) 1.
+def rounding_error(diagonal: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> float:
+    """The bound for the matrix with this diagonal, from one solve.
 
-    Its largest entry bounds c if A⁻¹ has no negative entries. Otherwise it is near c, as the
-    smoothest vectors set c, and the constant is one of them.
+    If A⁻¹ has no negative entry, c is at most the largest entry of A⁻¹ diag(A) 1. Random signs on
+    top of the ones find a rough x too, which is the worst for a mass matrix.
     """
-    return 2 * _UNIT_ROUNDOFF * math.sqrt(max(1.0, np.abs(growth).max()))
+    probe = np.random.default_rng(0).choice([0.0, 2.0], len(diagonal))
+    growth = np.abs(solve((diagonal * probe)[:, None])).max()
+    return _MARGIN * 2 * _UNIT_ROUNDOFF * math.sqrt(max(1.0, growth))
