@@ -127,7 +127,9 @@ class BatchedSolver:
         return factorise(self._pattern, self._fronts, entries)
 
     def _entries(self, shift: complex, chosen: slice | np.ndarray) -> np.ndarray:
-        return self._L[chosen] + shift * self._M[chosen]
+        entries = shift * self._M[chosen]
+        entries += self._L[chosen]
+        return entries
 
     def _may_round(self, shift: complex, accuracy: Accuracy) -> bool:
         if not (self._is_large and accuracy.rounding):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from dolfinx_riesz._runtime.buffers import aligned, work_array
-from dolfinx_riesz._runtime.jit import kernel, u64
-from dolfinx_riesz._runtime.simd import LANES, axpy, load_at, store, times, zeros
+from dolfinx_riesz._runtime.jit import borrowing, kernel, u64
+from dolfinx_riesz._runtime.simd import LANES, axpy, load_at, opaque, store, times, zeros
 from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.solvers.cholesky.fronts import Fronts, multiply
 from dolfinx_riesz.solvers.cholesky.pattern import Pattern
@@ -50,57 +50,67 @@ def _eliminate(
         rest, rest_step, step = places[p, 0], places[p, 1], places[p, 2]
         strip, below = -width & 7, height - width  # Bᵀ then starts on a cache line.
         for k in range(width):
-            row = strip + k * step
-            for j in range(0, height + width, LANES):
+            row, j, at = strip + k * step, 0, pointers[u64(columns[p] + k)]
+            while j < height + width:
                 store(work, row + j, zeros())
-            for at in range(pointers[u64(columns[p] + k)], pointers[u64(columns[p] + k + 1)]):
+                j = opaque(j + LANES)
+            while at < pointers[u64(columns[p] + k + 1)]:
                 work[u64(row + own_lines[u64(at)])] = entries[u64(at)]
+                at = opaque(at + 1)
             work[u64(row + height + k)] = 1
 
         # The children's rests are added in two turns: to the strip, and then to the new rest.
         for turn in range(2):
             for at in range(families[p], families[p + 1]):
-                child = u64(children[u64(at)])
-                first = starts[child] + columns[child + u64(1)] - columns[child]
-                count = starts[child + u64(1)] - first
-                for i in range(count):
-                    line, source = lines[u64(first + i)], places[child, 0] + i * places[child, 1]
-                    if (line >= width) != turn:
-                        continue
+                child = children[u64(at)]
+                i, stop = starts[child] + columns[child + 1] - columns[child], starts[child + 1]
+                source, child_step = places[child, 0] - i, places[child, 1]
+                while i < stop and (turn or lines[u64(i)] < width):
+                    line, j = lines[u64(i)], stop if turn and lines[u64(i)] < width else i
                     row = rest + (line - width) * rest_step - width if turn else strip + line * step
-                    for j in range(i, count):
-                        work[u64(row + lines[u64(first + j)])] += work[u64(source + j)]
-            if turn:
-                break
-
-            for k in range(width):
-                row, group = strip + k * step, k & -4
-                if k == group and k > 0:
-                    above, shape = strip + k, (4, height + 4, k, 0)
-                    multiply(
-                        work, (row + k, step), (above, 1, step), (above, step), shape, -1.0, 1.0
-                    )
-                pivot = work[u64(row + k)]
-                for i in range(group, k):
-                    pivot -= work[u64(strip + i * step + k)] ** 2
-                if not 0 < pivot < math.inf:
+                    while j < stop:
+                        work[u64(row + lines[u64(j)])] += work[u64(source + j)]
+                        j = opaque(j + 1)
+                    i, source = opaque(i + 1), source + child_step
+            if not turn:
+                if not _reduce_strip(work, strip, step, width, height):
                     return False
-                scale = 1 / math.sqrt(pivot)
-                for j in range(group, height + k + 1, LANES):
-                    value = load_at(work, row + j)
-                    for i in range(group, k):
-                        other = strip + i * step
-                        value = axpy(-work[u64(other + k)], load_at(work, other + j), value)
-                    store(work, row + j, times(scale, value))
-            B, shape = strip + width, (below, below, width, 1)
-            multiply(work, (rest, rest_step), (B, 1, step), (B, step), shape, -1.0, 0.0)
+                B, shape = strip + width, (below, below, width, 1)
+                multiply(work, (rest, rest_step), (B, 1, step), (B, step), shape, -1.0, 0.0)
 
+        rectangle = stored + (width * (width + 1) >> 1)
         for k in range(width):
-            for j in range(k + 1):
-                factor[u64(stored + j)] = work[u64(strip + k * step + height + j)]
+            row, j, i = strip + k * step, 0, 0
+            while j <= k:
+                factor[u64(stored + j)] = work[u64(row + height + j)]
+                j = opaque(j + 1)
+            while i < below:
+                factor[u64(rectangle + i * width + k)] = -work[u64(row + width + i)]
+                i = opaque(i + 1)
             stored += k + 1
-        for k in range(width):
-            for i in range(below):
-                factor[u64(stored + i * width + k)] = -work[u64(strip + k * step + width + i)]
         stored += below * width
+    return True
+
+
+@borrowing
+def _reduce_strip(work: np.ndarray, strip: int, step: int, width: int, height: int) -> bool:
+    """Eliminate down a strip, four rows at a time. False if a pivot is not positive."""
+    for k in range(width):
+        row, group = strip + k * step, k & -4
+        if k == group and k > 0:
+            above, shape = strip + k, (4, height + 4, k, 0)
+            multiply(work, (row + k, step), (above, 1, step), (above, step), shape, -1.0, 1.0)
+        j, scale = k, 0.0
+        while j <= height + k:
+            value, other = load_at(work, row + j), strip + group * step
+            while other < row:
+                value = axpy(-work[u64(other + k)], load_at(work, other + j), value)
+                other = opaque(other + step)
+            if j == k:
+                store(work, row + j, value)
+                if not 0 < work[u64(row + k)] < math.inf:
+                    return False
+                scale = 1 / math.sqrt(work[u64(row + k)])
+            store(work, row + j, times(scale, value))
+            j = opaque(j + LANES)
     return True

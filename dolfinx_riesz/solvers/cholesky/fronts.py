@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riesz._runtime.jit import kernel, u64
-from dolfinx_riesz._runtime.simd import LANES, axpy, load_at, store, zeros
+from dolfinx_riesz._runtime.simd import LANES, axpy, load_at, opaque, store, zeros
 from dolfinx_riesz.solvers.cholesky.pattern import Pattern, lines_of
 
 _STRIPS = 4  # at the start of the work array
@@ -73,24 +73,32 @@ def multiply(
         keep: 1 or 0. Numba would compile anew for each of True and False.
     """
     rows, columns, depth, upper = shape
-    for top in range(0, max(depth, 1), _TILE_ROWS):
-        for edge in range(0, columns, _TILE_COLUMNS):
-            end = min(edge + _TILE_COLUMNS, columns)
-            for i in range(0, end if upper and end < rows else rows, 4):
-                for j in range(max(edge, upper * (i & -LANES)), end, LANES):
+    top = 0
+    while top == 0 or top < depth:
+        bottom, edge, adds = min(top + _TILE_ROWS, depth), 0, keep != 0 or top > 0
+        while edge < columns:
+            end, i = min(edge + _TILE_COLUMNS, columns), 0
+            while i < (end if upper else rows):
+                j = max(edge, upper * (i & -LANES))
+                while j < end:
                     a = b = c = d = zeros()
-                    at, other = left[0] + i * left[1] + top * left[2], right[0] + top * right[1] + j
-                    for _ in range(min(_TILE_ROWS, depth - top)):
+                    k, at = top, left[0] + i * left[1] + top * left[2]
+                    other = right[0] + top * right[1] + j
+                    while k < bottom:
                         y = load_at(work, other)
                         a = axpy(work[u64(at)], y, a)
                         b = axpy(work[u64(at + left[1])], y, b)
                         c = axpy(work[u64(at + 2 * left[1])], y, c)
                         d = axpy(work[u64(at + 3 * left[1])], y, d)
-                        at, other = at + left[2], other + right[1]
-                    to, adds = out[0] + i * out[1] + j, keep != 0 or top > 0
+                        k, at, other = opaque(k + 1), at + left[2], other + right[1]
+                    to = out[0] + i * out[1] + j
                     for row in (a, b, c, d):
                         store(work, to, axpy(sign, row, load_at(work, to) if adds else zeros()))
                         to += out[1]
+                    j = opaque(j + LANES)
+                i = opaque(i + 4)
+            edge = opaque(end)
+        top = opaque(top + _TILE_ROWS)
 
 
 def _rounded_up(counts: np.ndarray, multiple: int) -> np.ndarray:

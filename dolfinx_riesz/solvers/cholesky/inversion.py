@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_riesz._runtime.buffers import aligned
 from dolfinx_riesz._runtime.jit import kernel, u64
-from dolfinx_riesz._runtime.simd import LANES
+from dolfinx_riesz._runtime.simd import LANES, opaque
 from dolfinx_riesz.solvers.cholesky.fronts import Fronts, multiply
 from dolfinx_riesz.solvers.cholesky.pattern import Panels
 
@@ -38,7 +38,7 @@ def _invert(
         rest, rest_step, step = places[p, 0], places[p, 1], places[p, 2]
         below, rectangle = height - width, offsets[p] + width * (width + 1) // 2
         # N takes one strip, Q = I + Y N and X share the next, and R = Q X and Y share a third.
-        N, Q, R, strip = width * 0, strip_size, 2 * strip_size, 3 * strip_size
+        N, Q, R, strip = 0, strip_size, 2 * strip_size, 3 * strip_size
         X, Y = Q + ((width + LANES - 1) & -LANES), R + ((width + LANES - 1) & -LANES)
         for k in range(below * width):
             work[u64(N + k)] = factor[u64(rectangle + k)]
@@ -75,7 +75,10 @@ def _invert(
                     row, done, in_strip = strip + line * step, 0, i + 1
                 else:
                     row, done = rest + (line - width) * rest_step - width, in_strip
-                for j in range(done):
+                j = 0
+                while j < done:
                     work[u64(target + j)] = work[u64(strip + lines[u64(first + j)] * step + line)]
-                for j in range(done, count):
+                    j = opaque(j + 1)
+                while j < count:
                     work[u64(target + j)] = work[u64(row + lines[u64(first + j)])]
+                    j = opaque(j + 1)
