@@ -37,7 +37,7 @@ lint: env
 docs: env
 	$(PY) -m mkdocs build --strict
 
-# SECTIONS="lake solid" runs only those.
+# SECTIONS="sizes peers" runs only those.
 bench: env $(VENV)-peers/.ready
 	$(PY) benchmarks/run.py --peers $(VENV)-peers/bin/python --mpirun $(MPIRUN) $(SECTIONS)
 

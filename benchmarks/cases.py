@@ -3,6 +3,7 @@
 import json
 import sys
 from functools import partial
+from itertools import cycle
 
 from mpi4py import MPI
 
@@ -23,60 +24,96 @@ from common import (
 )
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
+from launch import median_pair
 from scipy.spatial import KDTree
 
 import dolfinx_riesz as dr
+from dolfinx_riesz.solvers import systems
 
 
-def sampling(
-    mesh, folder, count=64, repeats=3, solver="auto", varying=False, loop=False, ksp=False
-):
+def _law(V, matern=False, **options):
+    """The field of the benchmarks, or else the exponential covariance."""
+    return dr.MaternField(V, 0.5, 0.2, **options) if matern else dr.RieszField(V, HURST, **options)
+
+
+def _clock_serial_part():
+    """A list that gets the time of each call which one rank makes while all others wait.
+
+    Those are the ordering, and the factor and solves for the spectral bounds, with the shift 0.
+    """
+    times, inside = [], []
+
+    def clocked(function, counts):
+        def call(*arguments):
+            if inside or not counts(*arguments):
+                return function(*arguments)
+            inside.append(function)
+            result, seconds = timed(lambda: function(*arguments))
+            inside.clear()
+            times.append(seconds)
+            return result
+
+        return call
+
+    systems.analyse = clocked(systems.analyse, lambda *_: True)
+    solver = systems.BatchedSolver
+    solver.__init__ = clocked(solver.__init__, lambda *_: True)
+    for name in "prepare", "solve":
+        setattr(solver, name, clocked(getattr(solver, name), lambda _, shift, *__: shift == 0))
+    return times
+
+
+def sampling(mesh, folder, count=64, repeats=3, matern=False, serial_part=False):
     """Set-up, the first sample, and a sample within an ensemble."""
-    warm_up(3 if mesh.startswith("cube") else 2, solver)
-    V, method = (
-        space(mesh, folder),
-        dr.CIM(solver=solver, petsc_options={"ksp_type": "cg"} if ksp else None),
-    )
-    hurst = (lambda x: 0.5 + 0.45 * np.sin(x[0] / 200)) if varying else HURST
-    field, setup = timed(lambda: dr.RieszField(V, hurst, method=method))
-    X, first = timed(lambda: next(field.samples(1, 99)))
-    result = {"setup": setup, "first": first, "sample": per_sample(field, count, repeats)}
-    if loop:
-
-        def one_by_one(seed):
-            return timed(lambda: [field.sample(seed, i, out=X) for i in range(count)])[1] / count
-
-        result["loop"] = float(np.median([one_by_one(seed) for seed in range(repeats)]))
-        pairs = [(seed, i) for i in range(count) for seed in (11, 12)]
-        result["turns"] = timed(lambda: [field.sample(*d, out=X) for d in pairs])[1] / len(pairs)
+    warm_up(3 if mesh.startswith("cube") else 2, law=partial(_law, matern=matern))
+    V, serial = space(mesh, folder), _clock_serial_part() if serial_part else []
+    field, setup = timed(lambda: _law(V, matern))
+    result = {"setup": setup, "serial": sum(serial)}
+    result["first"] = timed(lambda: next(field.samples(1, 99)))[1]
+    result["sample"] = per_sample(field, count, repeats)
     return result | field.info() | {"peak": peak_bytes()}
 
 
+def _product(field):
+    """The call that multiplies by the field's noise map."""
+    A = field.noise_map()
+    return partial(A.mult, field.noise(0), A.createVecLeft())
+
+
 def paced(mesh, folder):
-    """Time an ensemble for each line of input, so that two processes can take turns."""
+    """Time the task that each line of input names, so that two processes can take turns."""
     warm_up(2)
-    field = dr.RieszField(space(mesh, folder), HURST)
-    for _ in sys.stdin:
-        print(per_sample(field, 32, 1), flush=True)
+    V, hursts = space(mesh, folder), cycle((0.6, 0.1, 0.9, 0.4, 0.75, 0.05))
+    field = dr.RieszField(V, HURST)
+    change = getattr(field, "replace", partial(dr.RieszField, V))
+    tasks = {
+        "product": _product(field),
+        "variance": field.variance,
+        "change": lambda: change(hurst=next(hursts)).destroy(),
+    }
+    for task in map(str.strip, sys.stdin):
+        print(per_sample(field, 32, 1) if task == "sample" else timed(tasks[task])[1], flush=True)
     return {}
 
 
-def speed_up(mesh, folder, count=64, pairs=9, groups=None, matern=False, apart=False):
-    """One rank against all, in alternation so that a change in the machine's pace hits both.
+def speed_up(mesh, folder, task, count=64, pairs=7, groups=None, nu=None):
+    """One rank, all ranks, and each rank with the whole problem, in alternation.
 
-    With `apart` a third time shows what the machine allows: each rank samples the whole problem.
+    The third shows what the machine allows ranks that never wait for each other.
     """
+    warm_up(3 if mesh.startswith("cube") else 2)
+    method, whole = dr.CIM(shift_groups=groups), space(mesh, folder, MPI.COMM_SELF)
+    spaces = [whole if COMM.rank == 0 else None, space(mesh, folder), whole]
 
-    def build(comm):
-        V, method = space(mesh, folder, comm), dr.CIM(shift_groups=groups)
-        return (
-            dr.MaternField(V, 1, 0.3, method=method)
-            if matern
-            else dr.RieszField(V, HURST, method=method)
-        )
+    def build(V):
+        return dr.MaternField(V, nu, 0.3, method=method) if nu else _law(V, method=method)
 
-    shared, alone = build(COMM), build(MPI.COMM_SELF) if apart or COMM.rank == 0 else None
-    fields = [alone if COMM.rank == 0 else None, shared, *[alone] * apart]
+    if task == "set-up":
+        return [
+            [timed(lambda V=V: V and build(V).destroy())[1] for V in spaces] for _ in range(pairs)
+        ]
+    shared, alone = build(spaces[1]), build(whole)
+    fields = [alone if COMM.rank == 0 else None, shared, alone]
 
     def seconds(field, seed):
         X = field and fem.Function(field.function_space)
@@ -95,16 +132,37 @@ def matrices(V):
     return L, M
 
 
-def solvers(mesh, folder, pairs=9):
-    """The iterative solver against the batched one, in alternation."""
+def solvers(mesh, folder):
+    """A sample by each other solver and by the default, in alternation."""
     V = space(mesh, folder)
-    fields = [dr.RieszField(V, HURST, method=dr.CIM(solver=s)) for s in ("iterative", "batched")]
-    return [(per_sample(fields[0], 16, 1), per_sample(fields[1], 64, 1)) for _ in range(pairs)]
+    default, found = _law(V), {}
+    for label, method, count, pairs in (
+        ('`"direct"` (MUMPS)', dr.CIM(solver="direct"), 16, 3),
+        ('`"iterative"`', dr.CIM(solver="iterative"), 16, 5),
+        ("A KSP for each shift", dr.CIM(petsc_options={"ksp_type": "cg"}), 1, 3),
+    ):
+        with _law(V, method=method) as other:
+            found[label] = [
+                (per_sample(other, count, 1), per_sample(default, 32, 1)) for _ in range(pairs)
+            ]
+    return found
 
 
-def matern(mesh, folder):
-    """The exponential covariance."""
-    return {"sample": per_sample(dr.MaternField(space(mesh, folder), 0.5, 0.2), 64)}
+def choice(mesh, folder, pairs=3):
+    """Set-up and 64 samples by the solver that "auto" did not take, and by the one that it did."""
+    warm_up(3 if mesh.startswith("cube") else 2)
+    V = space(mesh, folder)
+    with _law(V) as field:
+        info = field.info()
+    other = "batched" if info["solver"] == "iterative" else "iterative"
+
+    def seconds(solver):
+        field, setup = timed(lambda: _law(V, method=dr.CIM(solver=solver)))
+        with field:
+            return setup + 64 * per_sample(field, 64, 1)
+
+    turns = [(seconds(other), seconds("auto")) for _ in range(pairs)]
+    return {"unknowns": info["unknowns"], "other": other, "pairs": turns}
 
 
 def spectral(mesh, folder, modes):
@@ -130,32 +188,86 @@ def default_slepc(mesh, folder, modes, lowest):
     return {"seconds": seconds, "values": [eps.getEigenvalue(k + 1).real for k in range(modes)]}
 
 
+def _beside_a_sample(field, tasks, pairs=3):
+    """For each task, the median pair of its time and that of a sample. A task returns its time."""
+    turns = {
+        label: [(task(), per_sample(field, 32, 1)) for _ in range(pairs)]
+        for label, task in tasks.items()
+    }
+    return {label: median_pair(turn) for label, turn in turns.items()}
+
+
+def loops(mesh, folder, count=64):
+    """Other ways to ask for samples."""
+    warm_up(2)
+    V, seeds = space(mesh, folder), iter(range(100))
+    field, X = _law(V), fem.Function(V)
+    varying, product = dr.RieszField(V, lambda x: 0.5 + 0.45 * np.sin(x[0] / 200)), _product(field)
+
+    def in_turn(loops):
+        chosen = [next(seeds) for _ in range(loops)]
+        draws = [(seed, index) for index in range(count) for seed in chosen]
+        return timed(lambda: [field.sample(*draw, out=X) for draw in draws])[1] / len(draws)
+
+    tasks = {
+        "A sample in a loop over `sample`": partial(in_turn, 1),
+        "A sample in two such loops that take turns": partial(in_turn, 2),
+        "A sample with H from 0.05 to 0.95 in space": partial(per_sample, varying, 32, 1),
+        "One product with `noise_map()`": lambda: timed(product)[1],
+    }
+    return _beside_a_sample(field, tasks)
+
+
+def study(mesh, folder):
+    """Changes of a parameter."""
+    warm_up(2)
+    field, hursts = _law(space(mesh, folder)), iter((0.6, 0.1, 0.9, 0.4))
+
+    def change(**changes):
+        return timed(lambda: field.replace(**changes).destroy())[1]
+
+    first = {"`replace(hurst=...)`, the first time": lambda: change(hurst=next(hursts))}
+    later = {
+        "`replace(hurst=...)`, after that": lambda: change(hurst=next(hursts)),
+        "A sample of the result": lambda: per_sample(field.replace(hurst=0.5), 32, 1),
+        "`replace(scale=...)`": partial(change, scale=2.0),
+    }
+    return _beside_a_sample(field, first, 1) | _beside_a_sample(field, later)
+
+
 def variance(mesh, folder):
-    """`variance()` and its sampling estimate, against exact values at some nodes."""
-    dr.RieszField(space("square:80"), HURST).variance()  # loads the kernels
+    """`variance()` and its estimate, with their errors at some nodes."""
+    for samples in None, 500:  # loads the kernels
+        _law(space("square:180")).variance(samples=samples)
     V = space(mesh, folder)
-    field = dr.RieszField(V, HURST)
+    field, found = _law(V), {}
+    for call, samples in ("variance()", None), ("variance(samples=500)", 500):
+        result, seconds = timed(partial(field.variance, samples=samples))
+        found[call] = result, (seconds, per_sample(field, 32))
     nodes = np.random.default_rng(0).choice(V.dofmap.index_map.size_local, 40, replace=False)
     points = V.tabulate_dof_coordinates()[nodes]
     exact = np.array([field.covariance(x).x.array[i] for i, x in zip(nodes, points, strict=True)])
-    result = {"sample": per_sample(field, 64), "unknowns": field.info()["unknowns"]}
-    for name, samples in (("computed", None), ("estimated", 500)):
-        found, seconds = timed(lambda samples=samples: field.variance(samples=samples))
-        error = np.sqrt(np.mean((found.x.array[nodes] / exact - 1) ** 2))
-        result[name] = {"seconds": seconds, "error": error, "reported": found.relative_error}
-    return result
+
+    def error(result):
+        return np.sqrt(np.mean((result.x.array[nodes] / exact - 1) ** 2))
+
+    return {f"`{call}`, off by {error(v):.2%} (rms)": pair for call, (v, pair) in found.items()}
 
 
-def conditioning(mesh, folder, count):
-    """Condition on noise-free values at random nodes, and draw from the posterior."""
+def conditioning(mesh, folder, count=2000):
+    """Condition on exact values at random nodes, and draw from the posterior."""
     V = space(mesh, folder)
-    field = dr.RieszField(V, HURST)
+    field = _law(V)
     nodes = np.random.default_rng(0).choice(V.dofmap.index_map.size_local, count, replace=False)
     points, values = V.tabulate_dof_coordinates()[nodes], field.sample(1).x.array[nodes]
+    sample = per_sample(field, 32)
     posterior, seconds = timed(lambda: field.condition(points, values))
-    misfit = np.abs(posterior.sample(2).x.array[nodes] - values).max() / values.std()
-    cost = per_sample(posterior, 32) / per_sample(field, 32)
-    return {"seconds": seconds, "misfit": misfit, "cost": cost, "peak": peak_bytes()}
+    if np.abs(posterior.sample(2).x.array[nodes] - values).max() > 1e-6 * values.std():
+        raise RuntimeError("A sample misses the observations.")
+    return {
+        f"`condition` on {count:,} observations": (seconds, sample),
+        "A sample given them": (per_sample(posterior, 32), sample),
+    }
 
 
 def _free_space_model(V, nu, share):

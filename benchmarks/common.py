@@ -3,6 +3,8 @@
 import ctypes
 import resource
 import time
+import warnings
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -63,11 +65,15 @@ def per_sample(field, count, repeats=3):
     return float(np.median([ensemble(seed) for seed in range(repeats)]))
 
 
-def warm_up(dimension, solver="auto"):
+def warm_up(dimension, solver="auto", law=None):
     """Load the compiled kernels and forms, which a first run would build."""
-    V = space("square:30" if dimension == 2 else "cube:9")
+    V = space(
+        "square:180" if dimension == 2 else "cube:9"
+    )  # Large planar meshes have more kernels.
     for name in ("batched", "iterative") if solver == "auto" and dimension == 3 else (solver,):
-        with dr.RieszField(V, HURST, method=dr.CIM(solver=name)) as field:
+        with warnings.catch_warnings(action="ignore"):  # The mesh may be too coarse for the law.
+            field = (law or partial(dr.RieszField, hurst=HURST))(V, method=dr.CIM(solver=name))
+        with field:
             field.sample(0)
 
 

@@ -28,6 +28,7 @@ _SMALLEST_SHARE = 10_000
 # Bytes for each unknown and each matrix entry of a group's copy of the problem and its blocks.
 _COPY_PER_UNKNOWN, _COPY_PER_ENTRY = 900, 60
 _BYTES_PER_FACTOR_ENTRY = {"batched": 8, "direct": 16}
+_FRONT_BYTES = 16  # for the fronts of one factorisation, over its flops to the power 2/3
 # The user's own problem needs memory too.
 _USABLE_SHARE = 0.85
 
@@ -56,6 +57,8 @@ class Problem:
     def needed_bytes(self, solver: str, shifts: int, groups: int) -> tuple[float, float]:
         """Memory on the fullest node, and on the fullest rank."""
         copy = _COPY_PER_UNKNOWN * self.size + _COPY_PER_ENTRY * self.entries
+        if solver == "batched" and self.fill:
+            copy += _FRONT_BYTES * self.flops ** (2 / 3)
         factors = _BYTES_PER_FACTOR_ENTRY[solver] * self.fill
         groups_on_node = groups * self.room.ranks / self.ranks
         if solver == "batched":

@@ -1,0 +1,183 @@
+"""The tables of docs/performance.md. Each function yields a header, and then the rows."""
+
+import compileall
+import shutil
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+from launch import (
+    HERE,
+    call,
+    case,
+    compared,
+    duration,
+    median_pair,
+    number,
+    one_core,
+    peer,
+    saved_lake,
+)
+
+LAKE, CUBE = "lake:200k", "cube:99"
+FIRST_SCRIPT = """
+from mpi4py import MPI
+from dolfinx import fem, mesh
+import dolfinx_riesz as dr
+V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 99, 99), ("Lagrange", 1))
+print(dr.RieszField(V, 0.25).sample(0).x.array.size)
+"""
+
+
+@cache
+def beside_gstools(mesh):
+    """Pairs of a run of ours and the time of a GSTools sample, in alternation."""
+    points, count = (saved_lake("200k"), 64) if mesh == LAKE else (99, 16)
+
+    def theirs():
+        back_ends = ["cython", "rust"] if mesh == LAKE else ["rust"]
+        return min(peer("gstools", points=points, repeats=1, back_ends=back_ends).values())
+
+    with one_core():
+        return [(case("sampling", mesh, count=count, repeats=1), theirs()) for _ in range(3)]
+
+
+def median_run(runs):
+    """The median of each time, with the first run's other entries."""
+    times = {key: sorted(run[key] for run in runs)[len(runs) // 2] for key in ("setup", "sample")}
+    return runs[0] | times
+
+
+def sizes():
+    """How long does a field take, and how much memory?"""
+    yield "Mesh", "Unknowns", "Solver", "Set-up", "A sample", "Set-up, in samples", "Peak memory"
+    for name, measure in (
+        ("Lake", lambda: case("sampling", "lake:20k", count=256)),
+        ("Lake", lambda: median_run([run for run, _ in beside_gstools(LAKE)])),
+        ("Lake", lambda: case("sampling", "lake:2m", count=16)),
+        ("Cube, Matérn", lambda: case("sampling", "cube:62", count=16, matern=True)),
+        ("Cube", lambda: median_run([run for run, _ in beside_gstools(CUBE)])),
+    ):
+        run = measure()
+        times = (
+            duration(run["setup"]),
+            duration(run["sample"]),
+            number(run["setup"] / run["sample"]),
+        )
+        yield name, f"{run['unknowns']:,}", run["solver"], *times, f"{run['peak'] / 1e9:.2f} GB"
+
+
+def peers():
+    """How much longer do other libraries take?"""
+    yield "Library and task", "Theirs", "Ours", "Theirs / ours"
+    for where, mesh in ("lake", LAKE), ("cube", CUBE):
+        turns = beside_gstools(mesh)
+        first = median_pair([(theirs, run["setup"] + run["first"]) for run, theirs in turns])
+        yield compared(f"GSTools, the {where}: set-up and first sample", *first)
+        later = median_pair([(theirs, run["sample"]) for run, theirs in turns])
+        yield compared(f"GSTools, the {where}: each further sample", *later)
+    theirs, ours = peer("gstlearn", cells=446), case("sampling", "square:446", matern=True)
+    yield compared("gstlearn, Matérn on a 446² square: a sample", theirs["sample"], ours["sample"])
+    theirs, ours = peer("parafields", cells=512), case("sampling", "square:512")
+    yield compared("parafields, a 512² square: a sample", theirs["sample"], ours["sample"])
+
+
+def calls():
+    """What do other calls cost?"""
+    yield "On the lake of 200,000", "Time", "In samples"
+    for name in "loops", "study", "variance", "conditioning":
+        for label, (seconds, sample) in case(name, LAKE).items():
+            yield label, duration(seconds), number(seconds / sample)
+
+
+def solvers():
+    """How much longer do the other solvers take?"""
+    yield "Other solver and task", "It takes", "The default takes", "Other / default"
+    for label, pairs in case("solvers", LAKE).items():
+        yield compared(f"{label}: a sample on the lake of 200,000", *median_pair(pairs))
+    for mesh, count in ("lake:20k", 1), ("cube:16", 1), ("cube:24", 1), ("cube:32", 2):
+        found = case("choice", mesh, ranks=count)
+        where = f"{mesh.split(':')[0]} of {found['unknowns']:,}{', 2 ranks' * (count > 1)}"
+        label = f'`"{found["other"]}"`: set-up and 64 samples on a {where}'
+        yield compared(label, *median_pair(found["pairs"]))
+    ours = case("spectral", LAKE, modes=200)
+    default = case("default_slepc", LAKE, modes=200, lowest=ours["values"][0])
+    if max(abs(a / b - 1) for a, b in zip(ours["values"], default["values"], strict=False)) > 1e-6:
+        raise RuntimeError("The two eigensolvers disagree.")
+    label = "SLEPc's own settings: `Spectral(200)` on the lake of 200,000"
+    yield compared(label, default["seconds"], ours["seconds"])
+
+
+def ranks():
+    """What does a second rank gain?"""
+    yield "Task", "One rank", "Two ranks", "Speed-up", "Control"
+    for where, mesh, task, options in (
+        ("The lake of 200,000: set-up", LAKE, "set-up", {"pairs": 5}),
+        ("The lake of 200,000: a sample", LAKE, "sample", {}),
+        ("Matérn with one shift on a 446² square: a sample", "square:446", "sample", {"nu": 1}),
+        ("The cube of a million: a sample", CUBE, "sample", {"count": 16, "pairs": 5, "groups": 1}),
+    ):
+        turns = case("speed_up", mesh, ranks=2, task=task, **options)
+        one, both = median_pair([(one, both) for one, _, both in turns])
+        yield *compared(where, *median_pair([turn[:2] for turn in turns])), f"{2 * one / both:.2f}"
+
+
+def first_script(package, runs=1):
+    """The times of some runs of a first script, from a new copy of a package and empty caches."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "dolfinx_riesz"
+        shutil.copytree(package, copy, ignore=shutil.ignore_patterns("__pycache__"))
+        compileall.compile_dir(copy, quiet=1)  # as pip does
+        (script := Path(folder) / "first.py").write_text(FIRST_SCRIPT)
+        caches, times = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), folder), []
+        for _ in range(runs):
+            began = time.perf_counter()
+            call(sys.executable, script, environment=caches)
+            times.append(time.perf_counter() - began)
+        return times
+
+
+def first_run():
+    """How much longer does the first run take?"""
+    yield "Script", "Empty caches", "Full caches", "Empty / full"
+    with one_core():
+        pairs = [first_script(HERE.parent / "dolfinx_riesz", 2) for _ in range(3)]
+    yield compared("One sample on 10,000 nodes, with Python's start", *median_pair(pairs))
+
+
+def free_space():
+    """How does `FreeSpaceField` compare with an FFT?"""
+    yield (
+        "Mesh",
+        "ν",
+        "Range",
+        "A sample",
+        "Over the FFT's",
+        "Set-up and first sample",
+        "Over the FFT's",
+    )
+    notes = []
+    for mesh, points in (LAKE, saved_lake("200k")), ("cube:62", 62):
+        for nu, share in (0.5, 0.2), (1.5, 0.2), (1.5, 0.1):
+            found = case("free_space", mesh, nu=nu, share=share)
+            later, first = (compared("", *median_pair(found[key])) for key in ("later", "first"))
+            yield mesh.split(":")[0].title(), str(nu), str(share), *later[1::2], *first[1::2]
+        matern = {"nu": nu, "correlation_range": found["range"]}
+        gstools = peer("gstools", points=points, repeats=1, back_ends=["rust"], matern=matern)
+        notes.append(number(gstools["rust"] / median_pair(found["later"])[0]))
+    big = case("free_space_memory", CUBE, nu=0.5, share=0.2)
+    print(
+        f"\nIn each mesh's last row GSTools takes {' and '.join(notes)} times as long for a sample."
+    )
+    print(
+        f"On the cube of a million the peak is {big['peak'] / big['unknowns']:.0f} bytes a point."
+    )
+
+
+def solid_modes():
+    """What do 50 modes of a solid take, with no factor?"""
+    yield "Unknowns", "Time", "Peak memory"
+    cube = case("spectral", "cube:79", modes=50)
+    yield f"{cube['unknowns']:,}", duration(cube["seconds"]), f"{cube['peak'] / 1e9:.2f} GB"
