@@ -20,6 +20,8 @@ _SHARE = 0.65
 # How far in log x the shifts may lie beyond the spectrum. Tighter tolerances like more.
 _MARGINS = (2.5, 3.0, 3.5, 4.5, 6.0)
 _TRIED_POWERS = np.array([0.02, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1])  # times the highest
+# The lattice ends at κ² over this power of its error. That suffices down to a tolerance of 1e-7.
+_BENDING = 0.3
 _POWER_STEP = 1 / 8  # between the highest powers of two families
 
 
@@ -44,12 +46,12 @@ def family_shifts(spacing: Spacing, lowest: float, highest: float, kappa2: float
     """
     step, margin = spacing
     top, bottom = highest * math.exp(margin), lowest * math.exp(-margin)
-    # From this many times κ² on, taking κ² away widens the lattice's steps too little to matter.
-    floor = max(2 * math.pi**2 / step * kappa2, bottom * math.exp(step / 2))
+    # Taking κ² away bends the lattice, which adds to its own error of about exp(-2π² / step).
+    floor = max(kappa2 * math.exp(2 * math.pi**2 / step) ** _BENDING, bottom * math.exp(step / 2))
     lattice = top * np.exp(-step * np.arange(max(1, math.ceil(math.log(top / floor) / step))))
     first = max(lattice[-1] - kappa2, bottom * math.exp(step / 2))
     count = math.ceil(math.log(first / bottom) / step - 1e-6)
-    return np.r_[kappa2 + np.geomspace(bottom, first, count + 1)[:-1], lattice[::-1]]
+    return np.r_[kappa2 + first * np.exp(-step * np.arange(count, 0, -1)), lattice[::-1]]
 
 
 def rules_on(
