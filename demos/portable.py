@@ -1,9 +1,10 @@
-"""The demos' two calls that DOLFINx spells differently in 0.9 and in later versions."""
+"""The demos' solvers and gmsh reader, written to work in DOLFINx 0.9 and in later versions."""
 
 import inspect
 
 import dolfinx.io
 from dolfinx.fem.petsc import LinearProblem
+from petsc4py import PETSc
 
 
 def direct_problem(a, L, bcs, name):
@@ -17,6 +18,17 @@ def direct_problem(a, L, bcs, name):
     if "petsc_options_prefix" not in inspect.signature(LinearProblem).parameters:
         return LinearProblem(a, L, bcs=bcs, petsc_options=options)
     return LinearProblem(a, L, bcs=bcs, petsc_options=options, petsc_options_prefix=f"{name}_")
+
+
+def lu_solver(matrix):
+    """A MUMPS solver that factors again only when the matrix changes, and raises if it fails."""
+    solver = PETSc.KSP().create(matrix.comm)
+    solver.setOperators(matrix)
+    solver.setType("preonly")
+    solver.getPC().setType("lu")
+    solver.getPC().setFactorSolverType("mumps")
+    solver.setErrorIfNotConverged(True)
+    return solver
 
 
 def plane_mesh(model, comm):
