@@ -29,9 +29,7 @@ class Drawing:
         self.width = min((relaxing or carrier.source).block_width, _WIDEST)
         self.size = carrier.copies * carrier.source.rows
 
-    def vectors(
-        self, seed: int, index: int, variables: list[Variable], inputs: list[list[np.ndarray]]
-    ) -> list[np.ndarray]:
+    def vectors(self, seed: int, index: int, variables: list[Variable]) -> list[np.ndarray]:
         """For the path (seed, index), a vector for each variable, or for the first few."""
         source, copies = self.carrier.source, self.carrier.copies
         draw: Callable[[np.ndarray, int], np.ndarray] = source.draw

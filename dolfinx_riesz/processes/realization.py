@@ -79,13 +79,9 @@ class Realization:
                 terms += _times(sign * fraction, self._scheme.change(node, node + 1))
         return terms
 
-    def _with_weights(
-        self, variables: list[Variable], inputs: list[list[np.ndarray]]
-    ) -> Iterator[np.ndarray]:
+    def _with_weights(self, variables: list[Variable]) -> Iterator[np.ndarray]:
         levels = self._scheme.rescaled_levels
-        for (kind, level, node), noise in zip(
-            variables, self._draw(variables, inputs), strict=True
-        ):
+        for (kind, level, node), noise in zip(variables, self._draw(variables), strict=True):
             weights = np.zeros((len(levels), 2, _PERIOD))
             weights[level - levels.start, kind - Kind.NOISE, node % _PERIOD] = 1
             yield np.concatenate([noise, weights.ravel()])

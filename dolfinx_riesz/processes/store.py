@@ -13,9 +13,8 @@ import numpy as np
 from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz.processes.schemes.base import Kind, Recipe, Scheme, Variable
 
-#: From variables, and the vectors of each one's inputs, to a vector for each, or for the first few.
-#: Collective.
-type DrawVariables = Callable[[list[Variable], list[list[np.ndarray]]], Iterable[np.ndarray]]
+#: From variables to a vector for each, or for the first few. Collective.
+type DrawVariables = Callable[[list[Variable]], Iterable[np.ndarray]]
 
 # To fill a block, so many times as many upcoming readings are searched as it has columns.
 _HORIZON = 8
@@ -101,18 +100,16 @@ class Store:
     def _draw_block(
         self, missing: list[tuple[Variable, Recipe]], upcoming: Iterator[Iterable[Variable]]
     ) -> None:
-        """Draw the first variables whose inputs are there: missing ones, and then later ones."""
+        """Draw the first of the missing variables, and fill the block with later ones."""
         seen = {variable for variable, _ in missing}
         later = chain.from_iterable(islice(upcoming, _HORIZON * self._width))
-        ready = (
-            (variable, [self._vectors[other] for other in inputs])
-            for variable, (inputs, weights) in chain(missing, self._missing(later, seen))
-            if weights is None
-            and variable not in self._vectors
-            and all(other in self._vectors for other in inputs)
+        undrawn = (
+            variable
+            for variable, recipe in chain(missing, self._missing(later, seen))
+            if recipe.weights is None and variable not in self._vectors
         )
-        block = dict(islice(ready, self._width))
-        drawn = dict(zip(block, self._draw([*block], [*block.values()]), strict=False))
+        block = list(islice(undrawn, self._width))
+        drawn = dict(zip(block, self._draw(block), strict=False))
         self._vectors.update(drawn)
         self._drawn.extend(drawn)
         self._awaited = seen.difference(variable for variable, _ in missing)

@@ -110,7 +110,7 @@ class Counted:
         self.samples = 0
         self.path = Realization(scheme_of(model, STEP), self._draw, 16, 1)
 
-    def _draw(self, variables, _):
+    def _draw(self, variables):
         self.samples += 16
         return np.ones((len(variables), 1))
 

@@ -23,7 +23,7 @@ class Weights:
         path = Realization(scheme_of(model, step), self._draw, 16, size)
         self.value, self.increment = path.value, path.increment
 
-    def _draw(self, variables, _):
+    def _draw(self, variables):
         places = [self.places.setdefault(v, len(self.places)) for v in variables]
         vectors = np.zeros((len(places), self.size))
         vectors[np.arange(len(places)), places] = 1

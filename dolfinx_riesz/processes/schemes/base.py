@@ -30,7 +30,7 @@ class Variable(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """A weighted sum of other variables. Without weights, the variable is *drawn* given them."""
+    """A weighted sum of other variables. Without inputs and weights, the variable is *drawn*."""
 
     inputs: tuple[Variable, ...] = ()
     weights: tuple[float, ...] | None = None

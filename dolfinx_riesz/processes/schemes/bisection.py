@@ -19,17 +19,6 @@ class Bisection(Stationary):
     def __init__(self, lattice: TimeLattice, slowest_rate: float) -> None:
         super().__init__(lattice, lattice.level_above(_FORGOTTEN / slowest_rate))
 
-    def recipe(self, variable: Variable) -> Recipe:
-        """The two ends, or nothing on the top level."""
-        _, level, node = variable
-        if level == self.top:
-            return Recipe()
-        return Recipe((self.value_at(level, node - 1), self.value_at(level, node + 1)))
-
-    def half_width(self, variable: Variable) -> float:
-        """The time from a value to either end of its interval."""
-        return math.inf if variable.level == self.top else self.lattice.spacing(variable.level)
-
 
 class Exponential(Bisection):
     """The rate is one number, so each value is a weighted sum."""
@@ -39,7 +28,12 @@ class Exponential(Bisection):
         self._rate = rate
 
     def recipe(self, variable: Variable) -> Recipe:
-        """The two ends, and the noise."""
-        ends, x = super().recipe(variable).inputs, self._rate * self.half_width(variable)
-        weights = *(0.5 / math.cosh(x) for _ in ends), math.sqrt(math.tanh(x))
-        return Recipe((*ends, variable._replace(kind=Kind.NOISE)), weights)
+        """The two ends and the noise, or on the top level the noise alone."""
+        _, level, node = variable
+        noise = Variable(Kind.NOISE, level, node)
+        if level == self.top:
+            return Recipe((noise,), (1.0,))
+        ends = self.value_at(level, node - 1), self.value_at(level, node + 1)
+        x = self._rate * self.lattice.spacing(level)
+        on_an_end = 0.5 / math.cosh(x)
+        return Recipe((*ends, noise), (on_an_end, on_an_end, math.sqrt(math.tanh(x))))

@@ -21,7 +21,7 @@ _WORTH_FOUR_TURNS = 2e-4
 class Subdivision(Stationary):
     """Its values have the variance 1 nearly, and exactly once they are rescaled."""
 
-    reach = 5
+    reach = 3
 
     def __init__(self, lattice: TimeLattice, mixture: Mixture) -> None:
         super().__init__(lattice, _top_level(lattice, mixture))
