@@ -17,11 +17,11 @@ from dolfinx_riesz import models
 from dolfinx_riesz.discretization.boundary import Dirichlet, Periodic, Robin
 from dolfinx_riesz.discretization.diffusion import anisotropy
 from dolfinx_riesz.discretization.matrices import assemble_rows, mass_form
-from dolfinx_riesz.discretization.noise import WhiteNoise
 from dolfinx_riesz.ensembles.statistics import Statistics
 from dolfinx_riesz.fields.derived.levels import CoupledLevels
 from dolfinx_riesz.fields.derived.sums import combine
 from dolfinx_riesz.fields.field import Field
+from dolfinx_riesz.fields.white_noise import WhiteNoise
 from dolfinx_riesz.inference.fitting import fit
 from dolfinx_riesz.laws.free_space import FreeSpaceField
 from dolfinx_riesz.laws.kernel import KernelField
