@@ -6,6 +6,8 @@ from functools import cache
 
 from petsc4py import PETSc
 
+from dolfinx_riesz._runtime.progress import report_progress
+
 # PETSc wants events registered in one order on all ranks, though some ranks never enter them.
 _STAGES = (
     "Assemble",
@@ -30,6 +32,10 @@ def _events() -> dict[str, PETSc.LogEvent]:
 
 @contextmanager
 def logged(stage: str) -> Iterator[None]:
-    """Log the block, or the decorated function, as the event `Riesz<stage>`."""
+    """Log the block, or the decorated function, as the event `Riesz<stage>`.
+
+    Its start is also a sign of life for long work that has no steps of its own.
+    """
+    report_progress()
     with _events()[stage]:
         yield

@@ -12,7 +12,7 @@ the same work side by side, and could not agree on another speaker without a mes
 import os
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -34,6 +34,7 @@ class _State:
     """The user's choice, the work under way from the outside in, and what has been said."""
 
     shown: bool | None = None
+    reword: Callable[[str], str] = str
     stack: list["Task"] = field(default_factory=list)
     told: set[str] = field(default_factory=set)  # about the work under way
     said: set[str] = field(default_factory=set)
@@ -61,6 +62,16 @@ def without_notices() -> Iterator[None]:
         yield
     finally:
         _state.shown = before
+
+
+@contextmanager
+def notices_reworded(reword: Callable[[str], str]) -> Iterator[None]:
+    """Pass the block's notices through a function, as the command does to name its flags."""
+    before, _state.reword = _state.reword, reword
+    try:
+        yield
+    finally:
+        _state.reword = before
 
 
 def notice_once(text: str) -> None:
@@ -101,7 +112,7 @@ class Task:
     def __enter__(self) -> Self:
         self._began = time.monotonic()
         _state.stack.append(self)
-        _report()
+        report_progress()
         return self
 
     def __exit__(self, error_type: type | None, *_: object) -> None:
@@ -116,7 +127,7 @@ class Task:
         self._last_step_ended = time.monotonic()
         if not self._done_at_first:
             self._done_at_first, self._first_step_ended = self._done, self._last_step_ended
-        _report()
+        report_progress()
 
     def _elapsed(self) -> float:
         return time.monotonic() - self._began
@@ -198,7 +209,7 @@ def tracked[T](what: str, items: Iterable[T], seconds: float = 0) -> Iterator[It
         yield each(task)
 
 
-def _report() -> None:
+def report_progress() -> None:
     """Announce the work under way if it has become long, and show how far it is."""
     long = [task for task in _state.stack if task._is_long()]
     if not long or not _speaks():
@@ -230,7 +241,7 @@ def _say(line: str) -> None:
         suppress(AttributeError, OSError, ValueError),
         tqdm.external_write_mode(sys.stderr, nolock=True),
     ):
-        sys.stderr.write(f"dolfinx_riesz: {line}\n")
+        sys.stderr.write(f"dolfinx_riesz: {_state.reword(line)}\n")
         sys.stderr.flush()
 
 

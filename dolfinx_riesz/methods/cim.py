@@ -1,12 +1,13 @@
 """The contour integral method: a fractional power as a sum of shifted solves."""
 
 import math
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from dolfinx_riesz._runtime import checks
+from dolfinx_riesz._runtime.progress import Task
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.methods.base import Exponent, Method, Power
@@ -66,7 +67,8 @@ class CIM(Method):
     def set_up(self, pencil: Pencil, s: Exponent, anchors: Anchors) -> ContourPower:
         """Choose the shifts and prepare their solvers. Collective."""
         _check_power(s)
-        return self._power(self.solvers(pencil, s), s, anchors)
+        with self._setting_up(pencil, s) as solvers:
+            return self._power(solvers, s, anchors)
 
     def set_up_beside(self, others: PencilSolvers, s: Exponent, anchors: Anchors) -> ContourPower:
         """Like `set_up`, on solvers that another power has, if there is room. Collective."""
@@ -88,20 +90,29 @@ class CIM(Method):
         with suppress(MemoryError):  # on all ranks; a new choice of solver may do with less
             if shared := earlier.share_with(pencil, self.tol):
                 return self._power(shared, s, anchors, differs or power.settings.in_study)
-        return self._power(self.solvers(pencil, s, earlier.systems), s, anchors)
+        with self._setting_up(pencil, s, earlier.systems) as solvers:
+            return self._power(solvers, s, anchors)
 
-    def solvers(
-        self, pencil: Pencil, s: Exponent, earlier: ShiftedSystems | None = None
-    ) -> PencilSolvers:
+    def solvers(self, pencil: Pencil, s: Exponent) -> PencilSolvers:
         """New solvers, chosen for about as many shifts as this power needs. Collective."""
+        with self._setting_up(pencil, s) as solvers:
+            return solvers
+
+    @contextmanager
+    def _setting_up(
+        self, pencil: Pencil, s: Exponent, earlier: ShiftedSystems | None = None
+    ) -> Iterator[PencilSolvers]:
+        """New solvers. Their set-up and the block are announced together if they will be long."""
         options, paired = Options(check_options(self.petsc_options)), self.quadrature == "conformal"
         guess = expected_count(pencil.upper_bound * pencil.size ** (2 / pencil.dimension), self.tol)
         guess = self.nodes or math.ceil(guess * (2 if paired else 1.4 if s.varies else 1))
         shifts = guess + (s.high > 1)
-        systems = ShiftedSystems(
-            pencil, self.solver, self.shift_groups, options, shifts, paired, earlier=earlier
-        )
-        return PencilSolvers(systems, self.tol)
+        with Task("Setting up"):
+            systems = ShiftedSystems(
+                pencil, self.solver, self.shift_groups, options, shifts, paired, earlier=earlier
+            )
+            with Task(f"Setting up the {systems.solver} solver", systems.set_up_seconds):
+                yield PencilSolvers(systems, self.tol)
 
     def _has_solvers_of(self, method: Method) -> bool:
         """Whether the two differ at most in how many shifts they take."""

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_riesz._runtime.buffers import release_spares
 from dolfinx_riesz._runtime.collective import collective, extremes, sum_on_root, total
 from dolfinx_riesz._runtime.lanes import LANES
+from dolfinx_riesz._runtime.progress import Task
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.methods.base import Exponent, Power, roundoff_error
@@ -177,10 +178,13 @@ class ContourPower(Power):
         weights = fit.rule.weights(self.s.values)[:, 0] * self._lowest / pencil.mass_unit
         team = self.solvers.without_offset(self._sums[0].team)[1]
         resolvents, K = Resolvents(team, self._anchors, reading), np.zeros((count,) * 2)
-        with collective(pencil.comm):
+        steps = len(self._sums[0].team.share(len(weights)))
+        task = Task("Computing the covariance of the observations", steps=steps)
+        with collective(pencil.comm), task:
             for k, R in resolvents.mine(self._lowest * fit.rule.shifts):
                 R *= weights[k] * self._lowest_amplitude()[0] ** 2
                 K += R
+                task.advance()
         release_spares()
         return sum_on_root(pencil.comm, K)
 

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.lanes import chunks
+from dolfinx_riesz._runtime.progress import Task
 from dolfinx_riesz.discretization.matrices import compressed, with_data
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.errors import ConvergenceError
@@ -111,8 +112,8 @@ def power_diagonal(
     powers = team.groups.spread(s.values)[indices].mean(axis=1) if s.varies else s.values
     sums = np.zeros((len(indices), 2))  # the entries, and the errors that do not scale with them
     floor = fit.error * _FLOOR * lowest
-    with collective(comm):
-        mine = list(team.share(len(shifts)))
+    mine, seconds = list(team.share(len(shifts))), team.problem.inverting_seconds(len(shifts))
+    with collective(comm), Task("Computing the exact variance", seconds, len(mine)) as task:
         tables = [fit.rule.weights(powers[c])[mine] for c in chunks(max(len(powers), 1), _CHUNK)]
         resolvents = _resolvent_entries(team.solver, local, shifts[mine], indices)
         for k, weights in zip(mine, lowest * np.hstack(tables), strict=True):
@@ -122,6 +123,7 @@ def power_diagonal(
             roundoff = 4 * np.finfo(float).eps * (4 * magnitudes + lost * np.abs(entries))
             sums[:, 0] += weights * entries
             sums[:, 1] += roundoff * np.abs(weights) + (k == 0) * floor * abs(entries)
+            task.advance()
     entries, errors = route.collect(sums * amplitude ** (-2 * powers[:, None])).T
     values = np.maximum(pairs.diagonal(entries), 0)
     return values, fit.error * values + pairs.bound(errors)

@@ -12,7 +12,7 @@ from dolfinx_riesz._runtime.memory import Room
 
 # A choice is judged by the time to set up and draw this many samples.
 _SAMPLES = 64
-# Seconds on one core, fitted to `make bench SECTIONS=choice`. Only their ratios matter.
+# Seconds on one core, fitted to `make bench SECTIONS=choice`. Notices quote them too.
 _SECONDS_PER_FLOP = 1 / 25e9
 _ORDERING_PER_ENTRY = 7e-7
 _FACTOR_PER_ENTRY = {"batched": 1.5e-8, "direct": 1.2e-7}
@@ -99,10 +99,20 @@ class Problem:
             solve = _CYCLES_PER_UNKNOWN * self.size + _CYCLES_PER_ENTRY * self.entries
             work = _HIERARCHY_PER_ENTRY * self.entries + _SAMPLES * rounds * solve
             return _HIERARCHY + work / useful_ranks
-        factor = _FACTOR_PER_ENTRY[solver] * self.fill + _SECONDS_PER_FLOP * self.flops
         share = max(shifts / groups, LANES / _SAMPLES) if solver == "batched" else rounds
         solves = _SAMPLES * share * _SOLVE_PER_ENTRY[solver] * self.fill
-        return _ORDERING_PER_ENTRY * self.entries + (1 + rounds) * factor + solves
+        return self.ordering_seconds() + self.set_up_seconds(solver, shifts, groups) + solves
+
+    def ordering_seconds(self) -> float:
+        """The time to order the unknowns for a factor."""
+        return _ORDERING_PER_ENTRY * self.entries
+
+    def set_up_seconds(self, solver: str, shifts: int, groups: int) -> float:
+        """The time for the factors once they are ordered, or for the hierarchy."""
+        if solver == "iterative":
+            return _HIERARCHY + _HIERARCHY_PER_ENTRY * self.entries * groups / self.ranks
+        factor = _FACTOR_PER_ENTRY[solver] * self.fill + _SECONDS_PER_FLOP * self.flops
+        return (1 + math.ceil(shifts / groups)) * factor
 
     def inverting_seconds(self, shifts: int) -> float:
         """The time to compute this many factors and entries of their inverses."""

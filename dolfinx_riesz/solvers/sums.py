@@ -13,6 +13,7 @@ from dolfinx_riesz._runtime.collective import collective, total
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz._runtime.failure import together
 from dolfinx_riesz._runtime.lanes import LANES, chunks, padded
+from dolfinx_riesz._runtime.progress import tracked
 from dolfinx_riesz.discretization.matrices import add_scaled
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
@@ -76,8 +77,8 @@ class ShiftedSum:
                 self._terms.append(_Term(j, shift, np.array(row), mine))
         team.users.update(term.shift for term in self._terms)
         try:
-            with self._solving():
-                for term in self._terms:
+            with self._solving(), tracked("Preparing the shifted solves", self._terms) as terms:
+                for term in terms:
                     self._solver.prepare(term.shift, self._share(term, accuracy))
         except Exception:
             self.destroy()

@@ -15,6 +15,7 @@ from dolfinx_riesz._runtime.communicators import free_dropped
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz._runtime.failure import together
 from dolfinx_riesz._runtime.memory import free_memory
+from dolfinx_riesz._runtime.progress import Task
 from dolfinx_riesz.discretization.parts import Anchors
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.solvers.batched import BatchedSolver
@@ -37,6 +38,7 @@ class Team(NamedTuple):
     groups: Groups
     solver: Solver | None
     users: Counter[Hashable]  #: How many sums need each factor or KSP of the solver.
+    problem: Problem  #: Its size, for estimates of time.
 
     def spread(self, block: np.ndarray) -> np.ndarray:
         """From the user's partition to the solver's rows in every group."""
@@ -85,6 +87,7 @@ class ShiftedSystems:
     Attributes:
         solver: "batched", "direct" or "iterative".
         cycles: Whether that is multigrid on blocks, rather than a KSP for each shift.
+        set_up_seconds: About how long the factors or the hierarchy will take.
     """
 
     def __init__(
@@ -129,6 +132,7 @@ class ShiftedSystems:
         # All shifts share the hierarchy, so the guess at their number settles the groups.
         count = self._group_count(shifts)
         self._settled = count if self.cycles else None
+        self.set_up_seconds = self._problem.set_up_seconds(self.solver, shifts, count)
 
     def moved_to(self, pencil: Pencil) -> "ShiftedSystems":
         """These choices and this ordering, for a pencil with the same pattern. Not collective."""
@@ -229,7 +233,7 @@ class ShiftedSystems:
             return
         whole = Groups(comm, self.pencil.M.shape[0], 1, single=True).spread_rows(self.pencil.M)
         more = None if pairs is None else bulky(comm).gather(pairs)
-        with collective(comm):
+        with collective(comm), Task("Ordering the unknowns", self._problem.ordering_seconds()):
             if comm.rank == 0:
                 self._pattern = analyse(whole, np.vstack(more) if more else None)
                 work = self._fill_factor * np.array([self._pattern.fill, self._pattern.flops])
@@ -249,18 +253,18 @@ class ShiftedSystems:
                 stalls = not multigrid.calibrate(highest, probes)
             self.cycles = not total(pencil.comm, int(stalls))
             if self.cycles:
-                return Team(groups, multigrid, Counter())
+                return Team(groups, multigrid, Counter(), self._problem)
             multigrid.destroy()
         grounded = groups.spread(pencil.grounded())
         if not batched:
             direct = self.solver == "direct"
             solver = KSPSolver(groups.comm, L, M, grounded, direct, self.options)
-            return Team(groups, solver, Counter())
+            return Team(groups, solver, Counter(), self._problem)
         workers = pencil.comm.Split(MPI.UNDEFINED if groups.index is None else 0)
         if groups.index is None:
-            return Team(groups, None, Counter())
+            return Team(groups, None, Counter(), self._problem)
         if count > 1:
             self._pattern = bulky(workers).bcast(self._pattern)
         workers.Free()
         assert self._pattern is not None
-        return Team(groups, BatchedSolver(self._pattern, L, M, grounded), Counter())
+        return Team(groups, BatchedSolver(self._pattern, L, M, grounded), Counter(), self._problem)
