@@ -237,6 +237,12 @@ def _boundary(parser: argparse.ArgumentParser) -> None:
     add("--robin", nargs="+", action="append", metavar=("C", "GROUP"), help="du/dn + C u = 0")
     _switch(add, "--neumann", "du/dn = 0 on the whole boundary")
     add(
+        "--variance-samples",
+        type=int,
+        metavar="N",
+        help="for reflecting walls or --pointwise: estimate the variance; 1000 give 3%%",
+    )
+    add(
         "--walls",
         choices=["robin", "reflecting", "open"],
         help="matern: open imitates free space, and reflecting gives --sigma at every node",

@@ -10,6 +10,8 @@ _FLAGS: dict[str, Any] = {
     r"\bunknown_mean=True": "--unknown-mean",
     r"\banisotropy=True": "--fit-anisotropy",
     r'\bwalls="(\w+)"': r"--walls \1",
+    r"\bPass (?:variance_)?samples=": "Give --variance-samples ",
+    r"\bdolfinx_riesz\.show_notices\(False\)": "--quiet",
     r"\bnoise=0\b": "--noise 0",
     r"Fit FreeSpaceField with model=\[.*?\]": "Give --model matern --model matern",
     r"\b(fit|Give) FreeSpaceField(,| an origin)": r"\1 a --model\2",

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from tqdm import tqdm
 
 from dolfinx_riesz._runtime.collective import require_same
-from dolfinx_riesz._runtime.progress import without_notices
+from dolfinx_riesz._runtime.progress import notices_reworded, without_notices
 from dolfinx_riesz.cli import fit, info, predict, resume, sample
 from dolfinx_riesz.cli.arguments import PROGRAM, parse
 from dolfinx_riesz.cli.compile import command as compiling
@@ -37,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         stack.callback(failure_comm.Free)
         stack.enter_context(warnings.catch_warnings())
         warnings.showwarning = lambda message, *_: _say("warning", message, comm.rank == 0)
+        stack.enter_context(notices_reworded(with_flags))
         if comm.rank != 0:
             stack.enter_context(redirect_stdout(StringIO()))
         try:

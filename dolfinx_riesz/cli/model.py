@@ -54,7 +54,8 @@ def law_of(options: Namespace, domain: Domain, unit: str | None) -> tuple[type, 
         arguments["diffusion"] = _numbers("--diffusion", options.diffusion, d * d).reshape(d, d)
     if options.law == "matern":
         arguments["correlation_range"] = options.range
-        return dr.MaternField, arguments | _given(options, "nu", "sigma", "walls")
+        budget = _given(options, "variance_samples") if options.walls == "reflecting" else {}
+        return dr.MaternField, arguments | _given(options, "nu", "sigma", "walls") | budget
     origin = domain.project(options.origin) if unit and options.origin else options.origin
     if options.law == "free-space":
         arguments |= {"model": model_of(options), "origin": origin}
@@ -90,7 +91,9 @@ def build_field(
     field = stack.enter_context(dr.combine(parts)) if options.nested else parts[0]
     if options.sigma is not None and ("sigma" not in arguments or options.pointwise):
         field = stack.enter_context(
-            field.normalized(options.sigma, pointwise=bool(options.pointwise))
+            field.normalized(
+                options.sigma, pointwise=bool(options.pointwise), samples=options.variance_samples
+            )
         )
     if data is None:
         return field

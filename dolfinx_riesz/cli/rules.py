@@ -202,6 +202,11 @@ def _check_places(options: Namespace) -> None:
         ("diffusion", not options.anisotropy, "without --anisotropy"),
         ("unknown_mean", options.trend is None, "without --trend"),
         ("pointwise", options.sigma is not None, "with --sigma"),
+        (
+            "variance_samples",
+            options.walls == "reflecting" or options.pointwise,
+            "with --walls reflecting or --pointwise",
+        ),
         ("scale", options.sigma is None, "without --sigma, which sets the scale"),
         ("tol", options.nodes is None, "without --nodes, which sets the accuracy"),
         (

@@ -271,7 +271,7 @@ class Field:
                 one for each component.
             pointwise: Give every point of the field's space the variance `sigma**2` instead,
                 unless it is pinned.
-            samples: Estimate the variance at the cost of at most this many samples, at least 32,
+            samples: Estimate the variance at the cost of at most this many samples, at least 100,
                 where computing it would take solves. 1,000 leave the deviation within 3%.
         """
         view = self._sampler.view

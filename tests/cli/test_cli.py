@@ -61,6 +61,12 @@ EQUIVALENTS = {
     "--law matern --nu 1 --range 0.8 --walls open": lambda V, _: dr.MaternField(
         V, 1, 0.8, walls="open"
     ),
+    "--law matern --nu 1 --range 0.8 --variance-samples 100 --walls reflecting": lambda V, _: (
+        dr.MaternField(V, 1, 0.8, walls="reflecting", variance_samples=100)
+    ),
+    "--hurst 0.4 --sigma 3 --pointwise --variance-samples 100": lambda V, _: dr.RieszField(
+        V, 0.4
+    ).normalized(3, pointwise=True, samples=100),
     "--law matern --nu 1 --range 0.8 --dirichlet left --walls robin": lambda V, left: (
         dr.MaternField(V, 1, 0.8, bcs=[dr.Dirichlet(left)], walls="robin")
     ),
@@ -126,6 +132,7 @@ def test_an_outline_with_a_picture_a_summary_and_an_origin_in_degrees(folder, ca
         ("square.msh --hurst 0.4 --nu 1 -o x.npz", 2, "--nu applies only with --law matern"),
         ("square.msh --hurst 0.4 --walls open -o x.npz", 2, "--walls applies only with --law"),
         ("square.msh --law matern --walls open --dirichlet -o x.npz", 2, "without --walls open"),
+        ("square.msh --hurst 0.4 --variance-samples 200 -o x.npz", 2, "reflecting or --pointwise"),
         ("square.msh --hurst 0.4 --modes 9 -o x.npz", 2, "only with --method spectral"),
         ("square.msh --hurst 0.4 --law kernel --dirichlet -o x.npz", 2, "--dirichlet applies"),
         ("square.msh --hurst 0.4 --known-mean -o x.npz", 2, "--known-mean applies"),

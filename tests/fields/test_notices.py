@@ -7,7 +7,10 @@ from helpers import COMM, lagrange, square
 
 import dolfinx_riesz as dr
 from dolfinx_riesz._runtime import progress
+from dolfinx_riesz.cli.errors import with_flags
 from dolfinx_riesz.kriging import strategy
+from dolfinx_riesz.maps import variance
+from dolfinx_riesz.solvers import planning
 
 POINTS = np.random.default_rng(0).uniform(0.1, 0.9, (40, 2))
 
@@ -85,3 +88,22 @@ def test_kriging_shows_its_progress_after_one_notice(hear, monkeypatch, limit, w
     field = matern()
     said = hear(lambda: field.condition(POINTS, POINTS[:, 0], noise=0.1))
     assert said.count("show_notices") == 1 and words in said
+
+
+def test_reflecting_walls_on_a_solid_state_their_time_and_name_the_estimate(hear, monkeypatch):
+    """Only the cost model can make this long, so the notice precedes the work."""
+    monkeypatch.setattr(planning.Problem, "inverting_seconds", lambda *_: 960.0)
+    monkeypatch.setattr(variance, "COLUMN_LIMIT", 0)
+    V = lagrange(mesh.create_unit_cube(COMM, 5, 5, 5))
+    said = hear(lambda: dr.MaternField(V, 0.5, 1.0, walls="reflecting"), long=200)
+    notice = said.splitlines()[0]
+    assert "Computing the exact variance will take about 16 min." in notice
+    assert "Pass variance_samples=1000" in notice and said.count("show_notices") == 1
+    assert "Give --variance-samples 1000" in with_flags(notice) and "--quiet" in with_flags(notice)
+
+
+@pytest.mark.parametrize("solver", ["batched", "iterative"])
+def test_a_long_set_up_of_the_solver_states_its_time(hear, monkeypatch, solver):
+    monkeypatch.setattr(planning.Problem, "set_up_seconds", lambda *_: 300.0)
+    said = hear(lambda: matern(method=dr.CIM(solver=solver)), long=200)
+    assert f"Setting up the {solver} solver will take about 5 min." in said.splitlines()[0]

@@ -127,12 +127,57 @@ def test_the_average_variance_is_estimated_closely():
 
 
 def test_too_few_samples_draw_a_warning_and_a_formula_takes_none():
-    V = lagrange(square(20))
-    with pytest.warns(UserWarning, match="From 32 samples the deviation has standard errors"):
-        dr.RieszField(V, 0.1).normalized(pointwise=True, samples=32)
+    V = lagrange(square(30))
+    with pytest.warns(UserWarning, match="From 100 samples the deviation has standard errors"):
+        dr.RieszField(V, 0.1).normalized(pointwise=True, samples=100)
     with warnings.catch_warnings(action="error"):
-        unit = dr.RieszField(V, 0.1, method=dr.Spectral(9)).normalized(pointwise=True, samples=32)
+        unit = dr.RieszField(V, 0.1, method=dr.Spectral(9)).normalized(pointwise=True, samples=100)
     assert unit.variance().relative_error < 1e-4
     for bad, error in [(8, ValueError), (1e3, TypeError), (True, TypeError)]:
         with pytest.raises(error, match="samples must be"):
             unit.normalized(samples=bad)
+
+
+def dirichlet_conditions(domain, names):
+    left = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[0], 0))
+    disc = mesh.locate_entities(domain, 2, lambda x: np.hypot(x[0] - 0.6, x[1] - 0.5) < 0.1)
+    conditions = {"wall": dr.Dirichlet(left), "inner": dr.Dirichlet(cells=disc)}
+    return [conditions[name] for name in names.split()]
+
+
+@pytest.mark.filterwarnings("error:From 1,000 samples", "error:The pointwise")
+@pytest.mark.parametrize("names", ["", "wall", "inner", "wall inner"])
+def test_reflecting_walls_share_one_budget_among_their_variances(names, monkeypatch):
+    V = lagrange(square(34))
+    options = {"walls": "reflecting", "bcs": dirichlet_conditions(V.mesh, names)}
+    exact = dr.MaternField(V, 0.5, 0.25, **options)
+    widths = count_columns(monkeypatch, exact)
+    dr.MaternField(V, 0.5, 0.25, bcs=options["bcs"])
+    for_checks = sum(widths)
+    estimated = dr.MaternField(V, 0.5, 0.25, variance_samples=1000, **options)
+    assert 700 < sum(widths) - 2 * for_checks <= 1000
+
+    expected, stated = gather(exact.variance()), estimated.variance()
+    varies = expected > 0
+    ratios = gather(estimated.sample(1))[varies] / gather(exact.sample(1))[varies]
+    assert 1e-4 < np.abs(ratios - 1).max() < 0.03
+    misses = ratios**2 * expected[varies] - gather(stated)[varies]
+    assert np.all(np.abs(misses) < 4 * gather(stated.error)[varies])
+
+
+def test_replace_keeps_and_changes_the_budget():
+    V = lagrange(square(16))
+
+    def build(nu, **options):
+        return dr.MaternField(V, nu, 0.5, walls="reflecting", **options)
+
+    field = build(1, variance_samples=250)
+    smoother = field.replace(nu=1.5)
+    assert smoother.variance_samples == 250 and "variance_samples=250" in repr(smoother)
+    close(gather(smoother.sample(1)), gather(build(1.5, variance_samples=250).sample(1)), 2e-3)
+    exact = field.replace(variance_samples=None)
+    assert exact.variance().relative_error < field.variance().relative_error / 2
+    with pytest.raises(ValueError, match='applies only to walls="reflecting"'):
+        field.replace(walls="robin")
+    with pytest.raises(ValueError, match="variance_samples must be at least 100"):
+        build(1, variance_samples=10)

@@ -8,7 +8,6 @@ import numpy as np
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, require_same, total, warn
-from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.discretization.spaces import is_discontinuous
 from dolfinx_riesz.discretization.sparse_map import SparseMap, block_diagonal
@@ -30,6 +29,7 @@ _TOLERATED_ERROR = 0.01
 # The standard errors in the variance that keep a deviation within about 3% at every node. Those of
 # samples are passed fourfold somewhere on a large mesh, and those of probes are overstated.
 _TOLERATED_FROM_SAMPLES, _TOLERATED_FROM_PROBES = 0.015, 0.04
+_FEWEST_SAMPLES = 100  # of which three variances can each have two blocks
 # Not the default of `Field.variance`, whose estimate is then an independent check.
 _SEED = 2**64 - 1
 
@@ -37,20 +37,23 @@ _SEED = 2**64 - 1
 def check_budget(comm: MPI.Comm, name: str, samples: Any) -> int | None:
     """Check a user's number of samples for an estimated variance. Collective."""
     with collective(comm):
-        budget = None if samples is None else checks.integer(name, samples, at_least=2 * LANES)
+        budget = (
+            None if samples is None else checks.integer(name, samples, at_least=_FEWEST_SAMPLES)
+        )
     require_same(comm, **{name: budget})
     return budget
 
 
 def variance_to_divide_by(
-    view: View, samples: int | None, keyword: str, pointwise: bool = True
+    view: View, samples: int | None, keyword: str, pointwise: bool = True, turn: int = 0
 ) -> VarianceEstimate:
     """The view's variance: computed, or at the cost of at most so many samples. Collective.
 
-    `keyword` is the argument by which the user gives that number.
+    `keyword` is the argument by which the user gives that number. Estimates that differ in their
+    `turn` are independent.
     """
     if samples and takes_solves(view.function.source):
-        return view.variance(samples, _SEED)
+        return view.variance(samples, _SEED - turn)
     advice = (
         f"Pass {keyword}=1000 to estimate it instead: to within 3% in the deviation, at the cost "
         "of 1,000 samples."

@@ -37,7 +37,7 @@ from dolfinx_riesz.laws.matern.probes import NEAR, Probes, measure, place_probes
 from dolfinx_riesz.laws.matern.reflecting_walls import (
     dirichlet_walls,
     undone_robin,
-    variance_without_dirichlet,
+    variances_at_reflecting_walls,
 )
 from dolfinx_riesz.laws.matern.robin_walls import wall_coefficient
 from dolfinx_riesz.laws.matern.statement import (
@@ -94,11 +94,17 @@ class Equation:
         self._longest, self._earlier = scales.range.longest, earlier.operator if earlier else None
 
     def solve(
-        self, output: Output, kind: str | None, walls: Walls | None, stack: ExitStack
+        self,
+        output: Output,
+        kind: str | None,
+        walls: Walls | None,
+        samples: int | None,
+        stack: ExitStack,
     ) -> tuple[UnitField, str | None]:
         """The solution, and a warning if one is due. Its solvers are held until `stack` closes.
 
-        `kind` is the user's `walls`, and `walls` is None if they are open.
+        `kind` is the user's `walls`, and `walls` is None if they are open. `samples` is the
+        budget for an estimate of the variance at reflecting walls.
         """
         space, comm = self._space, self._space.mesh.comm
         sizes = self._scales.sizes
@@ -130,13 +136,13 @@ class Equation:
             return Nodal(operator.source, space, output.count, factor=tau)
 
         view = View(unit, output)
-        variance = view.variance(avoid_estimate=True)
-        divisor = variance_without_dirichlet(view, variance, boundary, solve_under)
+        variance, divisor = variances_at_reflecting_walls(view, boundary, solve_under, samples)
         warning = undone_robin(comm, boundary, divisor) or warning
         if warning is None and probes.share @ (probes.wall < NEAR) > 0.5:
             rings = variograms_round(source, variance.values[0], self._metric, probes)
             warning = lowered_by_reflection(comm, probes, rings, setting)
-        return UnitField(divided_pointwise(view, variance, divisor), operator), warning
+        divided = divided_pointwise(view, variance, divisor, samples=samples)
+        return UnitField(divided, operator), warning
 
     def _setting(
         self, source: OperatorMap, walls: str | None, bcs: list[Any], boundary: Boundary

@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, require_same, warn
 from dolfinx_riesz._runtime.failure import guarded, together
+from dolfinx_riesz._runtime.progress import Task
 from dolfinx_riesz.discretization.boundary import (
     Condition,
     as_conditions,
@@ -26,6 +27,7 @@ from dolfinx_riesz.discretization.frozen import frozen
 from dolfinx_riesz.discretization.profiles import Profile, as_profile
 from dolfinx_riesz.discretization.spaces import scalar_space
 from dolfinx_riesz.fields.construction import Construction
+from dolfinx_riesz.fields.derived.normalized import check_budget
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import Affine
 from dolfinx_riesz.laws.matern.arguments import Range, Scales, Walls
@@ -72,6 +74,9 @@ class MaternField(OperatorField):
         diffusion: D, a positive scalar or a symmetric positive definite tensor. It stretches the
             correlation and leaves the variance alone. See `anisotropy`.
         method: `CIM` or `Spectral`.
+        variance_samples: With reflecting walls, estimate the variance that is divided out, at the
+            cost of at most this many samples. 1,000 leave the deviation within 3%, and are far
+            quicker than the exact variance of a large solid.
     """
 
     @guarded
@@ -87,10 +92,12 @@ class MaternField(OperatorField):
         bcs: Iterable[Condition] | None = None,
         diffusion: Any = None,
         method: Method = CIM(),  # noqa: B008 (frozen)
+        variance_samples: int | None = None,
     ) -> None:
         scalar_space(V)  # which refuses an unfit V
         given = {"nu": nu, "correlation_range": correlation_range, "sigma": sigma, "mean": mean}
         given |= {"walls": walls, "bcs": bcs, "diffusion": diffusion, "method": method}
+        given |= {"variance_samples": variance_samples}
         self._build(Construction("MaternField", Output(V), given))
 
     def _build(self, construction: Construction) -> None:
@@ -101,6 +108,12 @@ class MaternField(OperatorField):
         method = argument("method", partial(check_method, comm))
         nu = argument("nu", partial(_checked_nu, comm))
         kind = argument("walls", partial(_checked_walls, comm))
+        samples = argument("variance_samples", partial(check_budget, comm, "variance_samples"))
+        if samples and kind != "reflecting":
+            raise ValueError(
+                'variance_samples applies only to walls="reflecting", as no other walls need a '
+                "variance. Leave it as None, or pass samples to normalized."
+            )
         bcs = argument("bcs", partial(_checked_conditions, comm))
         D = argument("diffusion", lambda diffusion: frozen(mesh, as_diffusion(space, diffusion)))
         length = argument("correlation_range", partial(Range.of, space))
@@ -115,14 +128,16 @@ class MaternField(OperatorField):
         def solve() -> UnitField:
             earlier: UnitField | None = construction.earlier("solution")
             equation = Equation(space, nu, scales, method, earlier)
-            solution, warning = equation.solve(output, kind, walls, stack)
+            solution, warning = equation.solve(output, kind, walls, samples, stack)
             if warning:
                 warn(comm, warning)
             return solution
 
         # A warning that is turned into an error must leave no solver behind.
         with ExitStack() as stack, together(comm):
-            unit = step("solution", ("nu", "scales", "walls", "bcs", "method"), solve).unit
+            needs = "nu", "scales", "walls", "bcs", "method", "variance_samples"
+            with Task("Building the field"):
+                unit = step("solution", needs, solve).unit
             description = construction.finish("nu", "walls", "bcs")
             super().__init__(Affine(unit, deviation, centre), output, description, construction)
 

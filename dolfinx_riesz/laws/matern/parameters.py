@@ -64,7 +64,7 @@ class MaternParametrization(OperatorParametrization):
 
     def pilot(self) -> Field:
         """With plain Neumann walls, whose operator depends on the range only by a shift."""
-        plain = {"walls": None, "bcs": self.fixed.get("bcs", ())}
+        plain = {"walls": None, "bcs": self.fixed.get("bcs", ()), "variance_samples": None}
         return self.trial_field(self._pilot, method=self.cheap_method(), **plain)
 
     def spectrum(self, shape: Shape, eigenvalues: np.ndarray, pencil: Pencil) -> np.ndarray:
