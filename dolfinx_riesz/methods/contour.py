@@ -67,11 +67,12 @@ class ContourPower(Power):
         self.error = self._error + self._error_beyond_quadrature
         self._plain_errors, errors = reductions(self._rules, self._ratio, self._solver_tol)
         self._exact = self._rounded = [Accuracy(0.0, each) for each in errors]
-        if self._systems.solver == "batched" and self._pencil.size >= batched.LARGE:
+        if self._systems.solver == "batched" and self._pencil.size >= batched.LARGE and not lasting:
             # Single precision may take what is left of tol: in samples, but never in covariances.
+            # The factors of a family serve every power, and some powers cannot bear it.
             left = self._solver_tol if settings.nodes else max(settings.tol - self.error, 0)
             self._rounded = [Accuracy(0.0, each, each * left / self._solver_tol) for each in errors]
-            self.error += left
+            self.error = self.error + left if settings.nodes else max(self.error, settings.tol)
         self._prepare_sums(shifts)
         if lasting:
             solvers.bequeath()
