@@ -26,6 +26,7 @@ _INVERTING_SECONDS = 200  # beyond which a variance is sooner estimated
 _SINGLE_PRECISION = 1e-8  # what is left of the roundoff in multigrid's sweeps
 # A point's path through a factor, beside a whole solve; and the points for which paths never pay.
 _PATH_COST, _FEW_POINTS = 0.1, 128
+_PAIR_COST = 4  # An entry of their dense matrix, beside an unknown of that solve.
 _MANY_SHIFTS = 40
 _ROUGH = Accuracy(1e-2, 1e-2)
 
@@ -170,7 +171,7 @@ class ContourPower(Power):
         """As a sum of resolvents, each from a factor of its own."""
         pencil, count = self._pencil, int(total(self._pencil.comm, reading.rows))
         columns = 2 * count * sum(len(rule.shifts) + rule.power for rule in self._rules)
-        each = self._systems.factor_cost() + _PATH_COST * count
+        each = self._systems.factor_cost() + count * (_PATH_COST + _PAIR_COST * count / pencil.size)
         if self.s.varies or self._systems.solver != "batched" or count <= _FEW_POINTS:
             return None
         fit = fit_covariance(pencil.comm, self.s, self._rules, self._ratio, high_accuracy=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dolfinx_riesz._runtime.collective import bulky, collective, total
+from dolfinx_riesz._runtime.collective import bulky, collective
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.discretization.sparse_map import SparseMap
@@ -17,16 +17,13 @@ from dolfinx_riesz.fields.observing.supports import SupportReading
 from dolfinx_riesz.fields.observing.trend import TrendBasis
 from dolfinx_riesz.fields.random_function import Derived, LawTerm, RandomFunction, Reading
 from dolfinx_riesz.inference.data import Data
-from dolfinx_riesz.kriging.covariance import covariance_matrix, unit_blocks
+from dolfinx_riesz.kriging.covariance import covariance_matrix
 from dolfinx_riesz.kriging.point_law import PointLaw
 from dolfinx_riesz.laws.operator_parameters import OperatorParametrization
 from dolfinx_riesz.laws.parameters import Shape
 from dolfinx_riesz.maps.composed import Product
-from dolfinx_riesz.maps.pinning import measure_magnitudes
 
 _TOL = 1e-6  # of the fields behind a dense matrix
-# With many observations and few nodes for each, a solve for each beats a sum of resolvents.
-_MANY, _NODES_EACH = 500, 5
 _COLUMNS = 256  # that are worked on at once
 
 
@@ -140,15 +137,7 @@ def _refined(P: SparseMap, function: RandomFunction, more: Refinement | None) ->
 
 
 def _matrix(A: Product, count: int) -> np.ndarray:
-    if count > _MANY and _NODES_EACH * count > total(A.comm, A.inner.rows):
-        K = np.empty((A.rows, count))
-        with unit_blocks(A.rows, np.arange(count)) as blocks:
-            for columns, units in blocks:
-                K[:, columns] = A.covariance(units)
-        pinned = measure_magnitudes(A).pinned
-        K = K[:, : A.rows] * ~pinned * ~pinned[:, None]
-    else:
-        K = covariance_matrix(A, np.zeros(count))[0]
+    K = covariance_matrix(A, np.zeros(count))[0]
     return (K + K.T) / 2
 
 
