@@ -24,7 +24,7 @@ from dolfinx_riesz.solvers.bounds import lowest_eigenvalue
 
 # What an iterative solver may change in any mode, and roundoff without a warning, as shares of
 # that mode's deviation.
-_SOLVER_ERROR, _TOLERATED_ROUNDOFF = 1e-5, 1e-3
+_SOLVER_ERROR, _TOLERATED_ROUNDOFF = 1e-4, 1e-3
 _WHOLE = 1e-9  # A power this little above a whole number needs no further plain solve.
 
 
@@ -88,7 +88,7 @@ class RelaxingSum(RelaxingPower):
 
         shifts, amplitude = lowest * fit.shifts, (pencil.unit / pencil.reference * lowest) ** -s
         try:
-            solvers.require_room(np.append(shifts, np.zeros(min(whole, 1))))
+            solvers.require_room(solvers.offset + np.append(shifts, np.zeros(min(whole, 1))))
         except MemoryError as error:
             raise MemoryError(
                 f'Relaxation: {error} Build the field with method=CIM(solver="iterative").'

@@ -290,3 +290,20 @@ def test_open_walls_give_the_law_of_free_space(exponent):
     ]:
         means = value.mean(axis=1)
         assert abs(means.mean() - expected) < 0.015 + 4 * means.std() / np.sqrt(len(means))
+
+
+def test_the_nugget_of_open_walls_keeps_its_variance_and_relaxes_fastest(monkeypatch):
+    x, cells = grid_triangles(30)
+    V = lagrange(mesh_from(x + np.random.default_rng(0).uniform(0, 0.01, x.shape), cells))
+    with dr.MaternField(V, 0.5, 2.0, walls="open") as field:
+        loads = ScalarNoise.loads
+        monkeypatch.setattr(ScalarNoise, "loads", lambda *arguments: 0 * loads(*arguments))
+        squares = np.array([gather(X) ** 2 for X in field.samples(16, 0)])
+        step = 1 / field.info()["bounds"][1]  # κ is 1
+        with field.in_time(Relaxation(1), step=step) as process:
+            X = np.array([[gather(process.path(seed)(t)) for t in (0, step)] for seed in range(8)])
+    assert squares.mean() > 0
+    error = 5 * squares.std() / squares.mean() / np.sqrt(X[:, 0].size)
+    assert np.mean(X**2) / squares.mean() == pytest.approx(1, abs=error)
+    assert np.mean(X[:, 0] * X[:, 1]) / np.mean(X**2) == pytest.approx(np.exp(-1), abs=error)
+    assert error < 0.1

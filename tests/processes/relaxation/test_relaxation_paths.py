@@ -93,6 +93,23 @@ def test_derived_fields_map_the_path():
                 close(values(scaled, [t])[0], factors * by_position(path(t)), 1e-9)
 
 
+@pytest.mark.parametrize("correlation_range", [0.3, 4])
+def test_a_replaced_field_has_the_paths_of_a_new_one(correlation_range):
+    V, changes = lagrange(square(6)), {"nu": 2.2, "correlation_range": correlation_range}
+    with (
+        dr.MaternField(V, 0.5, 1, bcs=[]) as first,
+        first.replace(**changes) as replaced,
+        dr.MaternField(V, **changes, bcs=[], method=dr.Spectral("all")) as new,
+    ):
+        close(values(replaced, TIMES), values(new, TIMES), 0.01)
+
+
+def test_roundoff_that_the_weights_amplify_draws_a_warning():
+    field = dr.RieszField(lagrange(square(6)), 0.5, bcs=[dr.Robin(1e-10)])
+    with field, pytest.warns(UserWarning, match="nearly singular"):
+        field.in_time(MODEL, step=1).destroy()
+
+
 def test_ranks_without_cells():
     def path_on(comm):
         domain = mesh_from([(0, 0), (1, 0), (0, 1)], [(0, 1, 2)], comm=comm)
