@@ -16,6 +16,7 @@ from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.fields.derived.levels import CoupledLevels
 from dolfinx_riesz.fields.derived.sums import combine, piecewise
 from dolfinx_riesz.fields.field import Field
+from dolfinx_riesz.fields.karhunen_loeve.expansion import Expansion
 from dolfinx_riesz.fields.observing.functionals import Functionals
 from dolfinx_riesz.fields.white_noise import WhiteNoise
 from dolfinx_riesz.inference.fitting import fit
@@ -37,6 +38,7 @@ __all__ = [
     "ConvergenceError",
     "CoupledLevels",
     "Dirichlet",
+    "Expansion",
     "Field",
     "Fit",
     "FreeSpaceField",

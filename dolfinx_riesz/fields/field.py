@@ -23,6 +23,7 @@ from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.expansion import expanded
 from dolfinx_riesz.fields.in_time import FieldCarrier
+from dolfinx_riesz.fields.karhunen_loeve.expansion import Expansion, expand
 from dolfinx_riesz.fields.observing.held_out import likelihood_of
 from dolfinx_riesz.fields.observing.intake import check_observations
 from dolfinx_riesz.fields.observing.prediction import Prediction, prediction
@@ -146,6 +147,18 @@ class Field:
             lambda: self._sampler.view,
             progress,
         )
+
+    @guarded
+    def karhunen_loeve(self, modes: int | float) -> Expansion:
+        """This field as a function of a few normals, by the L² eigenpairs of its covariance.
+
+        Collective; `modes` must agree on all ranks. The same numbers give the same field on any
+        number of ranks, and to within the discretisation's error on any mesh of the domain.
+
+        Args:
+            modes: How many, or as a float between 0 and 1, the share of the variance to retain.
+        """
+        return Expansion(self._sampler, *expand(self._sampler, modes))
 
     @guarded
     def from_coefficients(self, z: Any, *, out: fem.Function | None = None) -> fem.Function:

@@ -21,6 +21,13 @@ class View:
 
     def values(self, blocks: list[np.ndarray]) -> np.ndarray:
         """From a block of the source for each copy, to (columns, components, owned points)."""
+        values = self.fluctuations(blocks)
+        if self.reading.mean.any():
+            values += self.reading.mean
+        return values
+
+    def fluctuations(self, blocks: list[np.ndarray]) -> np.ndarray:
+        """The `values` without the mean."""
         matrix, mean, width = self.reading.matrix, self.reading.mean, blocks[0].shape[1]
         values = work_array(len(blocks), width, matrix.rows)
         for block, rows in zip(blocks, values, strict=True):
@@ -28,10 +35,7 @@ class View:
             transpose_into(np.ascontiguousarray(read), rows)
         if matrix.diagonal is not None and np.any(matrix.diagonal != 1):
             values *= matrix.diagonal
-        values = values.transpose(1, 0, 2).reshape(width, *mean.shape)
-        if mean.any():
-            values += mean
-        return values
+        return values.transpose(1, 0, 2).reshape(width, *mean.shape)
 
     def variance(
         self,
@@ -63,7 +67,7 @@ class Batch:
 
     def __init__(self, function: RandomFunction, draws: np.ndarray, loads: Loads = None) -> None:
         source = function.source
-        self._blocks = [
+        self.blocks = [
             source.draw(draws, c * source.streams, loads) for c in range(function.copies)
         ]
         self._values: dict[View, np.ndarray] = {}
@@ -71,5 +75,5 @@ class Batch:
     def read(self, view: View) -> np.ndarray:
         """The samples with their mean: (draws, components, owned points)."""
         if view not in self._values:
-            self._values[view] = view.values(self._blocks)
+            self._values[view] = view.values(self.blocks)
         return self._values[view]

@@ -1,0 +1,1 @@
+"""A field as a function of a few normals. Start at `expansion.py`."""
