@@ -2,6 +2,7 @@
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -31,8 +32,9 @@ class Realization:
     """
 
     def __init__(self, scheme: Scheme, draw: DrawVariables, width: int, size: int) -> None:
-        self._scheme, self._draw, self._size = scheme, draw, size
-        self.store = Store(scheme, self._with_weights if scheme.rescaled_levels else draw, width)
+        if scheme.rescaled_levels:
+            draw = partial(_with_weights, draw, scheme.rescaled_levels)
+        self._scheme, self._size, self.store = scheme, size, Store(scheme, draw, width)
         self._forecast = Forecast()
         self._places: deque[int] = deque(maxlen=_PLACES)
 
@@ -79,12 +81,15 @@ class Realization:
                 terms += _times(sign * fraction, self._scheme.change(node, node + 1))
         return terms
 
-    def _with_weights(self, variables: list[Variable]) -> Iterator[np.ndarray]:
-        levels = self._scheme.rescaled_levels
-        for (kind, level, node), noise in zip(variables, self._draw(variables), strict=True):
-            weights = np.zeros((len(levels), 2, _PERIOD))
-            weights[level - levels.start, kind - Kind.NOISE, node % _PERIOD] = 1
-            yield np.concatenate([noise, weights.ravel()])
+
+def _with_weights(
+    draw: DrawVariables, levels: range, variables: list[Variable]
+) -> Iterator[np.ndarray]:
+    """Each noise, followed by its weights: a 1 at its own place."""
+    for (kind, level, node), noise in zip(variables, draw(variables), strict=True):
+        weights = np.zeros((len(levels), 2, _PERIOD))
+        weights[level - levels.start, kind - Kind.NOISE, node % _PERIOD] = 1
+        yield np.concatenate([noise, weights.ravel()])
 
 
 def _times(factor: float, terms: Terms) -> Terms:

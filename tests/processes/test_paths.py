@@ -10,7 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import assemble_matrix
-from helpers import COMM, by_position, dense, gather, lagrange, node_at, space_of, square
+from helpers import COMM, by_position, dense, gather, lagrange, mesh_from, node_at, space_of, square
 from petsc4py import PETSc
 from scipy import stats
 
@@ -89,7 +89,7 @@ KINDS = "Matérn", "free space in DG0", "kernel", "conditioned", "piecewise", "b
 @pytest.mark.parametrize("kind", [*KINDS, "unequal components", "normalized", "spectral"])
 def test_any_field_keeps_its_mean_and_variance(V, kind):
     # Over a step of many lengths the values are independent, so one path is an ensemble.
-    count, ensemble = 200, []
+    count = 200
     with fields_of_every_kind(V)[kind]() as field, field.in_time(Gaussian(1), step=100) as process:
         mean, variance, path = gather(field.mean), gather(field.variance()), process.path(3)
         ensemble = np.array([gather(path(100 * n)) for n in range(count)]) - mean
@@ -206,6 +206,17 @@ def test_out_may_lie_in_another_space_and_transforms_take_the_result(V, field):
     assert X[0] in ufl.algorithms.extract_coefficients(dr.lognormal(X[0], 1.0, 0.5))
 
 
+def test_ranks_without_cells():
+    found = []
+    for comm in COMM, MPI.COMM_SELF:
+        V = lagrange(mesh_from([(0, 0), (1, 0), (0, 1)], [(0, 1, 2)], comm=comm))
+        with dr.RieszField(V, 0.5) as field, field.in_time(SMOOTH, step=0.1) as process:
+            found.append(by_position(process.path(1)(0.25)))
+        assert dr.WhiteNoise(V).in_time(WIENER, step=1).path(1)(3).norm() > 0
+    np.testing.assert_allclose(*found, rtol=0, atol=1e-10)
+    assert np.ptp(found[0]) > 0
+
+
 def test_white_noise_has_the_mass_matrix_times_the_duration_for_its_covariance():
     V, count, duration = lagrange(square(2)), 500, 0.03
     path = dr.WhiteNoise(V).in_time(WIENER, step=0.01).path(1)
@@ -248,10 +259,8 @@ def test_a_process_outlives_its_field_and_its_paths_end_with_it(V):
     assert repr(process.path(1, 2)) == f"{field}.in_time({EXPONENTIAL}, step=0.5).path(1, 2)"
     assert (process.model, process.step, source.holders) == (EXPONENTIAL, 0.5, 1)
     with process:
-        path, dropped = process.path(1), weakref.ref(process.path(2))
+        path = process.path(1)
         assert np.ptp(gather(path(1.0))) > 0
-        gc.collect()
-        assert dropped() is None
     process.destroy()
     assert source.holders == 0
     for use in lambda: path(1.0), lambda: path.increment(0, 1), lambda: process.path(1):
@@ -261,6 +270,18 @@ def test_a_process_outlives_its_field_and_its_paths_end_with_it(V):
         field.in_time(WIENER, step=1)
 
 
+def test_a_dropped_path_frees_its_samples_without_the_garbage_collector(field):
+    with field.in_time(SMOOTH, step=0.1) as process:
+        path = process.path(1)
+        path(0.1)
+        store = weakref.ref(process._realizations[path].store)
+        gc.disable()
+        del path
+        freed = store() is None
+        gc.enable()
+    assert freed
+
+
 def test_bad_input_gets_a_clear_error_on_every_rank(V, field):
     last = COMM.rank == COMM.size - 1
     for model, step, kind, message in [
@@ -268,6 +289,7 @@ def test_bad_input_gets_a_clear_error_on_every_rank(V, field):
         ("wiener", 1, TypeError, "model must be one of dr.models"),
         (Matern(None, 1), 1, ValueError, "no value for nu"),
         (WIENER, -1 if last else 1, ValueError, "step must be greater than 0"),
+        (Gaussian(1e30), 1, ValueError, "Give both in one unit of time"),
         (WIENER, np.inf, ValueError, "step must be finite"),
         (WIENER, "1", TypeError, "step must be a real number"),
     ]:

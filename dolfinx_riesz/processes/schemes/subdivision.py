@@ -16,6 +16,8 @@ _UNCORRELATED = 2e-3
 # A level takes four turns if its second neighbours explain this share of the variogram. They do on
 # the few levels around a smooth model's length.
 _WORTH_FOUR_TURNS = 2e-4
+# The mixture resolves lags down to this share of the model's length.
+_SHORTEST = 1e-16
 
 
 class Subdivision(Stationary):
@@ -24,6 +26,11 @@ class Subdivision(Stationary):
     reach = 3
 
     def __init__(self, lattice: TimeLattice, mixture: Mixture) -> None:
+        if lattice.step < _SHORTEST * mixture.length:
+            raise ValueError(
+                f"step is {lattice.step:g}, which is under {_SHORTEST:g} of the model's length. "
+                "Give both in one unit of time. For a power law without an end, use Brownian."
+            )
         super().__init__(lattice, _top_level(lattice, mixture))
         self.rescaled_levels = range(min(lattice.level, self.top), self.top + 1)
         self._mixture = mixture
