@@ -133,14 +133,14 @@ def draw(u, times, squares, found, folder):
     ax.loglog(STEPS, errors, "o-", label=f"measured: order {found['order']:.2f}")
     ax.loglog(STEPS, 0.7 * errors[0] * STEPS / STEPS[0], "k--", label="order 1")
     ax.set_xscale("log", base=2)
-    ax.set(xlabel="step", title="Strong error at t = 1")
+    ax.set(xlabel="step", ylabel="root mean square", title="Strong error at t = 1")
     ax.legend()
     ax = axes["variance"]
     ax.plot(times, squares, color="0.8", label="mean square in the interior")
     ax.plot(times, np.cumsum(squares) / np.arange(1, len(times) + 1), label="its running mean")
     ax.axhline(VARIANCE, color="k", linestyle="--", label="closed form")
     ax.set(xlabel="t", title="Variance", ylim=(0, None))
-    ax.legend(loc="lower right")
+    ax.legend(loc="upper right")
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "spde.png", dpi=90)
 

@@ -91,7 +91,7 @@ class Transport:
 
 
 def currents(V):
-    """The stream function. Its currents are some 10 cm/s, and change within three days."""
+    """The stream function, whose currents change within three days."""
     with dr.RieszField(V, 1.2, bcs=[dr.Dirichlet()]) as riesz, riesz.normalized(20.0) as field:
         return field.in_time(dr.models.Matern(nu=1.5, correlation_range=72), step=0.5)
 
