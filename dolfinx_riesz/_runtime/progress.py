@@ -90,9 +90,9 @@ def follow_up(text: str) -> None:
 class Task:
     """A `with` block that is announced, and shows its progress, if it is or turns out long.
 
-    Nested blocks give one notice between them, with the advice of all. So a block that knows only
-    its advice can wrap one that knows its time. Of those that are long, the outermost with steps
-    shows its progress.
+    Nested blocks give one notice between them, with the advice of those round the long one. So a
+    block that knows only its advice can wrap one that knows its time. Of those that are long, the
+    outermost with steps shows its progress.
 
     Args:
         what: The subject of a sentence, such as "Factorising 11 matrices".
@@ -217,10 +217,12 @@ def report_progress() -> None:
     timed = [task for task in long if task._remaining() is not None]
     chosen = next((task for task in long if task._steps > 1), (timed or long)[0])
     if not chosen._showing:  # After the notice, a further long part only adds what is new.
-        advice = [task._advice for task in _state.stack if task._advice]
+        subject = (timed or [chosen])[0]
+        depth = max(map(_state.stack.index, (subject, chosen)))
+        advice = [task._advice for task in _state.stack[: depth + 1] if task._advice]
         new = [text for text in dict.fromkeys([*advice, _HOW_TO_HIDE]) if text not in _state.told]
         _state.told.update(new)
-        _say(" ".join([(timed or [chosen])[0]._notice(), *new]))
+        _say(" ".join([subject._notice(), *new]))
     for task in _state.stack[_state.stack.index(chosen) + 1 :]:
         task._stop_showing(finished=False)
     chosen._show()

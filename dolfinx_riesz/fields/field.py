@@ -285,7 +285,7 @@ class Field:
             pointwise: Give every point of the field's space the variance `sigma**2` instead,
                 unless it is pinned.
             samples: Estimate the variance at the cost of at most this many samples, at least 100,
-                where computing it would take solves. 1,000 leave the deviation within 3%.
+                where computing it would take solves. 1,000 leave the deviation within about 3%.
         """
         view = self._sampler.view
         deviations = as_numbers(self._comm, "sigma", sigma, view.output.count, above=0)

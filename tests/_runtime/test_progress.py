@@ -82,10 +82,9 @@ def test_nested_work_gives_one_notice_with_the_outer_advice(capsys, clock):
 
 @pytest.mark.serial
 def test_a_long_part_still_gives_its_estimate_and_advice_after_a_vague_notice(capsys, clock):
-    with Task("Building") as task:
+    with Task("Building"):
         clock.now += 30
-        task.advance()
-        with Task("Inverting", 900, 11, "Estimate it."):
+        with Task("The variance", advice="Estimate it."), Task("Inverting", 900, 11):
             lines = capsys.readouterr().err.splitlines()
     assert "Building has taken 30 s so far." in lines[0]
     assert lines[1:] == ["dolfinx_riesz: Inverting will take about 15 min. Estimate it."]

@@ -55,8 +55,8 @@ def variance_to_divide_by(
     if samples and takes_solves(view.function.source):
         return view.variance(samples, _SEED - turn)
     advice = (
-        f"Pass {keyword}=1000 to estimate it instead: to within 3% in the deviation, at the cost "
-        "of 1,000 samples."
+        f"Pass {keyword}=1000 to estimate it instead: to within about 3% in the deviation, at "
+        "the cost of 1,000 samples."
     )
     return view.variance(avoid_estimate=pointwise, advice=advice)
 

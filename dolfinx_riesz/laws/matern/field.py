@@ -75,8 +75,8 @@ class MaternField(OperatorField):
             correlation and leaves the variance alone. See `anisotropy`.
         method: `CIM` or `Spectral`.
         variance_samples: With reflecting walls, estimate the variance that is divided out, at the
-            cost of at most this many samples. 1,000 leave the deviation within 3%, and are far
-            quicker than the exact variance of a large solid.
+            cost of at most this many samples. 1,000 leave the deviation within about 3%, and are
+            far quicker than the exact variance of a large solid.
     """
 
     @guarded
