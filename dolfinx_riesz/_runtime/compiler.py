@@ -9,12 +9,21 @@ the versions of numba that it was tried on, and any other compiles the same kern
 """
 
 import gc
+import inspect
 from types import SimpleNamespace
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.core import codegen, compiler, compiler_machinery, ir, typed_passes, types
+from numba.core import (
+    codegen,
+    compiler,
+    compiler_machinery,
+    ir,
+    typed_passes,
+    types,
+    untyped_passes,
+)
 
 _TRIED = (0, 61), (0, 68)
 # Expressions that only pass on what they are given.
@@ -31,6 +40,13 @@ class _Compiler(compiler.Compiler):
     def define_pipelines(self) -> list[Any]:
         (passes,) = super().define_pipelines()
         passes.add_pass_after(_Borrow, typed_passes.NopythonTypeInference)
+        code = self.state.func_id.code
+        has_closures = "array" in code.co_names or any(map(inspect.iscode, code.co_consts))
+        passes.passes[:] = [
+            (_RewriteArrays if kind is typed_passes.NopythonRewrites else kind, about)
+            for kind, about in passes.passes
+            if has_closures or kind is not untyped_passes.InlineClosureLikes
+        ]
         passes.finalize()
         return [passes]
 
@@ -55,9 +71,13 @@ class _Library(codegen.JITCodeLibrary):
     _has_wrapper = False
 
     def _optimize_functions(self, module: Any) -> None:
-        """Loops vectorise only after these early passes. A wrapper has none."""
+        """Loops vectorise only after these early passes. A wrapper has none, and needs no pass."""
         if module.name == "wrapper":
             self._has_wrapper = True
+            for function in module.functions:
+                if function.name.startswith("_ZN7cpython"):
+                    function.add_function_attribute("noinline")
+                    function.add_function_attribute("optnone")
         elif numba.version_info.short < (0, 68):
             super()._optimize_functions(module)
         else:  # which would set the passes up anew for each declaration
@@ -96,6 +116,16 @@ class _Borrow(compiler_machinery.FunctionPass):
         if all(_only_borrows(s, counted, state.typemap) for s in statements):
             state.targetctx = state.targetctx.subtarget(enable_nrt=False)
         return False
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _RewriteArrays(typed_passes.NopythonRewrites):
+    """Numba's search for array expressions, in those functions that can have any."""
+
+    _name = "dolfinx_riesz_rewrite_arrays"
+
+    def run_pass(self, state: Any) -> bool:
+        return state.targetctx.enable_nrt and super().run_pass(state)
 
 
 def _only_borrows(statement: Any, counted: set[str], kinds: dict[str, Any]) -> bool:

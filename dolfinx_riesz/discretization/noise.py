@@ -80,9 +80,10 @@ class ScalarNoise:
         parts = -(-len(draws) // LANES)
         block, (roots, scales, _) = empty_block(parts * size), self.mass
         block.fill(0)
+        z = empty_block(rows.shape[1] + 3)  # for one cell's normals, which come in fours
         for part, columns in enumerate(chunks(len(draws))):
             lanes, places = lanes_of(draws[columns]), rows if parts == 1 else parts * rows + part
-            _add_cell_loads(self.keys, self.order, roots, scales, places, lanes, stream, block)
+            _add_cell_loads(self.keys, self.order, roots, scales, places, lanes, stream, z, block)
         return block.reshape(size, parts * LANES)[:, : len(draws)]
 
 
@@ -95,12 +96,12 @@ def _add_cell_loads(
     rows: np.ndarray,
     lanes: np.ndarray,
     stream: int,
+    z: np.ndarray,
     b: np.ndarray,
 ) -> None:
     """Add M_T^(1/2) z_T to b for each cell T, with the normals z_T dealt out by node position."""
     size = rows.shape[1]
     groups = (size + 3) // 4
-    z = np.empty((4 * groups, LANES))
     for cell in range(len(keys)):
         for group in range(groups):
             four_normals(keys[cell], stream, group, lanes, z)

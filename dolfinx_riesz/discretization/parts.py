@@ -78,22 +78,21 @@ class Anchors:
     def _subtract(self, block: np.ndarray, gather: np.ndarray, spread: np.ndarray) -> np.ndarray:
         if self.count:
             real = block.view(np.float64)
-            sums = total(self.comm, _sum_by_part(self.labels, gather, real, self.count))
-            _subtract_by_part(self.labels, spread, sums, real)
+            sums = np.zeros((self.count + 1, real.shape[1]))
+            _sum_by_part(self.labels, gather, real, sums)
+            sums[self.count] = 0
+            _subtract_by_part(self.labels, spread, total(self.comm, sums), real)
         return block
 
 
 @kernel
 def _sum_by_part(
-    labels: np.ndarray, weights: np.ndarray, block: np.ndarray, count: int
-) -> np.ndarray:
-    sums = np.zeros((count + 1, block.shape[1]))
+    labels: np.ndarray, weights: np.ndarray, block: np.ndarray, sums: np.ndarray
+) -> None:
     for i in range(len(block)):
         part, weight = labels[i], weights[min(i, len(weights) - 1)]
         for j in range(block.shape[1]):
             sums[part, j] += weight * block[i, j]
-    sums[count] = 0
-    return sums
 
 
 @kernel
