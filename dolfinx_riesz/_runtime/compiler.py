@@ -72,16 +72,16 @@ class _Library(codegen.JITCodeLibrary):
 
     def _optimize_functions(self, module: Any) -> None:
         """Loops vectorise only after these early passes. A wrapper has none, and needs no pass."""
-        if module.name == "wrapper":
-            self._has_wrapper = True
-            for function in module.functions:
+        self._has_wrapper |= module.name == "wrapper"
+        defined = [function for function in module.functions if not function.is_declaration]
+        if numba.version_info.short < (0, 68):
+            super()._optimize_functions(module)
+        elif module.name == "wrapper":
+            for function in defined:
                 if function.name.startswith("_ZN7cpython"):
                     function.add_function_attribute("noinline")
                     function.add_function_attribute("optnone")
-        elif numba.version_info.short < (0, 68):
-            super()._optimize_functions(module)
-        else:  # which would set the passes up anew for each declaration
-            defined = [function for function in module.functions if not function.is_declaration]
+        else:  # Numba would set the passes up anew for each declaration.
             super()._optimize_functions(SimpleNamespace(functions=defined))
 
     def _optimize_final_module(self) -> None:

@@ -4,6 +4,7 @@ To cover a new path, add a function to `PATHS` or a line to one of them. Each ru
 ranks, which lets a test check that one rank compiles all that several need.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 
@@ -30,6 +31,7 @@ from dolfinx_riesz.laws.riesz import RieszField
 from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.kernel.geodesics import geodesic_distance, shortest_path
 from dolfinx_riesz.methods.spectral import Spectral
+from dolfinx_riesz.solvers.batched import LARGE
 from dolfinx_riesz.solvers.multigrid.cycle import Cycle
 from dolfinx_riesz.solvers.multigrid.hierarchy import coarsen
 from dolfinx_riesz.solvers.multigrid.solver import WIDTHS
@@ -80,22 +82,22 @@ def _use(field: Field) -> None:
             posterior.variance()
             posterior.predict(points)
         field.log_likelihood(points, values, noise=0.1)
-        A, noise = field.noise_map(), field.noise(seed=0)
-        image = A.createVecLeft()
-        A.mult(noise, image)
-        A.multTranspose(image, noise)
-        for item in (A, noise, image):
-            item.destroy()
+        _multiply(field)
+
+
+def _multiply(field: Field) -> None:
+    A, noise = field.noise_map(), field.noise(seed=0)
+    image = A.createVecLeft()
+    A.mult(noise, image)
+    A.multTranspose(image, noise)
+    for item in (A, noise, image):
+        item.destroy()
 
 
 def _riesz(comm: MPI.Comm) -> None:
     for V in _spaces(comm):
         _use(RieszField(V, 0.25))
         WhiteNoise(V).load(seed=0).destroy()
-    with RieszField(V := _space(comm, 2, 60), 0.25) as field:  # whose variance is not by columns
-        field.variance()
-        with field.condition(*_data(V, 300), noise=0.1) as posterior:
-            posterior.sample(seed=0)
     V = _space(comm, 2, 12)
     for field in (
         RieszField(V, 1.5, bcs=[Dirichlet()]),
@@ -107,6 +109,21 @@ def _riesz(comm: MPI.Comm) -> None:
         with field:
             _draw(field)
             field.variance()
+
+
+def _large(comm: MPI.Comm) -> None:
+    """Large meshes have another ordering, factors in single precision and solves for one load."""
+    V = _space(comm, 2, math.isqrt(LARGE) + 1)
+    with RieszField(V, 0.25) as field:
+        _draw(field)
+        _multiply(field)
+        field.variance()
+        field.normalized(pointwise=True, samples=32).destroy()
+        with field.condition(*_data(V, 300), noise=0.1) as posterior:
+            posterior.sample(seed=0)
+        with field.replace(hurst=0.9) as smoother:
+            _draw(smoother)
+            _multiply(smoother)
 
 
 def _matern(comm: MPI.Comm) -> None:
@@ -183,7 +200,7 @@ def _derived(comm: MPI.Comm) -> None:
 
 def _time(comm: MPI.Comm) -> None:
     with RieszField(_space(comm, 2, 12), 0.25) as field:
-        for model in (models.Brownian(), models.Matern(0.5, 1)):
+        for model in (models.Brownian(), models.Matern(0.5, 1), models.Gaussian(1)):
             with field.in_time(model, step=0.1) as process:
                 process.path(seed=0)(0.3)
 
@@ -201,6 +218,7 @@ def _fit(comm: MPI.Comm) -> None:
 PATHS: dict[str, Callable[[MPI.Comm], None]] = {
     "Riesz fields": _riesz,
     "Matérn fields": _matern,
+    "large meshes": _large,
     "other solvers and methods": _solvers,
     "multigrid": _multigrid,
     "free-space fields": _free_space,
