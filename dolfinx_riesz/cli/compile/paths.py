@@ -4,7 +4,6 @@ To cover a new path, add a function to `PATHS` or a line to one of them. Each ru
 ranks, which lets a test check that one rank compiles all that several need.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 
@@ -31,7 +30,6 @@ from dolfinx_riesz.laws.riesz import RieszField
 from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.kernel.geodesics import geodesic_distance, shortest_path
 from dolfinx_riesz.methods.spectral import Spectral
-from dolfinx_riesz.solvers.batched import LARGE
 from dolfinx_riesz.solvers.multigrid.cycle import Cycle
 from dolfinx_riesz.solvers.multigrid.hierarchy import coarsen
 from dolfinx_riesz.solvers.multigrid.solver import WIDTHS
@@ -113,12 +111,11 @@ def _riesz(comm: MPI.Comm) -> None:
 
 def _large(comm: MPI.Comm) -> None:
     """Large meshes have another ordering, factors in single precision and solves for one load."""
-    V = _space(comm, 2, math.isqrt(LARGE) + 1)
+    V = _space(comm, 2, 175)
     with RieszField(V, 0.25) as field:
         _draw(field)
         _multiply(field)
         field.variance()
-        field.normalized(pointwise=True, samples=32).destroy()
         with field.condition(*_data(V, 300), noise=0.1) as posterior:
             posterior.sample(seed=0)
         with field.replace(hurst=0.9) as smoother:
@@ -200,9 +197,11 @@ def _derived(comm: MPI.Comm) -> None:
 
 def _time(comm: MPI.Comm) -> None:
     with RieszField(_space(comm, 2, 12), 0.25) as field:
-        for model in (models.Brownian(), models.Matern(0.5, 1), models.Gaussian(1)):
+        exponential, smooth = models.Matern(0.5, 1), models.Gaussian(1)
+        for model in (models.Brownian(), exponential, smooth, models.Relaxation(1)):
             with field.in_time(model, step=0.1) as process:
                 process.path(seed=0)(0.3)
+                process.path(seed=0).increment(0.3, 0.4)
 
 
 def _fit(comm: MPI.Comm) -> None:
