@@ -201,8 +201,8 @@ CHANGES = [
     (RIESZ, {"origin": (0.2, 0.3)}, {"origin": None, "bcs": SIDE}, "assemblies"),
     (RIESZ, {}, {"bcs": [dr.Dirichlet()]}, "assemblies orderings"),
     (RIESZ, {"method": dr.CIM(0.1)}, {"method": TIGHT}, ""),
-    (RIESZ, {}, {"method": dr.Spectral(9)}, "eigenproblems"),
-    (RIESZ, {"method": dr.Spectral(9)}, {"hurst": ramp}, ""),
+    (RIESZ, {}, {"method": dr.Spectral(50)}, "eigenproblems"),
+    (RIESZ, {"method": dr.Spectral(50)}, {"hurst": ramp}, ""),
     (MATERN, {}, {"nu": 1.4}, "assemblies"),
     (MATERN, {}, {"correlation_range": ramp}, "assemblies"),
     (MATERN, {}, {"method": dr.CIM(1e-9)}, ""),
@@ -216,7 +216,7 @@ CHANGES = [
     (MATERN, {"bcs": []}, {"diffusion": GRAIN}, "assemblies"),
     (MATERN, {"bcs": [], "correlation_range": 1e-3}, {"correlation_range": 9}, "assemblies"),
     (MATERN, {"bcs": [dr.Periodic((1, 0))]}, {"walls": "robin"}, "assemblies"),
-    (MATERN, {"bcs": [], "method": dr.Spectral(9)}, {"nu": 1, "correlation_range": 2}, ""),
+    (MATERN, {"bcs": [], "method": dr.Spectral(50)}, {"nu": 1, "correlation_range": 2}, ""),
     (FREE, {"diffusion": GRAIN}, {"model": dr.models.Gaussian(0.3)}, ""),
     (FREE, {}, {"model": dr.models.Brownian(0.3)}, "points"),
     (FREE, {}, {"diffusion": GRAIN, "origin": (1, 2)}, "points"),
@@ -266,7 +266,11 @@ def test_amplitude_and_mean_share_the_source_and_repeat_the_warnings(work, law, 
 
 
 @pytest.mark.parametrize("pattern", ["loop", "chain", "chain with destroy"])
-@pytest.mark.parametrize("method", [dr.CIM(), dr.CIM(nodes=5)], ids=["family", "own shifts"])
+@pytest.mark.parametrize(
+    "method",
+    [dr.CIM(), pytest.param(dr.CIM(nodes=5), marks=pytest.mark.serial)],
+    ids=["family", "own shifts"],
+)
 def test_a_study_piles_up_no_factors(V, pattern, method):
     field, held = dr.MaternField(V, 0.5, 0.5, bcs=[], method=method), []
     systems = systems_of(field)
@@ -325,6 +329,17 @@ def test_a_fitted_field_can_be_replaced(V):
     with result.prior as base, base.replace(sigma=2 * base.sigma) as field:
         mean = gather(base.mean)
         close(sample(field), mean + 2 * (sample(base) - mean), 1e-12)
+
+
+@pytest.mark.serial
+def test_a_field_with_another_range_relaxes_like_a_new_one(V):
+    def later(field):
+        with field, field.in_time(dr.models.Relaxation(1.0), step=0.25) as process:
+            return gather(process.path(3)(0.75))
+
+    with dr.MaternField(V, 0.5, 0.4, bcs=[]) as base:
+        found = later(base.replace(nu=1.3, correlation_range=0.9))
+    close(found, later(dr.MaternField(V, 1.3, 0.9, bcs=[])), 2 * TOL)
 
 
 def test_refusals_name_the_remedy():
