@@ -98,7 +98,8 @@ class OctaveMap(RandomMap):
 
     def variance(self, reading: SparseMap) -> VarianceEstimate | None:
         """From the filters, for each point and for each pair of points that a row combines."""
-        if total(self.comm, np.diff(reading.matrix.indptr).max(initial=0), MPI.MAX) > _MOST_TERMS:
+        terms = int(np.diff(reading.matrix.indptr).max(initial=0))  # Its type differs among ranks.
+        if total(self.comm, terms, MPI.MAX) > _MOST_TERMS:
             return None
         R, points, depths = self._read_by(reading)
         return VarianceEstimate(
