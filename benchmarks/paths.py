@@ -79,7 +79,7 @@ def stepping(mesh, folder, cases, free_space=False, steps=64):
 
 
 def jumps(mesh, folder, models, spans):
-    """For each model, the time of a jump over each span from t = 1, in samples of an ensemble."""
+    """For each model and span, the time of a jump from t = 1, and of a sample in an ensemble."""
     warm_up(2)
     field, results = dr.RieszField(space(mesh, folder), HURST), []
     for model in models:
@@ -89,7 +89,7 @@ def jumps(mesh, folder, models, spans):
                 path = process.path(1)
                 path(1)
                 seconds = timed(lambda path=path, span=span: path(1 + span))[1]
-                costs.append(seconds / per_sample(field, 32, 1))
+                costs.append((seconds, per_sample(field, 32, 1)))
             results.append(costs)
     return results
 

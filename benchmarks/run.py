@@ -15,6 +15,7 @@ DEFAULT = (
     sections.ranks,
     sections.first_run,
     sections.free_space,
+    sections.in_time,
 )
 SECTIONS = {s.__name__: s for s in (*DEFAULT, sections.solid_modes, releases.release)}
 

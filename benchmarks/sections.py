@@ -5,7 +5,7 @@ import shutil
 import sys
 import tempfile
 import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from launch import (
@@ -181,3 +181,37 @@ def solid_modes():
     yield "Unknowns", "Time", "Peak memory"
     cube = case("spectral", "cube:79", modes=50)
     yield f"{cube['unknowns']:,}", duration(cube["seconds"]), f"{cube['peak'] / 1e9:.2f} GB"
+
+
+def in_time():
+    """What does a path in time cost?"""
+    yield "On the lake of 200,000, with a step of 1", "Time", "In samples", "Further memory"
+    measure, matern = partial(case, script="paths.py"), ["Matern", 1.5, 1000]
+
+    def named(model):
+        return f"`{model[0]}({', '.join(map(str, model[1:]))})`"
+
+    cases = [(["Brownian"], "forward"), (matern, "forward")]
+    more = [(matern, walk) for walk in ("strides of 3", "adaptive", "three paths")]
+    more += [(["Relaxation", 1000, exponent], "forward") for exponent in (1, 2)]
+    for free, chosen in (False, cases + more), (True, cases):
+        results = measure("stepping", LAKE, cases=chosen, free_space=free)
+        for (model, walk), found in zip(chosen, results, strict=True):
+            seconds, sample = median_pair(found["pairs"])
+            label = f"A step of {named(model)}{' in free space' * free}, {walk}"
+            yield (
+                label,
+                duration(seconds),
+                number(seconds / sample),
+                f"{found['bytes'] / 1e9:.2f} GB",
+            )
+    models, spans = [["Brownian"], matern], [10**3, 10**9]
+    for model, pairs in zip(
+        models, measure("jumps", LAKE, models=models, spans=spans), strict=True
+    ):
+        for span, (seconds, sample) in zip(spans, pairs, strict=True):
+            label = f"A jump of {named(model)} over {span:,} steps"
+            yield label, duration(seconds), number(seconds / sample), ""
+    early, late = measure("long_run", "square:8", model=matern, steps=100_000)
+    label = f"{named(matern)} on 81 nodes, from step 10,000 to 100,000"
+    yield label, "", "", f"{(late - early) / 1e6:.1f} MB"
