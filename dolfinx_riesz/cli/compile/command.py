@@ -17,7 +17,7 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
     """Carry out the command. Collective."""
     began, before = time.perf_counter(), compiled_count()
     first_on_host = comm.allgather(MPI.Get_processor_name()).index(MPI.Get_processor_name())
-    say(options, "compile", "With empty caches this takes a few minutes.")
+    say(options, "compile", "With empty caches this takes a minute or two.")
     # Rank 0 goes first. Other hosts then compile only if their caches or processors differ.
     for has_turn in (comm.rank == 0, 0 < comm.rank == first_on_host):
         failure = None

@@ -140,6 +140,8 @@ def _solvers(comm: MPI.Comm) -> None:
         _use(RieszField(V, 0.25, method=method))
     if find_spec("slepc4py"):
         _use(RieszField(V, 0.25, method=Spectral(8)))
+        with RieszField(V, 0.25) as field:
+            field.karhunen_loeve(4).from_coefficients(np.ones(4), remainder=(0, 0))
 
 
 def _multigrid(comm: MPI.Comm) -> None:
