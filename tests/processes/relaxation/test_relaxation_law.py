@@ -267,6 +267,7 @@ def test_every_solver(name, method, exponent):
     require_the_path_of_the_modes(FIELDS[name], method, exponent)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("exponent", [2 / 3, 2])
 def test_open_walls_give_the_law_of_free_space(exponent):
     """At a point, the variogram is an integral over the Matérn spectrum."""

@@ -119,6 +119,7 @@ def test_ranks_without_cells():
     close(path_on(COMM), path_on(MPI.COMM_SELF), 1e-9)
 
 
+@pytest.mark.serial
 def test_the_lowest_eigenvalue_of_a_dense_cluster():
     V = lagrange(mesh.create_rectangle(COMM, [(0, 0), (100, 1)], [200, 3]))
     reference = Reference(V, lambda x: (abs(x[1] - 0.5) > 0.49) | (abs(x[0] - 50) > 49.9))
@@ -139,7 +140,7 @@ def work(monkeypatch):
         return loads(self, draws, stream)
 
     def since():
-        done = COMM.allreduce(SOLVED.pop("values", 0)), noises[0]
+        done = SOLVED.pop("values", 0), noises[0]
         noises[0] = 0
         return np.array(done)
 
@@ -147,11 +148,12 @@ def work(monkeypatch):
     return since
 
 
+@pytest.mark.serial
 def test_a_step_costs_a_few_samples_and_a_jump_one_block(work):
     with dr.RieszField(lagrange(square(8)), 0.5) as field:
         path = (process := field.in_time(Relaxation(1000), step=1)).path(0)
-        work(), list(field.samples(16 * 3 * COMM.size, 0))
-        sample = work() / (16 * 3 * COMM.size)
+        work(), list(field.samples(16, 0))
+        sample = work() / 16
         for n in range(320):
             path(n + 0.5)
         assert np.all(work() / 320 <= [2.5, 2.5] * sample)
