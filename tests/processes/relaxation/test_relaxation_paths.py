@@ -193,6 +193,7 @@ def test_the_solvers_go_with_the_process_which_outlives_its_field():
         (lambda V, _: dr.RieszField(V, lambda x: 0.3 + x[0] / 2), "constant hurst"),
         (lambda V, _: dr.FreeSpaceField(V, Matern(1, 0.5)), "no such modes"),
         (lambda V, _: dr.KernelField(V, 0.5), "no such modes"),
+        (lambda V, _: dr.WhiteNoise(V), "no such modes"),
         (lambda V, field: field.condition([(0.5, 0.5)], [1.0]), "no such modes"),
         (lambda V, field: dr.combine([field, field]), "add up paths"),
         (lambda V, field: dr.combine([field, field]).normalized(), "add up paths"),
