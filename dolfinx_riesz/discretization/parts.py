@@ -42,7 +42,9 @@ class Parts:
 
     def sums(self, weights: np.ndarray, block: np.ndarray) -> np.ndarray:
         """The weighted sum of each column over each part. Collective."""
-        return total(self.comm, _sum_by_part(self.labels, weights, block, self.count)[:-1])
+        sums = np.zeros((self.count + 1, block.shape[1]))
+        _sum_by_part(self.labels, weights, block, sums)
+        return total(self.comm, sums[:-1])
 
     def exponents(self, block: np.ndarray) -> np.ndarray:
         """For each entry, the power of 2 of its column's size on its part. Collective."""
