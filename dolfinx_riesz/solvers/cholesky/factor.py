@@ -8,7 +8,7 @@ from dolfinx_riesz._runtime.buffers import aligned, work_array
 from dolfinx_riesz._runtime.jit import borrowing, kernel, u64
 from dolfinx_riesz._runtime.simd import LANES, axpy, load_at, opaque, store, times, zeros
 from dolfinx_riesz.errors import ConvergenceError
-from dolfinx_riesz.solvers.cholesky.fronts import Fronts, multiply
+from dolfinx_riesz.solvers.cholesky.fronts import GROUP, NEXT, UPPER, WHOLE, Fronts, multiply
 from dolfinx_riesz.solvers.cholesky.pattern import Pattern
 
 
@@ -75,8 +75,8 @@ def _eliminate(
             if not turn:
                 if not _reduce_strip(work, strip, step, width, height):
                     return False
-                B, shape = strip + width, (below, below, width, 1)
-                multiply(work, (rest, rest_step), (B, 1, step), (B, step), shape, -1.0, 0.0)
+                B, shape = strip + width, (below, below, width, UPPER)
+                multiply(work, (rest, rest_step), (B, NEXT, step), (B, step), shape, -1.0, 0.0)
 
         rectangle = stored + (width * (width + 1) >> 1)
         for k in range(width):
@@ -98,8 +98,8 @@ def _reduce_strip(work: np.ndarray, strip: int, step: int, width: int, height: i
     for k in range(width):
         row, group = strip + k * step, k & -4
         if k == group and k > 0:
-            above, shape = strip + k, (4, height + 4, k, 0)
-            multiply(work, (row + k, step), (above, 1, step), (above, step), shape, -1.0, 1.0)
+            above, shape = strip + k, (GROUP, height + 4, k, WHOLE)
+            multiply(work, (row + k, step), (above, NEXT, step), (above, step), shape, -1.0, 1.0)
         j, scale = k, 0.0
         while j <= height + k:
             value, other = load_at(work, row + j), strip + group * step

@@ -17,6 +17,8 @@ from dolfinx_riesz.solvers.cholesky.pattern import Pattern, lines_of
 _STRIPS = 4  # at the start of the work array
 # A product takes its right factor in tiles of this many rows and columns, which stay in cache.
 _TILE_ROWS, _TILE_COLUMNS = 128, 256
+#: For the tuples of `multiply`, which numba would compile anew for each literal number in them.
+WHOLE, UPPER, NEXT, GROUP = np.array([0, 1, 1, 4], np.int64)
 
 
 class Fronts(NamedTuple):
@@ -65,10 +67,10 @@ def multiply(
     Args:
         work: Holds all three matrices.
         out: The position of its first entry, and the step from row to row.
-        left: Those of the left factor, and then its step from column to column.
+        left: Those of the left factor, and then its step from column to column, such as `NEXT`.
         right: Those of the right factor.
-        shape: The rows and columns of `out`, the length of the sums, and 1 if only the upper
-            triangle is needed or else 0.
+        shape: The rows and columns of `out`, the length of the sums, and whether the `WHOLE` of
+            it is needed or only the `UPPER` triangle.
         sign: 1 or -1.
         keep: 1 or 0. Numba would compile anew for each of True and False.
     """

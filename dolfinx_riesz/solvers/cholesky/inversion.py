@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_riesz._runtime.buffers import aligned
 from dolfinx_riesz._runtime.jit import kernel, u64
 from dolfinx_riesz._runtime.simd import LANES, opaque
-from dolfinx_riesz.solvers.cholesky.fronts import Fronts, multiply
+from dolfinx_riesz.solvers.cholesky.fronts import NEXT, WHOLE, Fronts, multiply
 from dolfinx_riesz.solvers.cholesky.pattern import Panels
 
 
@@ -38,7 +38,7 @@ def _invert(
         rest, rest_step, step = places[p, 0], places[p, 1], places[p, 2]
         below, rectangle = height - width, offsets[p] + width * (width + 1) // 2
         # N takes one strip, Q = I + Y N and X share the next, and R = Q X and Y share a third.
-        N, Q, R, strip = 0, strip_size, 2 * strip_size, 3 * strip_size
+        strip, Q, R, N = 0 * strip_size, strip_size, 2 * strip_size, 3 * strip_size
         X, Y = Q + ((width + LANES - 1) & -LANES), R + ((width + LANES - 1) & -LANES)
         for k in range(below * width):
             work[u64(N + k)] = factor[u64(rectangle + k)]
@@ -46,16 +46,16 @@ def _invert(
             for j in range(width):
                 entry = factor[u64(offsets[p] + k * (k + 1) // 2 + min(j, k))]
                 work[u64(X + k * step + j)] = entry if j <= k else 0.0
-        square, wide = (width, width, width, 0), (width, below, width, 0)
-        multiply(
-            work, (Y, step), (N, 1, width), (rest, rest_step), (width, below, below, 0), 1.0, 0.0
-        )
-        multiply(work, (Q, step), (Y, step, 1), (N, width), (width, width, below, 0), 1.0, 0.0)
+        square, wide = (width, width, width, WHOLE), (width, below, width, WHOLE)
+        shape = width, below, below, WHOLE
+        multiply(work, (Y, step), (N, NEXT, width), (rest, rest_step), shape, 1.0, 0.0)
+        shape = width, width, below, WHOLE
+        multiply(work, (Q, step), (Y, step, NEXT), (N, width), shape, 1.0, 0.0)
         for k in range(width):
             work[u64(Q + k * step + k)] += 1
-        multiply(work, (R, step), (Q, step, 1), (X, step), square, 1.0, 0.0)
-        multiply(work, (strip, step), (X, 1, step), (R, step), square, 1.0, 0.0)
-        multiply(work, (strip + width, step), (X, 1, step), (Y, step), wide, 1.0, 0.0)
+        multiply(work, (R, step), (Q, step, NEXT), (X, step), square, 1.0, 0.0)
+        multiply(work, (strip, step), (X, NEXT, step), (R, step), square, 1.0, 0.0)
+        multiply(work, (strip + width, step), (X, NEXT, step), (Y, step), wide, 1.0, 0.0)
 
         for k in range(width):
             for j in range(k + 1):
