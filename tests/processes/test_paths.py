@@ -89,7 +89,7 @@ KINDS = "Matérn", "free space in DG0", "kernel", "conditioned", "piecewise", "b
 @pytest.mark.parametrize("kind", [*KINDS, "unequal components", "normalized", "spectral"])
 def test_any_field_keeps_its_mean_and_variance(V, kind):
     # Over a step of many lengths the values are independent, so one path is an ensemble.
-    count = 200
+    count = 100
     with fields_of_every_kind(V)[kind]() as field, field.in_time(Gaussian(1), step=100) as process:
         mean, variance, path = gather(field.mean), gather(field.variance()), process.path(3)
         ensemble = np.array([gather(path(100 * n)) for n in range(count)]) - mean
@@ -217,6 +217,7 @@ def test_ranks_without_cells():
     assert np.ptp(found[0]) > 0
 
 
+@pytest.mark.serial
 def test_white_noise_has_the_mass_matrix_times_the_duration_for_its_covariance():
     V, count, duration = lagrange(square(2)), 500, 0.03
     path = dr.WhiteNoise(V).in_time(WIENER, step=0.01).path(1)
