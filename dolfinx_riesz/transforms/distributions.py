@@ -121,6 +121,14 @@ class Distribution:
         except OverflowError:
             return np.full(np.shape(x), np.inf)
 
+    def log_density(self, x: Any) -> np.ndarray:
+        """The logarithm of `density`, which for many families holds where that underflows."""
+        try:
+            with _quiet():
+                return np.array(self._source.logpdf(x), float)
+        except OverflowError:
+            return np.log(self.density(x))
+
     def mass(self, x: Any) -> np.ndarray:
         """The probability of exactly `x`."""
         with _quiet():
@@ -131,6 +139,16 @@ class Distribution:
         if self.shift() == 0:
             return self
         return Distribution(self._family(**_parameters(self._source, self._family) | {"loc": 0}))
+
+    def standardized(self) -> tuple["Distribution", float]:
+        """This continuous distribution with loc 0 and scale 1, and the scale that it had.
+
+        Its quantiles keep the digits that adding loc rounds away. One that is not `standard` stays
+        as it is.
+        """
+        parameters = _parameters(self._source, self._family) if self.standard else {}
+        loc, scale = parameters.pop("loc", 0), float(parameters.pop("scale", 1))
+        return self if (loc, scale) == (0, 1) else Distribution(self._family(**parameters)), scale
 
 
 @contextmanager

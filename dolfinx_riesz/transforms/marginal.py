@@ -18,6 +18,7 @@ from dolfinx_riesz.transforms.quantiles import (
     discrete_quantiles,
     is_direct,
 )
+from dolfinx_riesz.transforms.slopes import quantile_slopes
 from dolfinx_riesz.transforms.steps import discrete_steps
 
 _MOST_KEPT = 64
@@ -40,7 +41,12 @@ _KEPT: dict[str, _Prepared] = {}  # the least recently used first
 
 @guarded
 def marginal(
-    X: fem.Function, distribution: Any, *, sigma: Any = 1.0, out: fem.Function | None = None
+    X: fem.Function,
+    distribution: Any,
+    *,
+    sigma: Any = 1.0,
+    out: fem.Function | None = None,
+    derivative: bool = False,
 ) -> fem.Function:
     """The coefficient F⁻¹(Φ(X / sigma)), which has the distribution F at each degree of freedom.
 
@@ -57,6 +63,12 @@ def marginal(
     bounds hold. Reading between nodes loses variance, which narrows the distribution. To keep it
     exact in a space W, draw X from `field.on(W).normalized(pointwise=True)`.
 
+    The result is a plain Function, so `ufl.derivative` does not see through it: it takes a form in
+    `k = marginal(X, F)` to be independent of X. Chain `dk = marginal(X, F, derivative=True)`
+    yourself. If k lies in X's space, multiply the assembled gradient with respect to k by dk,
+    entry by entry. If k and dk lie in a quadrature space, the derivative of a form J in the
+    direction v of X's space is `ufl.derivative(J, k, dk * v)`.
+
     Collective. A call that raises does so on all ranks, and leaves `out` as it was.
 
     Args:
@@ -68,6 +80,10 @@ def marginal(
         sigma: The standard deviation of X: a number, or one for each component.
         out: The Function to fill: X itself, a part such as `w.sub(1)`, or any other of X's shape
             on its mesh. By default a new one in X's space, collapsed if X is a part.
+        derivative: Give instead the derivative of each value with respect to X at the same point,
+            φ(X / sigma) / (sigma f(k)) for the densities φ and f. It holds as far into the tails
+            as the values do, and is 0 beyond 37.5 deviations. A histogram has that of the bin in
+            which k lies. A discrete distribution is refused, as is a value at which f is 0.
 
     Returns:
         `out` or the new Function, with its ghosts up to date.
@@ -85,16 +101,39 @@ def marginal(
                 f"for each of the {count} components of X."
             )
         pairs = [(each, _prepared(each)) for each in distributions]
+        if not isinstance(derivative, bool | np.bool_):
+            raise TypeError(
+                f"derivative must be True or False, not {type(derivative).__name__}. To fill a "
+                "Function with the derivative, pass derivative=True and that Function as out."
+            )
+        maps = [
+            _slope_map(each) if derivative else partial(_quantiles, each, p) for each, p in pairs
+        ]
 
     def transform(z: np.ndarray) -> np.ndarray:
         columns = z.clip(-FARTHEST, FARTHEST, out=z).reshape(-1, len(distributions)).T
-        values = [_quantiles(*pair, column) for pair, column in zip(pairs, columns, strict=True)]
-        return values[0] if len(values) == 1 else np.stack(values, axis=1)
+        values = [each(column) for each, column in zip(maps, columns, strict=True)]
+        result = values[0] if len(values) == 1 else np.stack(values, axis=1)
+        return result.reshape(-1, count) / pointwise.sigma if derivative else result
 
     names = [
         f"{each.name}, quartiles {[f'{x:.6g}' for x in p.probes[3:12:4]]}" for each, p in pairs
     ]
-    return pointwise.apply(transform, "marginal", distribution=names)
+    name = "marginal_derivative" if derivative else "marginal"
+    return pointwise.apply(transform, name, distribution=names, derivative=bool(derivative))
+
+
+def _slope_map(distribution: Distribution) -> Callable[[np.ndarray], np.ndarray]:
+    """From normal scores to the derivative of their quantiles."""
+    if distribution.is_discrete():
+        raise ValueError(
+            f"The distribution {distribution.name} is discrete, so marginal is a step function of "
+            "X, which has no derivative to follow. Use a continuous distribution, such as "
+            "scipy.stats.rv_histogram for a table."
+        )
+    standard, scale = distribution.standardized()
+    prepared = _prepared(standard)
+    return lambda z: scale * quantile_slopes(standard, z, _quantiles(standard, prepared, z))
 
 
 def _quantiles(distribution: Distribution, prepared: _Prepared, z: np.ndarray) -> np.ndarray:

@@ -63,7 +63,7 @@ class Pointwise:
         if not same_mesh(self.source.space.mesh, self.target.space.mesh):
             raise ValueError("out lives on another mesh than X. Create it in a space on X's mesh.")
         self._transfer = Transfer(self.source, self.target)
-        self._sigma = _checked_sigma(sigma, self.source)
+        self.sigma = _checked_sigma(sigma, self.source)
         self._out = out
 
     def require_equal_shapes(self) -> None:
@@ -89,14 +89,14 @@ class Pointwise:
         source, target, transfer = self.source, self.target, self._transfer
         comm = source.space.mesh.comm
         out = None if self._out is None else (target, "X's space" if transfer.is_direct else "")
-        require_same(comm, X=source, out=out, sigma=self._sigma, **arguments)
+        require_same(comm, X=source, out=out, sigma=self.sigma, **arguments)
         if self._out is None:
             V = _collapsed(source) if source.is_part else source.space
             target = Operand(Nodes(V).new_function(name), "out")
             transfer = Transfer(source, target)
         slots, sample = transfer.read(source.function)
         with collective(comm):
-            values = transform(_scores(sample, self._sigma))
+            values = transform(_scores(sample, self.sigma))
         target.write(target.function, slots, values.ravel())
         return target.function
 
