@@ -1,1 +1,1 @@
-"""Statistics of an ensemble of Functions, gathered as it streams by."""
+"""Statistics of an ensemble of Functions or numbers, gathered as it streams by."""

@@ -1,30 +1,31 @@
 """Join the moments that groups of ranks hold, each on its own partition of one mesh."""
 
 from functools import reduce
-from itertools import pairwise
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_riesz._runtime.collective import collective, total, warn
+from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.slabs import Slabs
+from dolfinx_riesz.ensembles.fingerprints import Fingerprints
 from dolfinx_riesz.ensembles.moments import Moments
-
-# Means that agree to this many standard errors come from the same samples.
-_SAME = 1e-5
-_REPEATS = (
-    "Two of the merged statistics hold the same samples, which now count twice. Give each group "
-    "its own range with samples(..., start=...), and load a saved total into one group only."
-)
+from dolfinx_riesz.ensembles.repeats import warn_of_repeats
 
 
 def join_groups(
-    world: MPI.Comm, group: MPI.Comm, keys: np.ndarray, moments: Moments, is_complex: bool
-) -> tuple[int, np.ndarray]:
-    """The count of all groups, and their table at this rank's `keys`. Collective over `world`."""
+    world: MPI.Comm,
+    group: MPI.Comm,
+    keys: np.ndarray,
+    moments: Moments,
+    fingerprints: Fingerprints,
+    is_complex: bool,
+) -> tuple[Fingerprints, np.ndarray]:
+    """All groups' fingerprints, and their table at this rank's `keys`. Collective over `world`."""
     leader = _leader(world, group)
-    counts = dict(sorted(set(world.allgather((leader, moments.count)))))
+    gathered = world.allgather(fingerprints if world.rank == leader else None)
+    records = {rank: record for rank, record in enumerate(gathered) if record is not None}
+    counts = {rank: record.count for rank, record in records.items()}
     slabs = Slabs(world, keys)
     leaders = slabs.collect(np.full(len(keys), leader))
     with collective(world):
@@ -35,22 +36,10 @@ def join_groups(
             )
     rows = slabs.collect(moments.table(len(keys)))
     parts = [Moments.of_table(n, rows[leaders == each], is_complex) for each, n in counts.items()]
-    warn_of_repeats(world, parts)
+    warn_of_repeats(world, parts, list(records.values()))
     joined = reduce(Moments.joined, parts)
     copies = np.repeat(joined.table(len(first)), len(counts), axis=0)
-    return joined.count, slabs.scatter(copies)
-
-
-def warn_of_repeats(comm: MPI.Comm, parts: list[Moments]) -> None:
-    """Samples that count twice would make the standard error too small. Collective."""
-    sums = total(comm, [part.squares.sum() for part in parts])
-    # Equal samples have equal sums, so only neighbours in this order need comparing.
-    for a, b in pairwise(np.argsort(sums)):
-        if sums[a] > 0 and parts[a].count == parts[b].count:
-            apart = total(comm, np.sum(np.abs(parts[a].mean - parts[b].mean) ** 2))
-            if apart * parts[a].count ** 2 <= _SAME**2 * sums[a]:
-                warn(comm, _REPEATS)
-                return
+    return reduce(Fingerprints.joined, records.values()), slabs.scatter(copies)
 
 
 def _leader(world: MPI.Comm, group: MPI.Comm) -> int:

@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -22,21 +22,32 @@ from dolfinx_riesz._runtime.disk import (
 )
 from dolfinx_riesz._runtime.slabs import Slabs
 from dolfinx_riesz._runtime.version import __version__
+from dolfinx_riesz.ensembles.fingerprints import Fingerprints
 
 #: Raise it when a reader of the previous number would misread a file, and keep reading them all.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KIND = "dolfinx_riesz.Statistics"
 
 
 def save(
-    comm: MPI.Comm, path: Path, record: dict[str, Any], keys: np.ndarray, table: np.ndarray
+    comm: MPI.Comm,
+    path: Path,
+    record: dict[str, Any],
+    keys: np.ndarray,
+    table: np.ndarray,
+    fingerprints: Fingerprints,
 ) -> None:
     """Write a table of `Moments`, whose rows `keys` name. Collective."""
     record = {"kind": _KIND, "format": FORMAT_VERSION, "version": __version__, **record}
     slabs = Slabs(comm, keys)
+    small = {
+        "record": np.array(json.dumps(record)),
+        "fingerprints": fingerprints.values,
+        "places": fingerprints.places,
+    }
     columns = dict(zip(_columns(record), table.T, strict=True))
     try:
-        with held_by_root(comm, _new_archive(path, record)) as archive:
+        with held_by_root(comm, _new_archive(path, small)) as archive:
             for name, values in {"keys": keys, **columns}.items():
                 _write_column(comm, archive, name, slabs, values)
     except OSError as error:
@@ -46,12 +57,17 @@ def save(
         ) from error
 
 
-def load(comm: MPI.Comm, path: Path, keys: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
-    """The record, and the table's rows for this rank's `keys`. Collective."""
-    slabs = Slabs(comm, keys)
+def load(
+    comm: MPI.Comm, path: Path, keys_for: Callable[[dict[str, Any]], np.ndarray]
+) -> tuple[dict[str, Any], np.ndarray, Fingerprints]:
+    """The record, the table's rows for this rank's keys, and the fingerprints. Collective.
+
+    `keys_for` gives the keys from the record, which holds the shape of an array.
+    """
     other = f"{path} holds statistics of another space. Pass the same element on an equal mesh."
     with held_by_root(comm, _archive(path)) as archive:
-        record, size = on_root(comm, lambda: _contents(archive, path))
+        record, size, fingerprints = on_root(comm, lambda: _contents(archive, path))
+        slabs = Slabs(comm, keys_for(record))
 
         def column(name: str, dtype: Any) -> np.ndarray:
             with _reading(path), held_by_root(comm, _array(archive, name)) as member:
@@ -62,7 +78,7 @@ def load(comm: MPI.Comm, path: Path, keys: np.ndarray) -> tuple[dict[str, Any], 
             if stored is None or not np.array_equal(stored, slabs.keys):
                 raise ValueError(other)
         table = np.column_stack([column(name, float) for name in _columns(record)])
-    return record, slabs.scatter(table)
+    return record, slabs.scatter(table), fingerprints
 
 
 def _write_column(
@@ -79,10 +95,11 @@ def _columns(record: dict[str, Any]) -> list[str]:
 
 
 @contextmanager
-def _new_archive(path: Path, record: dict[str, Any]) -> Iterator[zipfile.ZipFile]:
+def _new_archive(path: Path, arrays: dict[str, np.ndarray]) -> Iterator[zipfile.ZipFile]:
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        with archive.open("record.npy", "w") as member:
-            np.lib.format.write_array(member, np.array(json.dumps(record)))
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w") as member:
+                np.lib.format.write_array(member, array)
         yield archive
 
 
@@ -102,17 +119,26 @@ def _archive(path: Path) -> Iterator[zipfile.ZipFile]:
         yield archive
 
 
-def _contents(archive: zipfile.ZipFile, path: Path) -> tuple[dict[str, Any], int]:
-    """The record and the number of rows."""
+def _contents(archive: zipfile.ZipFile, path: Path) -> tuple[dict[str, Any], int, Fingerprints]:
+    """The record as the present format has it, the number of rows, and the fingerprints."""
     with _reading(path):
-        with archive.open("record.npy") as member:
-            record = json.loads(str(np.lib.format.read_array(member)))
+        record = json.loads(str(_whole_array(archive, "record")))
         if record["kind"] != _KIND:
             raise ValueError(f"it holds {record['kind']}")
         number = int(record["format"])
     require_known_format(path, number, FORMAT_VERSION)
     with _reading(path), _array(archive, "keys") as member:
-        return record, (archive.getinfo("keys.npy").file_size - member.tell()) // 8
+        size = (archive.getinfo("keys.npy").file_size - member.tell()) // 8
+        if number == 1:
+            record |= {"samples": "Functions", "shape": None}
+            return record, size, Fingerprints.of_none(record["count"])
+        places, values = _whole_array(archive, "places"), _whole_array(archive, "fingerprints")
+        return record, size, Fingerprints(record["count"], places, values)
+
+
+def _whole_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as member:
+        return np.lib.format.read_array(member)
 
 
 @contextmanager

@@ -204,7 +204,7 @@ def test_other_spaces_and_damaged_or_newer_files_are_refused(shared_path):
         on_root(COMM, lambda damaged=damaged: path.write_bytes(damaged))
         with pytest.raises(ValueError, match="damaged"):
             dr.Statistics.load(path, V)
-    record = {"kind": "dolfinx_riesz.Statistics", "format": 2, "version": "9"}
+    record = {"kind": "dolfinx_riesz.Statistics", "format": 3, "version": "9"}
     on_root(COMM, lambda: np.savez(path, record=json.dumps(record)))
     with pytest.raises(ValueError, match="Upgrade"):
         dr.Statistics.load(path, V)
@@ -217,10 +217,16 @@ def stored_space():
     )
 
 
-def test_a_file_of_format_1_stays_readable():
+def test_a_file_of_format_1_stays_readable(shared_path):
     """Never write this file again: add a new one for a new format."""
     V = stored_space()
-    assert_equal(dr.Statistics.load(STORED, V), statistics_of(V, range(3)))
+    stored = dr.Statistics.load(STORED, V)
+    assert_equal(stored, statistics_of(V, range(3)))
+    with pytest.warns(UserWarning, match="count twice"):
+        stored.merged(statistics_of(V, range(3)))
+    stored.add(sample(V, 3))
+    stored.save(shared_path / "s.npz")
+    assert_equal(dr.Statistics.load(shared_path / "s.npz", V), statistics_of(V, range(4)))
 
 
 def test_mistakes_are_refused_on_every_rank_and_change_nothing():
