@@ -5,7 +5,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -19,7 +18,6 @@ from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.geometry.cells import (
     cell_centres,
     cell_nodes,
-    coordinate_element,
     owned_cell_count,
     volume_factors,
 )
@@ -31,6 +29,7 @@ from dolfinx_riesz.geometry.points import (
     outside_message,
     require_found,
 )
+from dolfinx_riesz.geometry.submeshes import Embedding
 
 # In cell diameters, how far another mesh may stick out: it may follow a curved boundary better.
 _OVERHANG = 0.1
@@ -185,20 +184,11 @@ def require_same_ranks(mesh: Mesh, other: Mesh, name: str) -> None:
 
 
 def is_submesh(mesh: Mesh, parent: Mesh) -> bool:
-    """Whether `mesh` is made of some, but not all, of the cells or facets of `parent`. Collective.
-
-    DOLFINx keeps no link between the two, so the cells' centres and corners are compared.
-    """
-    comm, dim = mesh.comm, mesh.topology.dim
+    """Whether `mesh` is some, but not all, of the cells or facets of `parent`. Collective."""
+    dim = mesh.topology.dim
     counts = (
         [m.topology.index_map(dim) for m in (mesh, parent)] if dim == parent.topology.dim else []
     )
     if dim > parent.topology.dim or (counts and counts[0].size_global >= counts[1].size_global):
         return False
-    corners = len(basix.geometry(coordinate_element(mesh).cell_type))
-    own = mesh.geometry.x[cell_nodes(mesh)[:, :corners]]
-    placement = place(parent, own.mean(axis=1))
-    theirs = placement.bring(parent.geometry.x[cell_nodes(parent)[placement.cells]])
-    gaps = np.abs(own[:, :, None] - theirs[:, None]).max(axis=3).min(axis=2).max(axis=1)
-    matched = placement.found & (gaps <= 1e-6 * np.ptp(own, axis=1).max(axis=1))
-    return not total(comm, np.sum(~matched))
+    return Embedding(mesh, parent).matched

@@ -43,7 +43,7 @@ def point_space(W: Any, name: str = "W") -> fem.FunctionSpace:
         raise ValueError(
             f"{name} must be a Lagrange, DG or quadrature space, got {W.ufl_element()}. For part "
             f"of a mixed space pass {name}.sub(i).collapse()[0]; for other elements use "
-            "sample(out=...)."
+            "sample(out=...), or field.apply(lambda X: X, W)."
         )
     return _one_component(W, name)
 

@@ -160,6 +160,35 @@ def _joined(maps: Sequence[SparseMap], tops: list[int], height: int) -> SparseMa
     return SparseMap(maps[0].comm, matrix, sum(part.columns for part in maps))
 
 
+def averaged(
+    comm: MPI.Comm,
+    blocks: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    shape: tuple[int, int],
+) -> SparseMap:
+    """Join a small matrix from each cell. A row that several cells have is their mean.
+
+    Args:
+        comm: The communicator.
+        blocks: (cells, rows, columns).
+        rows: The global numbers of each cell's rows.
+        columns: Likewise.
+        shape: How many of each this rank owns.
+    """
+    each = np.repeat(columns, rows.shape[1], axis=0)
+    stacked = SparseMap.of_rows(comm, each, blocks.reshape(each.shape), shape[1])
+    starts, firsts = row_starts(comm, shape[0]), row_starts(comm, rows.size)
+    order = np.argsort(rows, axis=None)
+    pairs = np.c_[rows.ravel()[order], firsts[comm.rank] + order]
+    pieces = np.split(pairs, pairs[:, 0].searchsorted(starts[1:-1]))
+    targets, sources = np.vstack(bulky(comm).alltoall(pieces)).T
+    targets = targets - starts[comm.rank]
+    shares = 1 / np.bincount(targets)[targets]
+    means = sparse.csr_array((shares, (targets, sources)), (shape[0], firsts[-1]))
+    return SparseMap(comm, means, rows.size).after(stacked)
+
+
 def fetch_rows(
     comm: MPI.Comm,
     starts: np.ndarray,

@@ -10,6 +10,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_riesz.discretization.moments import has_moments
+
 _LONGEST = 60  # characters of an expression
 
 
@@ -60,6 +62,8 @@ def show(value: Any) -> str:
     if isinstance(value, fem.FunctionSpace):
         element, nodes = value.ufl_element(), value.dofmap.index_map.size_global
         kind = "DG" if element.discontinuous else "P"
+        if has_moments(value):
+            return f"<{element.element_family.name}{element.degree}, {nodes:,} unknowns>"
         kind = "quadrature" if element.is_quadrature else f"{kind}{element.degree}"
         return (
             f"<{kind}, {nodes:,} points{f', shape {value.value_shape}' * bool(value.value_shape)}>"

@@ -17,6 +17,7 @@ from dolfinx_riesz.discretization.philox import check_draw
 from dolfinx_riesz.discretization.sites import require_same_ranks
 from dolfinx_riesz.discretization.spaces import same_mesh
 from dolfinx_riesz.fields.construction import Construction
+from dolfinx_riesz.fields.derived.applied import applied
 from dolfinx_riesz.fields.derived.normalized import check_budget, normalized
 from dolfinx_riesz.fields.derived.posterior import Evidence, conditioned
 from dolfinx_riesz.fields.description import Description, show
@@ -24,6 +25,7 @@ from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.expansion import expanded
 from dolfinx_riesz.fields.in_time import FieldCarrier
 from dolfinx_riesz.fields.karhunen_loeve.expansion import Expansion, expand
+from dolfinx_riesz.fields.moment_output import output_into
 from dolfinx_riesz.fields.observing.held_out import likelihood_of
 from dolfinx_riesz.fields.observing.intake import check_observations
 from dolfinx_riesz.fields.observing.prediction import Prediction, prediction
@@ -272,6 +274,26 @@ class Field:
         return field
 
     @guarded
+    def apply(self, operator: Any, W: fem.FunctionSpace) -> Field:
+        """The field `operator(X)`, such as a gradient or a curl, interpolated in W.
+
+        Collective. A seed gives the operator of this field's sample, and the mean is mapped too.
+        Derivatives are taken within each cell. An unknown of W that several cells share takes the
+        mean of their values. It warns if the field is too rough for a derivative.
+
+        Args:
+            operator: A function from X to a UFL expression that is linear in X. Its Functions and
+                Constants count as they are now.
+            W: A Lagrange, DG, quadrature, Raviart-Thomas, BDM or Nédélec space with the shape of
+                the expression. It lies on the field's mesh, or on a submesh of its cells or facets.
+        """
+        view, output = self._sampler.view, output_into(W)
+        require_same_ranks(self._V.mesh, W.mesh, "W")
+        self._sampler.geometry.require_unmoved("apply")
+        description = self._description.then(f"apply({show(operator)}, {show(W)})")
+        return Field(applied(view, operator, output), output, description)
+
+    @guarded
     def normalized(
         self, sigma: Any = 1.0, *, pointwise: bool = False, samples: int | None = None
     ) -> Field:
@@ -281,7 +303,8 @@ class Field:
 
         Args:
             sigma: The square root of the new variance's average over the domain: one number, or
-                one for each component.
+                one for each component. After `apply`, one number gives all components one factor,
+                and sets the mean of their variances.
             pointwise: Give every point of the field's space the variance `sigma**2` instead,
                 unless it is pinned.
             samples: Estimate the variance at the cost of at most this many samples, at least 100,

@@ -58,9 +58,9 @@ def precision_operator(sampler: Sampler) -> PETSc.Mat:
 def _unknowns(sampler: Sampler) -> _VectorLayout:
     output, copies, rows = sampler.view.output, sampler.view.function.copies, sampler.view.map.rows
     return _VectorLayout(
-        owned_count(output.V) * output.count,
-        output.count,
-        lambda vector: output.values_of(vector).reshape(copies, rows).T,
+        owned_count(output.V) * output.V.dofmap.index_map_bs,
+        output.V.dofmap.index_map_bs,
+        lambda vector: output.loads_of(vector).reshape(copies, rows).T,
         lambda block: output.owned(block.T.reshape(output.count, output.sites.count)),
     )
 

@@ -9,13 +9,16 @@ from dolfinx import default_scalar_type, fem
 from dolfinx_riesz._runtime.collective import collective, require_same
 from dolfinx_riesz._runtime.events import logged
 from dolfinx_riesz.discretization.components import ComponentMap
+from dolfinx_riesz.discretization.matrices import first_row
 from dolfinx_riesz.discretization.nodes import Nodes, assign
-from dolfinx_riesz.discretization.sites import SpaceSites
+from dolfinx_riesz.discretization.sites import Sites, SpaceSites
 from dolfinx_riesz.discretization.spaces import (
     has_point_values,
     point_space,
     same_mesh,
 )
+from dolfinx_riesz.discretization.sparse_map import SparseMap, block_diagonal
+from dolfinx_riesz.geometry.cells import owned_cell_count
 
 
 class Output:
@@ -33,13 +36,39 @@ class Output:
         self.sites, self._components = SpaceSites(self.space), ComponentMap(V, self.space)
         self._nodes, self.count = Nodes(V), self._components.count
 
+    @property
+    def pointwise(self) -> "Output":
+        """The output for values that need not make a Function of `V`, such as variances."""
+        return self
+
+    @property
+    def to_unknowns(self) -> SparseMap:
+        """From the rows of a reading at `sites` to the *unknowns*, which here are those rows."""
+        return SparseMap.identity(self.sites.comm, self.count * self.sites.count)
+
+    def from_unknowns(self, sites: Sites) -> SparseMap:
+        """From the unknowns to the rows of a reading at any sites."""
+        return block_diagonal([sites.interpolation(self.space)] * self.count)
+
+    def cell_unknowns(self) -> np.ndarray:
+        """For each owned cell, the global numbers of the unknowns that its basis functions have."""
+        size, numbers = self.count * self.sites.count, np.empty(self._nodes.size)
+        own = first_row(self.sites.comm, size) + np.arange(size, dtype=float)
+        self._fill(own.reshape(self.count, self.sites.count), numbers)
+        slots = self._nodes.cell_slots().reshape(-1, self.V.element.space_dimension)
+        return numbers[slots[: owned_cell_count(self.V.mesh)]].astype(np.int64)
+
+    def interpolated(self, weights: np.ndarray) -> np.ndarray:
+        """From (cells, the element's points, components, columns) to (cells, unknowns, columns)."""
+        return weights.reshape(len(weights), self.V.element.space_dimension, weights.shape[3])
+
     def new[F: fem.Function](
         self, values: np.ndarray, name: str, kind: type[F] = fem.Function
     ) -> F:
         """A new Function of `V`. One row of values serves all components."""
         function = self._nodes.new_function(name, kind=kind)
         values = np.broadcast_to(values, (self.count, values.shape[-1]))
-        self._components.scatter(values, function.x.array)
+        self._fill(values, function.x.array)
         return function
 
     def owned(self, values: np.ndarray) -> np.ndarray:
@@ -51,6 +80,10 @@ class Output:
     def values_of(self, owned: np.ndarray) -> np.ndarray:
         """The inverse of `owned`."""
         return self._components.gather(self._nodes.with_ghosts(np.asarray(owned.real, float)))
+
+    def loads_of(self, owned: np.ndarray) -> np.ndarray:
+        """The transpose of `owned`: from weights on the unknowns to weights on the values."""
+        return self.values_of(owned)
 
     def check(self, out: Any) -> None:
         """Raise unless `out` is None or a Function that can take a sample."""
@@ -81,12 +114,15 @@ class Output:
         if out is None:
             return self.new(values, "X")
         if out.function_space._cpp_object is self.V._cpp_object:
-            self._components.scatter(values, out.x.array)
+            self._fill(values, out.x.array)
         else:
             assign(out, self.new(values, "X"))
             if not self.writes(out):
                 out.x.scatter_forward()
         return out
+
+    def _fill(self, values: np.ndarray, array: np.ndarray) -> None:
+        self._components.scatter(values, array)
 
     def _check_function(self, out: Any) -> None:
         if not isinstance(out, fem.Function):

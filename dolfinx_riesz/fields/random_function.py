@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -66,9 +67,14 @@ class RandomFunction(ABC):
         floating_count: How many floating constants there are: those that the law leaves open.
         has_closed_form: Whether its terms are all `ClosedForm`, and give its whole covariance.
         is_one_law: Whether it is a law's own function, maybe scaled; and no sum or posterior.
+        is_one_vector: Whether an operator ties its components together, as those of a curl.
+        smoothness: The least ν or H of its laws, less the order of any derivative taken of them.
+        lies_in: A space of which it is known to be a Function.
     """
 
-    has_closed_form = is_one_law = False
+    has_closed_form = is_one_law = is_one_vector = False
+    smoothness = math.inf
+    lies_in: fem.FunctionSpace | None = None
 
     def __init__(
         self,
@@ -93,6 +99,11 @@ class RandomFunction(ABC):
         """The same function and samples, with its copies as components of one source."""
         return self if self.copies == 1 else _Joint(self)
 
+    def inherit(self, *parts: RandomFunction) -> None:
+        """Take on what holds for any function that is made from these. Not collective."""
+        self.smoothness = min(part.smoothness for part in parts)
+        self.is_one_vector = any(part.is_one_vector for part in parts)
+
 
 class Derived(RandomFunction):
     """A function with the source and layout of another."""
@@ -102,6 +113,7 @@ class Derived(RandomFunction):
         super().__init__(parent.source, parent.meshes, *layout)
         self.parent, self.has_closed_form = parent, parent.has_closed_form
         self.is_one_law = parent.is_one_law
+        self.inherit(parent)
 
 
 class Nodal(RandomFunction):
@@ -152,6 +164,7 @@ class Stated(Derived):
     ) -> None:
         super().__init__(parent)
         self._law, self._fading, self.has_closed_form = law, fading, isinstance(law, ClosedForm)
+        self.smoothness = law.least_smoothness()
 
     def read(self, sites: Sites) -> Reading:
         """The parent's reading."""
@@ -187,6 +200,7 @@ class _Joint(RandomFunction):
         super().__init__(source, parent.meshes, count, 1, count * parent.floating_count)
         self._parent, self.has_closed_form = parent, parent.has_closed_form
         self.is_one_law = parent.is_one_law
+        self.inherit(parent)
 
     def read(self, sites: Sites) -> Reading:
         matrix, mean, inside, floating, known = self._parent.read(sites)

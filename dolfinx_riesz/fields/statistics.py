@@ -30,8 +30,8 @@ def variance_function(view: View, samples: int | None, seed: int) -> Variance:
     values, errors = view.variance(samples, seed, advice=advice)
     if not samples:
         errors = errors + view.map.error * values
-    result = view.output.new(values, "variance", Variance)
-    result.error = view.output.new(errors, "variance_error")
+    result = view.output.pointwise.new(values, "variance", Variance)
+    result.error = view.output.pointwise.new(errors, "variance_error")
     varies = values > 0
     sums = [np.sum((errors[varies] / values[varies]) ** 2), varies.sum()]
     squares, count = total(view.map.comm, sums)
@@ -50,4 +50,4 @@ def covariance_function(view: View, point: np.ndarray, component: int | None) ->
     values = np.einsum("cic->ci", images) if component is None else images[:, :, 0]
     if component is not None and function.copies > 1:  # which are independent
         values = np.eye(function.copies)[:, [component]] * values
-    return view.output.new(values, "covariance")
+    return view.output.pointwise.new(values, "covariance")

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_riesz._runtime.buffers import work_array
 from dolfinx_riesz._runtime.lanes import transpose_into
 from dolfinx_riesz.fields.output import Output
-from dolfinx_riesz.fields.random_function import RandomFunction
+from dolfinx_riesz.fields.random_function import RandomFunction, Reading
 from dolfinx_riesz.fields.variance import best_variance
 from dolfinx_riesz.maps.base import Loads, VarianceEstimate
 from dolfinx_riesz.maps.composed import Product
@@ -17,6 +17,8 @@ class View:
     def __init__(self, function: RandomFunction, output: Output) -> None:
         self.function, self.output = function, output
         self.reading = function.read(output.sites)
+        if output.pointwise is not output and function.lies_in is not output.V:
+            self.reading = _interpolant(self.reading, output)
         self.map = Product(self.reading.matrix, function.source)
 
     def values(self, blocks: list[np.ndarray]) -> np.ndarray:
@@ -60,6 +62,14 @@ class View:
             advice=advice if solid else "",
         )
         return VarianceEstimate(*(x.reshape(count, sites.count) for x in found))
+
+
+def _interpolant(reading: Reading, output: Output) -> Reading:
+    """The values of the Function that has a reading's moments. Collective."""
+    basis, moments = output.from_unknowns(output.sites), output.to_unknowns
+    mean = basis.apply(moments.apply(reading.mean.reshape(-1, 1))).reshape(reading.mean.shape)
+    matrix = basis.after(moments.after(reading.matrix))
+    return reading._replace(matrix=matrix, mean=mean, known=None)
 
 
 class Batch:

@@ -34,6 +34,15 @@ def is_affine(mesh: Mesh) -> bool:
     return compat.coordinate_map(mesh).dim == mesh.topology.dim + 1
 
 
+def jacobians(mesh: Mesh, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """J at a reference point in each owned cell given, or at one for all: (cells, gdim, tdim)."""
+    if len(cells) == 0:
+        return np.empty((0, mesh.geometry.dim, mesh.topology.dim))
+    gradients = coordinate_element(mesh).tabulate(1, reference)[1:, :, :, 0]
+    x = mesh.geometry.x[cell_nodes(mesh)[cells], : mesh.geometry.dim]
+    return (x - x[:, :1]).transpose(0, 2, 1) @ gradients.transpose(1, 2, 0)
+
+
 def volume_factors(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """|det J| at reference `points` of the cells with the given `nodes`: (cells, points)."""
     if is_affine(mesh):

@@ -32,6 +32,13 @@ class Placement(NamedTuple):
         result[self.rows] = arrived
         return result
 
+    def send(self, values: np.ndarray) -> np.ndarray:
+        """From a row for each own point to one for each held point. Collective."""
+        arrived = np.empty((len(self.cells), *values.shape[1:]), values.dtype)
+        to, origin = (np.array([n, n.cumsum() - n]) for n in (self.received, self.sent))
+        exchange(self.comm, np.ascontiguousarray(values[self.rows]), to, arrived, origin)
+        return arrived
+
 
 class Offers(NamedTuple):
     """Cells that this rank proposes for the points of all ranks."""

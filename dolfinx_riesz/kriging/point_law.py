@@ -1,5 +1,6 @@
 """What a law says about its values between the nodes of a mesh."""
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -7,7 +8,7 @@ from dolfinx import fem
 from scipy.spatial.distance import cdist
 
 from dolfinx_riesz.discretization.sites import Sites
-from dolfinx_riesz.models.families import Brownian, CovarianceModel
+from dolfinx_riesz.models.families import Brownian, CovarianceModel, Matern, PowerLaw, Stable
 from dolfinx_riesz.models.tables import fast_correlation
 
 
@@ -24,6 +25,10 @@ class PointLaw(ABC):
     @abstractmethod
     def covariance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The matrix between two sets of rows, or one for each of a stack. Not collective."""
+
+    @abstractmethod
+    def least_smoothness(self) -> float:
+        """Its lowest ν or H: it has derivatives of any order below that. Collective."""
 
 
 class ClosedForm(PointLaw):
@@ -58,6 +63,17 @@ class ClosedForm(PointLaw):
             return fast_correlation(self._model)(r)
         variances = self.variances(a)[..., :, None] + self.variances(b)[..., None, :]
         return (variances - r ** (2 * self._model.hurst)) / 2
+
+    def least_smoothness(self) -> float:
+        """Half the power of r with which the model first departs from an even series."""
+        match self._model:
+            case Matern(nu=nu):
+                return nu
+            case Stable(power=power) if power < 2:
+                return power / 2
+            case Brownian(hurst=hurst) | PowerLaw(hurst=hurst, shortest=0):
+                return hurst
+        return math.inf
 
     def variances(self, features: np.ndarray) -> np.ndarray:
         """One for each row. Not collective."""

@@ -65,6 +65,12 @@ def normalized(
     view: View, sigma: np.ndarray, pointwise: bool, samples: int | None
 ) -> RandomFunction:
     """The view's function with the deviation `sigma`, of shape (1 or components, 1). Collective."""
+    if view.output.pointwise is not view.output and (pointwise or len(sigma) > 1):
+        raise ValueError(
+            "A Function of a Raviart-Thomas, BDM or Nédélec space leaves that space if its points "
+            "or components are scaled apart. Give one sigma without pointwise, or first read the "
+            "field in a DG space with on."
+        )
     comm, variance = view.map.comm, variance_to_divide_by(view, samples, "samples", pointwise)
     if not total(comm, np.sum(variance.values > 0)):
         raise ValueError("The field has no variance anywhere, so it cannot be normalised.")
@@ -75,6 +81,8 @@ def normalized(
     M = view.output.sites.mass()
     volumes = M.apply(np.ones((M.rows, 1)))[:, 0] * view.reading.inside
     volume, integrals = total(comm, volumes.sum()), total(comm, variance.values @ volumes)[:, None]
+    if view.function.is_one_vector and len(sigma) == 1:
+        integrals = integrals.mean(keepdims=True)
     squares = np.divide(volume, integrals, out=np.zeros_like(integrals), where=integrals > 0)
     return _ScaledUniformly(view, sigma * np.sqrt(squares), variance)
 

@@ -99,6 +99,7 @@ class Posterior(RandomFunction):
             residuals = found.residuals[:, None]
         source = Conditioned(A.inner, strategy)
         super().__init__(source, prior.meshes, prior.components, prior.copies, 0)
+        self.inherit(prior)
 
         if exact:  # Then the source needs no solver before its first sample.
             self.exact_solver = exact.solver(source.model.errors, model.basis)

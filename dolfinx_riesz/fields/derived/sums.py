@@ -66,7 +66,7 @@ def combine(fields: Sequence[Field], weights: Any = None) -> Field:
     for j, (view, weight) in enumerate(zip(views, weights, strict=True)):
         require_same_ranks(output.V.mesh, view.output.V.mesh, f"fields[{j}]")
         sampler_of(fields[j]).geometry.require_unmoved("combine")
-        profile = Profile(output.space, f"weights[{j}]", weight, output.V)
+        profile = Profile(output.space, f"weights[{j}]", weight, output.pointwise.V)
         summands.append(_Summand(view.function, profile.at, f"fields[{j}]"))
     listed = {"fields": tuple(fields), "weights": tuple(weights)}
     text = f"combine({show(fields)}, weights={show(weights)})"
@@ -150,6 +150,7 @@ class _Sum(RandomFunction):
         floating_count = output.count * sum(part.floating_count for part in parts)
         super().__init__(source, (output.V.mesh,), output.count, 1, floating_count)
         self.has_closed_form = all(part.has_closed_form for part in parts)
+        self.inherit(*parts)
 
     def read(self, sites: Sites) -> Reading:
         """The parts' readings, side by side."""

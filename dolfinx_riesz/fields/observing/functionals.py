@@ -19,8 +19,8 @@ from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.discretization.linear_forms import assemble_loads
 from dolfinx_riesz.discretization.matrices import row_starts
 from dolfinx_riesz.discretization.sites import require_same_ranks
+from dolfinx_riesz.fields.moment_output import output_into
 from dolfinx_riesz.fields.observing.supports import FormWeights, Supports
-from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.geometry.cells import diameter
 from dolfinx_riesz.geometry.points import as_points, name_rows
 
@@ -133,8 +133,8 @@ def _assembled(comm: MPI.Comm, forms: list[ufl.Form]) -> Supports:
     with collective(comm):
         V = _test_space(forms)
     require_same(comm, **{"The number of forms": len(forms)})
-    output = Output(V, "The forms' space")
-    rows = [sparse.csr_array(output.values_of(b).reshape(1, -1)) for b in assemble_loads(V, forms)]
+    output = output_into(V, "The forms' space")
+    rows = [sparse.csr_array(output.loads_of(b).reshape(1, -1)) for b in assemble_loads(V, forms)]
     local = sparse.csr_array(sparse.vstack(rows))
     magnitudes = total(comm, abs(local).sum(axis=1))
     with collective(comm):

@@ -34,7 +34,8 @@ def check_trend(output: Output, trend: Any) -> Trend:
                 "() for none."
             )
     require_same(comm, **{"The length of trend": len(trend)})
-    return tuple(as_profile(output.space, f"trend[{k}]", f, output.V) for k, f in enumerate(trend))
+    V = output.pointwise.V
+    return tuple(as_profile(output.space, f"trend[{k}]", f, V) for k, f in enumerate(trend))
 
 
 class TrendBasis:

@@ -58,6 +58,10 @@ class Subgrid(PointLaw):
         middle = np.mean(extremes(cells.space.mesh.comm, smoothness))
         self._typical = float(np.clip(middle, _ROUGHEST, _SMOOTHEST))
 
+    def least_smoothness(self) -> float:
+        """That at any node."""
+        return float(extremes(self._cells.space.mesh.comm, self._smoothness)[0])
+
     def features(self, sites: Sites) -> np.ndarray:
         """From the cell round each site."""
         cells, mesh, nu = self._cells, self._cells.space.mesh, self._smoothness
