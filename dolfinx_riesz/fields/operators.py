@@ -1,6 +1,7 @@
 """A field as a prior: its map, covariance and precision as matrix-free PETSc matrices."""
 
 from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.discretization.philox import consecutive_draws
 from dolfinx_riesz.discretization.spaces import owned_count
 from dolfinx_riesz.fields.sampler import Sampler
+from dolfinx_riesz.fields.shell_matrix import ShellContext, ShellMatrix
+from dolfinx_riesz.fields.variance import best_variance
 from dolfinx_riesz.maps.base import Operator
 
 
@@ -41,7 +44,8 @@ def noise_vector(sampler: Sampler, seed: int, index: int) -> PETSc.Vec:
 
 def covariance_operator(sampler: Sampler) -> PETSc.Mat:
     """The result of `Field.covariance_operator`. Collective."""
-    return _symmetric(sampler, sampler.view.map.covariance)
+    layout, diagonal = _unknowns(sampler), cache(partial(_variances, sampler))
+    return _matrix(sampler, layout, layout, sampler.view.map.covariance, diagonal=diagonal)
 
 
 def precision_operator(sampler: Sampler) -> PETSc.Mat:
@@ -52,7 +56,7 @@ def precision_operator(sampler: Sampler) -> PETSc.Mat:
             "its modes and in its own space. For any other, work with the normals ξ in "
             "X = mean + A ξ, whose precision is the identity: A is noise_map()."
         )
-    return _symmetric(sampler, inverse)
+    return _matrix(sampler, _unknowns(sampler), _unknowns(sampler), inverse)
 
 
 def _unknowns(sampler: Sampler) -> _VectorLayout:
@@ -72,10 +76,24 @@ def _normals(sampler: Sampler) -> _VectorLayout:
     )
 
 
-def _symmetric(sampler: Sampler, act: Operator) -> PETSc.Mat:
-    matrix = _matrix(sampler, _unknowns(sampler), _unknowns(sampler), act, act)
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    return matrix
+def _variances(sampler: Sampler) -> np.ndarray:
+    """Those of the owned unknowns."""
+    view = sampler.view
+    output, reading = view.output, view.reading
+    with together(sampler.comm), sampler.geometry.as_built():
+        if output.pointwise is output:
+            shape = output.count, output.sites.count
+            return output.owned(np.broadcast_to(view.variance().values, shape))
+        moments = reading._replace(matrix=output.to_unknowns.after(reading.matrix), known=None)
+        rows = moments.matrix.rows
+        return best_variance(view.function.source, moments, lambda: np.ones(rows)).values
+
+
+def _no_diagonal() -> np.ndarray:
+    raise ValueError(
+        "Of a field's matrices only covariance_operator() has a diagonal. Choose a preconditioner "
+        'that needs none, such as "none", or "mat" with covariance_operator() for a precision.'
+    )
 
 
 def _matrix(
@@ -83,55 +101,24 @@ def _matrix(
     rows: _VectorLayout,
     columns: _VectorLayout,
     act: Operator,
-    transposed: Operator,
+    transposed: Operator | None = None,
+    diagonal: Callable[[], np.ndarray] = _no_diagonal,
 ) -> PETSc.Mat:
-    matrix = PETSc.Mat().create(lasting(sampler.comm))
-    matrix.setSizes(
-        [(rows.size, None), (columns.size, None)], (rows.block_size, columns.block_size)
-    )
-    matrix.setType("python")
-    matrix.setPythonContext(_Context(sampler, rows, columns, act, transposed))
-    matrix.setUp()
-    return matrix
+    """It is symmetric unless it has a `transposed` action of its own."""
+    forward = partial(_product, sampler, columns, act, rows)
+    backward = partial(_product, sampler, rows, transposed, columns) if transposed else forward
+    sizes, block_sizes = (rows.size, columns.size), (rows.block_size, columns.block_size)
+    context = ShellContext(forward, backward, diagonal)
+    return ShellMatrix.of(lasting(sampler.comm), sizes, block_sizes, context)
 
 
-class _Context:
-    """What petsc4py calls for the products."""
+def _product(
+    sampler: Sampler, source: _VectorLayout, act: Operator, target: _VectorLayout, x: np.ndarray
+) -> np.ndarray:
+    def real(vector: np.ndarray) -> np.ndarray:
+        block = source.to_block(vector)
+        parts = (act(np.array(block[:, c], order="C")) for c in chunks(block.shape[1]))
+        return target.to_vector(np.hstack(list(parts)))
 
-    def __init__(
-        self,
-        sampler: Sampler,
-        rows: _VectorLayout,
-        columns: _VectorLayout,
-        act: Operator,
-        transposed: Operator,
-    ) -> None:
-        self._sampler = sampler
-        self._forward, self._backward = (columns, act, rows), (rows, transposed, columns)
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._product(x, y, *self._forward)
-
-    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._product(x, y, *self._backward)
-
-    multHermitian = multTranspose
-
-    def _product(
-        self,
-        x: PETSc.Vec,
-        y: PETSc.Vec,
-        source: _VectorLayout,
-        act: Operator,
-        target: _VectorLayout,
-    ) -> None:
-        def real(vector: np.ndarray) -> np.ndarray:
-            block = source.to_block(vector)
-            parts = (act(np.array(block[:, c], order="C")) for c in chunks(block.shape[1]))
-            return target.to_vector(np.hstack(list(parts)))
-
-        given = x.array_r
-        with together(self._sampler.view.map.comm):  # The view raises once the field is destroyed.
-            y.array_w[:] = (
-                real(given.real) + 1j * real(given.imag) if np.iscomplexobj(given) else real(given)
-            )
+    with together(sampler.view.map.comm):  # The view raises once the field is destroyed.
+        return real(x.real) + 1j * real(x.imag) if np.iscomplexobj(x) else real(x)

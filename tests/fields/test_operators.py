@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
-from dolfinx import mesh
-from helpers import COMM, coordinates, gather, lagrange, space_of, sphere, square
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
+from helpers import COMM, coordinates, dense, gather, lagrange, space_of, sphere, square
 from petsc4py import PETSc
 from reference import Reference, close, on_boundary
 from shapes import three_parts
@@ -128,6 +130,88 @@ def test_a_ksp_takes_the_matrices():
     ksp.solve(X.x.petsc_vec, solution)
     close(whole(solution), times(field.covariance_operator(), gather(X)), 1e-7)
     ksp.destroy()
+
+
+@pytest.fixture(scope="module")
+def algebra():
+    """A field, its dense covariance, and an assembled matrix that is not symmetric."""
+    V = lagrange(square(3))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    form = ufl.inner(u + u.dx(0), v) * ufl.dx
+    H = assemble_matrix(fem.form(form))
+    H.assemble()
+    with dr.MaternField(V, 1, 1, sigma=lambda x: 1 + 30 * x[0] ** 4, method=TIGHT) as field:
+        C = field.covariance_operator()
+        yield field, np.array([times(C, unit) for unit in np.eye(16)]), H, dense(form)
+
+
+def test_the_matrices_can_be_scaled_shifted_and_added(algebra):
+    field, K, assembled, G = algebra
+    C, H, v, identity = field.covariance_operator(), assembled.copy(), random(16), np.eye(16)
+    changed = C.copy()
+    changed.shift(2)
+    changed.axpy(5, H)
+    changed.scale(-3)
+    changed -= C
+    pairs = [
+        (2 * C, 2 * K),
+        (-C, -K),
+        (C / 4, K / 4),
+        (C + 3, K + 3 * identity),
+        (3 - C, 3 * identity - K),
+        (C + H, K + G),
+        (H + C, K + G),
+        (H - 2 * C, G - 2 * K),
+        (C - H + C, 2 * K - G),
+        (changed, -4 * K - 6 * identity - 15 * G),
+        (C.duplicate() + H, G),
+        (C, K),
+    ]
+    close(times(H, v), G @ v, 1e-12)
+    H.destroy()  # A sum has its own copy.
+    for matrix, expected in pairs:
+        close(times(matrix, v), expected @ v, 1e-7)
+        close(times(matrix, v, True), expected.T @ v, 1e-7)
+        close(whole(matrix.getDiagonal()), np.diag(expected), 1e-7)
+    assert (2 * C).isSymmetricKnown() == (True, True) != changed.isSymmetricKnown()
+    A = field.noise_map()
+    close(times(2 * A, v, True), 2 * times(A, v, True), 1e-14)
+    with pytest.raises(ValueError, match="cannot be added"):
+        A + assembled
+    for refused in (lambda: A.shift(1), field.precision_operator().getDiagonal):
+        with pytest.raises((ValueError, PETSc.Error)):
+            refused()
+
+
+def solved(matrix, b, preconditioner):
+    ksp, (x, load) = PETSc.KSP().create(COMM), matrix.createVecs()
+    ksp.setOperators(matrix)
+    ksp.getPC().setType(preconditioner)
+    ksp.setTolerances(1e-11)
+    load.array[:] = b[slice(*load.getOwnershipRange())]
+    ksp.solve(load, x)
+    ksp.destroy()
+    return whole(x)
+
+
+def test_a_ksp_takes_sums_and_a_jacobi_preconditioner(algebra):
+    (field, K, H, G), b = algebra, random(16)
+    C, Q = field.covariance_operator(), field.precision_operator()
+    for total in (Q + H, H + Q):
+        close(solved(total, b, "none"), np.linalg.solve(np.linalg.inv(K) + G, b), 1e-6)
+    close(solved(C + 0.1, b, "jacobi"), np.linalg.solve(K + 0.1 * np.eye(16), b), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["blocked", "sum", "moments"])
+def test_the_covariance_has_a_diagonal(name):
+    V = lagrange(square(2))
+    if name == "moments":
+        field = dr.RieszField(V, 1.5).apply(ufl.curl, space_of(V.mesh, "RT1"))
+    else:
+        field = FIELDS[name](V)
+    C = field.covariance_operator()
+    found, units = whole(C.getDiagonal())[::3], np.eye(C.size[0])[::3]
+    close(found, np.array([unit @ times(C, unit) for unit in units]), 1e-7)
 
 
 def test_a_matrix_of_a_destroyed_field_raises():
