@@ -16,9 +16,9 @@ from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.laws.matern.open_walls import OpenMap
 from dolfinx_riesz.maps.base import RandomMap
+from dolfinx_riesz.maps.dropped import dropped_blocks, is_truncated
 from dolfinx_riesz.maps.operator import OperatorMap
 from dolfinx_riesz.methods.base import Method
-from dolfinx_riesz.methods.cim import CIM
 from dolfinx_riesz.methods.spectral import SpectralPower
 
 _TAIL_SAMPLES = 2 * LANES
@@ -53,7 +53,7 @@ class OperatorField(Field):
         """
         operator, power = self._spectral("retained_variance")
         pencil, view = operator.pencil, sampler_of(self).view
-        if len(power.values) == pencil.size - pencil.means.count:
+        if not is_truncated(operator):
             return 1.0
         with sampler_of(self).geometry.as_built():
             reading, M = view.reading.matrix, view.output.sites.mass()
@@ -65,12 +65,7 @@ class OperatorField(Field):
             values = np.split(reading.apply(np.tile(nodal, (count, 1))), count)
             return float(total(pencil.comm, sum(np.vdot(x, M.apply(x)) for x in values)))
 
-        tail, full = 0.0, CIM().set_up_beside(operator.solvers(), operator.s, operator.anchors)
-        for seed in range(_TAIL_SAMPLES // LANES):
-            b = pencil.probes(LANES, seed + 100) * np.sqrt(pencil.mass_unit)
-            z = power.analyse(b)
-            tail += energy(full.apply(b - pencil.true_mass(power.vectors @ z))) / _TAIL_SAMPLES
-        full.destroy()
+        tail = sum(map(energy, dropped_blocks(operator, _TAIL_SAMPLES // LANES))) / _TAIL_SAMPLES
         kept = sum(energy(power.amplitudes[:, modes]) for modes in chunks(len(power.values)))
         return kept / (kept + tail)
 

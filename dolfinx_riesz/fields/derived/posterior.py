@@ -12,6 +12,7 @@ from dolfinx_riesz.fields.observing.intake import ObservedData
 from dolfinx_riesz.fields.observing.supports import SupportReading
 from dolfinx_riesz.fields.observing.survey import Survey
 from dolfinx_riesz.fields.observing.trend import Trend
+from dolfinx_riesz.fields.observing.truncation import warn_of_dropped_modes
 from dolfinx_riesz.fields.random_function import LawTerm, RandomFunction, Reading
 from dolfinx_riesz.fields.view import View
 from dolfinx_riesz.geometry.points import name_rows
@@ -108,7 +109,9 @@ class Posterior(RandomFunction):
         else:
             self._weights, factors = strategy.solve(residuals)
             on_prior = source.images(self._weights)
-        _check_fit(self.exact_solver if exact else strategy.solver, survey, residuals)
+        solver = self.exact_solver if exact else strategy.solver
+        _check_fit(solver, survey, residuals)
+        warn_of_dropped_modes(A, solver)
         self.estimate = np.vstack([on_prior, factors[: source.factor_rows]])
 
     def read(self, sites: Sites) -> Reading:

@@ -1,0 +1,39 @@
+"""Whether the modes that `Spectral` drops matter to some observations."""
+
+import numpy as np
+
+from dolfinx_riesz._runtime.collective import bulky, warn
+from dolfinx_riesz.kriging.model import KrigingSolver
+from dolfinx_riesz.maps.base import RandomMap
+from dolfinx_riesz.maps.dropped import dropped_samples, is_truncated
+
+# Past this, the errors of predictions are about a tenth larger than they are said to be.
+_TOLERATED_SHARE = 0.2
+_REMEDY = (
+    "Build the field with method=CIM(), condition that, and then call karhunen_loeve if you need "
+    "few coefficients."
+)
+
+
+def warn_of_dropped_modes(observed: RandomMap, solver: KrigingSolver) -> None:
+    """Compare the dropped modes at the observations with all that the model allows there.
+
+    Collective. With K the model's covariance of n observations and D that of the dropped modes,
+    the share is tr(K⁻¹ D) / n. Noise makes it small. So do kept modes that the data leave open.
+    """
+    comm = observed.comm
+    if not any(map(is_truncated, observed.leaves())):
+        return
+    try:
+        samples = bulky(comm).bcast(dropped_samples(observed))
+    except (ValueError, MemoryError) as error:  # on all ranks: CIM cannot take this field
+        warn(comm, f"Spectral drops modes, and their effect on the posterior is unknown. {error}")
+        return
+    share = comm.bcast(np.mean(samples * solver.solve(samples)[0]))
+    if share > _TOLERATED_SHARE:
+        warn(
+            comm,
+            f"The modes that Spectral drops have {share:.2g} times the variance that the noise and "
+            "the kept modes allow at the observations. The kept modes must make up for them, so "
+            f"the posterior is too sure and its mean may be far off. {_REMEDY}",
+        )
