@@ -16,7 +16,7 @@ def expanded(view: View, z: Any) -> np.ndarray:
         raise ValueError(
             "from_coefficients() needs the modes. Build the field, or each field that it is made "
             "of, as a RieszField or MaternField with method=Spectral(n). Any other field takes "
-            "given normals through noise_map()."
+            "a few numbers through karhunen_loeve(n), or all its normals through noise_map()."
         )
     count = source.coefficients
     shape = (count, function.copies)[: 1 + (function.copies > 1)]

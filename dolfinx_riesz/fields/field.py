@@ -168,7 +168,8 @@ class Field:
 
         A Riesz field gives mean + scale · Σ λ_k^(-s) ψ_k z_k. A Matérn field gives
         mean + sigma · τ · Σ λ_k^(-s) ψ_k z_k, with the τ of its equation. A derived field maps
-        those as it maps samples, so that standard normal `z` have its law.
+        those as it maps samples, so that standard normal `z` have its law. `karhunen_loeve` serves
+        any field, and needs fewer numbers.
 
         Collective; `z` must agree on all ranks.
 

@@ -18,6 +18,7 @@ from dolfinx_riesz.discretization.restriction import Basis, Restriction, restric
 from dolfinx_riesz.discretization.sites import require_same_ranks
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.field import Field, sampler_of
+from dolfinx_riesz.fields.karhunen_loeve.coupled import CoupledExpansion
 from dolfinx_riesz.fields.view import Batch, View
 from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.kernel import KernelMap
@@ -32,7 +33,7 @@ class CoupledLevels:
     fields, each coarser load is the restriction of the next finer one. For the difference between
     levels l and l - 1, couple `fields[l - 1 : l + 1]` and give each l its own seed.
 
-    Construction and both methods are collective, with arguments as in `Field`.
+    Construction and all methods are collective, with arguments as in `Field`.
 
     Args:
         fields: Free-space, Riesz or Matérn fields, or fields derived from them, from coarse to
@@ -97,15 +98,24 @@ class CoupledLevels:
             progress,
         )
 
-    def _values(self, views: list[View], draws: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    @guarded
+    def karhunen_loeve(self, modes: int | float) -> CoupledExpansion:
+        """All levels as functions of the finest one's leading coefficients.
+
+        Args:
+            modes: As in `Field.karhunen_loeve`.
+        """
+        for sampler in self._samplers:
+            sampler.geometry.require_unmoved("karhunen_loeve")
+        return CoupledExpansion(self._samplers, modes, self._views, self._batches)
+
+    def _batches(self, views: list[View], draws: np.ndarray) -> Iterator[Batch]:
         loads = {stream: chain.loads(draws, stream) for stream, chain in self._chains.items()}
-        batches = (
-            Batch(view.function, draws, {stream: b[level] for stream, b in loads.items()}).read(
-                view
-            )
-            for level, view in enumerate(views)
-        )
-        return zip(*batches, strict=True)
+        for level, view in enumerate(views):
+            yield Batch(view.function, draws, {stream: b[level] for stream, b in loads.items()})
+
+    def _values(self, views: list[View], draws: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        return zip(*map(Batch.read, self._batches(views, draws), views), strict=True)
 
     def _views(self, out: Any) -> tuple[list[View], list[Any]]:
         count = len(self._samplers)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_riesz._runtime.buffers import work_array
 from dolfinx_riesz._runtime.collective import on_root, total
 from dolfinx_riesz._runtime.lanes import chunks, transpose_into
 from dolfinx_riesz._runtime.progress import Task
@@ -32,7 +33,7 @@ class Coefficients:
 
     Args:
         view: The field, in the space that the functionals act on.
-        functionals: (count, copies, rows), with variances of the order of 1.
+        functionals: Weights on the values of the field, scaled so that each has a variance near 1.
 
     Attributes:
         variances: What was measured of each functional's, given the earlier ones. It is 0 for one
@@ -41,22 +42,24 @@ class Coefficients:
 
     def __init__(self, view: View, functionals: np.ndarray) -> None:
         source, matrix = view.function.source, view.reading.matrix
-        count, copies = functionals.shape[:2]
+        count, copies = len(functionals), view.function.copies
+        functionals = functionals.reshape(count, copies, matrix.rows)
         self._comm, self._matrix, self._mean = source.comm, matrix, view.reading.mean
-        self._functionals, self._shape = functionals, (copies, source.rows)
+        self._functionals = functionals
+        self._reads_source = matrix.diagonal is not None and bool(np.all(matrix.diagonal == 1))
         # These are kept for the source, so that they can be read in any space.
-        responses, gram = np.empty((count, *self._shape)), np.zeros((count, count))
+        responses, gram = np.empty((copies, count, source.rows)), np.zeros((count, count))
         blocks = [(copy, some) for copy in range(copies) for some in chunks(count)]
         with Task(f"Measuring {count} modes", steps=len(blocks)) as task:
             for copy, some in blocks:
                 loads = matrix.transpose(np.ascontiguousarray(functionals[some, copy].T))
                 response = source.covariance(loads)
                 gram[:, some] += functionals[:, copy] @ matrix.apply(response)
-                responses[some, copy] = response.T
+                transpose_into(np.ascontiguousarray(response), responses[copy, some])
                 task.advance()
         gram = total(self._comm, gram)
         self._whitening, self._mixing, self.variances = on_root(self._comm, lambda: _whiten(gram))
-        self._responses = responses.reshape(count, copies * source.rows)
+        self._responses = responses
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """Those of a field's values, with its mean: (components, owned points)."""
@@ -65,10 +68,11 @@ class Coefficients:
 
     def remainders(self, batch: Batch) -> Iterator[Remainder]:
         """One for each sample of a batch."""
-        width = batch.blocks[0].shape[1]
-        rows, values = np.empty((self._shape[0], width, self._shape[1])), 0.0
+        (copies, _, size), width = self._responses.shape, batch.blocks[0].shape[1]
+        rows, values = work_array(copies, width, size), 0.0
         for copy, block in enumerate(batch.blocks):
-            values = values + self._functionals[:, copy] @ self._matrix.apply(block)
+            read = block if self._reads_source else self._matrix.apply(block)
+            values = values + self._functionals[:, copy] @ read
             transpose_into(np.ascontiguousarray(block), rows[copy])
         coefficients = self._whitening @ total(self._comm, values)
         return map(Remainder, rows.transpose(1, 0, 2), coefficients.T)
@@ -76,7 +80,7 @@ class Coefficients:
     def blocks(self, z: np.ndarray, remainder: Remainder | None = None) -> list[np.ndarray]:
         """The source for the coefficients z, as `View.values` takes it. Not collective."""
         change = z if remainder is None else z - remainder.coefficients
-        rows = (self._mixing @ change @ self._responses).reshape(self._shape)
+        rows = self._mixing @ change @ self._responses
         if remainder is not None:
             rows += remainder.rows
         return list(rows[:, :, None])

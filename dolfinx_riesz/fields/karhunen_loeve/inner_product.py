@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.lanes import chunks, transpose_into
 from dolfinx_riesz.discretization.sparse_map import block_diagonal
 from dolfinx_riesz.fields.view import View
 
@@ -42,5 +43,8 @@ class InnerProduct:
         The result has the shape (vectors, components, points).
         """
         rows = vectors.reshape(len(vectors) * self._components, len(self.x))
-        weights = self._scalar_mass.apply(np.ascontiguousarray(rows.T)).T
+        weights = np.empty(rows.shape)
+        for some in chunks(len(rows)):
+            block = self._scalar_mass.apply(np.ascontiguousarray(rows[some].T))
+            transpose_into(np.ascontiguousarray(block), weights[some])
         return weights.reshape(len(vectors), self._components, len(self.x))

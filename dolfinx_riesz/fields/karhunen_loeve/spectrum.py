@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, on_root, require_same, total
 from dolfinx_riesz._runtime.lanes import LANES, chunks
+from dolfinx_riesz._runtime.memory import free_memory
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.fields.karhunen_loeve.inner_product import InnerProduct
 from dolfinx_riesz.fields.karhunen_loeve.orientation import (
@@ -83,6 +84,7 @@ class _ModeFinder:
     def __init__(self, view: View) -> None:
         A, self._mesh, self._product = view.map, view.output.V.mesh, InnerProduct(view)
         self._copies, starts = view.function.copies, itertools.count(0, LANES)
+        self._source_rows = int(total(A.comm, A.inner.rows)) * self._copies
         self.unknowns = int(total(A.comm, A.rows)) * self._copies
         self._lanczos = BlockLanczos(
             A.covariance,
@@ -95,6 +97,7 @@ class _ModeFinder:
         comm, weights = self._mesh.comm, self._product.copy_weights
         alike = int(np.sum(weights == weights.max()))
         each = -(-count // alike)
+        self._require_room(count, each)
         values, ritz = self._lanczos.leading(each, CLUSTER_SHARE)
         if len(values) == 0:
             raise ValueError("This field does not vary anywhere in its space, so it has no modes.")
@@ -120,3 +123,14 @@ class _ModeFinder:
             for some in chunks(count):
                 functionals[some, copy] = mass.apply(self._vectors.T @ whitening[:, some]).T
         return LeadingModes(self._eigenvalues[:count], functionals, float(self.shares[count - 1]))
+
+    def _require_room(self, count: int, each: int) -> None:
+        comm, rows = self._mesh.comm, self.unknowns // self._copies
+        basis = min(BlockLanczos.most_vectors(each), rows)
+        shared = (basis + 2 * each) * rows + count * (self.unknowns + self._source_rows)
+        on_rank, room = 8 * (shared / comm.size + 8 * basis**2), free_memory(comm)
+        if needed := room.shortfall(on_rank * room.ranks, on_rank):
+            raise MemoryError(
+                f"{count:,} modes of {self.unknowns:,} unknowns need {needed}. Ask for fewer, or "
+                "for a smaller share, and let `remainder` supply the rest of the variance."
+            )

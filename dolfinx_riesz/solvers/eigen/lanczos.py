@@ -21,12 +21,12 @@ from dolfinx_riesz.errors import ConvergenceError
 
 #: An eigenvalue below this share of the largest cannot be told from 0.
 SMALLEST_EIGENVALUE = 1e-12
-_TOLERANCE = 1e-6  # of a residual, relative to its eigenvalue
+_TOLERANCE = 1e-5  # of a residual, relative to its eigenvalue
 _ROUNDOFF = 1e-14  # of a product, relative to the largest eigenvalue
 # A sample adds nothing to a basis that holds all but this share of its norm.
 _SPANNED = 1e-7
-# The Gram matrix of a block resolves directions down to this share of the longest.
-_RESOLVED = 1e-6
+# One pass leaves directions orthogonal to 1e-12, down to this share of the longest.
+_RESOLVED = 1e-2
 _PRODUCTS_PER_MODE, _SPARE_PRODUCTS = 20, 3000
 _LARGEST_CLUSTER = 500
 
@@ -88,11 +88,10 @@ class BlockLanczos:
 
         The part within the basis is known. Only the small rest is estimated, from samples.
         """
-        known, basis = np.trace(self._projected[: self._done]), self._basis[: self._done]
-        squares = np.empty(0)
+        known, squares = np.trace(self._projected[: self._done]), np.empty(0)
         while True:
             rest = self._new_samples()
-            rest -= basis.T @ total(self._comm, basis @ self._mass.apply(rest))
+            self._remove(rest, slice(self._done))
             squares = np.r_[squares, self._norms(rest) ** 2]
             trace = float(known + squares.mean())
             if len(squares) > LANES and squares.var() <= len(squares) * (error * trace) ** 2:
@@ -144,7 +143,7 @@ class BlockLanczos:
     def _step(self) -> None:
         columns = slice(self._done, min(self._done + LANES, self._size))
         block = self._covariance(self._mass.apply(np.ascontiguousarray(self._basis[columns].T)))
-        self._largest = max(self._largest, self._norms(block).max())
+        self._largest = self._largest or self._norms(block).max()
         weights = self._absorb(block, _ROUNDOFF * self._largest)
         self._projected[: len(weights), columns] = weights
         self._done, self.products = columns.stop, self.products + block.shape[1]
@@ -159,32 +158,31 @@ class BlockLanczos:
         """Extend the basis until it spans a block, and give the block's weights on it."""
         self._reserve(self._size + block.shape[1])
         weights = np.zeros((self._size + block.shape[1], block.shape[1]))
-        rest, weights[: self._size] = self._split(block)
+        # A product lies mostly along the latest vectors. After those, one pass over all is enough.
+        latest = slice(max(self._done - self._starts, 0), self._size)
+        weights[latest] = self._remove(block, latest)
         while self._size < len(weights):
-            lengths, directions = self._principal_axes(rest)
-            new = lengths > max(negligible, _RESOLVED * lengths[0])
+            removed = self._remove(block, slice(self._size))
+            weights[: self._size] += removed
+            lengths, directions = self._principal_axes(block)
+            if lengths[0] <= negligible:
+                break
+            # Scaling up a short direction magnifies roundoff, so it waits for a later pass.
+            new = lengths > max(negligible, _RESOLVED * max(lengths[0], np.linalg.norm(removed)))
             new[len(weights) - self._size :] = False
-            if not new.any():
-                break
-            # Scaling up a short direction magnifies what roundoff left in it of the basis.
-            unit, _ = self._split(rest @ (directions[:, new] / lengths[new]))
-            lengths, directions = self._principal_axes(unit)
-            if not (new := lengths > 0.5).any():
-                break
-            unit = unit @ (directions[:, new] / lengths[new])
-            rows = slice(self._size, self._size + unit.shape[1])
-            self._basis[rows], self._size = unit.T, rows.stop
-            weights[rows] = total(self._comm, unit.T @ self._mass.apply(rest))
+            rows = slice(self._size, self._size + int(new.sum()))
+            np.matmul((directions[:, new] / lengths[new]).T, block.T, out=self._basis[rows])
+            weights[rows], self._size = (directions[:, new] * lengths[new]).T, rows.stop
             if self._size < len(weights):
-                rest, more = self._split(rest - unit @ weights[rows])
-                weights[: self._size] += more
+                block -= self._basis[rows].T @ weights[rows]
         return weights[: self._size]
 
-    def _split(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A block's part that is orthogonal to the basis, and the weights of the other part."""
-        basis = self._basis[: self._size]
+    def _remove(self, block: np.ndarray, rows: slice) -> np.ndarray:
+        """Make a block orthogonal to some of the basis, and give the weights that it had on it."""
+        basis = self._basis[rows]
         weights = total(self._comm, basis @ self._mass.apply(block))
-        return block - (weights.T @ basis).T, weights
+        block -= basis.T @ weights
+        return weights
 
     def _principal_axes(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A block's descending singular values in the norm of M, and its right singular vectors."""
