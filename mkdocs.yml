@@ -25,7 +25,7 @@ validation:
   unrecognized_links: warn
 nav:
   - Home: index.md
-  - Fields: [api.md, choosing.md, theory.md, modelling.md, free_space.md, derivatives.md, time.md, fitting.md, inference.md, hippylibx.md, kernel.md, ensembles.md]
+  - Fields: [api.md, choosing.md, theory.md, modelling.md, free_space.md, expansions.md, derivatives.md, time.md, fitting.md, inference.md, hippylibx.md, kernel.md, ensembles.md]
   - Tools: [classical.md, diagnostics.md]
   - Files: [command.md, files.md, meshes.md, results.md]
   - Running: [performance.md, clusters.md, containers.md, architecture.md]

@@ -34,15 +34,7 @@ def run(cells, samples, folder):
     """The true flow, and ensembles of the flow before and after the wells are logged."""
     domain = mesh.create_rectangle(comm, [(0, 0), (WIDTH, DEPTH)], (2 * cells, cells))
     V, W = (fem.functionspace(domain, element) for element in (("Lagrange", 1), ("DG", 0)))
-
-    def rock(conductivity, sigma, correlation_range):
-        """A log-conductivity in each cell, correlated 4 times as far along x as down."""
-        model, grain = dr.models.Matern(1, correlation_range), dr.anisotropy((4, 1))
-        return dr.FreeSpaceField(W, model, sigma=sigma, mean=np.log(conductivity), diffusion=grain)
-
-    # Conductivities are geometric means, in m/s. The clay is known, so it is a number.
-    rocks = {SAND: rock(2e-5, 0.7, 40), CLAY: np.log(1e-7), GRAVEL: rock(1e-4, 1.0, 60)}
-    prior = dr.piecewise(W, layers(domain), rocks)
+    prior = layered_field(W)
     X = fem.Function(W)
     flow = darcy_problem(V, ufl.exp(X))
 
@@ -62,9 +54,22 @@ def run(cells, samples, folder):
     }
     for name, function in pictures.items():
         dr.diagnostics.plot(function, folder / f"{name}.png", title=f"Log-conductivity: {name}")
-    for field in (posterior, prior, rocks[SAND], rocks[GRAVEL]):
+    for field in (posterior, prior):
         field.destroy()
     return results
+
+
+def layered_field(W):
+    """The log-conductivity of the three rocks."""
+
+    def rock(conductivity, sigma, correlation_range):
+        """A log-conductivity in each cell, correlated 4 times as far along x as down."""
+        model, grain = dr.models.Matern(1, correlation_range), dr.anisotropy((4, 1))
+        return dr.FreeSpaceField(W, model, sigma=sigma, mean=np.log(conductivity), diffusion=grain)
+
+    # Conductivities are geometric means, in m/s. The clay is known, so it is a number.
+    rocks = {SAND: rock(2e-5, 0.7, 40), CLAY: np.log(1e-7), GRAVEL: rock(1e-4, 1.0, 60)}
+    return dr.piecewise(W, layers(W.mesh), rocks)
 
 
 def layers(domain):

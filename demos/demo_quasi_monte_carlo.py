@@ -1,0 +1,106 @@
+"""The mean Darcy flow by scrambled Sobol points, beside plain Monte Carlo.
+
+The section, its layers and its flow are those of `demo_darcy.py`, with 12 readings from its wells.
+Sobol points fill a cube of a few dimensions more evenly than random ones do, but a sample of the
+field takes thousands of normals. Its Karhunen-Loève expansion sorts them by importance:
+
+    X = mean + Σ sqrt(λ_k) z_k φ_k.
+
+We give the first z_k to Sobol points. Dropping the others would change the law, and so the flow.
+With `remainder` they come from an ordinary sample instead, and the estimate has no bias.
+
+    mpirun -n 2 python demo_quasi_monte_carlo.py
+"""
+
+import argparse
+import gc
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from demo_darcy import DEPTH, WIDTH, darcy_problem, layered_field, values_at
+from dolfinx import fem, mesh
+from matplotlib.figure import Figure
+from scipy import stats
+
+import dolfinx_riesz as dr
+
+WELLS = np.array([(x, y, 0) for x in (41.0, 101.0, 161.0) for y in (5.3, 15.3, 35.3, 45.3)])
+RANDOM, EXACT, TRUNCATED = "Monte Carlo", "Sobol with the remainder", "Sobol without it"
+comm = MPI.COMM_WORLD
+
+
+def run(cells, modes, samples, repeats, folder):
+    """The expansion, and for each method the flows: a row of `samples` for each repeat."""
+    domain = mesh.create_rectangle(comm, [(0, 0), (WIDTH, DEPTH)], (2 * cells, cells))
+    V, W = (fem.functionspace(domain, element) for element in (("Lagrange", 1), ("DG", 0)))
+    prior = layered_field(W)
+    field = prior.condition(WELLS, values_at(prior.sample(seed=1), WELLS))
+    expansion = field.karhunen_loeve(modes)
+
+    X = fem.Function(W)
+    flow = darcy_problem(V, ufl.exp(X))
+    flows = {name: np.empty((repeats, samples)) for name in (RANDOM, EXACT, TRUNCATED)}
+    # Each repeat scrambles the points anew. The spread of the repeats' means is their error.
+    for repeat in range(repeats):
+        points = stats.qmc.Sobol(modes, bits=52, seed=repeat).random(samples)
+        for i, z in enumerate(stats.norm.ppf(points)):
+            index = repeat * samples + i
+            field.sample(seed=2, index=index, out=X)
+            flows[RANDOM][repeat, i] = flow()
+            expansion.from_coefficients(z, remainder=(3, index), out=X)
+            flows[EXACT][repeat, i] = flow()
+            expansion.from_coefficients(z, out=X)
+            flows[TRUNCATED][repeat, i] = flow()
+
+    dr.diagnostics.plot(X, folder / "truncated.png", title=f"Log-conductivity from {modes} numbers")
+    expansion.from_coefficients(z, remainder=(3, 0), out=X)
+    dr.diagnostics.plot(X, folder / "exact.png", title="The same numbers, and a remainder")
+    if comm.rank == 0:
+        plot_errors(flows, folder / "errors.png")
+    return expansion, flows
+
+
+def plot_errors(flows, path):
+    """The root mean square distance of one estimate from the best, as its samples double."""
+    counts = 2 ** np.arange(2, int(np.log2(flows[EXACT].shape[1])) + 1)
+    best, figure = flows[EXACT].mean(), Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    for (name, values), style in zip(flows.items(), ("o-", "s-", "^--"), strict=True):
+        errors = [np.sqrt(np.mean((values[:, :n].mean(axis=1) / best - 1) ** 2)) for n in counts]
+        axes.loglog(counts, errors, style, label=name)
+    axes.set_xticks(counts, map(str, counts))
+    axes.set_xticks([], minor=True)
+    axes.set(xlabel="Solves", ylabel="Relative error of the mean flow")
+    axes.legend()
+    figure.savefig(path, dpi=150)
+
+
+def gain(flows):
+    """The variance of a Monte Carlo mean, over that of a Sobol mean of as many solves."""
+    return (
+        flows[RANDOM].var(ddof=1) / flows[RANDOM].shape[1] / flows[EXACT].mean(axis=1).var(ddof=1)
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--cells", type=int, default=20, choices=(20, 40), help="down the section")
+    parser.add_argument("--modes", type=int, default=64, help="numbers from Sobol points")
+    parser.add_argument("--samples", type=int, default=128, choices=2 ** np.arange(4, 13))
+    parser.add_argument("--repeats", type=int, default=16, help="scramblings of the points")
+    parser.add_argument("--output", type=Path, default=Path("sobol_output"), help="folder")
+    args = parser.parse_args()
+    expansion, found = run(args.cells, args.modes, args.samples, args.repeats, args.output)
+    gc.collect()  # DOLFINx frees a solver collectively, so all ranks must drop theirs at once.
+    if comm.rank == 0:
+        print(f"{args.modes} modes hold {expansion.retained_variance:.0%} of the variance")
+        for name, values in found.items():
+            error = stats.sem(values.mean(axis=1))
+            print(f"{name}: {values.mean():.4e} ± {error:.1e} m²/s, spread {values.std():.2e}")
+        print(f"At the exact law, Sobol points cut the variance {gain(found):.0f}-fold.")
+        print(f"Pictures are in {args.output}")
