@@ -14,6 +14,7 @@ from helpers import (
     dense,
     gather,
     grid_triangles,
+    integral,
     lagrange,
     mesh_from,
     partitioner,
@@ -87,6 +88,10 @@ FIELDS = {
     "correlated": lambda d: dr.combine([riesz(lagrange(d)), free(lagrange(d))], [(1, 0), (1, 2)]),
     "symmetric": lambda d: free(symmetric_tensors(d)),
     "wells": layered_with_wells,
+    "kernel": lambda d: dr.KernelField(lagrange(d), hurst=0.25),
+    "gradient": lambda d: dr.RieszField(lagrange(d), hurst=1.5).apply(
+        ufl.grad, space_of(d, "DG0", (2,))
+    ),
 }
 
 
@@ -115,6 +120,29 @@ def test_it_has_the_dense_eigenpairs_and_their_truncated_law(name):
     X, sample = expansion.from_coefficients(z, remainder=(4, 2)), field.sample(4, 2)
     close(expansion.coefficients(X), z, 1e-11)
     close(gather(X), gather(sample) + terms @ (z - expansion.coefficients(sample)), 1e-9)
+
+
+def derivative(domain, family):
+    stream = dr.RieszField(lagrange(domain), hurst=1.5)
+    return stream.apply(ufl.curl if family == "RT" else ufl.grad, space_of(domain, family + "1"))
+
+
+@pytest.mark.parametrize("family", ["RT", pytest.param("N1curl", marks=pytest.mark.serial)])
+def test_a_space_of_moments_has_its_own_mass_matrix(family):
+    field = derivative(square(4), family)
+    W, operator = field.function_space, field.covariance_operator()
+    x, y = operator.createVecs()
+    C, M = np.empty((x.size, x.size)), dense_mass(W)
+    for column, unit in zip(C, np.eye(x.size), strict=True):
+        x.array[:] = unit[slice(*x.owner_range)]
+        operator.mult(x, y)
+        column[:] = np.concatenate(COMM.allgather(y.array.real))
+    expansion, z = field.karhunen_loeve(6), np.arange(6.0)
+    close(expansion.eigenvalues, eigh(M @ C @ M, M, eigvals_only=True)[:-7:-1], 1e-6)
+    X = expansion.from_coefficients(z, remainder=(0, 1))
+    close(expansion.coefficients(X), z, 1e-10)
+    vanishing = ufl.div(X) if family == "RT" else ufl.curl(X)
+    assert integral(W.mesh, vanishing**2) < 1e-22 * integral(W.mesh, ufl.inner(X, X))
 
 
 @pytest.mark.serial
@@ -236,6 +264,12 @@ def test_neither_the_ranks_nor_the_units_change_the_field():
         found.append(by_position(field.karhunen_loeve(9).from_coefficients(z)))
     close(found[1], found[0], 1e-5)
     close(found[2], found[0], 1e-3)
+
+
+@pytest.mark.serial
+def test_the_templates_are_frozen():
+    X = riesz(lagrange(square(6))).karhunen_loeve(12).from_coefficients(np.cos(np.arange(12)))
+    close(by_position(X)[::12, 0], [0.2091, 0.3472, -0.0495, -0.2504, -0.4719], 5e-3)
 
 
 def test_ranks_without_cells_take_part():

@@ -1,7 +1,7 @@
 """The largest eigenpairs of C M, where C is a covariance that is known only by its products.
 
 A product with 16 columns costs little more than two with one. SLEPc's Krylov methods take one
-column at a time, and its block methods keep no history, so they need several times the products.
+column at a time, and its block methods keep no history, so both need several times the work.
 Hence the basis is built here, by block Lanczos with thick restarts, and SLEPc solves the projected
 problem.
 """
