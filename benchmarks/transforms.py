@@ -18,6 +18,7 @@ TRANSFORMS = {
     "marginal, beta": lambda X, out: dr.marginal(X, BETA, out=out),
     "marginal, beta made anew": lambda X, out: dr.marginal(X, stats.beta(2, 5), out=out),
     "marginal, Weibull": lambda X, out: dr.marginal(X, WEIBULL, out=out),
+    "its derivative": lambda X, out: dr.marginal(X, WEIBULL, out=out, derivative=True),
     "phases, 5": lambda X, out: dr.phases(X, [0.2] * 5, [1, 2, 3, 4, 5], out=out),
 }
 
@@ -25,6 +26,23 @@ TRANSFORMS = {
 def per_call(transform, samples, out):
     """The median time of a call, which leaves out the first one's tabulation."""
     return np.median([timed(lambda X=X: transform(X, out))[1] for X in samples])
+
+
+def coefficients(mesh, folder):
+    """`marginal`, its derivative and `Statistics.add`, each beside a sample in an ensemble."""
+    V = space(mesh, folder)
+    out, statistics = fem.Function(V), dr.Statistics(V)
+    calls = {
+        "`marginal`, Weibull": TRANSFORMS["marginal, Weibull"],
+        "`marginal(derivative=True)`": TRANSFORMS["its derivative"],
+        "`Statistics.add`": lambda X, _: statistics.add(X),
+    }
+    with dr.RieszField(V, 0.25) as riesz, riesz.normalized() as field:
+        samples = list(field.samples(16, seed=0))
+        return {
+            label: (per_call(call, samples, out), per_sample(field, 32, repeats=1))
+            for label, call in calls.items()
+        }
 
 
 def main(cells=256):

@@ -47,7 +47,7 @@ def run(cells, samples, folder):
     order = np.argsort(positions)  # so that the same sections are drawn on any number of ranks
     found, broken = {}, {}
     with dr.FreeSpaceField(W, dr.models.Matern(nu=2.5, correlation_range=RANGE)) as field:
-        expansion = field.karhunen_loeve(MODES)
+        expansion = field.karhunen_loeve(min(MODES, cells))
         # In section i, X is the product of row i with z, plus the remainder.
         rows = np.column_stack([owned(mode) for mode in expansion.modes])
         rows = gathered(rows * np.sqrt(expansion.eigenvalues))[order]
@@ -85,7 +85,7 @@ def importance_sampling(expansion, W, stress, points, chances, samples):
     rng = np.random.default_rng(1)  # All ranks draw the same z.
     failures, strengths = dr.Statistics(comm), []
     for index, point in enumerate(rng.choice(points, samples, p=shares)):
-        z = point + rng.normal(size=MODES)
+        z = point + rng.normal(size=len(point))
         expansion.from_coefficients(z, remainder=(1, index), out=X)
         dr.marginal(X, STRENGTH, out=strength)
         breaks = comm.allreduce(bool(np.any(owned(strength) < stress)), MPI.LOR)

@@ -40,7 +40,7 @@ def _have_equal_means(comm: MPI.Comm, parts: list[Moments], records: list[Finger
     sums = total(comm, [part.squares.sum() for part in parts])
     # Equal samples have equal sums, so only neighbours in this order need comparing.
     for a, b in pairwise(np.argsort(sums)):
-        if sums[a] > 0 and parts[a].count == parts[b].count:
+        if sums[a] > (1 - _SAME) * sums[b] and parts[a].count == parts[b].count:
             apart = total(comm, np.sum(np.abs(parts[a].mean - parts[b].mean) ** 2))
             if apart * parts[a].count ** 2 <= _SAME**2 * sums[a]:
                 varying = parts[a].mean[parts[a].squares > 0]

@@ -90,7 +90,11 @@ def derived(comm, start, count, transform):
     return statistics
 
 
-@pytest.mark.parametrize("transform", [np.exp, lambda x: x > 0], ids=["exp", "excursion set"])
+@pytest.mark.parametrize(
+    "transform",
+    [np.exp, pytest.param(lambda x: x > 0, marks=pytest.mark.serial)],
+    ids=["exp", "excursion set"],
+)
 def test_functions_are_recognised_across_files_groups_and_rank_counts(transform, shared_path):
     path, alone = shared_path / "s.npz", derived(MPI.COMM_SELF, 0, 40, transform)
     if COMM.rank == 0:
@@ -104,6 +108,13 @@ def test_functions_are_recognised_across_files_groups_and_rank_counts(transform,
             mine = alone if COMM.rank == 0 else derived(comm, start, 63, transform)
             assert warns(mine, COMM) == shared
             comm.Free()
+
+
+def test_equal_means_of_a_discrete_load_are_no_copy():
+    shape = np.linspace(1, 2, 20)
+    for first, second in ([1, 2, 6], [2, 3, 4]), ([0, 1, 1, 0, 1], [1, 1, 1, 0, 0]):
+        a, b = (statistics_of(np.outer(loads, shape), COMM) for loads in (first, second))
+        assert not warns(a, b)
 
 
 def test_a_total_remembers_its_parts():
