@@ -11,8 +11,9 @@ bars that are likely to break, and weights each by how much less likely it reall
 
 A notched bar breaks at its notch, and that one design point serves. A smooth bar can break
 elsewhere: near the middle in bending, and anywhere in tension. Samples around one design point
-almost never do, so the estimate is too low, and its error bar does not say so. A mixture of the
-design points of all sections is right in each case, as a dense computation in NumPy shows.
+seldom do, and then carry a huge weight. Most runs therefore come out too low, with an error bar
+that does not say so. A mixture of the design points of all sections is right in each case, as a
+dense computation in NumPy shows.
 
     mpirun -n 2 python demo_reliability.py
 """
