@@ -7,7 +7,7 @@ from dolfinx import fem
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.discretization.spaces import owned_count
 from dolfinx_riesz.discretization.sparse_map import SparseMap
-from dolfinx_riesz.geometry.cells import jacobians, owned_cell_count
+from dolfinx_riesz.geometry.cells import is_affine, jacobians, owned_cell_count
 from dolfinx_riesz.geometry.orientation import is_oriented
 
 _FAMILIES = tuple(basix.ElementFamily[name] for name in ("RT", "BDM", "N1E", "N2E"))
@@ -65,10 +65,12 @@ class MomentBasis:
         cells = np.arange(len(values))
         rule = self._element.interpolation_matrix.reshape(size, mesh.topology.dim, -1)
         rule = _without_roundoff(rule if basis is None else rule @ basis)
-        result = np.zeros((len(values), size, values.shape[3]))
-        for k, point in enumerate(points):
-            pull_back = np.linalg.pinv(self._push_forward(cells, point[None]))
-            result += rule[:, :, k] @ pull_back @ values[:, k]
+        if is_affine(mesh):
+            pull_backs = self._pull_back(cells, points[:1])[:, None]
+        else:
+            pull_backs = np.stack([self._pull_back(cells, point[None]) for point in points], 1)
+        rule = rule.transpose(0, 2, 1).reshape(size, -1)
+        result = rule @ (pull_backs @ values).reshape(len(cells), rule.shape[1], values.shape[3])
         return _without_roundoff(np.linalg.inv(self._T)).transpose(0, 2, 1)[self._kinds] @ result
 
     def evaluation(self, sites: Sites) -> SparseMap:
@@ -85,13 +87,30 @@ class MomentBasis:
         return SparseMap.of_rows(sites.comm, numbers, weights, owned_count(self._V))
 
     def _push_forward(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        """The Piola map at a reference point in each cell, or at one for all."""
+        """The Piola map at a reference point in each cell."""
+        mesh, places = self._V.mesh, np.arange(len(cells))
+        if is_affine(mesh):  # Once for each cell is enough.
+            (cells, places), reference = np.unique(cells, return_inverse=True), reference[:1]
+        J = jacobians(mesh, cells, reference)
+        return (J / _determinants(J) if self._fluxes else _inverses(J).transpose(0, 2, 1))[places]
+
+    def _pull_back(self, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Its inverse, at one reference point for all cells."""
         J = jacobians(self._V.mesh, cells, reference)
-        metric = J.transpose(0, 2, 1) @ J
-        if not self._fluxes:
-            return J @ np.linalg.inv(metric)
-        flat = J.shape[1] == J.shape[2]
-        return J / (np.linalg.det(J) if flat else np.sqrt(np.linalg.det(metric)))[:, None, None]
+        return _determinants(J) * _inverses(J) if self._fluxes else J.transpose(0, 2, 1)
+
+
+def _inverses(J: np.ndarray) -> np.ndarray:
+    """On a surface, those within its tangent planes."""
+    if J.shape[1] == J.shape[2]:
+        return np.linalg.inv(J)
+    return np.linalg.solve(J.transpose(0, 2, 1) @ J, J.transpose(0, 2, 1))
+
+
+def _determinants(J: np.ndarray) -> np.ndarray:
+    if J.shape[1] == J.shape[2]:
+        return np.linalg.det(J)[:, None, None]
+    return np.sqrt(np.linalg.det(J.transpose(0, 2, 1) @ J))[:, None, None]
 
 
 def _without_roundoff(table: np.ndarray) -> np.ndarray:

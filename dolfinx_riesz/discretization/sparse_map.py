@@ -97,6 +97,12 @@ class SparseMap:
         """The map of the entries' magnitudes."""
         return SparseMap(self.comm, with_data(self.matrix, np.abs(self.matrix.data)), self.columns)
 
+    def without_roundoff(self, magnitudes: SparseMap, share: float) -> SparseMap:
+        """This map without the entries that are at most a `share` of their terms' magnitudes."""
+        matrix = sparse.csr_array(self.matrix * (abs(self.matrix) > share * magnitudes.matrix))
+        matrix.eliminate_zeros()
+        return SparseMap(self.comm, matrix, self.columns)
+
     def after(self, inner: SparseMap) -> SparseMap:
         """The product: first `inner`, then this map."""
         if self.diagonal is not None:

@@ -19,7 +19,7 @@ class Embedding:
         corners: On all ranks, a row for each way in which cells lie in their parents: which corners
             of the parent they have.
         ways: For each cell that this rank holds, its row of `corners`.
-        matched: Whether every corner is one of the parent's.
+        matched: Whether every corner is one of the parent's. Otherwise there are no ways.
     """
 
     def __init__(self, mesh: Mesh, parent: Mesh) -> None:
@@ -31,6 +31,8 @@ class Embedding:
         gaps = np.abs(held[:, :, None] - theirs[:, None]).max(axis=3)
         apart = gaps.min(axis=2).max(axis=1) > 1e-6 * np.ptp(held, axis=1).max(axis=1)
         self.matched = not total(mesh.comm, np.sum(~placement.found) + np.sum(apart))
+        if not self.matched:
+            return
         mine, ways = np.unique(gaps.argmin(axis=2), axis=0, return_inverse=True)
         self.corners = np.unique(np.vstack(mesh.comm.allgather(mine)), axis=0)
         self.ways = (mine[:, None] == self.corners).all(axis=2).argmax(axis=1)[ways.ravel()]

@@ -45,6 +45,7 @@ def test_the_stated_share_is_that_of_the_dense_modes(V):
     assert 4 * deviation < np.trace(ratio)
 
 
+@pytest.mark.serial
 def test_it_warns_only_where_the_dropped_modes_matter(V):
     few = series(V, 12)
     assert share(few) > 1

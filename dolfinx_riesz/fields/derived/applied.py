@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_riesz._runtime import compat
-from dolfinx_riesz._runtime.collective import collective, warn
+from dolfinx_riesz._runtime.collective import collective, total, warn
 from dolfinx_riesz._runtime.progress import one_task
 from dolfinx_riesz.discretization.linear_expression import LinearExpression
 from dolfinx_riesz.discretization.sites import Sites, is_submesh
@@ -25,6 +25,7 @@ from dolfinx_riesz.fields.view import View
 from dolfinx_riesz.geometry.orientation import is_oriented
 from dolfinx_riesz.geometry.submeshes import Embedding
 
+_ROUNDOFF = 1e-13  # of the magnitude of a sum
 _ASYMMETRY = 1e-10  # of a tensor's largest weight, that passes for roundoff
 
 
@@ -57,7 +58,16 @@ def applied(view: View, operator: Any, output: Output) -> RandomFunction:
     weights = output.interpolated(_stored_entries(weights, output))
     shape = output.to_unknowns.rows, view.output.to_unknowns.rows
     matrix = averaged(V.mesh.comm, weights, output.cell_unknowns(), columns, shape)
-    return _Applied(view, matrix.after(view.output.to_unknowns), output, expression.order)
+    result = _Applied(view, matrix.after(view.output.to_unknowns), output, expression.order)
+    # The divergence of a curl is meant to vanish.
+    represented = 0 < expression.order <= V.ufl_element().degree
+    if represented and not view.function.is_one_vector and result.is_fixed():
+        warn(
+            V.mesh.comm,
+            "This derivative is the same in every sample. A field that is read with on keeps the "
+            "element that it was built with, so build it in a space of a higher degree.",
+        )
+    return result
 
 
 class _Applied(RandomFunction):
@@ -73,7 +83,14 @@ class _Applied(RandomFunction):
         self.is_one_law, self.smoothness = parent.is_one_law, parent.smoothness - order
         self.lies_in, self._output = output.V, output
         self._matrix = matrix.after(reading.matrix)
+        if reading.matrix.diagonal is None:  # What cancels must not pass for a faint variation.
+            magnitudes = matrix.absolute().after(reading.matrix.absolute())
+            self._matrix = self._matrix.without_roundoff(magnitudes, _ROUNDOFF)
         self._mean = matrix.apply(reading.mean.reshape(-1, 1))
+
+    def is_fixed(self) -> bool:
+        """Whether nothing of it varies. Collective."""
+        return not total(self.source.comm, self._matrix.matrix.count_nonzero())
 
     def read(self, sites: Sites) -> Reading:
         basis = self._output.from_unknowns(sites)

@@ -143,9 +143,7 @@ class SupportReading:
         if self.supports.plain:
             return sums
         magnitudes = reduce(add, (w.absolute().after(inner.absolute()) for w, inner in pairs))
-        matrix = sparse.csr_array(sums.matrix * (abs(sums.matrix) > _ROUNDOFF * magnitudes.matrix))
-        matrix.eliminate_zeros()
-        return SparseMap(sums.comm, matrix, sums.columns)
+        return sums.without_roundoff(magnitudes, _ROUNDOFF)
 
 
 def read_points(function: RandomFunction, x: np.ndarray, name: str = "points") -> Reading:

@@ -157,8 +157,11 @@ def test_a_curl_stays_free_of_divergence(stream, flow):
     with pytest.warns(UserWarning, match="too rough"):
         divergence = divergence.apply(ufl.div, space_of(domain, "DG0"))
     assert np.abs(gather(divergence.sample(1))).max() < 1e-11
+    with pytest.raises(ValueError, match="no variance"):
+        divergence.normalized()
 
 
+@pytest.mark.serial
 def test_one_sigma_gives_the_components_one_factor():
     V = lagrange(shuffled())
     stretched = smooth(V, diffusion=np.diag([1.0, 9.0]))
@@ -182,6 +185,7 @@ def test_an_expansion_in_moments_has_the_true_mass_matrix(flow):
     assert norm(W.mesh, ufl.div(u)) < 1e-12 * norm(W.mesh, u)
 
 
+@pytest.mark.serial
 def test_a_sum_in_moments_has_the_variance_of_its_samples(flow):
     """A weight that varies takes the sum out of the space, into which it is interpolated."""
     total = dr.combine([flow], [lambda x: 1 + 3 * x[0]])
@@ -265,7 +269,7 @@ def test_a_continuous_space_takes_the_mean_of_the_cells_on_any_partition():
 @pytest.mark.parametrize(
     ("build", "variance", "tolerance"),
     [
-        (smooth, 2 / 0.7**2, 0.06),
+        (smooth, 2 / 0.7**2, 0.03),
         (lambda V: dr.MaternField(V, 3, 0.3), 8 * 3 / 0.3**2 / (2 * (3 - 1)), 0.06),
     ],
 )
@@ -277,6 +281,7 @@ def test_the_variance_of_a_gradient_is_the_curvature_of_the_covariance(build, va
     )
 
 
+@pytest.mark.serial
 def test_what_a_boundary_condition_pins_stays_pinned(stream):
     W = space_of(stream.function_space.mesh, "DG0", (2,))
     variance = gather(stream.apply(ufl.grad, W).normalized(pointwise=True).variance())
@@ -337,6 +342,8 @@ def test_a_normal_displacement_of_a_shell_needs_an_orientation():
         displaced(flipped)
     with pytest.raises(ValueError, match="face the same way"):
         smooth(lagrange(flipped)).apply(ufl.grad, space_of(flipped, "RT1"))
+    u = field.apply(ufl.grad, space_of(shell, "N1curl1")).sample(1)
+    assert norm(shell, u - ufl.grad(field.sample(1))) < 1e-12 * norm(shell, u)
     n = ufl.CellNormal(shell)
     u = field.apply(lambda X: ufl.cross(n, ufl.grad(X)), space_of(shell, "RT1")).sample(1)
     assert norm(shell, u - ufl.cross(n, ufl.grad(field.sample(1)))) < 1e-12 * norm(shell, u)
@@ -392,6 +399,7 @@ def test_a_derivative_of_a_rough_field_warns(name):
     assert [f"is {smoothness}." in text for text in texts] == [True] * (smoothness is not None)
 
 
+@pytest.mark.serial
 def test_a_derivative_that_the_element_lacks_warns():
     domain = shuffled()
     with pytest.warns(UserWarning, match="order 2 .* degree 1"):
@@ -399,8 +407,12 @@ def test_a_derivative_that_the_element_lacks_warns():
     with pytest.warns(UserWarning, match="order 1 .* degree 0"):
         flat = smooth(space_of(domain, "DG0")).apply(ufl.grad, space_of(domain, "DG0", (2,)))
     assert not gather(flat.sample(1)).any()
+    refined = smooth(lagrange(domain)).on(lagrange(domain, 2))
+    with pytest.warns(UserWarning, match="same in every sample"):
+        refined.apply(lambda X: ufl.div(ufl.grad(X)), space_of(domain, "DG0"))
 
 
+@pytest.mark.serial
 def test_a_field_in_a_quadrature_space_has_only_its_values():
     Q = space_of(shuffled(), "Q2")
     field = smooth(Q)
