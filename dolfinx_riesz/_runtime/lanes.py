@@ -56,6 +56,13 @@ def _take_rows(zeros: tuple, block: np.ndarray, rows: np.ndarray, out: np.ndarra
         store(out, i, load_like(block, rows[i], like))
 
 
+def block_of(rows: np.ndarray) -> np.ndarray:
+    """The block whose columns are a few long rows."""
+    block = work_array(*rows.shape[::-1])
+    transpose_into(np.ascontiguousarray(rows), block)
+    return block
+
+
 @kernel
 def transpose_into(block: np.ndarray, out: np.ndarray) -> None:
     """Set `out` to the transpose of a tall block, in tiles that stay in cache."""

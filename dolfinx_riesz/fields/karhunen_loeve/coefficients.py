@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_riesz._runtime.buffers import work_array
 from dolfinx_riesz._runtime.collective import on_root, total
-from dolfinx_riesz._runtime.lanes import chunks, transpose_into
+from dolfinx_riesz._runtime.lanes import block_of, chunks, transpose_into
 from dolfinx_riesz._runtime.progress import Task
 from dolfinx_riesz.fields.view import Batch, View
 
@@ -52,7 +52,7 @@ class Coefficients:
         blocks = [(copy, some) for copy in range(copies) for some in chunks(count)]
         with Task(f"Measuring {count} modes", steps=len(blocks)) as task:
             for copy, some in blocks:
-                loads = matrix.transpose(np.ascontiguousarray(functionals[some, copy].T))
+                loads = matrix.transpose(block_of(functionals[some, copy]))
                 response = source.covariance(loads)
                 gram[:, some] += functionals[:, copy] @ matrix.apply(response)
                 transpose_into(np.ascontiguousarray(response), responses[copy, some])
@@ -80,7 +80,9 @@ class Coefficients:
     def blocks(self, z: np.ndarray, remainder: Remainder | None = None) -> list[np.ndarray]:
         """The source for the coefficients z, as `View.values` takes it. Not collective."""
         change = z if remainder is None else z - remainder.coefficients
-        rows = self._mixing @ change @ self._responses
+        weights, rows = self._mixing @ change, work_array(*self._responses.shape[::2])
+        for responses, row in zip(self._responses, rows, strict=True):
+            np.dot(weights, responses, out=row)
         if remainder is not None:
             rows += remainder.rows
         return list(rows[:, :, None])

@@ -5,7 +5,6 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_riesz._runtime.collective import total
-from dolfinx_riesz._runtime.lanes import chunks, transpose_into
 from dolfinx_riesz.discretization.sparse_map import block_diagonal
 from dolfinx_riesz.fields.view import View
 
@@ -14,13 +13,14 @@ class InnerProduct:
     """∫ u·v is the sum over the copies of `copy_weights[c] * u[c] @ mass @ v[c]`. Collective.
 
     Attributes:
-        x: This rank's points of a rule that integrates over the domain.
-        volumes: That rule's weights.
+        components: How many a copy has. A rank's rows are its points for each in turn.
+        x: This rank's points.
+        volumes: Their weights in an integral over the domain.
     """
 
     def __init__(self, view: View) -> None:
-        output, self._components = view.output, view.function.components
-        self._scalar_mass = mass = output.sites.mass()
+        output, self.components = view.output, view.function.components
+        mass = output.sites.mass()
         lowest = mass.matrix.diagonal(mass.starts[mass.comm.rank]).min(initial=np.inf)
         if total(mass.comm, lowest, MPI.MIN) <= 0:
             raise ValueError(
@@ -32,19 +32,7 @@ class InnerProduct:
             rows, columns = np.tril_indices(output.V.value_shape[0])
             weights[rows != columns] = 2
         self.mass, self.copy_weights = mass, weights
-        if self._components > 1:
+        if self.components > 1:
             self.mass = block_diagonal([mass.scaled(np.full(mass.rows, w)) for w in weights])
             self.copy_weights = np.ones(1)
         self.x, self.volumes = output.sites.x, mass.apply(np.ones((mass.rows, 1)))[:, 0]
-
-    def moments(self, vectors: np.ndarray) -> np.ndarray:
-        """Weights on the values of any f at `x` that give ∫ f u, for each component of rows u.
-
-        The result has the shape (vectors, components, points).
-        """
-        rows = vectors.reshape(len(vectors) * self._components, len(self.x))
-        weights = np.empty(rows.shape)
-        for some in chunks(len(rows)):
-            block = self._scalar_mass.apply(np.ascontiguousarray(rows[some].T))
-            transpose_into(np.ascontiguousarray(block), weights[some])
-        return weights.reshape(len(vectors), self._components, len(self.x))

@@ -27,19 +27,19 @@ _POINTS_AT_ONCE = 2048
 
 
 def template_products(
-    mesh: Mesh, product: InnerProduct, vectors: np.ndarray, count: int
+    mesh: Mesh, product: InnerProduct, functionals: np.ndarray, count: int
 ) -> np.ndarray:
-    """∫ template · vector for the first `count` templates: (copies, vectors, count). Collective."""
+    """Some rows M v on the first `count` templates: (copies, functionals, count). Collective."""
     waves = _FIRST_WAVES + _WAVES_PER_MODE * count
     x, wave_vectors, phases = _waves(mesh, product, waves)
-    moments = product.moments(vectors)
+    moments = functionals.reshape(len(functionals), product.components, len(x))
     integrals = np.zeros((*moments.shape[:2], waves))
     for some in chunks(len(x), _POINTS_AT_ONCE):
         integrals += np.tensordot(moments[..., some], np.cos(x[some] @ wave_vectors + phases), 1)
     integrals = total(mesh.comm, integrals)
 
     used = np.arange(waves)[:, None] < _FIRST_WAVES + _WAVES_PER_MODE * np.arange(count)
-    products = np.zeros((len(product.copy_weights), len(vectors), count))
+    products = np.zeros((len(product.copy_weights), len(functionals), count))
     for number, (copy, component) in enumerate(np.ndindex(len(products), moments.shape[1])):
         products[copy] += integrals[:, component] @ (used * _normals(1 + number, waves, count))
     return products

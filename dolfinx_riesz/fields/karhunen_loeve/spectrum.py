@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, on_root, require_same, total
-from dolfinx_riesz._runtime.lanes import LANES, chunks
+from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz._runtime.memory import free_memory
 from dolfinx_riesz.discretization.philox import PROBE_STREAM, consecutive_draws
 from dolfinx_riesz.fields.karhunen_loeve.inner_product import InnerProduct
@@ -101,10 +101,10 @@ class _ModeFinder:
         values, ritz = self._lanczos.leading(each, CLUSTER_SHARE)
         if len(values) == 0:
             raise ValueError("This field does not vary anywhere in its space, so it has no modes.")
-        self._vectors = self._lanczos.vectors(ritz)
+        self._functionals = self._lanczos.functionals(ritz)
         values = np.outer(weights, values).ravel()
         order, count = np.argsort(-values, kind="stable"), min(count, len(values))
-        products = template_products(self._mesh, self._product, self._vectors, count)
+        products = template_products(self._mesh, self._product, self._functionals, count)
         products = (np.sqrt(weights)[:, None, None] * products).reshape(len(values), count)
         rotation = np.empty((len(values), count))
         rotation[order] = on_root(comm, lambda: oriented(values[order], products[order]))
@@ -117,11 +117,7 @@ class _ModeFinder:
 
     def first(self, count: int) -> LeadingModes:
         """The first of the modes that were found."""
-        mass = self._product.mass
-        functionals = np.empty((count, self._copies, mass.rows))
-        for copy, whitening in enumerate(self._whitening):
-            for some in chunks(count):
-                functionals[some, copy] = mass.apply(self._vectors.T @ whitening[:, some]).T
+        functionals = np.tensordot(self._whitening.T[:count], self._functionals, (1, 0))
         return LeadingModes(self._eigenvalues[:count], functionals, float(self.shares[count - 1]))
 
     def _require_room(self, count: int, each: int) -> None:

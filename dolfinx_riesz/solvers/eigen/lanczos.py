@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from dolfinx_riesz._runtime.collective import on_root, total
 from dolfinx_riesz._runtime.database import foreign_options_hidden
-from dolfinx_riesz._runtime.lanes import LANES
+from dolfinx_riesz._runtime.lanes import LANES, block_of, chunks, transpose_into
 from dolfinx_riesz._runtime.progress import Task
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.errors import ConvergenceError
@@ -79,9 +79,12 @@ class BlockLanczos:
                     return pairs
                 self._begin(2 * self._starts)
 
-    def vectors(self, weights: np.ndarray) -> np.ndarray:
-        """A row for each column of weights on the basis. Not collective."""
-        return weights.T @ self._basis[: self._done]
+    def functionals(self, weights: np.ndarray) -> np.ndarray:
+        """A row M v for each column of weights that make a vector v of the basis."""
+        rows = weights.T @ self._basis[: self._done]
+        for some in chunks(len(rows)):
+            transpose_into(np.ascontiguousarray(self._mass.apply(block_of(rows[some]))), rows[some])
+        return rows
 
     def trace(self, error: float) -> float:
         """The sum of all eigenvalues, with a relative standard error of about `error`.
@@ -142,7 +145,7 @@ class BlockLanczos:
 
     def _step(self) -> None:
         columns = slice(self._done, min(self._done + LANES, self._size))
-        block = self._covariance(self._mass.apply(np.ascontiguousarray(self._basis[columns].T)))
+        block = self._covariance(self._mass.apply(block_of(self._basis[columns])))
         self._largest = self._largest or self._norms(block).max()
         weights = self._absorb(block, _ROUNDOFF * self._largest)
         self._projected[: len(weights), columns] = weights
@@ -174,14 +177,14 @@ class BlockLanczos:
             np.matmul((directions[:, new] / lengths[new]).T, block.T, out=self._basis[rows])
             weights[rows], self._size = (directions[:, new] * lengths[new]).T, rows.stop
             if self._size < len(weights):
-                block -= self._basis[rows].T @ weights[rows]
+                block -= block_of(weights[rows].T @ self._basis[rows])
         return weights[: self._size]
 
     def _remove(self, block: np.ndarray, rows: slice) -> np.ndarray:
         """Make a block orthogonal to some of the basis, and give the weights that it had on it."""
         basis = self._basis[rows]
         weights = total(self._comm, basis @ self._mass.apply(block))
-        block -= basis.T @ weights
+        block -= block_of(weights.T @ basis)
         return weights
 
     def _principal_axes(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -195,7 +198,7 @@ class BlockLanczos:
 
     def _restart(self, values: np.ndarray, weights: np.ndarray, coupling: np.ndarray) -> None:
         kept, size = len(values), len(values) + len(coupling)
-        self._basis[:kept] = self.vectors(weights)
+        self._basis[:kept] = weights.T @ self._basis[: self._done]
         self._basis[kept:size] = self._basis[self._done : self._size]
         self._projected[:] = 0
         self._projected[:size, :kept] = np.vstack([np.diag(values), coupling])
