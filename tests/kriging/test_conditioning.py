@@ -8,6 +8,7 @@ from shapes import three_parts
 
 import dolfinx_riesz as dr
 
+pytestmark = pytest.mark.filterwarnings("ignore:The modes that Spectral drops")
 POINTS = np.array([(0.2, 0.2), (0.8, 0.4), (0.4, 0.8), (0.6, 0.6)])
 VALUES = np.array([1.0, -0.5, 2.0, 0.3])
 LAWS = {

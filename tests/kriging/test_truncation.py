@@ -60,3 +60,10 @@ def test_it_looks_into_derived_fields(V):
     assert share(dr.combine([whole, few], [1, 0.1])) is None
     assert share(few.condition([(0.5, 0.5)], [0], noise=9).apply(lambda X: 2 * X, V)) > 1
     assert share(dr.MaternField(V, 0.5, 1, walls="open", method=dr.Spectral(20))) > 1
+
+
+def test_a_field_that_cim_refuses_is_still_conditioned(V):
+    field = dr.MaternField(V, 600, 5.0, walls="reflecting", method=dr.Spectral(5))
+    with pytest.warns(UserWarning, match="CIM cannot take"):
+        posterior = field.condition(WELLS[:1], [0.5])
+    assert posterior.predict(WELLS[:1]).mean == pytest.approx([0.5])

@@ -7,7 +7,7 @@ from dolfinx_riesz.kriging.model import KrigingSolver
 from dolfinx_riesz.maps.base import RandomMap
 from dolfinx_riesz.maps.dropped import dropped_samples, is_truncated
 
-# Past this, the errors of predictions are about a tenth larger than they are said to be.
+# Past this, the data scatter about a tenth more widely than the model allows.
 _TOLERATED_SHARE = 0.2
 _REMEDY = (
     "Build the field with method=CIM(), condition that, and then call karhunen_loeve if you need "
@@ -26,8 +26,12 @@ def warn_of_dropped_modes(observed: RandomMap, solver: KrigingSolver) -> None:
         return
     try:
         samples = bulky(comm).bcast(dropped_samples(observed))
-    except (ValueError, MemoryError) as error:  # on all ranks: CIM cannot take this field
-        warn(comm, f"Spectral drops modes, and their effect on the posterior is unknown. {error}")
+    except (ValueError, MemoryError):  # on all ranks
+        warn(
+            comm,
+            "The modes that Spectral drops may matter to these observations, and CIM cannot take "
+            "this field to tell. See that the posterior stays the same with twice as many modes.",
+        )
         return
     share = comm.bcast(np.mean(samples * solver.solve(samples)[0]))
     if share > _TOLERATED_SHARE:
