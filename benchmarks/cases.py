@@ -24,8 +24,11 @@ from common import (
 )
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
+from expansions import expansion  # noqa: F401 (a case)
 from launch import median_pair
+from operators import operators  # noqa: F401 (a case)
 from scipy.spatial import KDTree
+from transforms import coefficients  # noqa: F401 (a case)
 
 import dolfinx_riesz as dr
 from dolfinx_riesz.solvers import systems

@@ -87,7 +87,8 @@ def peers():
 def calls():
     """What do other calls cost?"""
     yield "On the lake of 200,000", "Time", "In samples"
-    for name in "loops", "study", "variance", "conditioning":
+    names = "loops", "study", "variance", "conditioning", "expansion", "operators", "coefficients"
+    for name in names:
         for label, (seconds, sample) in case(name, LAKE).items():
             yield label, duration(seconds), number(seconds / sample)
 
