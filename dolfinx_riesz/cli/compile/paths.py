@@ -141,7 +141,7 @@ def _solvers(comm: MPI.Comm) -> None:
     if find_spec("slepc4py"):
         _use(RieszField(V, 0.25, method=Spectral(8)))
         with RieszField(V, 0.25) as field:
-            field.karhunen_loeve(4).from_coefficients(np.ones(4), remainder=(0, 0))
+            field.karhunen_loeve(9).from_coefficients(np.ones(9), remainder=(0, 0))
 
 
 def _multigrid(comm: MPI.Comm) -> None:

@@ -14,6 +14,7 @@ from dolfinx_riesz._runtime.buffers import work_array
 from dolfinx_riesz._runtime.collective import on_root, total
 from dolfinx_riesz._runtime.lanes import block_of, chunks, transpose_into
 from dolfinx_riesz._runtime.progress import Task
+from dolfinx_riesz.fields.karhunen_loeve.products import add_combination, times_block
 from dolfinx_riesz.fields.view import Batch, View
 
 # A functional is left out if the earlier ones fix all but this share of its variance: the errors
@@ -45,7 +46,7 @@ class Coefficients:
         count, copies = len(functionals), view.function.copies
         functionals = functionals.reshape(count, copies, matrix.rows)
         self._comm, self._matrix, self._mean = source.comm, matrix, view.reading.mean
-        self._functionals = functionals
+        self._functionals = np.ascontiguousarray(functionals.transpose(1, 0, 2))  # by copy
         self._reads_source = matrix.diagonal is not None and bool(np.all(matrix.diagonal == 1))
         # These are kept for the source, so that they can be read in any space.
         responses, gram = np.empty((copies, count, source.rows)), np.zeros((count, count))
@@ -63,8 +64,9 @@ class Coefficients:
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """Those of a field's values, with its mean: (components, owned points)."""
-        fluctuation = (values - self._mean).reshape(self._functionals.shape[1:])
-        return self._whitening @ total(self._comm, np.tensordot(self._functionals, fluctuation))
+        fluctuation = (values - self._mean).reshape(self._functionals.shape[::2])
+        products = np.einsum("cki,ci->k", self._functionals, fluctuation)
+        return self._whitening @ total(self._comm, products)
 
     def remainders(self, batch: Batch) -> Iterator[Remainder]:
         """One for each sample of a batch."""
@@ -72,7 +74,7 @@ class Coefficients:
         rows, values = work_array(copies, width, size), 0.0
         for copy, block in enumerate(batch.blocks):
             read = block if self._reads_source else self._matrix.apply(block)
-            values = values + self._functionals[:, copy] @ read
+            values = values + times_block(self._functionals[copy], read)
             transpose_into(np.ascontiguousarray(block), rows[copy])
         coefficients = self._whitening @ total(self._comm, values)
         return map(Remainder, rows.transpose(1, 0, 2), coefficients.T)
@@ -81,10 +83,9 @@ class Coefficients:
         """The source for the coefficients z, as `View.values` takes it. Not collective."""
         change = z if remainder is None else z - remainder.coefficients
         weights, rows = self._mixing @ change, work_array(*self._responses.shape[::2])
+        rows[:] = 0 if remainder is None else remainder.rows
         for responses, row in zip(self._responses, rows, strict=True):
-            np.dot(weights, responses, out=row)
-        if remainder is not None:
-            rows += remainder.rows
+            add_combination(weights, responses, row)
         return list(rows[:, :, None])
 
 
