@@ -215,7 +215,8 @@ def unsettled_message(name: str) -> str:
 
 
 def _span(values: np.ndarray, constants: np.ndarray) -> Span:
-    if np.linalg.matrix_rank(constants.T @ constants, hermitian=True) < constants.shape[1]:
+    count = constants.shape[1]  # Older versions of NumPy refuse an empty matrix.
+    if count and np.linalg.matrix_rank(constants.T @ constants, hermitian=True) < count:
         raise ValueError(
             "The observations cannot tell apart the unknown constants of the parts or components "
             "that they span. Observe each of those by itself too, or pass unknown_mean=False."
