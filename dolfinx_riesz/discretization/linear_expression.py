@@ -155,7 +155,7 @@ def _checked(expression: Any, X: ufl.Argument, mesh: Mesh) -> Expression:
         try:
             if not isinstance(entry, ufl.classes.Zero):
                 check_integrand_arity(entry, (X,))
-        except ArityMismatch:
+        except (ArityMismatch, ValueError):  # An older UFL fails while it words the former.
             raise ValueError(
                 "The operator must be linear in X, with X in every term. Add a term without X to "
                 "the samples. A nonlinear function of a field is not Gaussian: take it of each "
