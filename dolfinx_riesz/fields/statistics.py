@@ -7,6 +7,8 @@ from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.lanes import chunks
 from dolfinx_riesz.fields.observing.supports import read_points
 from dolfinx_riesz.fields.view import View
+from dolfinx_riesz.maps.base import RandomMap
+from dolfinx_riesz.maps.pinning import measure_cancelled
 
 
 class Variance(fem.Function):
@@ -29,7 +31,7 @@ def variance_function(view: View, samples: int | None, seed: int) -> Variance:
     advice = "variance(samples=1000) estimates it instead, at the cost of 1,000 samples."
     values, errors = view.variance(samples, seed, advice=advice)
     if not samples:
-        errors = errors + view.map.error * values
+        errors = errors + _method_error(view.map, values)
     result = view.output.pointwise.new(values, "variance", Variance)
     result.error = view.output.pointwise.new(errors, "variance_error")
     varies = values > 0
@@ -37,6 +39,19 @@ def variance_function(view: View, samples: int | None, seed: int) -> Variance:
     squares, count = total(view.map.comm, sums)
     result.relative_error = float(np.sqrt(squares / max(count, 1)))
     return result
+
+
+def _method_error(A: RandomMap, variances: np.ndarray) -> np.ndarray:
+    """How far `tol` may move the variances of A's rows. Collective.
+
+    An error that all nodes share is a share of any variance. One that differs between nodes
+    stays when their values cancel, as they do in a posterior or a derivative.
+    """
+    errors = A.error * variances
+    if A.row_error:
+        stays = A.row_error * measure_cancelled(A).reshape(variances.shape)
+        errors += np.where(variances > 0, stays * (2 * np.sqrt(variances) + stays), 0)
+    return errors
 
 
 def covariance_function(view: View, point: np.ndarray, component: int | None) -> fem.Function:

@@ -47,6 +47,8 @@ class RandomMap(ABC):
         block_width: How many samples cost little more than one.
         error: A bound on the relative error that its methods leave in any variance.
         solve_error: The part of that which differs between solves, and so does not cancel.
+        row_error: A bound on how much the relative errors of two rows' amplitudes differ, as they
+            do where H varies. It does not cancel in a difference of rows.
         coefficients: How many numbers `expand` takes, or None if the map has no modes.
     """
 
@@ -62,6 +64,7 @@ class RandomMap(ABC):
         self.block_width: int = min((part.block_width for part in parts), default=LANES)
         self.error: float = max((part.error for part in parts), default=0.0)
         self.solve_error: float = max((part.solve_error for part in parts), default=0.0)
+        self.row_error: float = max((part.row_error for part in parts), default=0.0)
         counts = [part.coefficients for part in parts if part.coefficients is not None]
         self.coefficients: int | None = sum(counts) if 0 < len(counts) == len(parts) else None
 

@@ -53,6 +53,7 @@ class OperatorMap(RandomMap, SolverOwner):
         )
         self.block_width = self.power.block_width
         self.error, self.solve_error = (1 + self.power.error) ** 2 - 1, 2 * self.power.solve_error
+        self.row_error = 2 * self.power.error if self.s.varies else 0.0
         self.coefficients = len(self.spectral.values) if self.spectral else None
 
     def replaced(

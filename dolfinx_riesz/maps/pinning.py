@@ -40,6 +40,12 @@ def measure_readings(source: RandomMap, readings: Sequence[SparseMap]) -> list[M
     ]
 
 
+def measure_cancelled(A: RandomMap) -> np.ndarray:
+    """The deviation of the terms that cancel in each row, from one block of samples. Collective."""
+    X, terms = _probes(A)
+    return np.sqrt(np.mean((terms - np.abs(X)) ** 2, axis=1))
+
+
 def _probes(A: RandomMap) -> tuple[np.ndarray, np.ndarray]:
     return A.draw_with_magnitudes(consecutive_draws(0, 0, LANES), PROBE_STREAM)
 

@@ -26,6 +26,7 @@ from dolfinx_riesz.fields import variance
 from dolfinx_riesz.maps.operator import OperatorMap
 
 CASES = int(os.environ.get("SWEEP_CASES", 30 if COMM.size == 1 else 8))
+FAILED_ONCE = [513]  # a posterior under a varying H, whose variance claimed too small an error
 CHOICES = {
     "cell": ["interval", "triangle", "disc", "disc", "quadrilateral", "tetrahedron"],
     "large": [False, False, True],  # enough unknowns for a multigrid hierarchy
@@ -231,7 +232,7 @@ def force_inversion(monkeypatch):
     monkeypatch.setattr(variance, "_computed", without_columns)
 
 
-@pytest.mark.parametrize("number", range(CASES))
+@pytest.mark.parametrize("number", sorted({*range(CASES), *FAILED_ONCE}))
 def test_a_random_combination(number, monkeypatch):
     case = draw(number)
     print(case)
