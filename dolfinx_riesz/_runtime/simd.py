@@ -11,12 +11,18 @@ sparse kernel unaided.
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, register_model
 
 #: The columns of a full block: how many samples are computed at once.
 LANES = 16
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_HAS_AVX512 = "+avx512f" in _FEATURES or config.CPU_NAME == "x86-64-v4"
+#: How many running sums a loop can keep in the vector registers, beside what it loads. More would
+#: spill to memory. Numba stores a kernel for each kind of processor, so kernels may depend on this.
+DOUBLES_FOR_SUMS = 4 * LANES if _HAS_AVX512 else 2 * LANES
 _INT32 = ir.IntType(32)
 
 

@@ -42,6 +42,7 @@ class BatchedSolver:
         self._pattern, self._fronts = pattern, lay_out(pattern)
         self._position, self._is_large = inverse(pattern.order), len(grounded) >= LARGE
         self._L, self._M = L.data[pattern.entries], M.data[pattern.entries]
+        self._L_diagonal, self._M_diagonal = self._L[pattern.diagonal], self._M[pattern.diagonal]
         self._grounded = pattern.diagonal[self._position[grounded >= 0]]
         self._negligible_shifts = grounded[grounded >= 0]
         self._factors: dict[complex, np.ndarray] = {}
@@ -122,20 +123,16 @@ class BatchedSolver:
             self.release(shift)
 
     def _factorise(self, shift: complex) -> np.ndarray:
-        entries = self._entries(shift, slice(None))
+        entries = np.multiply(shift, self._M, out=work_array(len(self._M)))
+        entries += self._L
         entries[self._grounded] += abs(shift) <= self._negligible_shifts
         return factorise(self._pattern, self._fronts, entries)
-
-    def _entries(self, shift: complex, chosen: slice | np.ndarray) -> np.ndarray:
-        entries = shift * self._M[chosen]
-        entries += self._L[chosen]
-        return entries
 
     def _may_round(self, shift: complex, accuracy: Accuracy) -> bool:
         if not (self._is_large and accuracy.rounding):
             return False
         if shift not in self._rounding_errors:  # Then the factor is still in double precision.
-            diagonal = self._entries(shift, self._pattern.diagonal)
+            diagonal = self._L_diagonal + shift * self._M_diagonal
             error = rounding_error(diagonal, partial(self._solve, self._factors[shift]))
             is_grounded = np.any(abs(shift) <= self._negligible_shifts)
             self._rounding_errors[shift] = math.inf if is_grounded else error

@@ -11,12 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_riesz._runtime.jit import kernel, u64
-from dolfinx_riesz._runtime.simd import LANES, axpy, load_at, opaque, store, zeros
+from dolfinx_riesz._runtime.simd import (
+    DOUBLES_FOR_SUMS,
+    LANES,
+    axpy,
+    load_like,
+    opaque,
+    pack,
+    store,
+)
 from dolfinx_riesz.solvers.cholesky.pattern import Pattern, lines_of
 
 _STRIPS = 4  # at the start of the work array
 # A product takes its right factor in tiles of this many rows and columns, which stay in cache.
 _TILE_ROWS, _TILE_COLUMNS = 128, 256
+# It keeps four sums of this many columns, which must all fit in the vector registers.
+_SUM_COLUMNS = DOUBLES_FOR_SUMS // 4
+_ZEROS = (0.0,) * _SUM_COLUMNS
 #: For the tuples of `multiply`, which numba would compile anew for each literal number in them.
 WHOLE, UPPER, NEXT, GROUP = np.array([0, 1, 1, 4], np.int64)
 
@@ -61,8 +72,8 @@ def multiply(
 ) -> None:
     """Set a matrix to `sign` times a product, plus `keep` times its old value.
 
-    It writes whole groups of 4 rows and `LANES` columns. Most fronts are too small for BLAS, and on
-    large ones this is about as fast.
+    It writes whole groups of 4 rows and up to `LANES` columns. Most fronts are too small for BLAS,
+    and on large ones this is about as fast.
 
     Args:
         work: Holds all three matrices.
@@ -75,19 +86,19 @@ def multiply(
         keep: 1 or 0. Numba would compile anew for each of True and False.
     """
     rows, columns, depth, upper = shape
-    top = 0
+    top, zero = 0, pack(_ZEROS)
     while top == 0 or top < depth:
         bottom, edge, adds = min(top + _TILE_ROWS, depth), 0, keep != 0 or top > 0
         while edge < columns:
             end, i = min(edge + _TILE_COLUMNS, columns), 0
             while i < (end if upper else rows):
-                j = max(edge, upper * (i & -LANES))
+                j = max(edge, upper * (i & -_SUM_COLUMNS))
                 while j < end:
-                    a = b = c = d = zeros()
+                    a = b = c = d = zero
                     k, at = top, left[0] + i * left[1] + top * left[2]
                     other = right[0] + top * right[1] + j
                     while k < bottom:
-                        y = load_at(work, other)
+                        y = load_like(work, other, zero)
                         a = axpy(work[u64(at)], y, a)
                         b = axpy(work[u64(at + left[1])], y, b)
                         c = axpy(work[u64(at + 2 * left[1])], y, c)
@@ -95,9 +106,10 @@ def multiply(
                         k, at, other = opaque(k + 1), at + left[2], other + right[1]
                     to = out[0] + i * out[1] + j
                     for row in (a, b, c, d):
-                        store(work, to, axpy(sign, row, load_at(work, to) if adds else zeros()))
+                        old = load_like(work, to, zero) if adds else zero
+                        store(work, to, axpy(sign, row, old))
                         to += out[1]
-                    j = opaque(j + LANES)
+                    j = opaque(j + _SUM_COLUMNS)
                 i = opaque(i + 4)
             edge = opaque(end)
         top = opaque(top + _TILE_ROWS)

@@ -2,14 +2,24 @@
 
 Most panels of a finite element factor are a few columns wide, too small for BLAS. Vectorising
 across the loads instead keeps the processor busy on all of them. Rows or columns are taken four at
-a time so that four sums are in flight and share what they load. The factor may be stored in single
-precision. The arithmetic is always in double, so a solve stays linear and symmetric.
+a time, or two if the registers hold no more, so that their sums are in flight together and share
+what they load. The factor may be stored in single precision. The arithmetic is always in double, so
+a solve stays linear and symmetric.
 """
 
 import numpy as np
 
 from dolfinx_riesz._runtime.jit import kernel, u64
-from dolfinx_riesz._runtime.simd import axpy, load_like, opaque, pack, prefetch, store, times
+from dolfinx_riesz._runtime.simd import (
+    DOUBLES_FOR_SUMS,
+    axpy,
+    load_like,
+    opaque,
+    pack,
+    prefetch,
+    store,
+    times,
+)
 from dolfinx_riesz.solvers.cholesky.pattern import Panels
 
 # How far ahead to ask for entries of the factor and rows of the block. The processor's own
@@ -41,6 +51,7 @@ def _forward(
     visited: np.ndarray,
 ) -> None:
     zero, lanes = pack(zeros), len(zeros)
+    sums = 4 if 4 * lanes <= DOUBLES_FOR_SUMS else 2
     for number in range(len(visited)):
         p = u64(visited[number])
         first, width, top = columns[p], columns[p + u64(1)] - columns[p], offsets[p]
@@ -68,24 +79,27 @@ def _forward(
                 prefetch(g, row + j + _ENTRIES_AHEAD)
                 a, j = axpy(g[u64(row + j)], load_like(x, j, zero), a), opaque(j + 1)
             store(x, i, a)
-        while line + 4 <= stop:
+        while line + sums <= stop:
             r0, r1 = rows[u64(line)], rows[u64(line + 1)]
-            r2, r3 = rows[u64(line + 2)], rows[u64(line + 3)]
-            a, b = load_like(x, r0, zero), load_like(x, r1, zero)
-            c, d, j = load_like(x, r2, zero), load_like(x, r3, zero), 0
+            a, b, j = load_like(x, r0, zero), load_like(x, r1, zero), 0
+            if sums == 4:
+                r2, r3 = rows[u64(line + 2)], rows[u64(line + 3)]
+                c, d = load_like(x, r2, zero), load_like(x, r3, zero)
             while j < width:
                 y = load_like(x, first + j, zero)
-                prefetch(g, at + 4 * j + _ENTRIES_AHEAD)
+                prefetch(g, at + sums * j + _ENTRIES_AHEAD)
                 a = axpy(g[u64(at + j)], y, a)
                 b = axpy(g[u64(at + width + j)], y, b)
-                c = axpy(g[u64(at + 2 * width + j)], y, c)
-                d = axpy(g[u64(at + 3 * width + j)], y, d)
+                if sums == 4:
+                    c = axpy(g[u64(at + 2 * width + j)], y, c)
+                    d = axpy(g[u64(at + 3 * width + j)], y, d)
                 j = opaque(j + 1)
             store(x, r0, a)
             store(x, r1, b)
-            store(x, r2, c)
-            store(x, r3, d)
-            line, at = opaque(line + 4), opaque(at + 4 * width)
+            if sums == 4:
+                store(x, r2, c)
+                store(x, r3, d)
+            line, at = opaque(line + sums), opaque(at + sums * width)
         while line < stop:
             a, j = load_like(x, rows[u64(line)], zero), 0
             while j < width:
@@ -105,6 +119,7 @@ def _backward(
     x: np.ndarray,
 ) -> None:
     zero, lanes = pack(zeros), len(zeros)
+    sums = 4 if 4 * lanes <= DOUBLES_FOR_SUMS else 2
     for p in range(len(starts) - 2, -1, -1):
         first, width, top = columns[u64(p)], columns[u64(p + 1)] - columns[u64(p)], offsets[u64(p)]
         low, high, ahead = starts[u64(p)] + width, starts[u64(p + 1)], top - _ENTRIES_AHEAD
@@ -123,19 +138,22 @@ def _backward(
         while j < width:
             k, at, line = first + j, rectangle + j, low
             a = load_like(x, k, zero)
-            if j + 4 <= width:
+            if j + sums <= width:
                 b = load_like(x, k + 1, zero)
-                c, d = load_like(x, k + 2, zero), load_like(x, k + 3, zero)
+                if sums == 4:
+                    c, d = load_like(x, k + 2, zero), load_like(x, k + 3, zero)
                 while line < high:
-                    y, ahead = load_like(x, rows[u64(line)], zero), ahead - 4
+                    y, ahead = load_like(x, rows[u64(line)], zero), ahead - sums
                     prefetch(g, ahead)
                     a, b = axpy(g[u64(at)], y, a), axpy(g[u64(at + 1)], y, b)
-                    c, d = axpy(g[u64(at + 2)], y, c), axpy(g[u64(at + 3)], y, d)
+                    if sums == 4:
+                        c, d = axpy(g[u64(at + 2)], y, c), axpy(g[u64(at + 3)], y, d)
                     line, at = opaque(line + 1), at + width
                 store(x, k + 1, b)
-                store(x, k + 2, c)
-                store(x, k + 3, d)
-                j = opaque(j + 4)
+                if sums == 4:
+                    store(x, k + 2, c)
+                    store(x, k + 3, d)
+                j = opaque(j + sums)
             else:
                 while line < high:
                     y, ahead = load_like(x, rows[u64(line)], zero), ahead - 1

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -51,6 +55,25 @@ def test_solves_and_inverse_entries_match_dense_algebra(size, density, seed, wid
     pairs = np.r_[np.argwhere(A), tree.inverse(pattern.order)[more]]
     found = selected_inverse(pattern.panels, fronts, factor)[slots_of(pattern.panels, pairs)]
     close(found, np.linalg.inv(A)[tuple(pairs.T)], 1e-13)
+
+
+OTHER_REGISTERS = """
+import sys
+from mpi4py import MPI
+import pytest
+from dolfinx_riesz.solvers.cholesky import fronts, solve
+solve.DOUBLES_FOR_SUMS = {32: 64, 64: 32}[solve.DOUBLES_FOR_SUMS]  # read when a kernel compiles
+fronts._SUM_COLUMNS = solve.DOUBLES_FOR_SUMS // 4
+fronts._ZEROS = (0.0,) * fronts._SUM_COLUMNS
+sys.exit(pytest.main(["-q", sys.argv[1], "-k", "match_dense_algebra"]))
+"""
+
+
+@pytest.mark.slow
+def test_the_kernels_for_the_other_size_of_registers_are_right_too(tmp_path):
+    command = sys.executable, "-c", OTHER_REGISTERS, __file__
+    subprocess.run(command, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, check=True)
+    assert list(tmp_path.rglob("fronts.multiply*.nbc"))
 
 
 def test_an_indefinite_matrix_raises():
