@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Collection
+from datetime import date, timedelta
 from numbers import Real
 from typing import Any
 
@@ -10,10 +11,10 @@ import numpy as np
 
 
 def is_number(value: Any) -> bool:
-    """Whether `value` is one real number, which `True` is not."""
+    """Whether `value` is one real number, which `True` and a duration with a unit are not."""
     if isinstance(value, np.ndarray) and value.ndim == 0 and not np.ma.is_masked(value):
-        value = value.item()
-    return isinstance(value, Real) and not isinstance(value, bool)
+        value = value[()]
+    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
 
 
 def real(
@@ -25,9 +26,17 @@ def real(
     below: float | None = None,
 ) -> float:
     """Return `value` as a float, or raise unless it is finite and within the given limits."""
+    if isinstance(value, np.timedelta64 | np.datetime64 | date | timedelta):
+        raise TypeError(
+            f"{name} must be a real number, not {type(value).__name__}. Give all times in one "
+            'unit, such as (t - start) / np.timedelta64(1, "s").'
+        )
     if not is_number(value):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}.")
-    number = float(value)
+    try:
+        number = float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for a floating-point number.") from None
     if not math.isfinite(number):
         raise ValueError(f"{name} must be finite, got {number}.")
     if above is not None and number <= above:
@@ -41,7 +50,7 @@ def real(
 
 def integer(name: str, value: Any, *, at_least: int = 0, at_most: int = 2**64 - 1) -> int:
     """Return `value` as an int, or raise unless it is a whole number within the given limits."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
     number = operator.index(value)
     if number < at_least:

@@ -37,7 +37,7 @@ class Construction:
     def again(self, changes: Mapping[str, Any]) -> Construction:
         """The start of another building, in which only these arguments are new."""
         comm, names = self.output.V.mesh.comm, list(self._call.texts)
-        require_same(comm, **{"the arguments of replace": sorted(changes)})
+        require_same(comm, **{"The list of keywords for replace": sorted(changes)})
         with collective(comm):
             if "V" in changes:
                 raise TypeError(

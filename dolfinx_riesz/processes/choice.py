@@ -19,6 +19,8 @@ def check_model_in_time(model: Any) -> None:
     """Raise unless `model` is a law in time with all its parameters. Not collective."""
     if isinstance(model, Relaxation):
         return
+    if isinstance(model, type) and issubclass(model, CovarianceModel | Relaxation):
+        raise TypeError(f"model is a class. Call it, as in dr.models.{model.__name__}(...).")
     if not isinstance(model, CovarianceModel):
         raise TypeError(
             "model must be one of dr.models with times for its lengths, such as "

@@ -125,10 +125,13 @@ class Path[T]:
 
     def __init__(self, process: Process[T], seed: int, index: int) -> None:
         self._process, self._comm = process, process._comm
-        self._text = f"{process}.path({seed}, {index})"
+        self._draw = seed, index
 
     def __repr__(self) -> str:
-        return self._text
+        return f"{self._process}.path{self._draw}"
+
+    def __copy__(self) -> Self:
+        return self  # as nothing about a path can change
 
     @guarded
     def __call__(self, t: float, *, out: T | None = None) -> T:

@@ -55,12 +55,11 @@ class Realization:
 
         self._forecast.note(stop)
         weights = _collected(terms(start, stop))
-        vectors = self.store.get(list(weights), upcoming)
         for node in start.node, stop.node:
             if node in self._places:
                 self._places.remove(node)
             self._places.append(node)
-        self.store.forget(self._places, self._forecast.direction)
+        vectors = self.store.get(list(weights), upcoming, self._places, self._forecast.direction)
         if not vectors:
             return np.zeros(self._size)
         factors = list(weights.values())

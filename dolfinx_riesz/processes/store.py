@@ -22,6 +22,8 @@ _HORIZON = 8
 _RECENT_BLOCKS, _RECENT_SUMS = 3, 32
 # Ahead of a time, its inputs' inputs lie up to so many times as far as the scheme's reach.
 _AHEAD = 4
+# A jump computes several times the vectors that stay, so it forgets after each so many.
+_GROWTH_WITHIN_A_READING = 96
 _NOISE = Recipe()
 
 
@@ -46,11 +48,19 @@ class Store:
         return len(self._vectors)
 
     def get(
-        self, variables: Sequence[Variable], upcoming: Callable[[], Iterator[Iterable[Variable]]]
+        self,
+        variables: Sequence[Variable],
+        upcoming: Callable[[], Iterator[Iterable[Variable]]],
+        nodes: Sequence[int],
+        direction: int,
     ) -> list[np.ndarray]:
         """The vectors of some variables, which the caller must not change.
 
-        `upcoming` gives the variables of each reading that is likely to follow.
+        Args:
+            variables: Those that are wanted now.
+            upcoming: Gives the variables of each reading that is likely to follow.
+            nodes: Multiples of the step, near which later readings are expected.
+            direction: In which they move: 1 or -1.
         """
         missing = list(self._missing(variables, set()))
         for place, (variable, recipe) in enumerate(missing):
@@ -60,14 +70,20 @@ class Store:
                 self._summed.append(variable)
             elif variable not in self._vectors:
                 self._draw_block(missing[place:], upcoming())
-        return [self._vectors[variable] for variable in variables]
+            if len(self._vectors) >= self._size_after_forgetting + _GROWTH_WITHIN_A_READING:
+                later = (other for _, rest in missing[place + 1 :] for other in rest.inputs)
+                self._forget(nodes, direction, needed=chain(variables, later))
+        vectors = [self._vectors[variable] for variable in variables]
+        if len(self._vectors) >= self._size_after_forgetting + self._width:
+            self._forget(nodes, direction)
+        return vectors
 
-    def forget(self, nodes: Iterable[int], direction: int) -> None:
-        """Now and then, drop what is neither recent nor needed near these multiples of the step."""
-        if len(self._vectors) < self._size_after_forgetting + self._width:
-            return
-        recent, base = {*self._drawn, *self._summed, *self._awaited}, self._scheme.lattice.level
-        nodes, reach = list(nodes), self._scheme.reach
+    def _forget(
+        self, nodes: Sequence[int], direction: int, needed: Iterable[Variable] = ()
+    ) -> None:
+        """Drop what is not `needed`, not recent, and of no use near the nodes."""
+        kept = {*needed, *self._drawn, *self._summed, *self._awaited}
+        base, reach = self._scheme.lattice.level, self._scheme.reach
 
         def near(kind: Kind, level: int, position: int) -> bool:
             if kind >= Kind.NOISE:
@@ -76,7 +92,7 @@ class Store:
             leads = (direction * (position - (node << down >> up)) for node in nodes)
             return any(-reach <= lead <= _AHEAD * reach for lead in leads)
 
-        self._vectors = {v: x for v, x in self._vectors.items() if v in recent or near(*v)}
+        self._vectors = {v: x for v, x in self._vectors.items() if v in kept or near(*v)}
         self._size_after_forgetting = len(self._vectors)
 
     def _missing(

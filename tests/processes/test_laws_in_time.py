@@ -107,11 +107,12 @@ class Counted:
     """A path that counts each block as 16 samples, however few of them it uses."""
 
     def __init__(self, model):
-        self.samples = 0
+        self.samples = self.peak = 0
         self.path = Realization(scheme_of(model, STEP), self._draw, 16, 1)
 
     def _draw(self, variables):
         self.samples += 16
+        self.peak = max(self.peak, len(self.path.store))
         return np.ones((len(variables), 1))
 
     def cost(self, steps):
@@ -157,3 +158,10 @@ def test_what_a_path_keeps_does_not_grow_with_the_steps(model):
         counted.cost([n])
         kept.append(len(counted.path.store))
     assert max(kept[1000:]) <= 1.1 * max(kept[:1000]) < 400
+
+
+@pytest.mark.parametrize("model", [FRACTIONAL, Matern(1.5, 1e9)], ids=str)
+def test_a_jump_holds_little_more_than_it_keeps(model):
+    counted = Counted(model)
+    counted.cost([10**12])
+    assert counted.peak < 1.3 * len(counted.path.store)

@@ -1,5 +1,6 @@
 """Paths of real fields: what they depend on, their law in space, and their lifetimes."""
 
+import copy
 import gc
 import weakref
 
@@ -143,12 +144,12 @@ def test_paths_share_no_noise_with_each_other_or_with_the_field(field):
 
 
 PINNED = {
-    WIENER: (0.0015611022, 1.67532384, -0.0718815348),
-    EXPONENTIAL: (0.0478094105, 0.0597277241, -0.0677790912),
-    SMOOTH: (-0.0466352843, 0.0698361992, 0.0956170705),
-    Gaussian(0.1): (0.138747225, 0.014256032, -0.0362300819),
-    PowerLaw(0, 100, 0.01): (-0.14756691, 0.0891163162, 0.110489003),
-    Brownian(0.3): (0.0584898171, 0.337026981, 0.0790771619),
+    WIENER: (-0.0736768737, 1.11713458, 0.103927186),
+    EXPONENTIAL: (-0.0492422699, -0.002486045, 0.194011454),
+    SMOOTH: (-0.162895565, -0.156652523, -0.135034587),
+    Gaussian(0.1): (-0.056168575, -0.05718937, 0.121688335),
+    PowerLaw(0, 100, 0.01): (-0.00607997312, 0.0562019832, 0.0348103363),
+    Brownian(0.3): (-0.112476088, -0.181557278, -0.0767157227),
 }
 
 
@@ -158,6 +159,18 @@ def test_the_noise_is_frozen(V, model):
     loads = path(0.07), path(-123.456), path.increment(EPOCH, EPOCH + 0.25)
     found = [np.concatenate(COMM.allgather(b.array.real))[middle] for b in loads]
     np.testing.assert_allclose(found, PINNED[model], rtol=1e-6)
+
+
+@pytest.mark.parametrize("model", PINNED, ids=str)
+def test_steps_that_differ_by_roundoff_give_the_same_path(V, model):
+    def loads(step):
+        path = dr.WhiteNoise(V).in_time(model, step=step).path(7)
+        return np.concatenate(COMM.allgather(path(7 * step).array.real))
+
+    for step, other in (0.1, 0.3 / 3), (0.125, 0.125 - 3e-17), (0.01, 100.01 - 100):
+        assert step != other
+        np.testing.assert_allclose(loads(other), loads(step), rtol=0, atol=1e-7)
+    assert np.abs(loads(0.1) - loads(0.1001)).max() > 0.01
 
 
 @pytest.mark.parametrize("model", [WIENER, Brownian(0.9)], ids=str)
@@ -286,7 +299,9 @@ def test_a_dropped_path_frees_its_samples_without_the_garbage_collector(field):
 def test_bad_input_gets_a_clear_error_on_every_rank(V, field):
     last = COMM.rank == COMM.size - 1
     for model, step, kind, message in [
-        (Brownian, 1, TypeError, "model must be one of dr.models"),
+        (Brownian, 1, TypeError, r"Call it, as in dr.models.Brownian\("),
+        (WIENER, np.timedelta64(60, "ns"), TypeError, "Give all times in one unit"),
+        (WIENER, np.array(np.timedelta64(60, "ns")), TypeError, "step must be a real number"),
         ("wiener", 1, TypeError, "model must be one of dr.models"),
         (Matern(None, 1), 1, ValueError, "no value for nu"),
         (WIENER, -1 if last else 1, ValueError, "step must be greater than 0"),
@@ -301,6 +316,8 @@ def test_bad_input_gets_a_clear_error_on_every_rank(V, field):
         cases = [
             (lambda: process.path(-1), ValueError, "seed must be at least 0"),
             (lambda: path(np.nan if last else 0.0), ValueError, "t must be finite"),
+            (lambda: path(np.datetime64("2020-01-01")), TypeError, "Give all times in one unit"),
+            (lambda: path(10**400), ValueError, "t is too large"),
             (lambda: path([0.0, 1.0]), TypeError, "t must be a real number"),
             (lambda: path.increment(0, np.inf), ValueError, "t1 must be finite"),
             (lambda: path(0, out=np.zeros(3)), TypeError, "out must be a dolfinx.fem.Function"),
@@ -315,4 +332,4 @@ def test_bad_input_gets_a_clear_error_on_every_rank(V, field):
         for call, kind, message in cases:
             with pytest.raises(kind, match=message):
                 call()
-        assert np.ptp(gather(path(0.1))) > 0
+        assert np.ptp(gather(copy.copy(path)(0.1))) > 0
