@@ -65,9 +65,10 @@ def best_variance(
     def inaccurate(found: VarianceEstimate) -> np.ndarray:
         return found.errors > max(_TOLERATED_ERROR, 3 * A.error) * found.values
 
-    # 1. A field that was normalised knows its variance.
-    if reading.known and not samples:
-        return reading.known
+    # 1. A field that was normalised knows its variance, though perhaps only as an estimate.
+    known = None if samples else reading.known
+    if known and not (avoid_estimate and total(comm, inaccurate(known).sum())):
+        return known
 
     # 2. Compute it, where that is affordable.
     found = None

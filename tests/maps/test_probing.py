@@ -163,6 +163,11 @@ def test_reflecting_walls_share_one_budget_among_their_variances(names, monkeypa
     assert 1e-4 < np.abs(ratios - 1).max() < 0.03
     misses = ratios**2 * expected[varies] - gather(stated)[varies]
     assert np.all(np.abs(misses) < 4 * gather(stated.error)[varies])
+    assert np.abs(misses / expected[varies]).max() < 0.06
+
+    # Without `samples`, the normalisation is exact, whatever was estimated before.
+    units = (field.normalized(pointwise=True) for field in (estimated, exact))
+    np.testing.assert_allclose(*(gather(unit.sample(1)) for unit in units), rtol=0.006)
 
 
 def test_replace_keeps_and_changes_the_budget():

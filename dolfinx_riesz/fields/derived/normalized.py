@@ -94,13 +94,14 @@ def divided_pointwise(
     sigma: np.ndarray | int = 1,
     samples: int | None = None,
 ) -> RandomFunction:
-    """The view's function, of a known variance, times sigma / sqrt(divisor). Collective.
+    """The view's function times sigma / sqrt(divisor). Collective.
 
-    `samples` is the budget, if the user asked for an estimate.
+    `samples` is the budget, if the user asked for an estimate. The result takes its variance from
+    the function's own `variance`, unless that is much less accurate than the divisor.
     """
-    comm, (values, errors) = view.map.comm, divisor
+    comm, values = view.map.comm, divisor.values
     squares = np.divide(1, values, out=np.zeros_like(values), where=values > 0)
-    worst = total(comm, (errors * squares).max(initial=0), MPI.MAX)
+    worst = _largest_relative_error(comm, divisor)
     tolerated = _TOLERATED_FROM_PROBES if can_be_probed(view.map) else _TOLERATED_FROM_SAMPLES
     if samples and worst > tolerated:
         warn(
@@ -114,16 +115,23 @@ def divided_pointwise(
             f"The pointwise variance has errors up to {worst:.0%}. For an exact one, lower "
             "tol, or use a mesh whose factor fits in one node's memory.",
         )
-    return _ScaledPointwise(view, sigma * np.sqrt(squares), variance)
+    is_coarse = _largest_relative_error(comm, variance) > max(2 * worst, _TOLERATED_ERROR)
+    return _ScaledPointwise(view, sigma * np.sqrt(squares), None if is_coarse else variance)
+
+
+def _largest_relative_error(comm: MPI.Comm, variance: VarianceEstimate) -> float:
+    varies = variance.values > 0
+    shares = variance.errors[varies] / variance.values[varies]
+    return float(total(comm, shares.max(initial=0), MPI.MAX))
 
 
 class _ScaledUniformly(Derived):
     """The parent's fluctuations times one factor for each component."""
 
-    def __init__(self, view: View, factors: np.ndarray, variance: VarianceEstimate) -> None:
+    def __init__(self, view: View, factors: np.ndarray, variance: VarianceEstimate | None) -> None:
         super().__init__(view.function)
         self._space, self._factors = view.output.space, factors
-        known = VarianceEstimate(*((factors**2 * x).ravel() for x in variance))
+        known = variance and VarianceEstimate(*((factors**2 * x).ravel() for x in variance))
         self._own = rescaled(view.reading, factors)._replace(known=known)
 
     def read(self, sites: Sites) -> Reading:
@@ -139,7 +147,7 @@ class _ScaledUniformly(Derived):
 class _ScaledPointwise(_ScaledUniformly):
     """A factor for each point of a space, between which that space's basis interpolates."""
 
-    def __init__(self, view: View, factors: np.ndarray, variance: VarianceEstimate) -> None:
+    def __init__(self, view: View, factors: np.ndarray, variance: VarianceEstimate | None) -> None:
         super().__init__(view, factors, variance)
         self.meshes, self.has_closed_form = (self._space.mesh, *self.meshes), False
         self._at_own_nodes = view.reading.matrix.diagonal is not None

@@ -59,7 +59,7 @@ def variances_at_reflecting_walls(
     has_walls, has_inner = total(comm, [len(facets), np.sum(on_walls != boundary.fixed)]) > 0
     others = 2 if has_walls and has_inner else 1
     own = each = None
-    if samples:  # Beside an inner condition the field's own variance is only reported.
+    if samples:  # Beside an inner condition the field's own variance only serves a warning.
         own = max(int(_REPORTED_SHARE * samples), 2 * LANES) if has_inner else samples // 2
         each = (samples - own) // others
 
