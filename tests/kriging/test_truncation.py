@@ -38,11 +38,18 @@ def test_the_stated_share_is_that_of_the_dense_modes(V):
     modes = Reference(V, on_boundary).amplitudes(0.5)[nodes]
     kept, dropped = np.hsplit(modes, [field.info()["modes"]])
     ratio = np.linalg.solve(kept @ kept.T + 1e-3 * np.eye(len(nodes)), dropped @ dropped.T)
-    deviation = np.sqrt(2 * np.trace(ratio @ ratio) / 16)
+    expected = np.trace(ratio @ ratio) / np.trace(ratio)
     for each in (field, dr.combine([field, field], [0.6, 0.8])):
-        found = len(nodes) * share(each, x[nodes], noise=1e-3**0.5)
-        assert found == pytest.approx(np.trace(ratio), abs=4 * deviation)
-    assert 4 * deviation < np.trace(ratio)
+        # At worst the estimate is a χ² of 16 degrees over 16, and these are its 0.1% points.
+        assert 0.25 < share(each, x[nodes], noise=1e-3**0.5) / expected < 2.45
+
+
+@pytest.mark.serial
+def test_many_noisy_observations_do_not_hide_the_dropped_modes(V):
+    points = np.repeat(WELLS, 100, axis=0)  # as good as one measurement with a tenth of the noise
+    once = share(series(V, 12), noise=0.05)
+    assert once > 1
+    assert share(series(V, 12), points, noise=0.5) == pytest.approx(once, rel=0.1)
 
 
 @pytest.mark.serial

@@ -18,8 +18,10 @@ _REMEDY = (
 def warn_of_dropped_modes(observed: RandomMap, solver: KrigingSolver) -> None:
     """Compare the dropped modes at the observations with all that the model allows there.
 
-    Collective. With K the model's covariance of n observations and D that of the dropped modes,
-    the share is tr(K⁻¹ D) / n. Noise makes it small. So do kept modes that the data leave open.
+    Collective. With K the model's covariance of the observations and D that of the dropped modes,
+    each eigenvalue of B = K⁻¹ D is their share in one combination of the data. Noise makes it
+    small. So do kept modes that the data leave open. The mean tr(B²) / tr(B) weights each by
+    itself, so that many combinations that hold only noise cannot hide a few that matter.
     """
     comm = observed.comm
     if not any(map(is_truncated, observed.leaves())):
@@ -33,7 +35,10 @@ def warn_of_dropped_modes(observed: RandomMap, solver: KrigingSolver) -> None:
             "this field to tell. See that the posterior stays the same with twice as many modes.",
         )
         return
-    share = comm.bcast(np.mean(samples * solver.solve(samples)[0]))
+    gram = samples.T @ solver.solve(samples)[0]
+    # An entry on its diagonal has the mean tr(B), and the square of any other has the mean tr(B²).
+    trace, others = gram.diagonal().mean(), gram[np.triu_indices(len(gram), 1)]
+    share = comm.bcast(np.mean(others**2) / trace if trace > 0 else 0.0)
     if share > _TOLERATED_SHARE:
         warn(
             comm,
