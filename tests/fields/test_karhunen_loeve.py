@@ -266,6 +266,14 @@ def test_neither_the_ranks_nor_the_units_change_the_field():
     close(found[2], found[0], 1e-3)
 
 
+@pytest.mark.parametrize("scale", [1e-80, 1e-100, 1e100])
+def test_the_size_of_the_values_does_not_matter(scale):
+    V, z = lagrange(square(6)), np.cos(np.arange(5))
+    usual, extreme = (riesz(V, scale=each).karhunen_loeve(5) for each in (1, scale))
+    close(extreme.eigenvalues / scale**2, usual.eigenvalues, 1e-6)
+    close(gather(extreme.from_coefficients(z)) / scale, gather(usual.from_coefficients(z)), 1e-4)
+
+
 @pytest.mark.serial
 def test_the_templates_are_frozen():
     X = riesz(lagrange(square(6))).karhunen_loeve(12).from_coefficients(np.cos(np.arange(12)))

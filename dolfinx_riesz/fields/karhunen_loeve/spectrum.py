@@ -1,6 +1,7 @@
 """The leading L² eigenpairs of a field's covariance, and the functionals that read them off."""
 
 import itertools
+import math
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -83,13 +84,18 @@ class _ModeFinder:
 
     def __init__(self, view: View) -> None:
         A, self._mesh, self._product = view.map, view.output.V.mesh, InnerProduct(view)
-        self._copies, starts = view.function.copies, itertools.count(0, LANES)
+        self._copies = view.function.copies
         self._source_rows = int(total(A.comm, A.inner.rows)) * self._copies
         self.unknowns = int(total(A.comm, A.rows)) * self._copies
+        draws = (consecutive_draws(0, start, LANES) for start in itertools.count(0, LANES))
+        blocks = (A.draw(draw, PROBE_STREAM) for draw in draws)
+        first = next(blocks)
+        # The search takes fourth powers of the values, so it works in a unit that is near them.
+        largest = float(total(A.comm, np.abs(first).max(initial=0), MPI.MAX))
+        self._unit = unit = 2.0 ** math.frexp(largest)[1]
+        scaled = (block / unit for block in itertools.chain([first], blocks))
         self._lanczos = BlockLanczos(
-            A.covariance,
-            self._product.mass,
-            lambda: A.draw(consecutive_draws(0, next(starts), LANES), PROBE_STREAM),
+            lambda loads: A.covariance(loads) / unit**2, self._product.mass, lambda: next(scaled)
         )
 
     def find(self, count: int) -> int:
@@ -110,8 +116,8 @@ class _ModeFinder:
         rotation[order] = on_root(comm, lambda: oriented(values[order], products[order]))
         trace = weights.sum() * self._lanczos.trace(_TRACE_ERROR)
         self.shares = np.minimum(np.cumsum(values @ rotation**2) / trace, 1)
-        self._eigenvalues = values[order]
-        whitening = (rotation / np.sqrt(values)[:, None]).reshape(self._copies, -1, count)
+        self._eigenvalues, deviations = self._unit**2 * values[order], self._unit * np.sqrt(values)
+        whitening = (rotation / deviations[:, None]).reshape(self._copies, -1, count)
         self._whitening = np.sqrt(weights)[:, None, None] * whitening
         return count
 
