@@ -142,6 +142,11 @@ def _checked(expression: Any, X: ufl.Argument, mesh: Mesh) -> Expression:
                 f"The operator uses {node} from another mesh. Take its Functions, Constants and "
                 "coordinates from the field's mesh, or first move the field with on."
             )
+    if any(isinstance(node, ufl.classes.CellAvg | ufl.classes.FacetAvg) for node in nodes):
+        raise ValueError(
+            "The operator is taken at points, so it cannot hold cell_avg or facet_avg. For "
+            "averages, use Functionals.from_forms or project each sample."
+        )
     if any(isinstance(node, ufl.classes.Restricted) for node in nodes):
         raise ValueError("The operator is taken within each cell. Drop jump, avg, '+' and '-'.")
     if list(extract_arguments(expression)) != [X]:

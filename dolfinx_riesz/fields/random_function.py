@@ -69,11 +69,12 @@ class RandomFunction(ABC):
         is_one_law: Whether it is a law's own function, maybe scaled; and no sum or posterior.
         is_one_vector: Whether an operator ties its components together, as those of a curl.
         smoothness: The least ν or H of its laws, less the order of any derivative taken of them.
+        derivatives: The highest order of the derivatives that were taken of its laws.
         lies_in: A space of which it is known to be a Function.
     """
 
     has_closed_form = is_one_law = is_one_vector = False
-    smoothness = math.inf
+    smoothness, derivatives = math.inf, 0
     lies_in: fem.FunctionSpace | None = None
 
     def __init__(
@@ -102,6 +103,7 @@ class RandomFunction(ABC):
     def inherit(self, *parts: RandomFunction) -> None:
         """Take on what holds for any function that is made from these. Not collective."""
         self.smoothness = min(part.smoothness for part in parts)
+        self.derivatives = max(part.derivatives for part in parts)
         self.is_one_vector = any(part.is_one_vector for part in parts)
 
 

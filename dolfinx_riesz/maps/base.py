@@ -50,7 +50,11 @@ class RandomMap(ABC):
         row_error: A bound on how much the relative errors of two rows' amplitudes differ, as they
             do where H varies. It does not cancel in a difference of rows.
         coefficients: How many numbers `expand` takes, or None if the map has no modes.
+        highest_derivative: Of those that have the right law, whatever the field's smoothness. It
+            speaks of this map alone, and not of its parts.
     """
+
+    highest_derivative = np.inf
 
     def __init__(
         self,

@@ -46,6 +46,13 @@ def measure_cancelled(A: RandomMap) -> np.ndarray:
     return np.sqrt(np.mean((terms - np.abs(X)) ** 2, axis=1))
 
 
+def measure_remaining(A: RandomMap, R: SparseMap) -> np.ndarray:
+    """The share of its terms' deviation that each row of R A keeps, or 0. Collective."""
+    X = A.draw(consecutive_draws(0, 0, LANES), PROBE_STREAM)
+    sums, terms = (np.linalg.norm(x, axis=1) for x in (R.apply(X), R.absolute().apply(np.abs(X))))
+    return np.divide(sums, terms, out=np.zeros_like(sums), where=terms > 0)
+
+
 def _probes(A: RandomMap) -> tuple[np.ndarray, np.ndarray]:
     return A.draw_with_magnitudes(consecutive_draws(0, 0, LANES), PROBE_STREAM)
 

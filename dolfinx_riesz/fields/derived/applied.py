@@ -24,8 +24,13 @@ from dolfinx_riesz.fields.random_function import (
 from dolfinx_riesz.fields.view import View
 from dolfinx_riesz.geometry.orientation import is_oriented
 from dolfinx_riesz.geometry.submeshes import Embedding
+from dolfinx_riesz.maps.base import all_maps
+from dolfinx_riesz.maps.composed import Product
+from dolfinx_riesz.maps.pinning import measure_remaining
 
 _ROUNDOFF = 1e-13  # of the magnitude of a sum
+# A sum with less of its terms' deviation may pass for pinned. Exact observations do pin a few.
+_FAINT, _FEW = 1e-7, 0.1
 _ASYMMETRY = 1e-10  # of a tensor's largest weight, that passes for roundoff
 
 
@@ -45,7 +50,7 @@ def applied(view: View, operator: Any, output: Output) -> RandomFunction:
             f"The operator gives the value shape {expression.shape}, but W has "
             f"{tuple(W.value_shape)}. Make W to match."
         )
-    _check_meaning(expression, V, view.function.smoothness)
+    _check_meaning(expression, V, view.function)
 
     points, columns = compat.interpolation_points(W), view.output.cell_unknowns()
     if on_submesh:
@@ -67,11 +72,23 @@ def applied(view: View, operator: Any, output: Output) -> RandomFunction:
             "This derivative is the same in every sample. A field that is read with on keeps the "
             "element that it was built with, so build it in a space of a higher degree.",
         )
+    if result.faint_share > _FEW:
+        warn(
+            V.mesh.comm,
+            f"At {result.faint_share:.0%} of its points this derivative is below {_FAINT:g} of the "
+            "values that cancel in it. Its samples keep their first digits, but its variance may "
+            "come out as 0, and observations of it may be ignored. Use larger cells, with a higher "
+            "degree if need be.",
+        )
     return result
 
 
 class _Applied(RandomFunction):
-    """A finite element function whose unknowns are `matrix` times the values of a view."""
+    """A finite element function whose unknowns are `matrix` times the values of a view.
+
+    Attributes:
+        faint_share: Of its unknowns, those whose terms cancel too far for a variance.
+    """
 
     is_one_vector = True
 
@@ -87,6 +104,13 @@ class _Applied(RandomFunction):
             magnitudes = matrix.absolute().after(reading.matrix.absolute())
             self._matrix = self._matrix.without_roundoff(magnitudes, _ROUNDOFF)
         self._mean = matrix.apply(reading.mean.reshape(-1, 1))
+        self.derivatives, self.faint_share = parent.derivatives + order, 0.0
+        if order:
+            remaining = measure_remaining(Product(reading.matrix, parent.source), matrix)
+            varies = remaining > _ROUNDOFF
+            self._matrix = self._matrix.scaled(1.0 * varies)
+            counts = np.sum(varies & (remaining < _FAINT)), matrix.rows
+            self.faint_share = float(np.divide(*total(matrix.comm, counts)))
 
     def is_fixed(self) -> bool:
         """Whether nothing of it varies. Collective."""
@@ -105,9 +129,12 @@ class _Applied(RandomFunction):
         )
 
 
-def _check_meaning(expression: LinearExpression, V: fem.FunctionSpace, smoothness: float) -> None:
+def _check_meaning(
+    expression: LinearExpression, V: fem.FunctionSpace, function: RandomFunction
+) -> None:
     """Warn of a result that tells more about the mesh than about the law. Collective."""
     mesh, element, order = V.mesh, V.ufl_element(), expression.order
+    smoothness, in_all = function.smoothness, function.derivatives + order
     if order and element.is_quadrature:
         raise ValueError(
             "A field in a quadrature space has no derivative. Apply the operator to the field in "
@@ -126,6 +153,13 @@ def _check_meaning(expression: LinearExpression, V: fem.FunctionSpace, smoothnes
             f"The field is too rough for a derivative of order {order}: its smoothness (ν or H, "
             f"less any earlier derivatives) is {smoothness:g}. The result has no limit, and its "
             f"variance grows as the mesh is refined. Use a smoothness above {order}.",
+        )
+    elif order and any(in_all > A.highest_derivative for A in all_maps(function.source)):
+        warn(
+            mesh.comm,
+            f'A field with walls="open" is interpolated from a box, so its derivative of order '
+            f"{in_all} has the wrong variance on any mesh. Use FreeSpaceField with "
+            "dr.models.Matern, which has the same law.",
         )
     if expression.uses(ufl.CellNormal) and mesh.topology.dim < 3 and not is_oriented(mesh):
         warn(

@@ -41,6 +41,8 @@ class OpenMap(Product):
         window: From the box's nodes to the space's.
     """
 
+    highest_derivative = 1  # The box's field has kinks between its cells.
+
     def __init__(
         self,
         space: fem.FunctionSpace,

@@ -13,6 +13,7 @@ from dolfinx_riesz.methods.octaves.splines import SUPPORT, spline_weights
 # In spacings. A shorter difference would cancel to roundoff, and is proportional to its length.
 _SHORTEST = 2.0**-13
 _PRECISION = 2e-7  # of the variance of a difference that is so short
+_ROUNDOFF = 2e-15  # of the values' variances, in that of a longer difference
 _ROWS = 50_000  # whose pairs are held at a time
 
 
@@ -32,6 +33,11 @@ def combination_variances(
         white = (depths.white[a] + depths.white[b]) * (points.keys[a] != points.keys[b])
         return _increment_variances(filters, correlations, points.y, depths, pairs) + white
 
+    def over_pairs(
+        rows: sparse.csr_array, a: np.ndarray, b: np.ndarray, terms: np.ndarray
+    ) -> np.ndarray:
+        return ((rows @ sparse.csr_array((terms, (a, b)), (count, count))) * rows).sum(axis=1)
+
     if pinned:
         own = of_differences(np.arange(count), np.full(count, count))
     else:
@@ -42,10 +48,11 @@ def combination_variances(
     for c in chunks(len(mixed), _ROWS):
         rows = R[mixed[c]]
         a, b = sparse.triu(abs(rows).T @ abs(rows), 1).coords
-        between = sparse.csr_array((of_differences(a, b), (a, b)), (count, count))
-        lost = ((rows @ between) * rows).sum(axis=1)
-        values[mixed[c]] -= lost
-        errors[mixed[c]] += _PRECISION * np.abs(lost)
+        between = of_differences(a, b)
+        values[mixed[c]] -= over_pairs(rows, a, b, between)
+        # These errors do not cancel where the terms do, as in a second derivative.
+        bounds = np.minimum(_PRECISION * between, _ROUNDOFF * (own[a] + own[b]))
+        errors[mixed[c]] += over_pairs(abs(rows), a, b, bounds)
     return np.maximum(values, 0), errors
 
 

@@ -458,3 +458,46 @@ def test_what_has_no_meaning_is_refused(stream, flow):
             flow.normalized(**options)
     with pytest.raises(ValueError, match="Condition first"):
         flow.condition(POINTS[:1], [(0, 0)], missed_variance=True)
+
+
+def curvature(cells):
+    """The second derivative of a field with the covariance exp(-r²), whose variance is 12."""
+    domain = mesh.create_unit_interval(COMM, cells)
+    field = dr.FreeSpaceField(lagrange(domain, 2), dr.models.Gaussian(1))
+    return field.apply(lambda X: X.dx(0).dx(0), space_of(domain, "DG0"))
+
+
+@pytest.mark.filterwarnings("error:At .* of its points")
+@pytest.mark.parametrize("cells", [50, 1000])
+def test_a_second_derivative_keeps_its_variance_on_small_cells(cells):
+    np.testing.assert_allclose(gather(curvature(cells).variance()), 12, rtol=0.05)
+
+
+def test_a_derivative_that_is_too_faint_for_a_variance_warns():
+    with pytest.warns(UserWarning, match="observations of it may be ignored"):
+        curvature(4000)
+
+
+def test_a_second_derivative_at_open_walls_warns():
+    V = lagrange(mesh.create_unit_interval(COMM, 20), 2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "A field with walls")
+        slope = dr.MaternField(V, 3, 0.5, walls="open").apply(lambda X: X.dx(0), V).normalized()
+    with pytest.warns(UserWarning, match="order 2 has the wrong variance"):
+        slope.apply(lambda X: X.dx(0), V)
+
+
+def test_the_roundoff_in_the_divergence_of_a_curl_is_no_field():
+    domain = square(4)
+    stream = dr.FreeSpaceField(lagrange(domain), dr.models.Gaussian(0.5))
+    flow = stream.apply(ufl.curl, fem.functionspace(domain, ("RT", 1)))
+    divergence = flow.apply(ufl.div, space_of(domain, "DG0"))
+    with pytest.raises(ValueError, match="no variance anywhere"):
+        divergence.normalized()
+    with pytest.raises(ValueError, match="does not vary anywhere"):
+        divergence.karhunen_loeve(2)
+
+
+def test_an_average_is_refused(stream):
+    with pytest.raises(ValueError, match="cannot hold cell_avg"):
+        stream.apply(ufl.cell_avg, space_of(stream.function_space.mesh, "DG0"))
