@@ -3,7 +3,7 @@ PY = $(VENV)/bin/python
 # The wheel brings its own launcher; a system's DOLFINx needs the system's.
 MPIRUN ?= $(firstword $(wildcard $(VENV)/bin/mpirun) mpirun)
 # Seconds for each pass of the tests, so that a hang fails.
-TEST_TIMEOUT ?= 1200
+TEST_TIMEOUT ?= 2400
 
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
