@@ -82,4 +82,4 @@ def duration(seconds):
 
 def compared(label, a, b):
     """A row with two times, and the first over the second."""
-    return label, duration(a), duration(b), number(a / b) if a > 2 * b else f"{a / b:.2f}"
+    return label, duration(a), duration(b), f"{a / b:.2f}" if 0.1 < a / b <= 2 else number(a / b)
