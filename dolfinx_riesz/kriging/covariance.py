@@ -44,22 +44,31 @@ def covariance_matrix(
     """
     if pinned is None:
         pinned = measure_magnitudes(A).pinned
-    release_spares()  # The dense matrices take their place.
-    K, count = A.inner.gram(A.outer), len(error_std)
-    release_spares()
-    if K is not None:
-        K[:, pinned] = K[pinned] = 0
-        if (error := _error(A, K, error_std**2)) <= _ACCEPTED:
-            release_spares()
-            return K, error
+    if found := covariance_by_shortcut(A, error_std, pinned):
+        return found
     K = np.empty((A.rows, A.rows))
-    with unit_blocks(A.rows, np.arange(count)) as blocks:
+    with unit_blocks(A.rows, np.arange(len(error_std))) as blocks:
         for columns, units in blocks:
             images = A.covariance(units)
             if A.rows:
                 K[:, columns] = images
     K[:, pinned] = K[pinned] = 0
     return K, 0.0
+
+
+def covariance_by_shortcut(
+    A: Product, error_std: np.ndarray, pinned: np.ndarray
+) -> tuple[np.ndarray, float] | None:
+    """Like `covariance_matrix`, or None if that would take a product for each column."""
+    release_spares()  # The dense matrices take their place.
+    K = A.inner.gram(A.outer)
+    release_spares()
+    if K is None:
+        return None
+    K[:, pinned] = K[pinned] = 0
+    error = _error(A, K, error_std**2)
+    release_spares()
+    return (K, error) if error <= _ACCEPTED else None
 
 
 def stored_images(prior: RandomMap, P: SparseMap, pinned: np.ndarray) -> np.ndarray | None:

@@ -3,18 +3,26 @@
 The dense solver is dear to set up and cheap to use, and the iterative one is the reverse. With
 some thousands of observations the iterative one serves until it has cost about as much as the
 dense one would, or an exact variance is asked for. So few uses are never dear, nor are many.
+
+On a large mesh the iterative solver's set-up, about 1,500 samples, is the dearer one. There the
+dense solver serves at once, provided that the prior has a shortcut to its matrix.
 """
 
 from contextlib import suppress
 
 import numpy as np
 
-from dolfinx_riesz._runtime.collective import extremes
+from dolfinx_riesz._runtime.collective import extremes, total
 from dolfinx_riesz._runtime.lanes import LANES
 from dolfinx_riesz._runtime.progress import Task
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.errors import ConvergenceError
-from dolfinx_riesz.kriging.covariance import covariance_matrix, lacking_room, stored_images
+from dolfinx_riesz.kriging.covariance import (
+    covariance_by_shortcut,
+    covariance_matrix,
+    lacking_room,
+    stored_images,
+)
 from dolfinx_riesz.kriging.dense import DenseSolver
 from dolfinx_riesz.kriging.iterative import IterativeSolver
 from dolfinx_riesz.kriging.model import KrigingSolver, ObservationModel
@@ -25,6 +33,8 @@ from dolfinx_riesz.maps.pinning import measure_readings
 
 #: The most observations whose covariance is decomposed: at once, and ever.
 DENSE_AT_ONCE, DENSE_LIMIT = 1_500, 5_000
+# The mesh counts as large while K has at most this many entries for each unknown.
+_ENTRIES_AN_UNKNOWN = 64
 _DENSE_COST = 2  # in products with K, for each block of its columns
 
 
@@ -83,7 +93,11 @@ class Strategy:
             self._solver = self._set_up(self.covariance())
 
     def _first_solver(self) -> KrigingSolver:
-        if self.may_be_dense and len(self.model.x) > DENSE_AT_ONCE and not self._matrix:
+        count = len(self.model.x)
+        if self.may_be_dense and count > DENSE_AT_ONCE and not self._matrix:
+            is_large = count**2 <= _ENTRIES_AN_UNKNOWN * total(self._A.comm, self._A.inner.rows)
+            if is_large and (matrix := self._matrix_by_shortcut()):
+                return self._set_up(matrix)
             with suppress(ConvergenceError):
                 if not (solver := self._set_up(MapCovariance(self._A, self.model.x))).singular:
                     return solver
@@ -95,12 +109,24 @@ class Strategy:
 
     def _dense_matrix(self) -> MatrixCovariance:
         A, P = self._A, self.model.P
-        at_nodes, at_points = measure_readings(A.inner, [self._at_nodes, P])
-        least = float(extremes(A.comm, at_nodes.variances[~at_nodes.pinned])[0])
-        self.stored = stored_images(A.inner, P, at_points.pinned)
+        pinned, least = self._measure()
+        self.stored = stored_images(A.inner, P, pinned)
         if self.stored is None:
-            K, self.error = covariance_matrix(A, self.model.errors.std, at_points.pinned)
+            K, self.error = covariance_matrix(A, self.model.errors.std, pinned)
         else:
             K = P.apply(self.stored)
-            K[at_points.pinned] = 0
-        return MatrixCovariance(A.comm, K, least if np.isfinite(least) else 1e-6)
+            K[pinned] = 0
+        return MatrixCovariance(A.comm, K, least)
+
+    def _matrix_by_shortcut(self) -> MatrixCovariance | None:
+        pinned, least = self._measure()
+        if not (found := covariance_by_shortcut(self._A, self.model.errors.std, pinned)):
+            return None
+        K, self.error = found
+        return MatrixCovariance(self._A.comm, K, least)
+
+    def _measure(self) -> tuple[np.ndarray, float]:
+        """The observations at which the field is pinned, and its least variance at other nodes."""
+        at_nodes, at_points = measure_readings(self._A.inner, [self._at_nodes, self.model.P])
+        least = float(extremes(self._A.comm, at_nodes.variances[~at_nodes.pinned])[0])
+        return at_points.pinned, least if np.isfinite(least) else 1e-6

@@ -124,6 +124,18 @@ def test_the_dense_solver_takes_over_for_many_samples_or_an_exact_variance(V, C,
     close(gather(other.variance()), covariance.diagonal(), 1e-6)
 
 
+@pytest.mark.parametrize(("solver", "has_shortcut"), [("batched", True), ("iterative", False)])
+def test_a_large_mesh_is_dense_at_once_if_it_has_a_shortcut(solver, has_shortcut, middling):
+    V = lagrange(square(50))
+    field = dr.RieszField(V, 0.4, method=dr.CIM(tol=1e-8, solver=solver))
+    x = np.random.default_rng(0).uniform(0, 1, (300, 2))
+    P = evaluate(V, x)
+    y = P @ gather(field.sample(1))
+    posterior = field.condition(x, y)
+    assert is_dense(posterior) == has_shortcut
+    close(P @ gather(posterior.sample(2)), y, 1e-6)
+
+
 def test_the_dense_solver_takes_over_from_one_that_fails(V, middling):
     """These exact data outnumber the nodes."""
     field, x = dr.RieszField(V, 0.4), np.random.default_rng(0).uniform(0, 0.3, (200, 2))
