@@ -157,9 +157,11 @@ def require_variance(field, amplitudes, error, sizes=0.0):
 
 def check_derived(case, field, A, V, error, stack):
     x, variances = coordinates(V), np.sum(A**2, axis=1)
+    by_variance = np.argsort(variances, kind="stable")
+    above_roundoff = by_variance[np.sum((variances == 0) | (error.floor > 1e-6 * variances)) :]
     if case.derived == "pointwise":
         unit = stack.enter_context(field.normalized(pointwise=True))
-        for node in np.argsort(variances)[[0, np.sum(variances == 0), -1]]:
+        for node in *np.flatnonzero(variances == 0)[:1], *above_roundoff[[0, -1]]:
             found = gather(unit.covariance(x[node]))[node]
             assert found == pytest.approx(1.0 * (variances[node] > 0), abs=0.01 + 3 * error.total)
     elif case.derived == "sum":
@@ -176,10 +178,7 @@ def check_derived(case, field, A, V, error, stack):
         error.floor, sizes = 0, 1e-12 * largest_in_part(coordinates(W), x, variances)
         require_variance(stack.enter_context(field.on(W)), np.transpose(columns), error, sizes)
     else:
-        by_variance = np.argsort(variances, kind="stable")[
-            np.sum((variances == 0) | (error.floor > 1e-6 * variances)) :
-        ]
-        rows = by_variance[np.linspace(0, len(by_variance) - 1, 3).astype(int)]
+        rows = above_roundoff[np.linspace(0, len(above_roundoff) - 1, 3).astype(int)]
         rows = rows[-1:] if case.solver == "truncated" else rows  # A part may have one mode.
         noise = 0.1 * np.sqrt(variances[rows]) * (case.derived == "noisy data")
         unit = A[rows] / np.linalg.norm(A[rows], axis=1, keepdims=True)
