@@ -1,4 +1,4 @@
-"""The differences between DOLFINx 0.9, 0.10 and 0.11 and their PETSc, each told by a feature."""
+"""The differences between versions of DOLFINx from 0.9 on and of PETSc, each told by a feature."""
 
 import ctypes
 import inspect
@@ -41,6 +41,11 @@ def signature(element: Any) -> str:
     return _value(element.signature)
 
 
+def compiled_space(bc: fem.DirichletBC) -> Any:
+    """The C++ space of a condition. After 0.11, `function_space` gives its Python wrapper."""
+    return getattr(bc.function_space, "_cpp_object", bc.function_space)
+
+
 def create_mesh(
     comm: MPI.Comm,
     cells: np.ndarray,
@@ -50,11 +55,11 @@ def create_mesh(
     links: int = 2,
 ) -> mesh.Mesh:
     """A mesh in which at most `links` cells share a facet. Collective."""
-    limit = {}
-    if "max_facet_to_cell_links" in inspect.signature(mesh.create_mesh).parameters:
-        limit["max_facet_to_cell_links"] = links
+    known = inspect.signature(mesh.create_mesh).parameters
+    options = {"max_facet_to_cell_links": links, "ghost_mode": ghosts}
+    options = {name: value for name, value in options.items() if name in known}
     spread = partitioner(comm, ghosts, links)
-    return mesh.create_mesh(comm, cells, e=element, x=x, partitioner=spread, **limit)
+    return mesh.create_mesh(comm, cells, e=element, x=x, partitioner=spread, **options)
 
 
 def partitioner(
@@ -67,6 +72,8 @@ def partitioner(
     # mesh has neighbours, and DOLFINx 0.10 takes its `links` only with the default.
     both = hasattr(graph, "partitioner_parmetis") and hasattr(graph, "partitioner_scotch")
     chosen = [graph.partitioner_scotch()] if both and links <= 2 else []
+    if not hasattr(mesh, "create_cell_partitioner"):  # after 0.11, `create_mesh` takes the rest
+        return chosen[0] if chosen else graph.partitioner()
     try:
         return mesh.create_cell_partitioner(*chosen, ghosts, links)
     except TypeError:  # It is compiled, so it has no signature to ask.

@@ -230,7 +230,7 @@ def _nodes_of_dolfinx_bc(
 ) -> np.ndarray:
     components = ComponentMap(V, space)
     with collective(V.mesh.comm):
-        other = bc.function_space
+        other = compat.compiled_space(bc)
         if not (
             other.mesh is V.mesh._cpp_object
             and compat.signature(other.element) == compat.signature(V.element)
