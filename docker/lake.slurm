@@ -11,8 +11,15 @@ set -euo pipefail
 # What runs a command in the image. CONTAINER="" takes the stack of your loaded modules instead.
 read -ra container <<<"${CONTAINER-apptainer exec ${IMAGE:-dolfinx-riesz.sif}}"
 demo=${DEMO:-/opt/dolfinx-riesz/demos/demo_lake.py}
-# MPICH speaks pmi2 and Open MPI 5 pmix. `srun --mpi=list` shows what the site offers.
-launch=(srun "--mpi=${MPI_PLUGIN:-pmi2}" --kill-on-bad-exit "${container[@]}")
+
+# Open MPI speaks pmix, and MPICH and its relatives pmi2. The official image has MPICH up to DOLFINx
+# 0.11 and Open MPI after it, so ask the stack. `srun --mpi=list` shows what the site offers.
+plugin=${MPI_PLUGIN:-$("${container[@]}" python3 -c '
+import mpi4py
+mpi4py.rc.initialize = False
+from mpi4py import MPI
+print("pmix" if MPI.get_vendor()[0] == "Open MPI" else "pmi2")')}
+launch=(srun "--mpi=$plugin" --kill-on-bad-exit "${container[@]}")
 
 # Rank 0 compiles each form and the others load it, so all nodes must see one cache.
 export XDG_CACHE_HOME=$PWD/.cache
@@ -25,7 +32,7 @@ mkdir -p "$XDG_CACHE_HOME"
 report=$("${launch[@]}" dolfinx-riesz info)
 echo "$report"
 if ! grep -Eq "^ranks +$SLURM_NTASKS on" <<<"$report"; then
-    echo "MPI did not join the $SLURM_NTASKS tasks. Set MPI_PLUGIN to another plugin." >&2
+    echo "MPI did not join the $SLURM_NTASKS tasks with $plugin. Set MPI_PLUGIN to another." >&2
     exit 1
 fi
 

@@ -9,6 +9,10 @@ on:
 permissions:
   contents: read
 
+env:
+  # Some runners have an RDMA device that UCX finds and cannot open, which aborts MPI_Init.
+  UCX_TLS: self,sm,tcp
+
 jobs:
   tests:
     name: ${{ matrix.target }}
@@ -19,8 +23,8 @@ jobs:
       matrix:
         target: [check-slow, check-sweep]
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with:
           python-version: "3.12"
           cache: pip
@@ -32,7 +36,7 @@ jobs:
     runs-on: ubuntu-24.04
     timeout-minutes: 90
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v7
       - name: Install the tools that build Debian and the image
         run: |
           sudo apt-get update -qq
