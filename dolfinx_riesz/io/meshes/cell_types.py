@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_riesz.io.meshes.polygons import are_convex, split_polygons, split_quadrilaterals
+from dolfinx_riesz.io.meshes.polygons import (
+    are_convex,
+    split_polygons,
+    split_quadrilaterals,
+    with_flat_as_fans,
+)
 from dolfinx_riesz.io.meshes.raw import CORNERS, CellBlock, distinct_rows
 from dolfinx_riesz.io.meshes.solids import has_repeats, quadrilateral_faces, split_solids
 
@@ -110,6 +115,7 @@ def _triangles(x: np.ndarray, blocks: list[CellBlock], notices: list[str]) -> li
     if many := sum(len(b.nodes) for b in blocks if b.type == "polygon" and b.nodes.shape[1] > 2):
         notices.append(f"split {many:,} polygons into triangles.")
     split = {"quad": split_quadrilaterals, "polygon": split_polygons}
+    blocks = [part for block in blocks for part in with_flat_as_fans(x, block)]
     return [split[b.type](x, b) if b.type in split else b for b in blocks]
 
 

@@ -6,10 +6,11 @@ import basix
 import numpy as np
 
 from dolfinx_riesz.io.meshes.cell_types import Cells
-from dolfinx_riesz.io.meshes.raw import UnusableMesh, distinct_rows
+from dolfinx_riesz.io.meshes.raw import FLAT, UnusableMesh, distinct_rows
 from dolfinx_riesz.io.meshes.solids import flat_or_tangled
 
-FLAT = 1e-12  # a length below this fraction of a cell's or the mesh's size is round-off
+MERGE, NO_MERGE = "merge_nodes=True (--merge-nodes)", "merge_nodes=False (--no-merge-nodes)"
+
 _ON_EDGE = 1e-6  # of the edge's length
 _CHUNK = 2**16
 
@@ -67,12 +68,10 @@ def check_conforming(x: np.ndarray, cells: Cells, merged: bool) -> None:
 
 
 def _non_conforming(place: np.ndarray, merged: bool) -> UnusableMesh:
-    when, remedy = "", "if the nodes coincide, pass merge_nodes=True (--merge-nodes)"
-    if merged:
-        when, remedy = " once its nodes are merged", "keep the cut with merge_nodes=False"
+    when = " once its nodes are merged" if merged else ""
     return UnusableMesh(
         f"is non-conforming{when}: the second-order cells that meet at {place.tolist()} do not "
-        f"share all the nodes of a side. Remesh it there, or {remedy}."
+        "share all the nodes of a side. Remesh it there."
     )
 
 
@@ -86,7 +85,9 @@ def _entities(cells: Cells) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         column += len(entities)
 
 
-def report_hanging_nodes(x: np.ndarray, boundary: np.ndarray, notices: list[str]) -> None:
+def report_hanging_nodes(
+    x: np.ndarray, boundary: np.ndarray, merged: bool, notices: list[str]
+) -> None:
     """Warn of corners inside an edge of the boundary, where the cells touch but are not joined."""
     from scipy.spatial import KDTree
 
@@ -102,10 +103,11 @@ def report_hanging_nodes(x: np.ndarray, boundary: np.ndarray, notices: list[str]
     near = np.flatnonzero(distance < 0.49 * length)
     aside = np.linalg.norm(np.cross(corners[nearest[near]] - a[near], (b - a)[near]), axis=1)
     if len(found := np.unique(nearest[near[aside < _ON_EDGE * length[near] ** 2]])):
+        # Where nodes were merged, the flag would also open those seams, and say nothing of them.
+        flag = "" if merged else f", or pass {NO_MERGE} if the cut is meant"
         notices.append(
             f"at least {len(found):,} nodes lie inside the edge of another cell, so the mesh has a "
-            f"cut, as at {corners[found[0]].tolist()}. Remesh it without hanging nodes, or pass "
-            "merge_nodes=False (--no-merge-nodes) if the cut is meant."
+            f"cut, as at {corners[found[0]].tolist()}. Remesh it without hanging nodes{flag}."
         )
 
 

@@ -5,7 +5,8 @@ import numpy as np
 
 from dolfinx_riesz.io.domain import Group
 from dolfinx_riesz.io.meshes.cell_types import Cells
-from dolfinx_riesz.io.meshes.raw import RawMesh, distinct_rows
+from dolfinx_riesz.io.meshes.raw import RawMesh, distinct_rows, rows_with
+from dolfinx_riesz.io.source import counted
 
 # The triangles that a quadrilateral can fall into, each followed by the corner that it lacks.
 _HALVES = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 1, 3, 2], [1, 2, 3, 0]])
@@ -54,18 +55,37 @@ class Facets:
         }
 
 
-def report_strays(raw: RawMesh, facets: Facets, used: np.ndarray, notices: list[str]) -> None:
-    """Warn of lines and faces that are no part of the mesh. `used` marks the nodes that are."""
-    stray = 0
-    for i, block in enumerate(raw.blocks):
-        if i in facets.listed:
-            stray += int(np.sum(~facets.listed[i][1].any(axis=1)))
-        elif block.dim == facets.dim:
-            stray += len(block.nodes)
-        elif 0 < block.dim < facets.dim:
-            stray += int(np.sum(~used[block.corners].all(axis=1)))
-    if stray:
-        notices.append(f"left out {stray:,} lower-dimensional cells that are no side of any cell.")
+def report_strays(
+    raw: RawMesh, node: np.ndarray, cells: Cells, facets: Facets, notices: list[str]
+) -> None:
+    """Warn of the points, lines and faces that become neither cells nor tagged facets."""
+    grouped = [np.zeros(len(block.nodes), bool) for block in raw.blocks]
+    for parts in raw.groups.values():
+        for i, rows in parts:
+            grouped[i][rows] = True
+    counts, above = [], np.zeros(len(node), bool)  # the nodes of cells of one more dimension
+    for dim in range(facets.dim, -1, -1):
+        lost, nodes = 0, np.zeros(len(node), bool)
+        for i, block in enumerate(raw.blocks):
+            if block.dim != dim:
+                continue
+            corners = node[block.corners]
+            nodes[corners] = True
+            if i in facets.listed:
+                expected = facets.listed[i][1].any(axis=1) & (grouped[i] | raw.skeleton)
+            else:
+                # A geometry's points include the centres of its arcs, which lie on no line.
+                bounding = above[corners].all(axis=1) | (dim == 0)
+                expected = bounding & ~grouped[i] & raw.skeleton
+            lost += len(label_rows(corners[~expected])[1]) if corners.size else 0
+        counts.append((lost, ("point", "line", "face")[dim]))
+        above = nodes
+    if total := sum(count for count, _ in counts):
+        kinds = " and ".join(counted(count, noun) for count, noun in counts if count)
+        notices.append(
+            f"left out {counted(total, 'lower-dimensional cell')} ({kinds}). Beside the "
+            f"{cells.name} cells, only their tagged sides are kept."
+        )
 
 
 def collect_groups(
@@ -78,7 +98,7 @@ def collect_groups(
     for group, parts in raw.groups.items():
         if group.dim > facets.dim:
             rows = np.concatenate([start[i] + rows for i, rows in parts])
-            groups[group] = cells.corners[_rows_with(cells.origin, rows)]
+            groups[group] = cells.corners[rows_with(cells.origin, rows)]
         elif group.dim == facets.dim:
             found = [(*facets.listed[i], rows) for i, rows in parts if i in facets.listed]
             vertices = [listed[rows][fits[rows]] for listed, fits, rows in found]
@@ -89,7 +109,7 @@ def collect_groups(
         firsts = spans[order, 0]
         for name, tag, nodes in raw.node_sets:
             nodes = np.unique(node[nodes])
-            rows = order[_rows_with(firsts, nodes)]
+            rows = order[rows_with(firsts, nodes)]
             rows = rows[np.isin(spans[rows], nodes).all(axis=1)]
             groups[Group(name, facets.dim, tag)] = facets.boundary[rows]
 
@@ -99,13 +119,6 @@ def collect_groups(
         more = f" and {len(lost) - 10} more" if len(lost) > 10 else ""
         notices.append(f"left out groups without cells or facets: {', '.join(lost[:10])}{more}.")
     return kept
-
-
-def _rows_with(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """All rows of a sorted array that hold one of the values."""
-    lower, upper = np.searchsorted(ordered, [values, values + 1])
-    counts = upper - lower
-    return np.repeat(upper - np.cumsum(counts), counts) + np.arange(counts.sum())
 
 
 def _whole_faces(boundary: np.ndarray, split_faces: np.ndarray) -> np.ndarray:

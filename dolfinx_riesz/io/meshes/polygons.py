@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_riesz.io.meshes.flat_triangles import are_flat
 from dolfinx_riesz.io.meshes.raw import CellBlock, UnusableMesh
 
 # The six-node triangles on either side of a quadrilateral's diagonal 0-2, or of 1-3.
@@ -13,6 +14,20 @@ _HALVES = np.array(
 def are_convex(x: np.ndarray) -> bool:
     """Whether all quadrilaterals with the corners `x` turn the same way at each of them."""
     return bool(np.all(_corner_areas(x) > 0))
+
+
+def with_flat_as_fans(x: np.ndarray, block: CellBlock) -> list[CellBlock]:
+    """The block, with flat triangles in place of its cells that have no area."""
+    width = block.nodes.shape[1]
+    if width < 4 or block.nodes.shape != block.corners.shape:
+        return [block]
+    fans = block.nodes[:, [[0, i, i + 1] for i in range(1, width - 1)]]
+    flat = are_flat(x, fans.reshape(-1, 3)).reshape(len(fans), -1).all(axis=1)
+    parts = [
+        block._replace(nodes=block.nodes[~flat], rows=block.rows[~flat]),
+        CellBlock("triangle", fans[flat].reshape(-1, 3), block.rows[flat].repeat(width - 2)),
+    ]
+    return [part for part in parts if len(part.nodes)]
 
 
 def split_quadrilaterals(x: np.ndarray, block: CellBlock) -> CellBlock:

@@ -7,9 +7,8 @@ import numpy as np
 
 from dolfinx_riesz.io.domain import Group
 
-MAX_CELLS = 50_000_000
 MAX_GROUPS = 100_000
-MAX_VALUES = 500_000_000  # in one array; a small file can point or unpack to any amount of data
+FLAT = 1e-12  # a length below this fraction of a cell's or the mesh's size is round-off
 
 _UNSET = 2**63  # Legacy FEniCS gives what has no tag the largest unsigned number.
 
@@ -73,6 +72,8 @@ class RawMesh:
     aliases: dict[str, list[int]] = field(default_factory=dict)
     #: Whether the format lists a cell again for each group that it is in.
     repeats: bool = False
+    #: Whether the format lists the points, curves and surfaces that bound its geometry unasked.
+    skeleton: bool = False
 
     def tag(self, block: int, tags: np.ndarray, names: Names) -> None:
         """Put each cell of a block in the group of its tag."""
@@ -105,6 +106,13 @@ def rows_by_value(values: np.ndarray) -> list[tuple[int, np.ndarray]]:
     return list(zip(map(int, distinct), np.split(order, starts[1:]), strict=False))
 
 
+def rows_with(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """All rows of a sorted array that hold one of the values."""
+    lower, upper = np.searchsorted(ordered, [values, values + 1])
+    counts = upper - lower
+    return np.repeat(upper - np.cumsum(counts), counts) + np.arange(counts.sum())
+
+
 def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct rows: each row's number, and each number's first row."""
     order = np.lexsort(rows.T)
@@ -121,15 +129,6 @@ def in_space(points: np.ndarray) -> np.ndarray:
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
         raise ValueError("its points do not have one, two or three coordinates")
     return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
-
-
-def require_few(cells: int) -> None:
-    """Refuse more cells than one rank should hold."""
-    if cells > MAX_CELLS:
-        raise UnusableMesh(
-            f"has {cells:,} cells, over the limit of {MAX_CELLS:,}. Read it in parallel with "
-            "dolfinx.io.XDMFFile."
-        )
 
 
 def decode_name(name: bytes) -> str:

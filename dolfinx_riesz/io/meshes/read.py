@@ -24,12 +24,11 @@ from dolfinx_riesz.io.meshes.formats import (
     xdmf,
 )
 from dolfinx_riesz.io.meshes.formats.signatures import true_format
+from dolfinx_riesz.io.meshes.limits import MAX_BYTES, TOO_LARGE, NoRoomForMesh
 from dolfinx_riesz.io.meshes.partition import MeshArrays, partition
 from dolfinx_riesz.io.meshes.raw import UnusableMesh
 from dolfinx_riesz.io.meshes.tidy import tidy
-from dolfinx_riesz.io.source import MIB, PathLike, check_file, read_on_root
-
-MAX_MESH_BYTES = 4096 * MIB
+from dolfinx_riesz.io.source import PathLike, check_file, read_on_root
 
 READERS = {
     suffix: (name, reader)
@@ -70,7 +69,8 @@ def read_mesh(
         comm: The ranks to spread the mesh over.
         tags: In XDMF, VTK or PLY, the array of cell data that holds the tags, if several could.
         merge_nodes: Whether nodes at one place are one node, or the two sides of a cut. By
-            default they are merged in STL, OBJ and PLY, and otherwise kept, with a warning.
+            default they are merged in STL, OBJ and PLY, and otherwise kept, with a warning, unless
+            they are corners of one triangle.
     """
     require_same(comm, tags=tags, merge_nodes=merge_nodes)
     arrays = read_on_root(
@@ -87,7 +87,7 @@ def read_arrays(path: Path, tags: str | None, merge: bool | None, notices: list[
             "it is an outline, use mesh_outline."
         )
     name, reader = READERS[path.suffix.lower()]
-    check_file(path, MAX_MESH_BYTES, "Read it in parallel with dolfinx.io.XDMFFile.")
+    check_file(path, MAX_BYTES, TOO_LARGE)
     if merge is None and name in _GRAPHICS:
         merge = True
     try:
@@ -102,10 +102,9 @@ def read_arrays(path: Path, tags: str | None, merge: bool | None, notices: list[
 def _refusal(path: Path, name: str, error: Exception) -> Exception:
     """The error that names the true cause."""
     if _is_lack_of_memory(error):
-        return MemoryError(
-            f"Memory ran out while rank 0 read {path}. Give it more, use a coarser mesh, or read "
-            "it in parallel with dolfinx.io.XDMFFile."
-        )
+        return MemoryError(f"Memory ran out while rank 0 read {path}. {TOO_LARGE}")
+    if isinstance(error, NoRoomForMesh):
+        return MemoryError(f"{path} {error}")
     if other := true_format(path, name):
         return ValueError(f"{path} {other}")
     if isinstance(error, UnusableMesh):

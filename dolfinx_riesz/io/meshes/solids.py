@@ -24,10 +24,7 @@ def has_repeats(nodes: np.ndarray) -> np.ndarray:
 
 def flat_or_tangled(place: np.ndarray) -> UnusableMesh:
     """The error for a cell that has no inside, or that overlaps itself."""
-    return UnusableMesh(
-        f"has a flat or tangled cell at {place.tolist()}. Repair or remesh it there. If its nodes "
-        "coincide, as where a layer thins out, pass merge_nodes=True (--merge-nodes)."
-    )
+    return UnusableMesh(f"has a flat or tangled cell at {place.tolist()}. Remesh it there.")
 
 
 def quadrilateral_faces(blocks: list[CellBlock]) -> np.ndarray:

@@ -82,7 +82,9 @@ def test_ply_strips_and_edges(tmp_path):
         "element edge 1\nproperty int vertex1\nproperty int vertex2\nend_header\n"
         "0 0\n1 0\n0 1\n1 1\n2 0\n8 0 1 2 3 -1 1 4 3\n0 1\n"
     )
-    assert integral(io.read_mesh(text(tmp_path / "a.ply", content)).mesh, 1) == pytest.approx(1.5)
+    with pytest.warns(UserWarning, match=r"left out 1 lower-dimensional cell \(1 line\)"):
+        domain = io.read_mesh(text(tmp_path / "a.ply", content))
+    assert integral(domain.mesh, 1) == pytest.approx(1.5)
 
 
 @pytest.mark.serial
@@ -147,9 +149,10 @@ def xdmf_grid(topology, shape, geometry, *arrays):
         ),
         ("xmf", xdmf_grid("3DSMesh", "2 2 2", "XYZ", BOX)),
         ("xmf", xdmf_grid("3DRectMesh", "3 2 2", "VXVYVZ", "0 1", "0 2", "0 1 3")),
+        ("xmf", xdmf_grid("3DRectMesh", "2 2 3", "VXVYVZ", "0 1", "0 2", "0 1 3")),
         ("xmf", xdmf_grid("3DCoRectMesh", "3 2 2", "ORIGIN_DXDYDZ", "0 0 0", "1.5 2 1")),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_voxels_and_grids(tmp_path, suffix, content):
     with pytest.warns(match="order z, y, x") if "DXDYDZ" in content else nullcontext():

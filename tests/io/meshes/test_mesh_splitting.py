@@ -125,9 +125,9 @@ def test_polygons(tmp_path, corners, ring, area, perimeter):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("ring", ["1 3 5 2 4", "1 2 4 3 5", "1 2 6 7 8"])
-def test_a_crossed_or_flat_polygon_is_refused(tmp_path, ring):
-    corners = ["0 0", "2 0", "3 2", "1 3", "-1 2", "3 0", "4 0", "5 0"]
+@pytest.mark.parametrize("ring", ["1 3 5 2 4", "1 2 4 3 5"])
+def test_a_crossed_polygon_is_refused(tmp_path, ring):
+    corners = ["0 0", "2 0", "3 2", "1 3", "-1 2"]
     content = "".join(f"v {corner} 0\n" for corner in corners) + f"f {ring}"
     with pytest.raises(ValueError, match="crossed or flat polygon"):
         io.read_mesh(text(tmp_path / "a.obj", content))

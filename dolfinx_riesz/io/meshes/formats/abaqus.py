@@ -12,6 +12,7 @@ from dolfinx_riesz.io.meshes.formats.abaqus_sets import Sets
 from dolfinx_riesz.io.meshes.formats.cell_lists import Numbering
 from dolfinx_riesz.io.meshes.formats.cursor import to_numbers
 from dolfinx_riesz.io.meshes.formats.pieces import choose_tags
+from dolfinx_riesz.io.meshes.limits import require_few
 from dolfinx_riesz.io.meshes.raw import CellBlock, NodeSet, RawMesh, UnusableMesh, rows_by_value
 
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM"}
@@ -41,10 +42,11 @@ def read_abaqus(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
     """The assembled mesh. Element sets become groups, and node sets groups of boundary facets."""
     choose_tags({}, tags, notices)
     # Parts are keyed by "part NAME" and instances by "NAME", since they may share a name.
-    parts, sets, key = {_MODEL: _Part("Assembly")}, Sets(), _MODEL
+    found, placed = cards(path), 0
+    parts, sets, key = {_MODEL: _Part("Assembly")}, Sets(found), _MODEL
     placement: list[list[bytes]] = []
     skipped: Counter[str] = Counter()
-    for card in cards(path):
+    for card in found:
         if card.keyword == "PART":
             key = f"part {card.option('NAME').lower()}"
             parts[key] = _Part(card.option("NAME"))
@@ -53,6 +55,7 @@ def read_abaqus(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
             if source not in parts:
                 raise ValueError(f"it does not define the part {card.option('PART')!r}")
             part, placement = parts[source], card.rows
+            require_few(placed := placed + sum(len(table) for _, table in part.elements))
             parts[key] = _Part(card.option("NAME"), dict(part.nodes), list(part.elements))
             sets.copy(source, key)
         elif card.keyword in ("ENDPART", "ENDINSTANCE"):

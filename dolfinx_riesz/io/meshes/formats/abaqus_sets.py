@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from dolfinx_riesz.io.meshes.formats.abaqus_cards import Card
 from dolfinx_riesz.io.meshes.formats.cursor import to_numbers
 from dolfinx_riesz.io.meshes.raw import decode_name
 
-_LONGEST_RANGE = 10**8
+_SHORT_RANGE = 10**5
 
 type Members = list[tuple[str, np.ndarray]]  # parts, with numbers of their nodes or elements
 
@@ -17,7 +18,8 @@ type Members = list[tuple[str, np.ndarray]]  # parts, with numbers of their node
 class Sets:
     """The sets of all scopes. A kind is "NSET" or "ELSET", and names match in any case."""
 
-    def __init__(self) -> None:
+    def __init__(self, cards: list[Card]) -> None:
+        self._cards = cards
         self._scopes: dict[str, dict[tuple[str, str], tuple[str, Members]]] = defaultdict(dict)
 
     def extend(self, scope: str, kind: str, name: str | None, part: str, new: np.ndarray) -> None:
@@ -49,9 +51,9 @@ class Sets:
         if any(option.startswith("GEN") for option in card.options):
             for row in card.rows:
                 first, last, step = to_numbers([*filter(None, row), b"1", b"1"][:3], whole=True)
-                if step < 1 or last - first > step * _LONGEST_RANGE:
+                if step < 1:
                     raise ValueError(f"the set {name!r} runs from {first} to {last} by {step}")
-                members.append((owner, np.arange(first, max(first, last) + 1, step)))
+                members.append((owner, self._range(first, max(first, last), step)))
         else:
             words = [word for row in card.rows for word in row if word]
             members.append((owner, to_numbers([w for w in words if w.isdigit()], whole=True)))
@@ -86,6 +88,18 @@ class Sets:
             label, other = (full, name) if uses[key] > 1 else (name, full)
             aliases.setdefault(other, []).append(tag)
             yield key[0], label, tag, _by_part(members)
+
+    def _range(self, first: int, last: int, step: int) -> np.ndarray:
+        """A long range often stands for "all", so it gives only the numbers that are in use."""
+        if last - first < step * _SHORT_RANGE:
+            return np.arange(first, last + 1, step)
+        used = self._used
+        return used[(first <= used) & (used <= last) & ((used - first) % step == 0)]
+
+    @cached_property
+    def _used(self) -> np.ndarray:
+        rows = (row for c in self._cards if c.keyword in ("NODE", "ELEMENT") for row in c.rows)
+        return np.unique(to_numbers([row[0] for row in rows if row[0]], whole=True))
 
 
 def _by_part(members: Members) -> dict[str, np.ndarray]:

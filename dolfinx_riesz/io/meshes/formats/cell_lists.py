@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dolfinx_riesz.io.meshes.formats.cursor import CUT_SHORT, to_whole
+from dolfinx_riesz.io.meshes.limits import require_small_grid
 from dolfinx_riesz.io.meshes.raw import (
     CORNERS,
     CellBlock,
     UnusableMesh,
-    require_few,
     rows_by_value,
 )
 
@@ -96,10 +96,8 @@ def vtk_blocks(
 
 def grid_blocks(shape: Sequence[int]) -> list[CellBlock]:
     """The cells of a grid with so many points along each axis, the slowest axis first."""
-    if min(shape) < 1 or len(shape) > 3:
-        raise ValueError(f"its grid has the dimensions {list(shape)}")
+    require_small_grid(shape)
     shape = [length for length in shape if length > 1]
-    require_few(math.prod(length - 1 for length in shape))
     if not shape:
         return []
     index = np.arange(math.prod(shape)).reshape(shape)
@@ -110,7 +108,7 @@ def grid_blocks(shape: Sequence[int]) -> list[CellBlock]:
 
 def grid_points(axes: Sequence[np.ndarray]) -> np.ndarray:
     """The points of a grid with these values of x, y and z, with x changing fastest."""
-    require_few(math.prod(max(len(axis) - 1, 1) for axis in axes))
+    require_small_grid([len(axis) for axis in axes])
     return np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, len(axes))
 
 

@@ -1,12 +1,13 @@
 """Arrays in HDF5 files, where XDMF and Exodus keep them."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dolfinx_riesz._runtime.hdf5 import import_h5py
-from dolfinx_riesz.io.meshes.raw import MAX_VALUES, UnusableMesh
+from dolfinx_riesz.io.meshes.limits import Allowance
 
 
 def open_hdf5(path: Path) -> Any:
@@ -19,10 +20,12 @@ def open_hdf5(path: Path) -> Any:
         raise ValueError(f"{path.name} is no whole HDF5 file: {error}") from None
 
 
-def read_dataset(dataset: Any, slab: tuple[slice, ...] = ()) -> np.ndarray:
+def slab_shape(dataset: Any, slab: tuple[slice, ...]) -> tuple[int, ...]:
+    """The shape of a part of an HDF5 array, without reading it."""
+    return np.broadcast_to(0, dataset.shape)[slab].shape
+
+
+def read_dataset(dataset: Any, allowance: Allowance, slab: tuple[slice, ...] = ()) -> np.ndarray:
     """An HDF5 array or a part of it, unless that is too large."""
-    if np.broadcast_to(0, dataset.shape)[slab].size > MAX_VALUES:
-        raise UnusableMesh(
-            f"has an array of over {MAX_VALUES:,} values. Read it with dolfinx.io.XDMFFile."
-        )
+    allowance.spend(dataset.dtype.itemsize * math.prod(slab_shape(dataset, slab)))
     return np.asarray(dataset[slab])

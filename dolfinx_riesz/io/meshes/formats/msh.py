@@ -127,7 +127,8 @@ def _numbered(points: list[tuple[np.ndarray, np.ndarray]], cells: list[Elements]
     numbering = Numbering(numbers)
     if not np.array_equal(x[numbering.rows(numbers)], x, equal_nan=True):
         raise UnusableMesh("gives one number to nodes at different places. Export it again.")
-    return RawMesh(x, [block._replace(nodes=numbering.rows(block.nodes)) for block, _ in cells])
+    blocks = [block._replace(nodes=numbering.rows(block.nodes)) for block, _ in cells]
+    return RawMesh(x, blocks, skeleton=True)
 
 
 def _physical_tags(

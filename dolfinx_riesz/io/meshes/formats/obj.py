@@ -11,8 +11,8 @@ from dolfinx_riesz.io.meshes.formats.cursor import plain_text, to_numbers
 from dolfinx_riesz.io.meshes.formats.pieces import choose_tags
 from dolfinx_riesz.io.meshes.raw import RawMesh, decode_name, rows_by_value
 
-_KINDS = {0: "polygon", 1: "polyline"}
-_CODES = {b"f": 0, b"fo": 0, b"l": 1}
+_KINDS = {0: "polygon", 1: "polyline", 2: "polyvertex"}
+_CODES = {b"f": 0, b"fo": 0, b"l": 1, b"p": 2}
 
 
 @dataclass

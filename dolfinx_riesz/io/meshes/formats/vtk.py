@@ -14,7 +14,8 @@ from dolfinx_riesz.io.meshes.formats.cursor import (
     to_numbers,
     to_whole,
 )
-from dolfinx_riesz.io.meshes.formats.pieces import Piece, assemble, unfit_data
+from dolfinx_riesz.io.meshes.formats.pieces import GHOSTS, HIDDEN_POINT, Piece, assemble, unfit_data
+from dolfinx_riesz.io.meshes.limits import require_small_grid
 from dolfinx_riesz.io.meshes.raw import CellBlock, RawMesh
 
 _TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i8"}
@@ -44,7 +45,7 @@ def read_vtk(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
     shape: dict[str, np.ndarray] = {}
     lists: dict[str, CellList] = {}
     arrays: dict[str, np.ndarray] = {}
-    section, size = "", 0
+    section, size, point_ghosts = "", 0, None
     while words := _heading(file):
         keyword = words[0].upper()
         if keyword in ("POINT_DATA", "CELL_DATA"):
@@ -58,13 +59,18 @@ def read_vtk(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
             shape[keyword] = file.take("i4", int(words[1]))
         elif keyword in ("CELLS", *_LISTS):
             lists[keyword] = _cell_list(file, int(words[1]), int(words[2]))
+        elif keyword == "BLANKING":  # how older files hide the points of a grid
+            point_ghosts = HIDDEN_POINT * (_values(file, words[2], int(words[1])) == 0)
         elif keyword != "DATASET":
             found = _attribute(file, keyword, words, size)
             arrays |= found if section == "CELL_DATA" else {}
+            if section == "POINT_DATA":
+                point_ghosts = found.get(GHOSTS, point_ghosts)
+    points = _points(shape)
     blocks, count = _cells(shape, lists)
     notices += [unfit_data(name) for name, v in arrays.items() if len(v) not in (0, count)]
     arrays = {unquote(name): values for name, values in arrays.items() if len(values) == count}
-    return assemble([Piece(_points(shape), blocks, arrays)], tags, notices)
+    return assemble([Piece(points, blocks, arrays, point_ghosts=point_ghosts)], tags, notices)
 
 
 def _heading(file: Cursor) -> list[str]:
@@ -129,7 +135,9 @@ def _attribute(file: Cursor, keyword: str, words: list[str], size: int) -> dict[
                 arrays |= {array[0]: values} if int(array[1]) == 1 else {}
     elif keyword in ("COLOR_SCALARS", "LOOKUP_TABLE"):
         count = int(words[2]) * (size if keyword == "COLOR_SCALARS" else 4)
-        _values(file, "unsigned_char" if file.order else "float", count)
+        values = _values(file, "unsigned_char" if file.order else "float", count)
+        if keyword == "COLOR_SCALARS" and words[1] == GHOSTS:  # VTK takes active bytes for colours
+            arrays[GHOSTS] = values if file.order else np.round(255 * values)
     elif keyword == "TEXTURE_COORDINATES":
         _values(file, words[3], size, int(words[2]))
     elif keyword in _WIDTHS:
@@ -160,6 +168,7 @@ def _points(shape: dict[str, np.ndarray]) -> np.ndarray:
     if "DIMENSIONS" not in shape:
         return shape.get("POINTS", np.empty(0)).reshape(-1, 3)
     lengths = to_whole(shape["DIMENSIONS"]).tolist()
+    require_small_grid(lengths)
     if "POINTS" in shape:
         points = shape["POINTS"].reshape(-1, 3)
     elif "X_COORDINATES" in shape:

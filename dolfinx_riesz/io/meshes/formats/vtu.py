@@ -13,8 +13,9 @@ import numpy as np
 
 from dolfinx_riesz.io.meshes.formats.cell_lists import vtk_blocks
 from dolfinx_riesz.io.meshes.formats.cursor import CUT_SHORT, Cursor, companion, to_whole
-from dolfinx_riesz.io.meshes.formats.pieces import Piece, assemble, unfit_data
-from dolfinx_riesz.io.meshes.raw import MAX_VALUES, Names, RawMesh, UnusableMesh
+from dolfinx_riesz.io.meshes.formats.pieces import GHOSTS, Piece, assemble, unfit_data
+from dolfinx_riesz.io.meshes.limits import Allowance, require_few
+from dolfinx_riesz.io.meshes.raw import Names, RawMesh, UnusableMesh
 
 _TYPES = {
     f"{name}{8 * size}": f"{kind}{size}"
@@ -28,10 +29,12 @@ def read_vtu(path: Path, tags: str | None, notices: list[str]) -> RawMesh:
     """The mesh of a .vtu file, or of all those that a .pvtu file lists."""
     file = _File(path, notices)
     sources = _sources(file.root)
-    pieces = [] if sources else file.pieces()
+    pieces, count = [] if sources else file.pieces(), 0
     for source in sources:
         try:
-            pieces += _File(companion(path, source), notices).pieces()
+            part = _File(companion(path, source), notices)
+            require_few(count := count + part.count)
+            pieces += part.pieces()
         except (ValueError, ElementTree.ParseError) as error:
             raise ValueError(f"in its piece {source}: {error}") from error
     return assemble(pieces, tags, notices, file.names())
@@ -53,6 +56,8 @@ class _File:
     """The XML of one file, and the means to decode its arrays. Only those in use are decoded."""
 
     def __init__(self, path: Path, notices: list[str]) -> None:
+        self._allowance = Allowance()
+        self._allowance.spend(path.stat().st_size)
         self._notices, xml = notices, path.read_bytes()
         self._appended, self._raw = memoryview(b""), False
         if found := _APPENDED.search(xml):  # raw bytes are no XML
@@ -72,11 +77,13 @@ class _File:
         self._header = "u8" if root.get("header_type") == "UInt64" else "u4"
         offsets = {int(item.get("offset") or 0) for item in root.iterfind(".//*[@offset]")}
         self._ends = dict(pairwise(sorted(offsets)))
+        self._pieces = root.findall("UnstructuredGrid/Piece")
+        self.count = sum(int(piece.attrib["NumberOfCells"]) for piece in self._pieces)
+        require_few(self.count)
 
     def pieces(self) -> list[Piece]:
         """Those that have cells."""
-        found = self.root.iterfind("UnstructuredGrid/Piece")
-        return [self._piece(piece) for piece in found if int(piece.attrib["NumberOfCells"])]
+        return [self._piece(piece) for piece in self._pieces if int(piece.attrib["NumberOfCells"])]
 
     def names(self) -> Names:
         """The names of groups, where field data give each a tag and a dimension."""
@@ -97,11 +104,13 @@ class _File:
             raise ValueError(f"its arrays do not fit its {size:,} points and {count:,} cells")
         widths = np.diff(ends, prepend=0)
         blocks = vtk_blocks(codes, ends - widths, widths, nodes)
+        ghosts = piece.find(f"PointData/DataArray[@Name='{GHOSTS}']")
         return Piece(
             points.reshape(size, width),
             blocks,
             self._cell_data(piece, count),
             self._point_ids(piece),
+            None if ghosts is None else self._array(ghosts),
         )
 
     def _cell_data(self, piece: Element, count: int) -> dict[str, np.ndarray]:
@@ -154,8 +163,9 @@ class _File:
         sizes = [*[full] * (count - 1), last or full][:count]
         if bounds[-1] > len(stored.data):
             raise ValueError(CUT_SHORT)
-        if sum(sizes) > 8 * MAX_VALUES:
-            raise ValueError(f"it announces an array of {sum(sizes):,} bytes")
+        if min(sizes, default=0) < 0:
+            raise ValueError("it has a negative count")
+        self._allowance.spend(max(sum(sizes) - len(stored.data), 0))  # the file's size is spent
         return b"".join(
             _decompress(compressor, stored.data[start:end], size)
             for (start, end), size in zip(pairwise(bounds), sizes, strict=True)
