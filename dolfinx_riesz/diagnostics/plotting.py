@@ -27,6 +27,11 @@ if TYPE_CHECKING:
 _FLAT = 1e-9
 # The brightness of a face seen edge-on: dark enough to show shape, light enough to read colours.
 _AMBIENT = 0.6
+# Values are signed if they pass zero on each side by this share of their largest magnitude. Less
+# is roundoff, or the undershoot of a positive field at a steep front.
+_SIGNED = 0.05
+# The middle of this diverging map is grey, so a zero does not look like a hole in the mesh.
+_DIVERGING, _SEQUENTIAL = "coolwarm", "viridis"
 
 
 @guarded
@@ -36,7 +41,7 @@ def plot(
     *,
     ax: Axes | None = None,
     title: str | None = None,
-    cmap: str | Colormap = "viridis",
+    cmap: str | Colormap | None = None,
     limits: tuple[float, float] | None = None,
     colorbar: bool = True,
     slice: str | tuple[Any, Any] | None = None,
@@ -45,6 +50,9 @@ def plot(
 
     A Function on an interval becomes a graph. A plane, surface or curve is coloured, and so is a
     solid's boundary or a slice through it. Cells that hold NaN or infinity are left blank.
+
+    The colours of a signed field are centred on zero. A field is signed if the values that are
+    drawn pass zero on each side by more than 5% of their largest magnitude.
 
     With neither `path` nor `ax`, a notebook shows the picture inline. Elsewhere it goes on a new
     pyplot figure, which `plt.show()` shows.
@@ -59,8 +67,10 @@ def plot(
         ax: The Axes to draw into; other ranks may pass None. A mesh that is not parallel to the
             x-y plane needs one made with `projection="3d"`, unless it is sliced.
         title: Text above the picture. For a slice the default names the plane.
-        cmap: A Matplotlib colour map or its name.
-        limits: The values at the ends of the colour map, or of a graph's vertical axis.
+        cmap: A Matplotlib colour map or its name. The default is "coolwarm" if the limits are
+            symmetric about zero, and otherwise "viridis".
+        limits: The values at the ends of the colour map, or of a graph's vertical axis. By
+            default the colours span the values, symmetrically about zero for a signed field.
         colorbar: Whether to add a colour bar.
         slice: A plane through a solid, to draw flat: "x", "y" or "z" for the one across that axis
             through the middle of the bounding box, a pair such as `("z", 0.3)`, or
@@ -128,13 +138,20 @@ def _colours(
 ) -> dict[str, Any]:
     from matplotlib.colors import Normalize
 
-    if limits is None:
-        lowest, highest = np.nanmin(tessellation.values), np.nanmax(tessellation.values)
-        size = max(abs(lowest), abs(highest))
-        # Stretching the map over a constant's rounding errors would draw them as a pattern.
-        margin = 0.1 * (size or 1) if highest - lowest <= 1e-13 * size else 0
-        limits = lowest - margin, highest + margin
-    return {"cmap": cmap, "norm": Normalize(*limits)}
+    lowest, highest = limits or _default_limits(tessellation.values)
+    if cmap is None:
+        cmap = _DIVERGING if lowest == -highest else _SEQUENTIAL
+    return {"cmap": cmap, "norm": Normalize(lowest, highest)}
+
+
+def _default_limits(values: np.ndarray) -> tuple[float, float]:
+    lowest, highest = np.nanmin(values), np.nanmax(values)
+    size = max(abs(lowest), abs(highest))
+    if min(-lowest, highest) > _SIGNED * size:
+        return -size, size
+    # Stretching the map over a constant's rounding errors would draw them as a pattern.
+    margin = 0.1 * (size or 1) if highest - lowest <= 1e-13 * size else 0
+    return lowest - margin, highest + margin
 
 
 def _graph(ax: Any, tessellation: Tessellation, limits: tuple[float, float] | None) -> Any:

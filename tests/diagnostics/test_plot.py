@@ -104,6 +104,58 @@ def test_files_show_high_above_low(make, axis, shared_path):
     assert min(len(high), len(low)) > 300 and high.mean() < low.mean()
 
 
+@pytest.mark.parametrize(
+    "ends, options, limits, cmap",
+    [
+        ((-1, 3), {}, (-3, 3), "coolwarm"),
+        ((-3e-20, 1e-20), {}, (-3e-20, 3e-20), "coolwarm"),
+        ((-1e-15, 3), {}, (-1e-15, 3), "viridis"),
+        ((-0.1, 3), {}, (-0.1, 3), "viridis"),
+        ((-3, 0.1), {}, (-3, 0.1), "viridis"),
+        ((-3, -1), {}, (-3, -1), "viridis"),
+        ((-1, 3), {"cmap": "BrBG"}, (-3, 3), "BrBG"),
+        ((-1, 3), {"limits": (-1, 2)}, (-1, 2), "viridis"),
+        ((1, 3), {"limits": (-2, 2)}, (-2, 2), "coolwarm"),
+    ],
+)
+def test_only_signed_values_are_centred_and_options_win(ends, options, limits, cmap):
+    X = interpolate(square(4), ("Lagrange", 1), lambda x: np.interp(x[0], (0, 1), ends))
+    artist = plot(X, ax=axes(), **options)
+    if artist:
+        assert artist.get_cmap().name == cmap
+        np.testing.assert_allclose(artist.get_clim(), limits, atol=1e-12 * np.ptp(ends))
+
+
+def cube():
+    return mesh.create_unit_cube(COMM, 2, 2, 2)
+
+
+@pytest.mark.parametrize(
+    "make, projection, plane",
+    [
+        (lambda: helix(2), None, None),
+        (lambda: helix(3), "3d", None),
+        (lambda: sphere(1), "3d", None),
+        (cube, "3d", None),
+        (cube, None, "z"),
+    ],
+)
+def test_zero_has_the_middle_colour_on_every_kind_of_mesh(make, projection, plane):
+    X = interpolate(make(), ("Lagrange", 1), lambda x: x[0] - 0.25)
+    artist = plot(X, ax=axes(projection=projection), slice=plane)
+    if artist:
+        assert artist.norm(0) == 0.5 and artist.get_cmap().name == "coolwarm"
+
+
+def test_a_zero_can_be_told_from_the_background():
+    ax = axes()
+    plot(interpolate(square(4), ("Lagrange", 1), lambda x: x[0] - 0.25), ax=ax)
+    if ax:
+        negative, zero, positive = pixels(ax, [(0.05, 0.5), (0.25, 0.5), (0.9, 0.5)])
+        assert negative[2] > negative[0] + 0.1 and positive[0] > positive[2] + 0.1
+        assert np.ptp(zero) < 0.03 and zero.max() < 0.9
+
+
 def test_a_quadrature_function_shows_its_cell_means():
     domain = mesh_from([(0, 0), (2, 0), (0, 1), (1, 1)], [range(4)], "quadrilateral")
     X = fem.Function(
