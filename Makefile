@@ -14,7 +14,7 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 
 .PHONY: env demo test lint bench check-install check-complex check-floors check-slow check-sweep
-.PHONY: docs check-conda check-debian check-image check-slurm
+.PHONY: docs pictures check-conda check-debian check-image check-slurm
 
 env: $(VENV)/.ready
 
@@ -36,6 +36,10 @@ lint: env
 
 docs: env
 	$(PY) -m mkdocs build --strict
+
+# SOURCES="demos/demo_lake.py docs/recipes.md" makes only their pictures.
+pictures: env
+	$(PY) scripts/pictures.py $(SOURCES)
 
 # SECTIONS="sizes peers" runs only those.
 bench: env $(VENV)-peers/.ready
