@@ -1,5 +1,6 @@
 """What a method gives a law."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from dolfinx_riesz.discretization.sparse_map import SparseMap
 
 _ROUNDOFF = 1e-16  # in a row of L, beside its diagonal
 _WORST_CASE = 10  # over the usual effect of that
+_NEARLY_SINGULAR = 1e9  # a condition. Otherwise it is about the square of the cells along a side.
+_CAUSES = "Look for a tiny Robin coefficient, a vast range or a vast contrast in diffusion."
 
 
 class Exponent(NamedTuple):
@@ -44,17 +47,27 @@ def without_roundoff(variances: np.ndarray, magnitudes: np.ndarray) -> np.ndarra
     return np.where(variances > 1e-14 * magnitudes, variances, 0)
 
 
-def roundoff_error(comm: MPI.Comm, condition: float, s: Exponent, tolerated: float) -> float:
+def roundoff_error(
+    comm: MPI.Comm, condition: float, s: Exponent, tolerated: float, ratio: float = 1.0
+) -> float:
     """A bound on the share of an amplitude that rounding L costs, with a warning if it is large.
 
-    Collective. `condition` is the largest ψᵀ diag(L) ψ / ψᵀ L ψ of any mode.
+    Collective. `condition` is the largest ψᵀ diag(L) ψ / ψᵀ L ψ of any mode, and `ratio` is the
+    highest eigenvalue over the lowest.
     """
+    orders = s.high * math.log10(ratio)
     if (lost := _ROUNDOFF * condition * s.high) > tolerated:
         warn(
             comm,
             f"The operator is nearly singular, and roundoff may cost the lowest mode of some part "
-            f"of the mesh {lost:.0e} of its amplitude. Look for a tiny Robin coefficient, a vast "
-            "range or a vast contrast in diffusion.",
+            f"of the mesh {lost:.0e} of its amplitude. {_CAUSES}",
+        )
+    elif condition > _NEARLY_SINGULAR and orders > math.log10(tolerated / _ROUNDOFF):
+        warn(
+            comm,
+            f"The operator is nearly singular, and its lowest mode is up to 1e{orders:.0f} times "
+            "as strong as its highest. A sample's digits cannot hold both, so the finest modes "
+            f"and the gradients in the smallest cells are partly roundoff. {_CAUSES}",
         )
     return _WORST_CASE * lost
 
@@ -110,7 +123,7 @@ class Power(ABC):
 
     @abstractmethod
     def info(self) -> dict[str, Any]:
-        """What was chosen and achieved."""
+        """What was chosen and achieved. Not collective."""
 
     def destroy(self) -> None:  # noqa: B027
         """Free what the garbage collector cannot free at once."""

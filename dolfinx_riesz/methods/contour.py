@@ -56,7 +56,7 @@ class ContourPower(Power):
         self._pencil, self._systems = solvers.pencil, solvers.systems
         self._lowest, self._ratio, self._spectrum = solvers.lowest, solvers.ratio, solvers.spectrum
         comm, iterates = self._pencil.comm, self._systems.solver == "iterative"
-        lost = roundoff_error(comm, solvers.condition, s, max(settings.tol, 1e-6))
+        lost = roundoff_error(comm, solvers.condition, s, max(settings.tol, 1e-6), solvers.ratio)
         with collective(comm):
             self._rules, shifts, lasting = _choose_shifts(solvers, settings, s)
         self._error = max(rule.error for rule in self._rules)

@@ -103,7 +103,8 @@ class SpectralPower(Power):
         self.amplitudes *= (values / pencil.reference) ** -s.values[:, None]
         diagonal = pencil.unit * pencil.mass_unit * pencil.diagonal(pencil.L)
         magnitudes = total(self._comm, np.einsum("i,ik,ik->k", diagonal, vectors, vectors))
-        lost = roundoff_error(self._comm, (magnitudes / values).max(), s, _TOLERATED_ROUNDOFF)
+        condition, ratio = (magnitudes / values).max(), values[-1] / values[0]
+        lost = roundoff_error(self._comm, condition, s, _TOLERATED_ROUNDOFF, ratio)
         whole = len(values) == pencil.size - pencil.means.count
         self.error = lost + (_DENSE_ERROR if whole else _TRUNCATED_ERROR)
 

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_riesz._runtime.buffers import work_array
@@ -66,6 +68,8 @@ class ShiftedSum:
     ) -> None:
         self.team, self._comm, self._means, self._varying = team, pencil.comm, pencil.means, varying
         iterates = total(pencil.comm, int(not isinstance(team.solver, BatchedSolver | None)))
+        self._iterates, self._by_size = bool(iterates), np.argsort(np.abs(shifts), kind="stable")
+        self._iterations = np.zeros(len(shifts), int)
         self._parts = pencil.parts if iterates and pencil.parts.count > 1 else None
         self._singular = bool(iterates) and not shifts.all()
         self._anchors = team.spread_anchors(anchors) if varying else anchors
@@ -125,12 +129,8 @@ class ShiftedSum:
         )  # a symmetric map
 
     def iterations(self) -> list[int]:
-        """The iterations of the latest solve for each shift, smallest first; 0 if direct."""
-        mine = {t.shift: self._solver.iterations.get(t.shift, 0) for t in self._terms}
-        merged = {
-            shift: count for part in self._comm.allgather(mine) for shift, count in part.items()
-        }
-        return [merged[shift] for shift in sorted(merged, key=abs)]
+        """Those of the latest solve for each shift, smallest first; 0 if direct. Not collective."""
+        return self._iterations[self._by_size].tolist()
 
     def destroy(self) -> None:
         """Free the factors and preconditioners that no other sum needs. Idempotent."""
@@ -146,6 +146,11 @@ class ShiftedSum:
         """A block in which each group communicates only within itself."""
         with collective(self._comm), together(self.team.groups.comm):
             yield
+        if self._iterates:  # Every rank learns the counts now, so that one alone can report them.
+            counts = np.zeros_like(self._iterations)
+            for term in self._terms:
+                counts[term.number] = self._solver.iterations.get(term.shift, 0)
+            self._iterations = total(self._comm, counts, MPI.MAX)
 
     def _rebalanced(self, anchors: Anchors, b: np.ndarray) -> np.ndarray:
         """Balancing a uniform load leaves only roundoff, for which L u = b has no solution."""

@@ -250,7 +250,7 @@ class ShiftedSystems:
             probes, highest = groups.spread(pencil.means.balance(probes)), pencil.upper_bound
             with collective(pencil.comm), together(groups.comm):
                 multigrid = MultigridSolver(groups.comm, L, M, pencil.dimension)
-                stalls = not multigrid.calibrate(highest, probes)
+                stalls = not multigrid.calibrate(highest, probes, pencil.means.count)
             self.cycles = not total(pencil.comm, int(stalls))
             if self.cycles:
                 return Team(groups, multigrid, Counter(), self._problem)

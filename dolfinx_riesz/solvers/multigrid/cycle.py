@@ -24,6 +24,8 @@ from dolfinx_riesz.solvers.multigrid.rows import lay_out
 _MASS_DOMINATES = 2.0
 # An energy this small beside the terms that it is made of is that of a floating constant.
 _NULL = 1e-13
+# Any other mode with less than this leaves more roundoff in a residual than a solve's check allows.
+_NEARLY_NULL = 1e-10
 
 
 class _GridOperators:
@@ -56,6 +58,10 @@ class Cycle:
         comm: The ranks that share the rows.
         hierarchy: The matrices of each grid, from the finest.
         dtype: The precision of the sweeps. The coarsest grid is solved in double precision.
+
+    Attributes:
+        null_modes: How many modes of the coarsest grid have next to no energy. The cycle is sound
+            only if all of them are floating constants, which no load excites.
     """
 
     def __init__(self, comm: MPI.Comm, hierarchy: Iterable[GridMatrices], dtype: type) -> None:
@@ -65,6 +71,7 @@ class Cycle:
             finer = self._grids[-1].ghosts if self._grids else None
             self._grids.append(_GridOperators(comm, matrices, finer, dtype))
         self._coarsest = _Coarsest(comm, matrices) if matrices.L.shape[1] <= 2 * COARSEST else None
+        self.null_modes = self._coarsest.null_modes if self._coarsest else 0
 
     def depths(self, shifts: np.ndarray) -> np.ndarray:
         """For each shift, the grid at which the cycle turns. Not collective."""
@@ -122,12 +129,14 @@ class _Coarsest:
         self._root = root = Groups(comm, matrices.L.shape[0], 1, single=True)
         L, M = root.spread_rows(matrices.L), root.spread_rows(matrices.M)
         magnitudes = root.spread(matrices.magnitudes)
-        self._values, self._vectors = np.empty(0), np.empty((0, 0))
+        self._values, self._vectors, count = np.empty(0), np.empty((0, 0)), 0
         with collective(comm):
             if comm.rank == 0:
                 values, vectors = all_pairs(L, M, magnitudes, np.zeros(len(magnitudes), bool))
-                self._values = np.where(values > _NULL * magnitudes @ vectors**2, values, 0)
-                self._vectors = vectors
+                terms = magnitudes @ vectors**2
+                self._values, self._vectors = np.where(values > _NULL * terms, values, 0), vectors
+                count = int(np.sum(values <= _NEARLY_NULL * terms))
+        self.null_modes: int = comm.bcast(count)
 
     def solve(self, shifts: np.ndarray, b: np.ndarray) -> np.ndarray:
         values = self._values[:, None] + shifts

@@ -60,15 +60,16 @@ class MultigridSolver:
         self._iteration: _Iteration | None = None
         self.iterations: dict[complex, int] = {}
 
-    def calibrate(self, highest: float, probes: np.ndarray) -> bool:
+    def calibrate(self, highest: float, probes: np.ndarray, floating: int) -> bool:
         """Build the cycle and measure it. False if it is no good, in either precision.
 
         Args:
             highest: A bound on the eigenvalues of the pencil.
             probes: Two balanced random loads, with about the covariances diag(L) and M.
+            floating: The number of floating constants.
         """
         self._measured_shifts = np.r_[0, highest * 4.0 ** np.arange(3 - LANES, 2)]
-        self._probes = probes.copy()
+        self._probes, self._floating = probes.copy(), floating
         good = self._build(np.float32)
         return bool(self._build(np.float64) if good is None else good)
 
@@ -134,6 +135,8 @@ class MultigridSolver:
         except (ConvergenceError, np.linalg.LinAlgError):
             return None
         self._cycle, self._dtype, self._depths = cycle, dtype, cycle.depths(self._measured_shifts)
+        if cycle.null_modes > self._floating:  # The operator is nearly singular.
+            return False
         loads = work_array(len(self._probes), LANES)
         np.matmul(self._probes, [np.ones(LANES), np.sqrt(self._measured_shifts)], out=loads)
         with logged("Bounds"):
