@@ -11,6 +11,7 @@ from dolfinx_riesz.kriging.conditioned import WIDE, Conditioned
 from dolfinx_riesz.kriging.dense import DenseSolver
 from dolfinx_riesz.kriging.iterative import IterativeSolver
 from dolfinx_riesz.maps.base import VarianceEstimate
+from dolfinx_riesz.maps.variance import relative_error
 
 VARIANCE_SAMPLES = 512  #: They leave 3% of a deviation as its standard error.
 _ROUGH = 1e-4  # the accuracy of their solves
@@ -68,4 +69,4 @@ def variance_from_samples(
                 squares += np.einsum("ij,ij->i", X, X) / VARIANCE_SAMPLES
     finally:
         solver.rtol = rtol
-    return VarianceEstimate(squares, squares * np.sqrt(2 / VARIANCE_SAMPLES))
+    return VarianceEstimate(squares, squares * relative_error(VARIANCE_SAMPLES))

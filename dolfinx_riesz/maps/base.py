@@ -141,7 +141,7 @@ class RandomMap(ABC):
         return (A for A in all_maps(self) if not A.parts)
 
     def info(self) -> dict[str, Any]:
-        """What a leaf chose and achieved."""
+        """What a leaf chose and achieved. Not collective."""
         return {}
 
 

@@ -69,6 +69,7 @@ class KernelMap(RandomMap):
         ends = len(self._deviations) * np.arange(comm.size + 1) // comm.size
         self._share = slice(ends[comm.rank], ends[comm.rank + 1])
         super().__init__(comm, len(hurst), len(self._deviations[self._share]) + len(hurst))
+        self._unknowns, self._entries = total(comm, [self.rows, self.bands.entries]).tolist()
 
     def normals(self, draws: np.ndarray, stream: int) -> np.ndarray:
         """The sources' noise at unit variance, and one normal for each node."""
@@ -115,8 +116,7 @@ class KernelMap(RandomMap):
 
     def info(self) -> dict[str, Any]:
         """The size of the compressed sum."""
-        nodes, entries = total(self.comm, [self.rows, self.bands.entries]).tolist()
-        return {"unknowns": nodes, "method": "kernel", "entries": entries}
+        return {"unknowns": self._unknowns, "method": "kernel", "entries": self._entries}
 
     def contributions(self, load: np.ndarray) -> np.ndarray:
         """Each owned cell's share of the variance of `load @ X`, from the uncompressed sum.

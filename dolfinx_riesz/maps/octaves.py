@@ -52,6 +52,10 @@ class OctaveMap(RandomMap):
         self._cascade = Cascade(filters, points.y, depths, increments=pinned)
         rows = len(points.y if points.of_rows is None else points.of_rows)
         super().__init__(comm, rows, 0)
+        drawn = QUAD * self._cascade.quads + len(self._white)
+        self._unknowns, self._normals = total(comm, [rows, drawn]).tolist()
+        count = len(filters.exponents)
+        self._octaves = count - int(total(comm, depths.finest.min(initial=count), MPI.MIN))
 
     @property
     def columns(self) -> int:
@@ -124,11 +128,8 @@ class OctaveMap(RandomMap):
 
     def info(self) -> dict[str, Any]:
         """The number of values, of octaves, and of the normals that the ranks draw for a sample."""
-        drawn = QUAD * self._cascade.quads + len(self._white)
-        unknowns, normals = total(self.comm, [self.rows, drawn]).tolist()
-        count = len(self._filters.exponents)
-        octaves = count - int(total(self.comm, self._depths.finest.min(initial=count), MPI.MIN))
-        return {"unknowns": unknowns, "method": "octaves", "octaves": octaves, "normals": normals}
+        sizes = {"octaves": self._octaves, "normals": self._normals}
+        return {"unknowns": self._unknowns, "method": "octaves", **sizes}
 
     def common_variance(self) -> float:
         """What a remote origin gives every value alike, over the variance between neighbours."""

@@ -31,6 +31,7 @@ from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.geometry.colouring import nested_boxes, spread_colours
 from dolfinx_riesz.maps.base import VarianceEstimate
 from dolfinx_riesz.maps.operator import OperatorMap
+from dolfinx_riesz.maps.variance import relative_error
 
 # A box holds at most about so many of the next division, if the budget allows.
 _BRANCHING = 12
@@ -81,6 +82,8 @@ def probed_variance(A: OperatorMap, reading: SparseMap, budget: int, seed: int) 
             values += sums
             if not division.exact:
                 squared_errors += _squared_error(sums, roots, division.colour_count)
+    if len(colours) == 1:  # So few probes are no better than samples, whose mean square is skewed.
+        squared_errors *= relative_error(colours[0]) ** 2 * colours[0] / 2
     return VarianceEstimate(values, np.sqrt(squared_errors) + (2 * ROOT_ERROR + A.error) * values)
 
 

@@ -3,7 +3,11 @@
 `fields/variance.py` chooses between these, `probing.py` and the maps' own formulas.
 """
 
+import math
+from functools import cache
+
 import numpy as np
+from scipy.special import chdtr, ndtr
 
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz._runtime.lanes import LANES, chunks
@@ -74,7 +78,24 @@ def estimate(A: RandomMap, volumes: np.ndarray, budget: int, seed: int) -> Varia
             remainder += np.einsum("ij,ij->i", X, X) / samples
             task.advance(c.stop - c.start)
     values = np.einsum("ij,ij->i", images, images) + remainder
-    return VarianceEstimate(values, remainder * np.sqrt(2 / samples))
+    return VarianceEstimate(values, remainder * relative_error(samples))
+
+
+@cache
+def relative_error(count: int) -> float:
+    """That of the mean of so many squared normals, as a share of that mean.
+
+    For many it is sqrt(2 / count). The mean of a few is skewed, and one that falls short would get
+    too small an error as well. So this is the share of which twice holds the true variance as often
+    as two standard errors hold a normal's mean.
+    """
+    from scipy.optimize import brentq
+
+    def excess(share: float) -> float:
+        highest = count / (1 - 2 * share) if share < 0.5 else math.inf
+        return chdtr(count, highest) - chdtr(count, count / (1 + 2 * share)) - (2 * ndtr(2) - 1)
+
+    return float(brentq(excess, 0, 1e3))
 
 
 def _whitening(gram: np.ndarray) -> np.ndarray:

@@ -102,3 +102,19 @@ def test_pointwise_normalized_tells_small_from_pinned():
         dr.RieszField(V, 1.5, origin=(0.5, 0.5)).normalized(pointwise=True).variance()
     )
     close(variance, 1.0 * (np.arange(81**2) != node_at(V, (0.5, 0.5))), 1e-12)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("samples", [16, 64])
+@pytest.mark.parametrize("probed", [False, True])
+def test_two_errors_of_a_small_estimate_cover_the_variance_at_95_percent(samples, probed):
+    V, seeds = lagrange(square(14)), 150
+    field = (
+        dr.MaternField(V, 2.5, 1) if probed else dr.FreeSpaceField(V, dr.models.Matern(0.5, 0.1))
+    )
+    exact, shares = gather(field.variance()), []
+    for seed in range(seeds):
+        found = field.variance(samples=samples, seed=seed)
+        shares.append(np.mean(np.abs(gather(found) - exact) <= 2 * gather(found.error)))
+    allowed = 3 * np.std(shares) / np.sqrt(seeds)
+    assert 0.9545 - allowed < np.mean(shares) < (1 if probed else 0.9545 + allowed)
