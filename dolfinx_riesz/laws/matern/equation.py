@@ -32,6 +32,7 @@ from dolfinx_riesz.kriging.point_law import ClosedForm
 from dolfinx_riesz.laws.matern.arguments import Scales, Walls
 from dolfinx_riesz.laws.matern.bessel import variance_constant
 from dolfinx_riesz.laws.matern.increments import measure_increments
+from dolfinx_riesz.laws.matern.junctions import lowered_at_junctions
 from dolfinx_riesz.laws.matern.open_walls import OpenMap
 from dolfinx_riesz.laws.matern.probes import NEAR, Probes, measure, place_probes, variograms_round
 from dolfinx_riesz.laws.matern.reflecting_walls import (
@@ -117,7 +118,7 @@ class Equation:
             return UnitField(stationary, None), self._check_open(window, sizes, warning)
 
         boundary = walls.boundary
-        if kind == "reflecting" and _is_pinned_all_round(space, boundary):
+        if kind == "reflecting" and not self._needs_rescaling(boundary):
             kind = None
         robin = kind == "robin" or (kind is None and walls.bcs is None)
         operator, tau = self._operator(boundary, robin)
@@ -129,7 +130,8 @@ class Equation:
         probes = self._probes(source, sizes, walls)
         warning = warning or misstated(probes, measure(source, tau, self._metric, probes), setting)
         if kind != "reflecting":
-            return UnitField(unit, operator), warning
+            findings = filter(None, [lowered_at_junctions(space, boundary.fixed), warning])
+            return UnitField(unit, operator), " ".join(findings) or None
 
         def solve_under(other: Boundary) -> RandomFunction:
             operator, tau = self._operator(other, False)
@@ -143,6 +145,11 @@ class Equation:
             warning = lowered_by_reflection(comm, probes, rings, setting)
         divided = divided_pointwise(view, variance, divisor, samples=samples)
         return UnitField(divided, operator), warning
+
+    def _needs_rescaling(self, boundary: Boundary) -> bool:
+        """Whether anything but Dirichlet conditions changes the variance."""
+        branches = lowered_at_junctions(self._space, boundary.fixed) is not None
+        return branches or not _is_pinned_all_round(self._space, boundary)
 
     def _setting(
         self, source: OperatorMap, walls: str | None, bcs: list[Any], boundary: Boundary

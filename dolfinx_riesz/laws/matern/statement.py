@@ -155,7 +155,7 @@ def _remedies(probes: Probes, found: Measured, off: np.ndarray, setting: Setting
     if setting.walls != "reflecting" and not setting.pinned:  # which that would undo
         restore = "normalized(sigma, pointwise=True) mends the deviation alone"
     raised = found.deviation[off] > 1 + _TOLERATED  # which no coarse mesh explains
-    missed = (math.sqrt(8 * setting.nu) * size / math.pi) ** (2 * setting.nu)
+    missed = min(math.sqrt(8 * setting.nu) * size / math.pi, 1) ** (2 * setting.nu)
     if setting.truncated:
         remedies.append(KEEP_MORE_MODES)
     if (size > 1 / _FEW_CELLS or missed > _TOLERATED) and not raised.all():
