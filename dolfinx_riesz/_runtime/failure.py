@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_riesz._runtime import progress
 from dolfinx_riesz._runtime.communicators import lasting
 
 #: Seconds that a failed rank gives the others to fail as well.
@@ -27,13 +28,16 @@ _PENDING: list[tuple[MPI.Request, np.ndarray]] = []
 
 
 @contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
-    """Let an error leave a block that communicates only if it does so on every rank. Collective."""
+def together(comm: MPI.Comm, call: str | None = None) -> Iterator[None]:
+    """Let an error leave a block that communicates only if it does so on every rank. Collective.
+
+    `call` names the block to a user, who gets a notice if the other ranks are long in coming.
+    """
     if comm.size == 1:
         yield
         return
+    _meet(comm, call)  # so that a late rank is not taken for one that has not failed
     failure_comm = lasting(comm, "failures")
-    comm.Barrier()  # so that a late rank is not taken for one that has not failed
     try:
         yield
     except Exception:
@@ -50,7 +54,8 @@ def guarded[**P, T](function: Callable[P, T]) -> Callable[P, T]:
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         ranks = (_ranks_of(argument) for argument in (*args, *kwargs.values()))
-        with together(next((comm for comm in ranks if comm is not None), MPI.COMM_SELF)):
+        comm = next((comm for comm in ranks if comm is not None), MPI.COMM_SELF)
+        with together(comm, function.__qualname__.removesuffix(".__init__")):
             return function(*args, **kwargs)
 
     return call
@@ -70,10 +75,19 @@ def all_succeeded(comm: MPI.Comm, error: BaseException | None) -> bool:
         request.Wait()
         return bool(fine[0])
     _PENDING[:] = [*(entry for entry in _PENDING if not entry[0].Test()), (request, fine)]
-    if not isinstance(hook := sys.excepthook, _Hook):
-        hook = sys.excepthook = _Hook(sys.excepthook)
-    vars(error)[_MARK], hook.failure_comm = True, lasting(comm, "failures")
+    end_job_if_uncaught(error, lasting(comm, "failures"))
     return False
+
+
+def end_job_if_uncaught(error: BaseException, failure_comm: MPI.Comm | None = None) -> None:
+    """Mark an error that other ranks may not share. Not collective.
+
+    If it ends this process, it ends the job too, unless all ranks of `failure_comm` fail as well.
+    """
+    if MPI.COMM_WORLD.size > 1:
+        if not isinstance(hook := sys.excepthook, _Hook):
+            hook = sys.excepthook = _Hook(sys.excepthook)
+        vars(error)[_MARK], hook.failure_comm = True, failure_comm
 
 
 def prepare_exit(comm: MPI.Comm) -> None:
@@ -87,14 +101,14 @@ class _Hook:
 
     def __init__(self, previous: Callable[..., Any]) -> None:
         self._previous = previous
-        self.failure_comm: MPI.Comm = MPI.COMM_SELF
+        self.failure_comm: MPI.Comm | None = None
 
     def __call__(self, kind: Any, error: BaseException, trace: Any) -> None:
         self._previous(kind, error, trace)
         cause: BaseException | None = error
         while cause is not None and _MARK not in vars(cause):
             cause = cause.__context__
-        if cause is not None and not _all_arrive(self.failure_comm):
+        if cause is not None and (self.failure_comm is None or not _all_arrive(self.failure_comm)):
             _abort()
 
 
@@ -105,6 +119,21 @@ def _ranks_of(value: Any) -> MPI.Comm | None:
     for name in _ATTRIBUTES_TOWARDS_COMM:
         value = getattr(value, name, value)
     return value if isinstance(value, MPI.Comm) and value != MPI.COMM_NULL else None
+
+
+def _meet(comm: MPI.Comm, call: str | None) -> None:
+    """A barrier. A rank cannot tell others that are slow from others that will never come."""
+    if call is None:
+        comm.Barrier()
+        return
+    request, deadline = comm.Ibarrier(), time.monotonic() + progress.LONG
+    while not request.Test():
+        if time.monotonic() > deadline:
+            progress.notice_once(
+                f"{call} has waited {progress.LONG:g} seconds for the other ranks. Every rank of "
+                "the mesh must call it, so it waits for ever under `if rank == 0`."
+            )
+            request.Wait()
 
 
 def _all_arrive(failure_comm: MPI.Comm) -> bool:

@@ -17,12 +17,20 @@ def exterior_facets(mesh: Mesh) -> np.ndarray:
     if topology.dim > 1:
         return facets
     # Where a curve has no ghost cells, DOLFINx takes the vertices between ranks for its ends.
-    vertices = topology.index_map(0)
-    halo = Halo(mesh.comm, vertices.size_local, vertices.ghosts)
-    ends = topology.connectivity(1, 0).array[: 2 * topology.index_map(1).size_local]
-    cells = np.bincount(ends, minlength=halo.size)
-    halo.accumulate(cells)
-    return facets[cells[facets] == 1]
+    return facets[cells_at_facets(mesh)[facets] == 1]
+
+
+def cells_at_facets(mesh: Mesh) -> np.ndarray:
+    """For each facet, owned or not, how many cells of any rank have it. Collective."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dim, dim - 1)
+    facets, of_cells = topology.index_map(dim - 1), topology.connectivity(dim, dim - 1)
+    halo = Halo(mesh.comm, facets.size_local, facets.ghosts)
+    listed = of_cells.array[: of_cells.offsets[topology.index_map(dim).size_local]]
+    counts = np.bincount(listed, minlength=halo.size)
+    halo.accumulate(counts)
+    halo.fill(counts)
+    return counts
 
 
 def nodes_on(space: fem.FunctionSpace, dim: int, entities: np.ndarray) -> np.ndarray:

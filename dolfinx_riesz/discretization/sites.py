@@ -1,7 +1,9 @@
 """The points at which a field is read: those of a function space, or bare ones."""
 
+import zlib
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -49,7 +51,7 @@ class Sites:
 
     def __init__(self, comm: MPI.Comm, x: np.ndarray, slack: float = 0.0) -> None:
         self.comm, self.count, self._x, self._slack = comm, len(x), x, slack
-        self._placements: list[tuple[Mesh, Placement]] = []
+        self._placements: WeakKeyDictionary[Mesh, tuple[int, Placement]] = WeakKeyDictionary()
 
     @property
     def x(self) -> np.ndarray:
@@ -57,12 +59,11 @@ class Sites:
         return self._x
 
     def placed_in(self, mesh: Mesh) -> Placement:
-        """Where the sites lie in a mesh. That is worked out once."""
-        for known, placement in self._placements:
-            if same_mesh(known, mesh):
-                return placement
-        self._placements.append((mesh, self._place(mesh)))
-        return self._placements[-1][1]
+        """Where the sites lie in a mesh. That is kept until the mesh moves or is dropped."""
+        checksum, known = zlib.crc32(mesh.geometry.x), self._placements.get(mesh)
+        if total(self.comm, int(known is None or known[0] != checksum)):
+            self._placements[mesh] = checksum, self._place(mesh)
+        return self._placements[mesh][1]
 
     def inside(self, mesh: Mesh) -> np.ndarray:
         """For each site, whether it lies in the mesh."""
@@ -102,6 +103,10 @@ class SpaceSites(Sites):
     def x(self) -> np.ndarray:
         """This rank's points, where the mesh now has them."""
         return self.space.tabulate_dof_coordinates()[: self.count]
+
+    def placed_in(self, mesh: Mesh) -> Placement:
+        """In their own mesh, the sites move with their cells."""
+        return self._home if same_mesh(self.space.mesh, mesh) else super().placed_in(mesh)
 
     def mass(self) -> SparseMap:
         """The mass matrix, which is diagonal in a quadrature space."""
@@ -155,8 +160,6 @@ class SpaceSites(Sites):
 
     def _place(self, mesh: Mesh) -> Placement:
         own = self.space.mesh
-        if same_mesh(own, mesh):
-            return self._home
         hints = self._home.bring(cell_centres(own)[self._home.cells])
         if not is_submesh(mesh, own):
             return place(mesh, self.x, hints, _OVERHANG)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 
 from mpi4py import MPI
@@ -122,18 +122,27 @@ class SparseMap:
 
     def split(self, widths: Sequence[int]) -> list[SparseMap]:
         """The maps that `side_by_side` would join, given how many columns of each this rank has."""
-        entries, parts = self.matrix.tocoo(), []
-        rank = np.searchsorted(self.starts, entries.col, "right") - 1
-        place = entries.col - self.starts[rank]
-        for width in widths:
-            starts = row_starts(self.comm, width)
-            sizes = np.diff(starts)[rank]
-            mine = (place >= 0) & (place < sizes)
-            indices = entries.row[mine], (starts[rank] + place)[mine]
-            matrix = sparse.csr_array((entries.data[mine], indices), (self.rows, starts[-1]))
-            parts.append(SparseMap(self.comm, matrix, width))
-            place = place - sizes
-        return parts
+        return list(self.pieces(widths))
+
+    def pieces(self, widths: Sequence[int]) -> Iterator[SparseMap]:
+        """Those of `split`, one at a time."""
+        sizes = np.array(self.comm.allgather(list(widths)), np.int64)  # by rank and piece
+        firsts = self.starts[:-1, None] + sizes.cumsum(axis=1) - sizes
+        ends = (firsts + sizes).ravel()
+        entries = self.matrix.tocoo()
+        rank, piece = np.divmod(
+            np.searchsorted(firsts.ravel(), entries.col, "right") - 1, len(widths)
+        )
+        kept = np.flatnonzero(entries.col < ends[rank * len(widths) + piece])
+        kept = kept[np.argsort(piece[kept], kind="stable")]
+        cuts = piece[kept].searchsorted(np.arange(1, len(widths)))
+        for k, mine in enumerate(np.split(kept, cuts)):
+            starts = np.r_[0, sizes[:, k].cumsum()]
+            columns = entries.col[mine] + (starts[:-1] - firsts[:, k])[rank[mine]]
+            triples = entries.data[mine], (entries.row[mine], columns)
+            yield SparseMap(
+                self.comm, sparse.csr_array(triples, (self.rows, starts[-1])), widths[k]
+            )
 
     @cached_property
     def _local(self) -> tuple[sparse.csr_array, Halo]:
@@ -153,17 +162,28 @@ def block_diagonal(maps: Sequence[SparseMap]) -> SparseMap:
 
 def _joined(maps: Sequence[SparseMap], tops: list[int], height: int) -> SparseMap:
     starts = np.sum([part.starts for part in maps], axis=0)
+    pieces = ((part.matrix, part.starts, top) for part, top in zip(maps, tops, strict=True))
+    matrix = joined_rows(pieces, starts, height)
+    return SparseMap(maps[0].comm, matrix, sum(part.columns for part in maps))
+
+
+def joined_rows(
+    pieces: Iterable[tuple[sparse.sparray, np.ndarray, int]], starts: np.ndarray, height: int
+) -> sparse.csr_array:
+    """This rank's rows of maps that each have their own input. Not collective.
+
+    A piece is a map's matrix, its `starts`, and the row of the result at which it begins.
+    """
     firsts, triples = starts[:-1], []
-    for part, top in zip(maps, tops, strict=True):
-        entries = part.matrix.tocoo()
-        rank = np.searchsorted(part.starts, entries.col, "right") - 1
-        columns = firsts[rank] + entries.col - part.starts[rank]
+    for matrix, own_starts, top in pieces:
+        entries = matrix.tocoo()
+        rank = np.searchsorted(own_starts, entries.col, "right") - 1
+        columns = firsts[rank] + entries.col - own_starts[rank]
         kept = entries.data != 0
         triples.append((entries.data[kept], top + entries.row[kept], columns[kept]))
-        firsts = firsts + np.diff(part.starts)
+        firsts = firsts + np.diff(own_starts)
     data, rows, columns = map(np.concatenate, zip(*triples, strict=True))
-    matrix = sparse.csr_array((data, (rows, columns)), (height, starts[-1]))
-    return SparseMap(maps[0].comm, matrix, sum(part.columns for part in maps))
+    return sparse.csr_array((data, (rows, columns)), (height, starts[-1]))
 
 
 def averaged(

@@ -251,6 +251,8 @@ def _values_of(V: Any) -> Values:
             f"as mesh.comm, not {type(V).__name__}."
         )
     require_whole_space(V, "V")
+    if V.mesh.geometry.x.dtype != np.float64:
+        raise ValueError("The mesh is in single precision. Create it with dtype=np.float64.")
     return PointValues(V)
 
 

@@ -23,6 +23,7 @@ from dolfinx_riesz.fields.derived.posterior import Evidence, conditioned
 from dolfinx_riesz.fields.description import Description, show
 from dolfinx_riesz.fields.ensemble import check_ensemble, iterate
 from dolfinx_riesz.fields.expansion import expanded
+from dolfinx_riesz.fields.facet_parts import require_facets_seen
 from dolfinx_riesz.fields.in_time import FieldCarrier
 from dolfinx_riesz.fields.karhunen_loeve.expansion import Expansion, expand
 from dolfinx_riesz.fields.moment_output import output_into
@@ -51,8 +52,8 @@ class Field:
     """A Gaussian random field: a mean plus a linear map applied to white noise.
 
     This is the type that all laws share. It is not meant to be subclassed outside the package.
-    Every method is collective over the mesh's communicator, and numbers and points passed to it
-    must agree on all ranks.
+    Every method but `info` is collective over the mesh's communicator, and numbers and points
+    passed to it must agree on all ranks. One rank alone may print the field or read its attributes.
 
     A field prints how it was made, and has its law's arguments as read-only attributes.
 
@@ -96,9 +97,8 @@ class Field:
 
     @property
     def mean(self) -> fem.Function:
-        """The expected value, as a new Function. Collective."""
-        view = self._sampler.view
-        return view.output.new(view.reading.mean, "mean")
+        """The expected value, as a new Function. Not collective."""
+        return self._sampler.mean()
 
     @guarded
     def sample(self, seed: int, index: int = 0, *, out: fem.Function | None = None) -> fem.Function:
@@ -253,7 +253,8 @@ class Field:
         Args:
             W: A Lagrange, DG or quadrature space with the field's value shape. Its mesh may be
                 any that the field's mesh covers, with any partition. It may also be the parent of
-                the field's submesh, beyond which the field does not vary.
+                the field's submesh, beyond which the field does not vary. For a submesh of facets,
+                W then needs points on them, which DG0 and quadrature spaces lack.
         """
         view, output = self._sampler.view, Output(W)
         require_same_ranks(self._V.mesh, W.mesh, "W")
@@ -267,8 +268,9 @@ class Field:
         with self._sampler.geometry.as_built():
             field = Field(view.function, output, self._description.then(f"on({show(W)})"))
             try:
-                inside = field._sampler.view.reading.inside
-                output.sites.require_inside(inside, view.function.meshes, "the field")
+                reading = field._sampler.view.reading
+                output.sites.require_inside(reading.inside, view.function.meshes, "the field")
+                require_facets_seen(view.function, reading, output.sites, "W")
             except ValueError:
                 field.destroy()
                 raise
@@ -478,7 +480,7 @@ class Field:
         return precision_operator(self._sampler)
 
     def info(self) -> dict[str, Any]:
-        """What the method chose and achieved, such as the solver and the shifts. Collective.
+        """What the method chose and achieved, such as the solver and the shifts. Not collective.
 
         A derived field reports the field that it came from, or under "parts" each of several.
         """

@@ -13,6 +13,7 @@ from dolfinx_riesz.discretization.matrices import first_row
 from dolfinx_riesz.discretization.nodes import Nodes, assign
 from dolfinx_riesz.discretization.sites import Sites, SpaceSites
 from dolfinx_riesz.discretization.spaces import (
+    blank_vector,
     has_point_values,
     point_space,
     same_mesh,
@@ -69,6 +70,18 @@ class Output:
         function = self._nodes.new_function(name, kind=kind)
         values = np.broadcast_to(values, (self.count, values.shape[-1]))
         self._fill(values, function.x.array)
+        return function
+
+    def local_array(self, values: np.ndarray) -> np.ndarray:
+        """The array of the Function with these values, for `from_local_array`."""
+        array = np.zeros_like(blank_vector(self.V).array)  # The first vector takes all ranks.
+        self._fill(np.broadcast_to(values, (self.count, values.shape[-1])), array)
+        return array
+
+    def from_local_array(self, array: np.ndarray, name: str) -> fem.Function:
+        """A new Function of `V`. Not collective."""
+        function: fem.Function = self._nodes.new_function(name)
+        function.x.array[:] = array
         return function
 
     def owned(self, values: np.ndarray) -> np.ndarray:

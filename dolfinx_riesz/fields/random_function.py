@@ -61,6 +61,7 @@ class RandomFunction(ABC):
     Attributes:
         source: The random map.
         meshes: The meshes on which the function is defined.
+        inner_meshes: Any others in which a reading looks for its sites, as those of a sum's parts.
         components: How many values the source gives at a point.
         copies: How many independent samples of the source make up one of the field. Components
             that share their law are copies, and so share their solves. One of the two counts is 1.
@@ -76,6 +77,7 @@ class RandomFunction(ABC):
     has_closed_form = is_one_law = is_one_vector = False
     smoothness, derivatives = math.inf, 0
     lies_in: fem.FunctionSpace | None = None
+    inner_meshes: tuple[Mesh, ...] = ()
 
     def __init__(
         self,
@@ -105,6 +107,8 @@ class RandomFunction(ABC):
         self.smoothness = min(part.smoothness for part in parts)
         self.derivatives = max(part.derivatives for part in parts)
         self.is_one_vector = any(part.is_one_vector for part in parts)
+        meshes = (mesh for part in parts for mesh in (*part.meshes, *part.inner_meshes))
+        self.inner_meshes = tuple({id(mesh): mesh for mesh in meshes}.values())
 
 
 class Derived(RandomFunction):

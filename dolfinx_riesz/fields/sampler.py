@@ -11,10 +11,12 @@ from dolfinx_riesz._runtime.buffers import release_spares
 from dolfinx_riesz._runtime.collective import total
 from dolfinx_riesz.discretization.built_geometry import BuiltGeometry
 from dolfinx_riesz.fields.construction import Construction
+from dolfinx_riesz.fields.facet_parts import require_facets_seen
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import RandomFunction
 from dolfinx_riesz.fields.read_ahead import Draw, ReadAhead
 from dolfinx_riesz.fields.view import Batch, View
+from dolfinx_riesz.maps.composed import has_many_parts
 from dolfinx_riesz.maps.lifetime import hold, let_go
 
 _READ_AHEAD_BYTES = 1e9  # a rank, for blocks beyond the second
@@ -34,7 +36,8 @@ class Sampler:
         self._view: View | None = View(function, output)
         self._others: dict[Any, View] = {}  # by element
         self._read_ahead: ReadAhead[tuple[Batch, int]] = ReadAhead(_affordable_blocks(self._view))
-        self.geometry = BuiltGeometry((*function.meshes, output.V.mesh))
+        self.geometry = BuiltGeometry((*function.meshes, *function.inner_meshes, output.V.mesh))
+        self._mean = output.local_array(self._view.reading.mean)
         hold(function.source)
 
     @property
@@ -52,6 +55,10 @@ class Sampler:
             )
         return self._view
 
+    def mean(self) -> fem.Function:
+        """The function's mean, as a new Function. Not collective."""
+        return self.view.output.from_local_array(self._mean, "mean")
+
     def view_for(self, out: Any) -> View:
         """Check a user's `out`, and give the function in its space."""
         view = self.view
@@ -60,7 +67,9 @@ class Sampler:
             return view
         if (element := out.ufl_element()) not in self._others:
             with self.geometry.as_built():
-                self._others[element] = View(view.function, view.output.serving(out))
+                other = View(view.function, view.output.serving(out))
+                require_facets_seen(other.function, other.reading, other.output.sites, "out")
+            self._others[element] = other
         return self._others[element]
 
     def sample(self, draw: Draw, out: Any) -> fem.Function:
@@ -83,12 +92,13 @@ class Sampler:
             if jointly:
                 let_go(self._view.map)
             self._view, self._others, self._read_ahead = None, {}, ReadAhead()
-            self.geometry, self.construction = BuiltGeometry(()), None
+            self.geometry, self.construction, self._mean = BuiltGeometry(()), None, np.empty(0)
             release_spares()
 
 
 def _affordable_blocks(view: View) -> int:
     """The same on all ranks, as they must all compute a block or all remember it."""
     A = view.map
-    rows = total(A.comm, A.rows + A.inner.rows, MPI.MAX) * view.function.copies
+    kept = A.rows if has_many_parts(A.inner) else A.rows + A.inner.rows
+    rows = total(A.comm, kept, MPI.MAX) * view.function.copies
     return max(2, int(_READ_AHEAD_BYTES / (8 * rows * A.block_width)))

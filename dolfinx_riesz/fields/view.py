@@ -1,5 +1,7 @@
 """A random function as one space sees it: X = mean + A ξ at the space's points."""
 
+from functools import cached_property
+
 import numpy as np
 
 from dolfinx_riesz._runtime.buffers import work_array
@@ -8,7 +10,7 @@ from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import RandomFunction, Reading
 from dolfinx_riesz.fields.variance import best_variance
 from dolfinx_riesz.maps.base import Loads, VarianceEstimate
-from dolfinx_riesz.maps.composed import Product
+from dolfinx_riesz.maps.composed import Product, has_many_parts
 
 
 class View:
@@ -38,6 +40,12 @@ class View:
         if matrix.diagonal is not None and np.any(matrix.diagonal != 1):
             values *= matrix.diagonal
         return values.transpose(1, 0, 2).reshape(width, *mean.shape)
+
+    def drawn(self, draws: np.ndarray, loads: Loads) -> np.ndarray:
+        """The `values` of some draws, without a block of the whole source."""
+        streams, mean = self.function.source.streams, self.reading.mean
+        blocks = [self.map.draw(draws, c * streams, loads) for c in range(self.function.copies)]
+        return np.ascontiguousarray(np.vstack(blocks).T).reshape(len(draws), *mean.shape) + mean
 
     def variance(
         self,
@@ -73,17 +81,27 @@ def _interpolant(reading: Reading, output: Output) -> Reading:
 
 
 class Batch:
-    """Samples of a function's source, which any view of it can read. Collective."""
+    """Samples of a function's source, which any view of it can read. Collective throughout.
+
+    A source of many parts is too large to keep, so it is drawn again for each view.
+    """
 
     def __init__(self, function: RandomFunction, draws: np.ndarray, loads: Loads = None) -> None:
-        source = function.source
-        self.blocks = [
-            source.draw(draws, c * source.streams, loads) for c in range(function.copies)
-        ]
+        self._function, self._draws, self._loads = function, draws, loads
         self._values: dict[View, np.ndarray] = {}
+
+    @cached_property
+    def blocks(self) -> list[np.ndarray]:
+        """One of the source for each copy."""
+        source, copies = self._function.source, range(self._function.copies)
+        return [source.draw(self._draws, c * source.streams, self._loads) for c in copies]
 
     def read(self, view: View) -> np.ndarray:
         """The samples with their mean: (draws, components, owned points)."""
-        if view not in self._values:
+        if view in self._values:
+            return self._values[view]
+        if has_many_parts(self._function.source):
+            self._values[view] = view.drawn(self._draws, self._loads)
+        else:
             self._values[view] = view.values(self.blocks)
         return self._values[view]

@@ -17,6 +17,7 @@ from dolfinx_riesz.inference.lags import measure_lags
 from dolfinx_riesz.inference.likelihoods.score import Score
 from dolfinx_riesz.inference.problem import DENSE_LIMIT, FitProblem
 from dolfinx_riesz.inference.result import Fit
+from dolfinx_riesz.inference.reuse import remember, warn_of_dropped_arguments
 from dolfinx_riesz.laws.parameters import Parametrization, parametrization_of
 
 
@@ -78,6 +79,7 @@ def fit(
             raise TypeError("anisotropy must be True or False. Give a known one as diffusion.")
         kind = parametrization_of(law)
     stated, seed = kind(law, V, fixed, bool(anisotropy)), check_draw(comm, seed, 0)[0]
+    warn_of_dropped_arguments(stated, fixed)
     data = Data(
         stated, points, values, noise, trend, covariates=covariates, lower=lower, upper=upper
     )
@@ -96,6 +98,7 @@ def fit(
         problem = FitProblem(stated, data, coordinates, seed, report if speaks else None)
         outcome = fit_in_free_space(problem) if stated.exact else fit_on_the_mesh(problem)
         result = Fit(problem, outcome, trend)
+    remember(stated, {name: result.parameters[name] for name in result.standard_errors})
     with collective(comm):
         if speaks:
             print(result, flush=True)

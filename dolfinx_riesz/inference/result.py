@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, on_root, require_same
-from dolfinx_riesz._runtime.failure import guarded
+from dolfinx_riesz._runtime.failure import together
 from dolfinx_riesz.discretization.built_geometry import BuiltGeometry
 from dolfinx_riesz.discretization.profiles import Combination
 from dolfinx_riesz.fields.field import Field, sampler_of
@@ -89,7 +89,8 @@ class Fit:
     @cached_property
     def prior(self) -> Field:
         """The fitted law, with the trend in its mean. Collective: it is built at its first use."""
-        return self._law()
+        with together(self._comm, "The first use of Fit.prior"):
+            return self._law()
 
     @cached_property
     def posterior(self) -> Field:
@@ -101,10 +102,12 @@ class Fit:
         if data.values.shape[1] > 1:
             raise ValueError(
                 "Each replicate has a posterior of its own. For replicate k, call "
-                "prior.condition(points, values[:, k], noise=..., missed_variance=True)."
+                'fit.prior.condition(points, values[:, k], noise=fit.parameters["noise"], '
+                f"missed_variance={outcome.counts_missed})."
             )
         noise = np.sqrt(outcome.trial.error_variance + data.error_variances)
-        with self._open_prior() as prior:
+        waiting = together(self._comm, "The first use of Fit.posterior")
+        with waiting, self._open_prior() as prior:
             return prior.condition(
                 **data.arguments(), noise=noise, missed_variance=outcome.counts_missed
             )
@@ -119,11 +122,11 @@ class Fit:
         columns = slice(None) if self._problem.data.values.shape[1] > 1 else 0
         return Prediction.of(*(np.array(x[:, columns]) for x in self._outcome.left_out))
 
-    @guarded
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval, from the profile of the restricted likelihood.
 
-        Collective; the arguments must agree on all ranks. It costs about as much as a few fits.
+        It costs about as much as a few fits. For a law in free space with up to 300 points, each
+        rank works by itself. Otherwise it is collective, and the arguments must agree on all ranks.
 
         Args:
             name: That of an estimated number, as in `standard_errors`.
@@ -133,11 +136,13 @@ class Fit:
             The ends (low, high). One that the data leave open is the parameter's limit: 0 or
             infinity, or 2 for the power of `Stable` and 1 for the exponent of `Brownian`.
         """
-        with collective(self._comm):
-            level = checks.real("level", level, above=0, below=1)
-            self._check_name(name)
-        require_same(self._comm, name=name, level=level)
-        return self._interval(name, level)
+        comm = MPI.COMM_SELF if self._cheap else self._comm
+        with together(comm, "Fit.interval"):
+            with collective(comm):
+                level = checks.real("level", level, above=0, below=1)
+                self._check_name(name)
+            require_same(comm, name=name, level=level)
+            return self._interval(name, level)
 
     @property
     def _comm(self) -> MPI.Comm:

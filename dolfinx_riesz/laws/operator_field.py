@@ -1,6 +1,7 @@
 """What the Riesz and Matérn laws share: the eigenpairs of their operator."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 from mpi4py import MPI
@@ -9,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import collective, require_same, total
-from dolfinx_riesz._runtime.failure import guarded
+from dolfinx_riesz._runtime.failure import guarded, together
 from dolfinx_riesz._runtime.lanes import LANES, chunks
 from dolfinx_riesz.discretization.sparse_map import SparseMap
 from dolfinx_riesz.fields.field import Field, sampler_of
@@ -30,19 +31,22 @@ class OperatorField(Field):
     def eigenpairs(self) -> tuple[np.ndarray, Sequence[fem.Function]]:
         """The kept eigenvalues, ascending, and their eigenfunctions. Under `Spectral` only.
 
-        Collective, and so is taking a Function from the sequence. The eigenfunctions are
+        Not collective, but taking a Function from the sequence is. The eigenfunctions are
         the same on any number of ranks, and orthonormal in L², with two exceptions for a Matérn
         field. Where its range or det D varies, they are orthonormal with a weight proportional to
         range^(-d) / sqrt(det D), whose largest value is 1. With open walls they are the modes of
         the padded box, seen through the mesh.
         """
         operator, power = self._spectral("eigenpairs")
-        output, modes = sampler_of(self).view.output, operator.pencil.extension()
-        if isinstance(source := self._source(), OpenMap):
-            modes = source.window.after(modes)
-        return power.values.copy(), Eigenfunctions(
-            output, modes, power.vectors, range(len(power.values))
-        )
+        output, source = sampler_of(self).view.output, self._source()
+
+        @cache
+        def transfer() -> SparseMap:
+            to_nodes = operator.pencil.extension()
+            return source.window.after(to_nodes) if isinstance(source, OpenMap) else to_nodes
+
+        numbers = range(len(power.values))
+        return power.values.copy(), Eigenfunctions(output, transfer, power.vectors, numbers)
 
     @guarded
     def retained_variance(self) -> float:
@@ -89,7 +93,7 @@ class Eigenfunctions(Sequence[fem.Function]):
     """
 
     def __init__(
-        self, output: Output, transfer: SparseMap, vectors: np.ndarray, numbers: range
+        self, output: Output, transfer: Callable[[], SparseMap], vectors: np.ndarray, numbers: range
     ) -> None:
         self._output, self._transfer, self._vectors = output, transfer, vectors
         self._numbers = numbers
@@ -101,9 +105,9 @@ class Eigenfunctions(Sequence[fem.Function]):
         chosen = self._numbers[index]
         if isinstance(chosen, range):
             return Eigenfunctions(self._output, self._transfer, self._vectors, chosen)
-        return self._output.new(
-            self._transfer.apply(self._vectors[:, [chosen]]).T, f"mode_{chosen}"
-        )
+        with together(self._output.V.mesh.comm, "Taking an eigenfunction"):
+            values = self._transfer().apply(self._vectors[:, [chosen]]).T
+            return self._output.new(values, f"mode_{chosen}")
 
 
 def check_method(comm: MPI.Comm, method: Any) -> Method:

@@ -48,7 +48,7 @@ class OperatorParametrization(Parametrization):
             if isinstance(method, Spectral) and method.modes != "all":
                 raise ValueError(
                     "fit estimates the law with all its modes, unlike a truncated Spectral. "
-                    "Leave method out, and build such a field from the fitted parameters."
+                    "Leave method out, and then call prior.replace(method=...) on the result."
                 )
         check_method(self.comm, method)
         self._D = D = as_diffusion(self.space, self.fixed.get("diffusion"))

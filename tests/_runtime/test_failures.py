@@ -125,3 +125,28 @@ if MPI.COMM_WORLD.rank == 1:
 assert MPI.COMM_WORLD.allgather(MPI.COMM_WORLD.rank) == [0, 1] and twice(4) == 8
 """)
     run_mpi(2, "program.py", timeout=100)
+
+
+def test_a_rank_without_forms_ends_the_job(run_mpi):
+    program = """
+v = ufl.TestFunction(V)
+dr.Functionals.from_forms([ufl.conj(v) * ufl.dx] if COMM.rank == 0 else [])
+"""
+    with pytest.raises(AssertionError, match="forms is empty") as stopped:
+        run_mpi(2, "-c", START + program, timeout=100)
+    assert "Ending the job" in str(stopped.value)
+
+
+def test_a_rank_that_calls_alone_says_what_it_waits_for(run_mpi):
+    program = """
+import time
+from dolfinx_riesz._runtime import progress
+field = dr.RieszField(V, 0.5)
+dr.show_notices()
+progress.LONG = 0.1
+if COMM.rank == 1:
+    time.sleep(2)
+field.variance(samples=16)
+"""
+    printed = run_mpi(2, "-c", START + program).stderr
+    assert printed.count("Field.variance has waited 0.1 seconds for the other ranks") == 1

@@ -255,3 +255,8 @@ def test_mistakes_are_refused_on_every_rank_and_change_nothing():
             statistics.merged(MPI.COMM_SELF)
     statistics.add(sample(lagrange(V.mesh), 1))
     assert_equal(statistics, statistics_of(V, range(2)))
+
+
+def test_a_mesh_in_single_precision_is_refused():
+    with pytest.raises(ValueError, match="single precision"):
+        dr.Statistics(lagrange(square(3, dtype=np.float32)))

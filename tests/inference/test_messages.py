@@ -133,3 +133,22 @@ def test_a_mesh_that_has_moved_since_the_fit():
     V.mesh.geometry.x[:] *= 2
     with pytest.raises(RuntimeError, match="coordinates have changed"):
         _ = result.posterior
+
+
+@pytest.mark.filterwarnings("error:These parameters")
+@pytest.mark.parametrize("given", [{"walls": "open"}, {"walls": "open", "diffusion": 2.0}])
+def test_estimates_that_are_passed_on_without_their_walls(V, given):
+    first = dr.fit(dr.MaternField, V, X, Y, nu=1.5, progress=False, **given)
+    with pytest.warns(UserWarning, match=f"estimated with {' and '.join(given)} given"):
+        dr.fit(dr.MaternField, V, X, Y, progress=False, **first.parameters)
+    again = dr.fit(dr.MaternField, V, X, Y, progress=False, **first.parameters, **given)
+    assert again.log_likelihood == pytest.approx(first.log_likelihood)
+
+
+def test_the_advice_for_a_replicate_keeps_the_law(V):
+    values = np.c_[Y, Y[::-1]]
+    fit = dr.fit(dr.MaternField, V, X, values, nu=1.5, walls="open", progress=False)
+    with pytest.raises(ValueError, match="Each replicate") as refusal:
+        _ = fit.posterior
+    advice = str(refusal.value).partition("call ")[2].removesuffix(".")
+    assert eval(advice, {"fit": fit, "points": X, "values": values, "k": 0}).walls == "open"

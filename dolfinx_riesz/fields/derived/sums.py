@@ -1,7 +1,8 @@
 """Fields from independent fields: their weighted sum, or one for each region."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -11,18 +12,19 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz._runtime.collective import collective, require_same, warn
 from dolfinx_riesz._runtime.failure import guarded
 from dolfinx_riesz.discretization.coefficients import is_sequence
 from dolfinx_riesz.discretization.profiles import Profile
 from dolfinx_riesz.discretization.regions import Regions
 from dolfinx_riesz.discretization.sites import Sites, is_submesh, require_same_ranks
-from dolfinx_riesz.discretization.sparse_map import side_by_side
+from dolfinx_riesz.discretization.sparse_sum import WeightedMap, weighted_sum
 from dolfinx_riesz.fields.description import Description, show
+from dolfinx_riesz.fields.facet_parts import require_facets_seen, unseen_facets
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.fields.output import Output
 from dolfinx_riesz.fields.random_function import LawTerm, RandomFunction, Reading
-from dolfinx_riesz.maps.base import VarianceEstimate
+from dolfinx_riesz.maps.base import RandomMap, VarianceEstimate
 from dolfinx_riesz.maps.composed import Independent
 
 
@@ -137,11 +139,11 @@ class _Sum(RandomFunction):
 
     def __init__(self, summands: Sequence[_Summand], output: Output) -> None:
         self._fixed = [(t.value, t) for t in summands if isinstance(t.value, Profile)]
-        self._random = [
-            (t.value.joint(), t) for t in summands if isinstance(t.value, RandomFunction)
-        ]
+        random = [(t.value, t) for t in summands if isinstance(t.value, RandomFunction)]
+        joint = {function: function.joint() for function in dict.fromkeys(f for f, _ in random)}
+        self._random = [(joint[function], summand) for function, summand in random]
         parts, self._own = [part for part, _ in self._random], output.sites
-        source = Independent([part.source for part in parts])
+        source = Independent([A for part in parts for A in _independent_parts(part.source)])
         # A part on a submesh is 0 beyond it. Any other leaves the sum undefined beyond its mesh.
         self._partial = [
             not summand.must_cover and any(is_submesh(mesh, output.V.mesh) for mesh in part.meshes)
@@ -151,33 +153,52 @@ class _Sum(RandomFunction):
         super().__init__(source, (output.V.mesh,), output.count, 1, floating_count)
         self.has_closed_form = all(part.has_closed_form for part in parts)
         self.inherit(*parts)
+        # A further sum starts from this, so one more part costs the same however many it has.
+        self._own_reading = self._summed(self._own)
 
     def read(self, sites: Sites) -> Reading:
         """The parts' readings, side by side."""
+        return self._own_reading if sites.space is self._own.space else self._summed(sites)
+
+    def _summed(self, sites: Sites) -> Reading:
         shape = self.components, sites.count
         mean, floating, inside = np.zeros(shape), np.full(shape, -1), sites.inside(self.meshes[0])
         for profile, summand in self._fixed:
             mean += summand.weight(sites) * profile.at(sites)
-        matrices, variances, first = [], [], 0
+        terms, first, readings = [], 0, self._readings(sites)
+        variance: np.ndarray | None = np.zeros((2, mean.size))
         for (part, summand), partial in zip(self._random, self._partial, strict=True):
-            reading, weight = part.read(sites), np.broadcast_to(summand.weight(sites), shape)
+            reading, weight = next(readings), np.broadcast_to(summand.weight(sites), shape)
             covered = reading.inside | ~weight.any(axis=0) | partial
             if sites is self._own:
                 self._own.require_inside(covered, part.meshes, summand.name, parents=False)
+                require_facets_seen(part, reading, sites, "The sum's space", summand.name)
+            elif lost := unseen_facets(part, reading, sites, "This space", summand.name):
+                warn(sites.comm, lost)
             inside = inside & covered
             mean += weight * reading.mean
             rows = np.arange(mean.size) % max(reading.matrix.rows, 1)  # A scalar serves them all.
-            matrices.append(reading.matrix.take(rows).scaled(weight.ravel()))
-            if reading.known:
-                known = VarianceEstimate(*(x[rows] for x in reading.known))
-                variances.append(known.times(weight.ravel()))
+            terms.append(WeightedMap.of(reading.matrix, rows, weight.ravel()))
+            if reading.known and variance is not None:
+                variance += weight.ravel() ** 2 * np.array(reading.known)[:, rows]
+            else:
+                variance = None
             # Each row takes the floating constant of the first part that has one there.
             own = reading.floating[rows].reshape(shape)
             numbers = first + part.floating_count * np.arange(self.components)[:, None] + own
             floating = np.where((floating < 0) & (own >= 0) & (weight != 0), numbers, floating)
             first += self.components * part.floating_count
-        total = VarianceEstimate(*np.sum(variances, 0)) if len(variances) == len(matrices) else None
-        return Reading(side_by_side(matrices), mean, inside, floating.ravel(), total)
+        known = None if variance is None else VarianceEstimate(*variance)
+        return Reading(weighted_sum(terms), mean, inside, floating.ravel(), known)
+
+    def _readings(self, sites: Sites) -> Iterator[Reading]:
+        """That of each part in turn. One that is given twice is read once."""
+        uses_left, kept = Counter(part for part, _ in self._random), {}
+        for part, _ in self._random:
+            if part not in kept:
+                kept[part] = part.read(sites)
+            uses_left[part] -= 1
+            yield kept[part] if uses_left[part] else kept.pop(part)
 
     def terms(self, sites: Sites) -> list[LawTerm]:
         """Those of each part in turn, weighted."""
@@ -188,6 +209,11 @@ class _Sum(RandomFunction):
                 terms.append(LawTerm(law, start + first, weight * factors))
             start += part.source.rows
         return terms
+
+
+def _independent_parts(source: RandomMap) -> tuple[RandomMap, ...]:
+    """Taking these in place of the source changes neither the streams nor the order of the rows."""
+    return source.parts if isinstance(source, Independent) else (source,)
 
 
 def _shape(weight: Any) -> tuple[int, ...]:

@@ -1,7 +1,6 @@
 """The public face of a Karhunen-Loève expansion."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -35,12 +34,14 @@ class Expansion:
     """A field as a function of a few normals: X = mean + Σ sqrt(eigenvalues[k]) z[k] modes[k].
 
     It comes from `Field.karhunen_loeve`, and works until that field is destroyed. Every method is
-    collective, and its numbers must agree on all ranks.
+    collective, and its numbers must agree on all ranks. One rank alone may read the attributes.
     """
 
     def __init__(self, sampler: Sampler, leading: LeadingModes, coefficients: Coefficients) -> None:
         self._sampler, self._leading, self._coefficients = sampler, leading, coefficients
         self._read_ahead: ReadAhead[Remainder] = ReadAhead(2)
+        # Their ghosts take every rank, so several ranks cannot leave this to the first use.
+        self._modes = self._new_modes() if sampler.comm.size > 1 else None
 
     def __repr__(self) -> str:
         count = len(self.eigenvalues)
@@ -57,19 +58,16 @@ class Expansion:
         """The modes' share of the variance's integral over the domain, to about 0.001."""
         return self._leading.retained_variance
 
-    @cached_property
+    @property
     def modes(self) -> Sequence[fem.Function]:
-        """A Function for each eigenvalue. Collective at first.
+        """A Function for each eigenvalue.
 
         Where an eigenvalue is 5% away from its neighbours, its mode is its eigenfunction, of norm
         1. Closer ones have their eigenfunctions mixed in a way that geometry fixes. Their modes
         are orthonormal only to a few percent, which is what keeps the law of the sum exact.
         """
-        view = self._sampler.view
-        return tuple(
-            view.output.new(view.fluctuations(self._coefficients.blocks(z))[0], f"mode_{k}")
-            for k, z in enumerate(np.diag(self.eigenvalues**-0.5))
-        )
+        self._modes = self._modes or self._new_modes()
+        return self._modes
 
     @guarded
     def from_coefficients(
@@ -112,6 +110,13 @@ class Expansion:
         if total(comm, np.sum(~np.isfinite(values))):
             raise ValueError("X holds NaN or infinity, so it has no coefficients.")
         return self._coefficients.of(values)
+
+    def _new_modes(self) -> tuple[fem.Function, ...]:
+        view = self._sampler.view
+        return tuple(
+            view.output.new(view.fluctuations(self._coefficients.blocks(z))[0], f"mode_{k}")
+            for k, z in enumerate(np.diag(self.eigenvalues**-0.5))
+        )
 
 
 def expand(sampler: Sampler, modes: Any) -> tuple[LeadingModes, Coefficients]:

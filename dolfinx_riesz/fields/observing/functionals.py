@@ -15,7 +15,7 @@ from scipy import sparse
 
 from dolfinx_riesz._runtime.arrays import as_floats, as_sparse
 from dolfinx_riesz._runtime.collective import bulky, collective, require_same, total
-from dolfinx_riesz._runtime.failure import guarded
+from dolfinx_riesz._runtime.failure import end_job_if_uncaught, together
 from dolfinx_riesz.discretization.linear_forms import assemble_loads
 from dolfinx_riesz.discretization.matrices import row_starts
 from dolfinx_riesz.discretization.sites import require_same_ranks
@@ -83,7 +83,14 @@ class Functionals:
         listed = [forms] if isinstance(forms, ufl.Form) else list(forms)
         domains = [form.ufl_domain() for form in listed if isinstance(form, ufl.Form)]
         comm = domains[0].ufl_cargo().comm if domains else MPI.COMM_SELF
-        return cls(np.empty((0, 3)), sparse.csr_array((len(listed), 0)), _assembled(comm, listed))
+        try:
+            with together(comm, "Functionals.from_forms"):
+                supports = _assembled(comm, listed)
+        except (TypeError, ValueError) as error:
+            if not domains:  # Without a mesh this rank cannot tell others, which may have forms.
+                end_job_if_uncaught(error)
+            raise
+        return cls(np.empty((0, 3)), sparse.csr_array((len(listed), 0)), supports)
 
     def _supports(self, mesh: Mesh, shape: tuple[int, ...]) -> Supports:
         if self._forms:
@@ -128,7 +135,6 @@ def _test_space(forms: list[Any]) -> fem.FunctionSpace:
     return spaces[0]
 
 
-@guarded
 def _assembled(comm: MPI.Comm, forms: list[ufl.Form]) -> Supports:
     with collective(comm):
         V = _test_space(forms)
