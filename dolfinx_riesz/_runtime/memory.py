@@ -2,20 +2,17 @@
 
 import math
 import os
-import re
 import resource
 from collections import Counter
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from mpi4py import MPI
 
+from dolfinx_riesz._runtime import allocation
 from dolfinx_riesz._runtime.collective import total
-
-# Where MPICH's and Open MPI's launchers say how many ranks they started on this node.
-_LOCAL_SIZES = "MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE"
+from dolfinx_riesz._runtime.control_groups import read_numbers, room_in_control_groups
 
 
 class Room(NamedTuple):
@@ -38,11 +35,15 @@ class Room(NamedTuple):
 
 def free_memory(comm: MPI.Comm) -> Room:
     """What the ranks may use. Collective."""
-    names = comm.allgather(MPI.Get_processor_name())
-    counts = Counter(names)
-    mine = counts[names[comm.rank]]
-    everyone = mine if comm.size == MPI.COMM_WORLD.size else max(mine, _ranks_on_node())
-    node, process = total(comm, [available_bytes() * mine / everyone, _process_bytes()], MPI.MIN)
+    host = MPI.Get_processor_name()
+    ranks = comm.allgather((host, allocation.held_bytes()))
+    counts = Counter(name for name, _ in ranks)
+    mine = counts[host]
+    everyone = mine if comm.size == MPI.COMM_WORLD.size else max(mine, allocation.ranks_on_node())
+    # These ranks count in full even where each has a container that hides it from the others.
+    held = sum(size for name, size in ranks if name == host)
+    free = max(0.0, min(available_bytes(), allocation.allocated_bytes() - held))
+    node, process = total(comm, [free * mine / everyone, _process_bytes()], MPI.MIN)
     return Room(float(node), max(counts.values()), float(process))
 
 
@@ -50,12 +51,8 @@ def available_bytes(root: Path = Path("/")) -> float:
     """The least of the machine's free memory and the room under a container's or job's limits."""
     room = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
     with suppress(OSError, KeyError):
-        room.append(1024 * _table(root / "proc/meminfo")["MemAvailable:"])
-    with suppress(OSError):
-        room.extend(_room_in_control_groups(root))
-    with suppress(OSError, KeyError, ValueError):
-        room.append(_room_in_allocation(root))
-    return max(0.0, min(room))
+        room.append(1024 * read_numbers(root / "proc/meminfo")["MemAvailable:"])
+    return max(0.0, min(*room, room_in_control_groups(root), allocation.room_in_allocation(root)))
 
 
 def gigabytes(size: float) -> str:
@@ -63,56 +60,10 @@ def gigabytes(size: float) -> str:
     return f"{size / 1e9:.3g} GB"
 
 
-def _ranks_on_node() -> int:
-    """The job's ranks here. They cannot be asked, as those outside the mesh are busy elsewhere."""
-    for name in _LOCAL_SIZES:
-        if os.environ.get(name, "").isdigit():
-            return int(os.environ[name])
-    # Slurm lists each node's tasks, as in "64(x2),32".
-    if tasks := re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")):
-        return max(map(int, tasks))
-    return min(MPI.COMM_WORLD.size, os.cpu_count() or 1)
-
-
-def _room_in_allocation(root: Path) -> float:
-    """What a Slurm job asked for. A site without control groups polls its jobs, and kills them."""
-    cpus = int(os.environ["SLURM_CPUS_ON_NODE"])
-    asked = os.environ.get("SLURM_MEM_PER_NODE") or cpus * int(os.environ["SLURM_MEM_PER_CPU"])
-    used = 1024 * _table(root / "proc/self/status")["RssAnon:"] * _ranks_on_node()
-    return 2**20 * int(asked) - used if int(asked) else math.inf  # 0 asks for the whole node.
-
-
 def _process_bytes() -> float:
     room = math.inf
     for kind, used in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             with suppress(OSError, KeyError):
-                room = min(room, limit - 1024 * _table(Path("/proc/self/status"))[used])
+                room = min(room, limit - 1024 * read_numbers(Path("/proc/self/status"))[used])
     return max(0.0, room)
-
-
-def _room_in_control_groups(root: Path) -> Iterator[float]:
-    """Docker and Slurm set their limits here, on this process's group or on one above it."""
-    for line in (root / "proc/self/cgroup").read_text().splitlines():
-        _, controllers, group = line.split(":", 2)
-        if controllers == "":
-            mount, names = "", ("memory.max", "memory.current", "inactive_file")
-        elif "memory" in controllers.split(","):
-            mount = "memory"
-            names = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"
-        else:
-            continue
-        relative = Path(group.lstrip("/"))
-        for ancestor in (relative, *relative.parents):
-            folder = root / "sys/fs/cgroup" / mount / ancestor
-            with suppress(OSError, ValueError):  # No such group, or the limit is "max".
-                limit, used = (float((folder / name).read_text()) for name in names[:2])
-                reclaimable = 0.0
-                with suppress(OSError):
-                    reclaimable = _table(folder / "memory.stat").get(names[2], 0)
-                yield limit - used + reclaimable
-
-
-def _table(path: Path) -> dict[str, float]:
-    lines = (line.split() for line in path.read_text().splitlines())
-    return {words[0]: float(words[1]) for words in lines if words[1:] and words[1].isdigit()}
