@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_riesz._runtime import compat
+from dolfinx_riesz._runtime.c_locale import decimal_point
 from dolfinx_riesz._runtime.collective import warn
 from dolfinx_riesz._runtime.database import foreign_options_hidden
 from dolfinx_riesz.errors import ConvergenceError
@@ -45,7 +46,7 @@ class Options:
         for key, value in added.items():
             database[key] = value
         try:
-            with foreign_options_hidden():
+            with foreign_options_hidden(), decimal_point():
                 yield
         except PETSc.Error as error:
             hint = f" Check petsc_options={self.given}." if self.given else ""

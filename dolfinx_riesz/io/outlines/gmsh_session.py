@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from dolfinx_riesz._runtime.c_locale import locale_restored
+
 _SYSTEM_LIBRARIES = (
     "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxft2 libxinerama1 libgomp1"
 )
@@ -36,6 +38,7 @@ def gmsh_model(options: dict[str, float]) -> Iterator[Any]:
         if gmsh.isInitialized():
             undo.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
         else:
+            undo.enter_context(locale_restored())
             gmsh.initialize(readConfigFiles=False, interruptible=False)
             undo.callback(gmsh.finalize)
         for name, value in {"General.Terminal": 0, "General.AbortOnError": 2, **options}.items():
