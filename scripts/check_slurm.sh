@@ -64,7 +64,7 @@ echo "== The batch script, with each task in a user namespace as under Apptainer
 printf '%s\n' '. /project/docker/apptainer.sh' 'exec "$@"' >container.sh
 export CONTAINER="unshare --user --map-current-user sh container.sh" DEMO=/project/demos/demo_lake.py
 submit() { sbatch --quiet --wait --ntasks 2 --output "$1" /project/docker/lake.slurm "${@:2}"; }
-MPI_PLUGIN=pmix submit lake.out --refine 0 --samples 8 --groups 1 || fail "the job failed."
+submit lake.out --refine 0 --samples 8 --groups 1 || fail "the job failed."
 grep -v '%|' lake.out
 grep -q "on 2 of 2 rank" lake.out && [ -s lake_1_output/spread.png ] || fail "no result."
 

@@ -1,7 +1,10 @@
 """Write files so that a kill, a crash or a full disk leaves them whole, and check them."""
 
+import errno
+import math
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -11,10 +14,13 @@ from mpi4py import MPI
 
 from dolfinx_riesz._runtime.collective import collective
 
+# What the system answers when a part of a file is missing, or a damaged offset is followed.
+_SIGNS_OF_DAMAGE = errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EINVAL, errno.EOVERFLOW
+
 
 def flush(path: Path) -> None:
     """Force a file, or the files of a folder, to disk: network disks report errors only now."""
-    for file in path.iterdir() if path.is_dir() else [path]:
+    for file in filter(Path.is_file, path.iterdir()) if path.is_dir() else [path]:
         descriptor = os.open(file, os.O_RDONLY)
         try:
             os.fsync(descriptor)
@@ -67,12 +73,25 @@ def reading(path: Path, writer: str, remedy: str) -> Iterator[None]:
     """Turn whatever a damaged or foreign file makes its reader raise into one clear error."""
     try:
         yield
-    except (ImportError, MemoryError, PermissionError):
-        raise
     except Exception as error:
+        if not is_damage(error):
+            raise
         raise ValueError(
             f"{path} is damaged, or was not written by {writer} ({error}). {remedy}"
         ) from error
+
+
+def is_damage(error: Exception) -> bool:
+    """Whether a reader's error lies in the file, and not in a permission, a lock or the machine."""
+    if isinstance(error, OSError) and error.errno:
+        return error.errno in _SIGNS_OF_DAMAGE
+    return not isinstance(error, ImportError | MemoryError | PermissionError)
+
+
+def begins_like(path: Path, start: bytes) -> bool:
+    """Whether a file begins with these bytes, or is cut short within them."""
+    with path.open("rb") as file:
+        return start.startswith(file.read(len(start)))
 
 
 def require_known_format(path: Path, number: int, highest: int) -> None:
@@ -82,6 +101,38 @@ def require_known_format(path: Path, number: int, highest: int) -> None:
             f"{path} is in format {number}, and this release reads up to format {highest}. "
             "Upgrade dolfinx-riesz."
         )
+
+
+def free_bytes(folder: Path) -> float:
+    """The room on a folder's disk, or infinity if it does not tell. A quota may leave less."""
+    with suppress(OSError):
+        if (usage := shutil.disk_usage(folder)).total:
+            return usage.free
+    return math.inf
+
+
+def require_room(folder: Path, size: int) -> None:
+    """Raise OSError, with a cause for `cause_of`, unless so many bytes fit."""
+    if size > (free := free_bytes(folder)):
+        raise OSError(f"it needs {in_units(size)}, and only {in_units(free)} is free")
+
+
+def stored_bytes(path: Path) -> int:
+    """The size of a file, or of all that a folder holds."""
+    size = 0
+    for file in path.rglob("*") if path.is_dir() else [path]:
+        with suppress(OSError):  # A run that is still going has removed it.
+            size += file.stat().st_size if file.is_file() else 0
+    return size
+
+
+def in_units(size: float) -> str:
+    """A size on disk for a message, such as "1.25 GB"."""
+    for unit in "bytes", "kB", "MB", "GB":
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.2f} TB"
 
 
 def cause_of(error: OSError) -> str:

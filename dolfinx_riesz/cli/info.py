@@ -15,13 +15,12 @@ import dolfinx
 import numpy as np
 
 from dolfinx_riesz import io
-from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import on_root, total
 from dolfinx_riesz._runtime.memory import free_memory, gigabytes
 from dolfinx_riesz._runtime.version import __version__
-from dolfinx_riesz.cli.errors import UsageError
+from dolfinx_riesz.cli.region import describe_mesh, read_input
 from dolfinx_riesz.cli.resume import describe
-from dolfinx_riesz.cli.rules import is_outline
+from dolfinx_riesz.cli.rules import check_input_flags
 from dolfinx_riesz.geometry.cells import bounding_box
 from dolfinx_riesz.io.outlines.gmsh_session import import_gmsh
 from dolfinx_riesz.io.results import journal
@@ -41,7 +40,8 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
         print(json.dumps(record, indent=2))
         return
     else:
-        rows = _contents(_read(options, comm))
+        check_input_flags(options, options.file)
+        rows = _contents(read_input(options, options.file, comm, progress=True)[0])
     width = max(map(len, rows))
     print("\n".join(f"{name:<{width}}  {text}" for name, text in rows.items()))
 
@@ -51,21 +51,13 @@ def launcher_mismatch(comm: MPI.Comm) -> str | None:
     for name in _LAUNCHED:
         count = os.environ.get(name, "")
         if comm.size == 1 and count.isdecimal() and int(count) > 1:
+            plugin = "pmix" if MPI.get_vendor()[0] == "Open MPI" else "pmi2"
             return (
                 f"the launcher started {count} processes ({name}), but MPI sees one, so {count} "
                 f"serial copies are running. Use the mpirun that belongs to {_mpi_library()}, or "
-                "give srun a matching --mpi option such as --mpi=pmi2."
+                f"give srun a matching --mpi option such as --mpi={plugin}."
             )
     return None
-
-
-def describe_mesh(domain: io.Domain) -> str:
-    """The mesh's size in a few words."""
-    mesh = domain.mesh
-    cells = mesh.topology.index_map(mesh.topology.dim).size_global
-    kind = "second-order " * (compat.coordinate_map(mesh).degree == 2) + mesh.topology.cell_name()
-    nodes = mesh.geometry.index_map().size_global
-    return f"{cells:,} {kind} cells and {nodes:,} nodes in {mesh.geometry.dim}D"
 
 
 def _memory(comm: MPI.Comm) -> str:
@@ -149,15 +141,6 @@ def _record(path: Path) -> dict[str, object] | None:
 def _mention(runs: list[journal.UnfinishedRun]) -> None:
     for unfinished in runs:
         warnings.warn(f"Another run has not finished: {describe(unfinished)}.", stacklevel=1)
-
-
-def _read(options: Namespace, comm: MPI.Comm) -> io.Domain:
-    if is_outline(options.file):
-        outline = io.read_outline(options.file, comm, layer=options.layer)
-        return io.mesh_outline(outline, comm, progress=True)
-    if options.layer:
-        raise UsageError("--layer applies only to an outline.")
-    return io.read_mesh(options.file, comm)
 
 
 def _contents(domain: io.Domain) -> dict[str, str]:

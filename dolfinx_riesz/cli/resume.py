@@ -6,8 +6,10 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dolfinx_riesz.io.results import journal
-from dolfinx_riesz.io.results.read import find_record, is_complete
+from dolfinx_riesz._runtime.disk import in_units, stored_bytes
+from dolfinx_riesz.io.results import journal, remains
+from dolfinx_riesz.io.results.formats.suffixes import format_of
+from dolfinx_riesz.io.results.staging import advice_on_replacing
 
 HINT = "To go on, run the same command with --resume."
 # Files count by their checksums, and the sharing of work changes no sample.
@@ -28,39 +30,68 @@ def find_start(options: Namespace, record: dict[str, Any]) -> Start:
     matching = [run for run in runs if not difference(run.record, record)]
     if not options.resume:
         if matching and matching[0].stored and not matching[0].is_running:
-            warnings.warn(f"Starting again, though {describe(matching[0])}. {HINT}", stacklevel=1)
+            _warn(f"Starting again, though {describe(matching[0])}. {HINT}")
         return Start()
-    earlier = find_record(path)
+    earlier = remains.find_record(path)
     published = earlier is not None and not difference(earlier, record)
+    # A run that was killed while it moved its files into place does that step again.
     journal_is_full = bool(matching) and matching[0].stored == record["count"]
-    if earlier is not None and published and is_complete(path, earlier) and not journal_is_full:
+    if earlier and published and not journal_is_full and _is_whole(path, earlier):
         return Start(published=True, finished=True)
-    if matching:
-        if (version := matching[0].record["version"]) != record["version"]:
-            warnings.warn(
-                f"Version {version} drew the first samples, and {record['version']} draws the "
-                "rest. If the law was corrected in between, start again without --resume.",
-                stacklevel=1,
-            )
-        if matching[0].record["parameters"].get("missed_share"):
-            warnings.warn(
-                "The first samples were drawn with an earlier, cruder model of what the mesh "
-                "misses. For an ensemble with one law, start again without --resume.",
-                stacklevel=1,
-            )
-        return Start(matching[0], published)
-    if runs:
+    if runs and not matching and not published:
         raise ValueError(
             f"Cannot resume the run in {runs[0].folder}: "
             f"{difference(runs[0].record, record)}. Repeat its command, or drop --resume to "
-            "start another."
+            f"start another, which leaves its {runs[0].stored:,} samples there."
         )
-    if earlier is not None and not published and not options.overwrite:
-        raise ValueError(
-            f"{path} is the finished result of another run: {difference(earlier, record)}. Choose "
-            "another name, or replace it with --overwrite."
+    if not options.overwrite:
+        _make_way(path, earlier, record)
+    if published and not matching:
+        _warn(f"{path} is damaged or lacks a file, so its samples are drawn again.")
+    if matching:
+        _warn_of_changed_law(matching[0], record)
+        return Start(matching[0], published)
+    for folder in journal.unreadable(path):
+        _warn(
+            f"Starting again, as {folder} has no readable record of its run. Its "
+            f"{in_units(stored_bytes(folder))} stay there until you delete them."
         )
     return Start(published=published)
+
+
+def _is_whole(path: Path, record: dict[str, Any]) -> bool:
+    return remains.is_complete(path, record) or remains.repair(path, record)
+
+
+def _make_way(path: Path, earlier: dict[str, Any] | None, record: dict[str, Any]) -> None:
+    """Raise if writing `path` would replace another's data, and move what no record claims."""
+    result_format = format_of(path)
+    if earlier is None:
+        for moved in remains.set_aside(path):
+            _warn(f"{path} is damaged and does not say of which run it is. It is kept as {moved}.")
+    elif cause := difference(earlier, record):
+        advice = advice_on_replacing(*result_format.files(path))
+        raise ValueError(f"{path} is the result of another run: {cause}. {advice}")
+    elif foreign := result_format.foreign_file(path, earlier):
+        raise ValueError(f"{foreign} is not the data of {path}. {advice_on_replacing(foreign)}")
+
+
+def _warn_of_changed_law(stopped: journal.UnfinishedRun, record: dict[str, Any]) -> None:
+    again = f"start again without --resume, which draws those {stopped.stored:,} anew"
+    if (version := stopped.record["version"]) != record["version"]:
+        _warn(
+            f"Version {version} drew the first samples, and {record['version']} draws the rest. "
+            f"If the law was corrected in between, {again}."
+        )
+    if stopped.record["parameters"].get("missed_share"):
+        _warn(
+            "The first samples were drawn with an earlier, cruder model of what the mesh misses. "
+            f"For an ensemble with one law, {again}."
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=1)
 
 
 def forget(path: Path, record: dict[str, Any]) -> None:
@@ -78,6 +109,8 @@ def describe(run: journal.UnfinishedRun) -> str:
 
 def difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
     """The first thing that makes the samples of two records differ, in words."""
+    if "fields" in old:
+        return "it holds a prediction"
     before, now = _settings(old), _settings(json.loads(json.dumps(new)))
     for name in [*before, *now]:
         if before.get(name) != now.get(name):

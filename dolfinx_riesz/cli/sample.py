@@ -27,11 +27,13 @@ from dolfinx_riesz.cli import (
     scale,
 )
 from dolfinx_riesz.cli.errors import UsageError
+from dolfinx_riesz.errors import ConvergenceError
 from dolfinx_riesz.fields.field import Field, sampler_of
 from dolfinx_riesz.io import Domain
 from dolfinx_riesz.io.results.fingerprint import fingerprint
 from dolfinx_riesz.io.results.formats.suffixes import format_of
 from dolfinx_riesz.io.results.keeping import keeping
+from dolfinx_riesz.io.results.space import check_room_for_run
 from dolfinx_riesz.io.results.write import check_output, make_record, write_samples
 
 
@@ -58,6 +60,8 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
     numbers = (data.points, data.values, *observations.extras_of(data).values()) if data else ()
     record = make_record(domain, description | {"fingerprint": fingerprint(domain, *numbers)})
     options, start = on_root(comm, partial(_resumed, options, record))
+    if options.output and not start.finished:
+        check_room_for_run(options.output, domain.mesh, record, start.stopped)
 
     tally = _Tally()
     if not start.finished or options.plot:
@@ -135,7 +139,10 @@ def _write(
             write_samples(options.output, kept.folder, domain, V, samples, record, overwrite)
         except BaseException as error:
             if kept.count:
-                error.add_note(f"{kept.count:,} samples are kept in {kept.folder}. {resume.HINT}")
+                error.add_note(f"{kept.count:,} samples are kept in {kept.folder}.")
+                # These would only come again: a sample cannot be drawn, or the name is taken.
+                if not isinstance(error, ValueError | ConvergenceError | FileExistsError):
+                    error.add_note(resume.HINT)
             raise
 
 

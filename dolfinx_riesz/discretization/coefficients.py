@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_riesz._runtime import checks, compat
 from dolfinx_riesz._runtime.arrays import as_array
 from dolfinx_riesz._runtime.collective import collective, require_same, total
+from dolfinx_riesz._runtime.form_cache import compile_expression
 from dolfinx_riesz.discretization.halo import Halo
 from dolfinx_riesz.discretization.spaces import owned_count
 from dolfinx_riesz.geometry.cells import owned_cell_count
@@ -199,7 +200,7 @@ def cell_values(
     if not ufl.domain.extract_domains(expression):
         expression = fem.Constant(mesh, default_scalar_type(1)) * expression
     cells = np.arange(owned_cell_count(mesh) if count is None else count, dtype=np.int32)
-    values = fem.Expression(expression, points, comm=mesh.comm).eval(mesh, cells)
+    values = compile_expression(expression, points, mesh.comm).eval(mesh, cells)
     return values.reshape(len(cells), len(points), int(np.prod(expression.ufl_shape)))
 
 

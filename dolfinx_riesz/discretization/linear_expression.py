@@ -15,6 +15,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import collective, require_same
+from dolfinx_riesz._runtime.form_cache import compile_expression
 from dolfinx_riesz.discretization.coefficients import Expression
 from dolfinx_riesz.geometry.cells import coordinate_element, owned_cell_count
 from dolfinx_riesz.geometry.submeshes import Embedding
@@ -104,7 +105,7 @@ class LinearExpression:
                 )
         for function in functions:
             function.x.scatter_forward()
-        return fem.Expression(expression, points, comm=self._V.mesh.comm)
+        return compile_expression(expression, points, self._V.mesh.comm)
 
     def _weights(self, compiled: fem.Expression, cells: np.ndarray) -> np.ndarray:
         sizes = len(compiled.X()), math.prod(self.shape), self._V.element.space_dimension

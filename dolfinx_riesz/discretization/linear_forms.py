@@ -10,6 +10,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, la
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
+from dolfinx_riesz._runtime.form_cache import compile_form
 from dolfinx_riesz.discretization.spaces import blank_vector
 
 
@@ -19,7 +20,7 @@ def assemble_loads(V: fem.FunctionSpace, forms: list[ufl.Form]) -> Iterator[np.n
     for form in forms:
         vector.array[:] = 0
         for integral in form.integrals():
-            fem.assemble_vector(vector.array, fem.form(_generic(V.mesh, integral)))
+            fem.assemble_vector(vector.array, compile_form(_generic(V.mesh, integral)))
         vector.scatter_reverse(la.InsertMode.add)
         yield vector.array[:owned].copy()
 

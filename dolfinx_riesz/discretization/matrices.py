@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_riesz._runtime.database import foreign_options_hidden
+from dolfinx_riesz._runtime.form_cache import compile_form
 from dolfinx_riesz._runtime.jit import kernel
 from dolfinx_riesz.discretization.cell_mass import mass_quadrature_degree
 from dolfinx_riesz.discretization.coefficients import Expression
@@ -39,7 +40,7 @@ def assemble_rows(*sums: Sequence[ufl.Form]) -> list[sparse.csr_array]:
 
     The space is scalar. DOLFINx's own matrix takes the cells' entries twice as fast as PETSc's.
     """
-    compiled = [[fem.form(form) for form in forms] for forms in sums]
+    compiled = [[compile_form(form) for form in forms] for forms in sums]
     matrix, values = fem.create_matrix(compiled[0][0]), []
     owned, columns = matrix.index_map(0).size_local, matrix.index_map(1)
     pointers = matrix.indptr[: owned + 1].astype(PETSc.IntType)

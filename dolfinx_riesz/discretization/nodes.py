@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_riesz._runtime import compat
+from dolfinx_riesz._runtime.form_cache import compile_expression
 from dolfinx_riesz.discretization.spaces import blank_vector, cell_dofs, halo_of, has_point_values
 
 type Slots = slice | np.ndarray
@@ -112,4 +113,4 @@ def assign(target: fem.Function, source: fem.Function) -> None:
     else:  # DOLFINx cannot interpolate such a Function on a surface.
         whole = source.collapse() if len(V.component()) else source
         points, dtype = compat.interpolation_points(W), source.x.array.dtype
-        target.interpolate(fem.Expression(whole, points, comm=V.mesh.comm, dtype=dtype))
+        target.interpolate(compile_expression(whole, points, V.mesh.comm, dtype))

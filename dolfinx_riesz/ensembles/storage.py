@@ -19,6 +19,7 @@ from dolfinx_riesz._runtime.disk import (
     replacing,
     require_existing,
     require_known_format,
+    require_room,
 )
 from dolfinx_riesz._runtime.slabs import Slabs
 from dolfinx_riesz._runtime.version import __version__
@@ -46,7 +47,9 @@ def save(
         "places": fingerprints.places,
     }
     columns = dict(zip(_columns(record), table.T, strict=True))
+    size = 8 * sum(slabs.sizes) * (1 + len(columns)) + sum(a.nbytes for a in small.values())
     try:
+        on_root(comm, lambda: require_room(path.parent, size))
         with held_by_root(comm, _new_archive(path, small)) as archive:
             for name, values in {"keys": keys, **columns}.items():
                 _write_column(comm, archive, name, slabs, values)

@@ -1,6 +1,7 @@
 """What the kernels' compiler leaves out, where their code is found, and what is said meanwhile."""
 
 import gc
+import importlib.util
 import os
 import subprocess
 import sys
@@ -8,9 +9,11 @@ import sys
 import numba
 import numpy as np
 import pytest
+from helpers import files_limited_to
 
 from dolfinx_riesz._runtime.compiler import lean_options
 from dolfinx_riesz._runtime.jit import inline, kernel
+from dolfinx_riesz._runtime.kernel_cache import compiled_count, unsaved_count
 
 pytestmark = pytest.mark.serial
 
@@ -88,6 +91,60 @@ def test_compiling_is_announced_once_and_shows_progress(said):
     assert "1 kernels" in first and "2 kernels" in second
     assert len(said["named"]) == 1 and "3 kernels" in said["named"][0]
     assert "every run" in said["none can be written"][0]
+
+
+@pytest.fixture
+def scaled(tmp_path, monkeypatch):
+    """Call a kernel as a new run would, and count what it compiles. Its files are in `tmp_path`."""
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+
+    def run(*numbers, factor=3):
+        source, text = tmp_path / "scaling.py", f"def scaled(x):\n    return {factor} * x\n"
+        if not source.exists() or source.read_text() != text:
+            source.write_text(text)
+        spec = importlib.util.spec_from_file_location("scaling", source)
+        monkeypatch.setitem(sys.modules, "scaling", module := importlib.util.module_from_spec(spec))
+        exec(compile(text, source, "exec"), vars(module))
+        before = compiled_count()
+        assert list(map(kernel(module.scaled), numbers)) == [factor * x for x in numbers]
+        return compiled_count() - before
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"",
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:500] + bytes(200) + data[700:],
+    ],
+)
+def test_a_damaged_kernel_is_compiled_again_and_kept(scaled, tmp_path, damage):
+    assert scaled(1.5) == 1
+    for file in tmp_path.rglob("*.nb?"):
+        file.write_bytes(damage(file.read_bytes()))
+    assert (scaled(1.5), scaled(1.5)) == (1, 0)
+
+
+def test_code_of_another_signature_or_source_is_never_run(scaled, tmp_path):
+    assert scaled(2, 1.5) == 2
+    first, second = tmp_path.rglob("*.nbc")
+    old = {first: first.read_bytes(), second: second.read_bytes()}
+    first.write_bytes(old[second])
+    second.write_bytes(old[first])
+    assert scaled(2, 1.5) == scaled(2, 1.5, factor=40) == 2
+    for file, data in old.items():  # as a job with the earlier source would
+        file.write_bytes(data)
+    assert scaled(2, 1.5, factor=40) == 2
+
+
+def test_a_full_cache_costs_only_the_compilation(scaled, tmp_path):
+    before = unsaved_count()
+    with files_limited_to(1000):
+        assert scaled(1.5) == 1
+    assert unsaved_count() == before + 1 and not list(tmp_path.glob("*/*"))
+    assert (scaled(1.5), scaled(1.5)) == (1, 0)
 
 
 @inline

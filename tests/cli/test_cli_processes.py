@@ -81,7 +81,7 @@ def test_serial_copies_from_another_launcher_are_noticed(monkeypatch, capsys):
 def test_a_kill_leaves_the_earlier_result_whole():
     assert main([*SAMPLE, "-o", "x.xdmf"]) == 0
     before = io.read_samples("x.xdmf")
-    endless = [*SAMPLE, "-o", "x.xdmf", "--overwrite", "--seed", "1", "--count", "10000000"]
+    endless = [*SAMPLE, "-o", "x.xdmf", "--overwrite", "--seed", "1", "--count", "500000"]
     with subprocess.Popen([*COMMAND, *endless], env=os.environ) as process:
         try:
             while not any(file.stat().st_size > 50_000 for file in Path().glob("*.partial/*")):

@@ -146,7 +146,7 @@ def signalled(process, ranks):
 
 
 def test_real_signals_and_changing_rank_counts():
-    words = command("x.npz", "--resume", "--quiet", count=10**7)
+    words = command("x.npz", "--resume", "--quiet", count=10**6)
     for ranks, number in (1, signal.SIGKILL), (2, signal.SIGTERM), (1, signal.SIGTERM):
         with started(ranks, words, "x.npz", stored("x.npz") + 40) as process:
             running = journal.beside(Path("x.npz"))[0].is_running
@@ -219,17 +219,6 @@ def test_a_finished_run_is_left_alone_and_a_new_one_spares_a_stopped_one(capsys)
     assert main(command("x.npz", "--resume", "--seed", "1", "--overwrite")) == 0
     assert main(command("x.npz", "--resume")) == 1
     assert "another run: --seed was 1 and is now 0" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("name", "part"), [("x.xdmf", "x.h5"), ("x.vtu", "x.vtu"), ("x.bp", "x.bp/data.0")]
-)
-def test_a_damaged_result_does_not_count_as_finished(name, part):
-    assert main(command(name)) == 0
-    size = Path(part).stat().st_size
-    os.truncate(part, 0 if name == "x.bp" else size // 2)
-    assert main(command(name, "--resume")) == 0
-    assert Path(part).stat().st_size == size
 
 
 def test_a_run_that_is_still_going_is_not_resumed(capsys, monkeypatch):

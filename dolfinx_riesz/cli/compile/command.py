@@ -7,6 +7,7 @@ from argparse import Namespace
 from mpi4py import MPI
 
 from dolfinx_riesz._runtime.collective import collective, total
+from dolfinx_riesz._runtime.form_cache import unsaved_form_count
 from dolfinx_riesz._runtime.kernel_cache import compiled_count, unsaved_count
 from dolfinx_riesz._runtime.progress import without_notices
 from dolfinx_riesz.cli.compile.paths import PATHS
@@ -35,7 +36,7 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
 
 
 def _run_paths(options: Namespace) -> None:
-    unsaved = unsaved_count()
+    unsaved, unsaved_forms = unsaved_count(), unsaved_form_count()
     for number, (name, path) in enumerate(PATHS.items(), 1):
         say(options, f"{number} of {len(PATHS)}", name)
         with without_notices(), warnings.catch_warnings():
@@ -45,6 +46,11 @@ def _run_paths(options: Namespace) -> None:
             raise OSError(
                 "The kernels cannot be kept: no cache is writable, or its disk is full. Set "
                 "NUMBA_CACHE_DIR to a writable folder, here and in later runs."
+            )
+        if unsaved_form_count() > unsaved_forms:
+            raise OSError(
+                "The forms cannot be kept: their cache is not writable, or its disk is full. Set "
+                "XDG_CACHE_HOME to a writable folder, here and in later runs."
             )
 
 

@@ -39,7 +39,7 @@ class UnfinishedRun(NamedTuple):
     def stored(self) -> int:
         """The number of samples in the folder, going by its size."""
         with suppress(FileNotFoundError):
-            return (self.folder / _SAMPLES).stat().st_size // (8 * self.nodes + _CHECK_BYTES)
+            return (self.folder / _SAMPLES).stat().st_size // sample_bytes(self.nodes)
         return 0
 
     @property
@@ -55,6 +55,11 @@ class UnfinishedRun(NamedTuple):
             clear_staged(self)
             (self.folder / _SAMPLES).unlink()
         shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def sample_bytes(nodes: int) -> int:
+    """What one sample takes in the journal."""
+    return 8 * nodes + _CHECK_BYTES
 
 
 def begin(path: Path, nodes: int, record: dict[str, Any]) -> UnfinishedRun:
@@ -85,6 +90,11 @@ def beside(path: Path) -> list[UnfinishedRun]:
     """The unfinished runs for the result `path`, the furthest first."""
     found = map(in_folder, _folders(path))
     return sorted((p for p in found if p and p.target == path.name), key=lambda p: -p.stored)
+
+
+def unreadable(path: Path) -> list[Path]:
+    """The folders beside `path` that hold samples, but do not say of which run."""
+    return [f for f in _folders(path) if os.path.exists(f / _SAMPLES) and not in_folder(f)]
 
 
 def remove_empty(path: Path) -> None:

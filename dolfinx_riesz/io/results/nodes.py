@@ -9,7 +9,7 @@ from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import Mesh
 
 from dolfinx_riesz._runtime import compat
-from dolfinx_riesz._runtime.collective import bulky
+from dolfinx_riesz._runtime.collective import bulky, total
 from dolfinx_riesz.geometry.cells import cell_nodes, owned_cell_count
 from dolfinx_riesz.io.domain import Domain
 
@@ -22,6 +22,33 @@ class WholeMesh(NamedTuple):
     points: np.ndarray
     cells: np.ndarray
     cell_type: str
+
+
+class MeshCounts(NamedTuple):
+    """What the size of a result follows from."""
+
+    nodes: int
+    cells: int
+    nodes_per_cell: int
+    dimension: int  #: Of the mesh's own coordinates, which leave out those that are constant.
+    ranks: int
+    ghost_nodes: int  #: Summed over the ranks.
+    ghost_cells: int
+
+
+def mesh_counts(mesh: Mesh) -> MeshCounts:
+    """Count the nodes and cells of all ranks. Collective."""
+    nodes, cells = mesh.geometry.index_map(), mesh.topology.index_map(mesh.topology.dim)
+    ghost_nodes, ghost_cells = total(mesh.comm, [nodes.num_ghosts, cells.num_ghosts]).tolist()
+    return MeshCounts(
+        nodes=nodes.size_global,
+        cells=cells.size_global,
+        nodes_per_cell=compat.coordinate_map(mesh).dim,
+        dimension=mesh.geometry.dim,
+        ranks=mesh.comm.size,
+        ghost_nodes=ghost_nodes,
+        ghost_cells=ghost_cells,
+    )
 
 
 def node_dofs(V: fem.FunctionSpace) -> np.ndarray:

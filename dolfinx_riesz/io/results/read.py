@@ -1,6 +1,6 @@
 """Read what `dolfinx-riesz sample` or `predict` wrote, in this release or any earlier one."""
 
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,21 +55,6 @@ def read_prediction(path: PathLike) -> PredictedFields:
     if "fields" not in record:
         raise ValueError(f"{path} holds samples and no prediction. Use read_samples.")
     return PredictedFields(points, cells, dict(zip(record["fields"], values, strict=True)), record)
-
-
-def find_record(path: Path) -> dict[str, Any] | None:
-    """The record of a result, even if only some of its files are in place. None if unreadable."""
-    with suppress(OSError, ValueError, KeyError):
-        return read_record(path) if path.exists() else format_of(path).read_orphaned_record(path)
-    return None
-
-
-def is_complete(path: Path, record: dict[str, Any]) -> bool:
-    """Whether the result with this record has all its data, without reading its samples."""
-    try:
-        return format_of(path).is_complete(path, record)
-    except (OSError, ValueError, KeyError):
-        return False
 
 
 def _read(file: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:

@@ -1,5 +1,6 @@
 """Build a result in a folder beside its target, and move it into place only once it is whole."""
 
+import errno
 import os
 import shutil
 import tempfile
@@ -10,9 +11,10 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx_riesz._runtime.collective import collective, on_root
-from dolfinx_riesz._runtime.disk import cause_of, flush
+from dolfinx_riesz._runtime.disk import cause_of, flush, in_units, stored_bytes
 
 DATA = "data"  # the staged file's name, without a suffix that a viewer would take for a result
+RECORD_IN_FOLDER = "dolfinx_riesz.json"  # A VTX result is a folder.
 
 
 def check_target(path: Path, overwrite: bool) -> None:
@@ -21,12 +23,16 @@ def check_target(path: Path, overwrite: bool) -> None:
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     if not os.access(path.parent, os.W_OK | os.X_OK):
         raise PermissionError(f"The folder {path.parent} is not writable. Choose another.")
-    if path.is_dir() and not (path / "md.idx").exists():  # a VTX result is a folder
+    if path.is_dir() and not any((path / name).exists() for name in ("md.idx", RECORD_IN_FOLDER)):
         raise IsADirectoryError(f"{path} is a folder and not a result. Choose another name.")
     if os.path.lexists(path) and not overwrite:
-        raise FileExistsError(
-            f"{path} exists. Choose another name, or replace it with --overwrite."
-        )
+        raise FileExistsError(f"{path} exists. {advice_on_replacing(path)}")
+
+
+def advice_on_replacing(*files: Path) -> str:
+    """The two ways to go on where `files` are in the way, and what the second costs."""
+    size = in_units(sum(map(stored_bytes, files)))
+    return f"Choose another name, or replace it with --overwrite, which discards its {size}."
 
 
 @contextmanager
@@ -53,9 +59,11 @@ def reworded(path: Path) -> Iterator[None]:
     except FileExistsError:
         raise
     except OSError as error:
+        is_forbidden = error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)
+        remedy = "Check the permissions" if is_forbidden else "Free some space"
         clearer = OSError(
-            f"Could not write {path} ({cause_of(error)}). Earlier results are untouched. Free some "
-            "space or choose another folder."
+            f"Could not write {path} ({cause_of(error)}). Earlier results are untouched. {remedy} "
+            "or choose another folder."
         )
         for note in getattr(error, "__notes__", []):
             clearer.add_note(note)

@@ -7,10 +7,13 @@ from typing import Any
 import dolfinx
 from dolfinx import fem
 
+from dolfinx_riesz._runtime.collective import on_root
+from dolfinx_riesz._runtime.disk import require_room
 from dolfinx_riesz._runtime.version import __version__
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.results import staging
 from dolfinx_riesz.io.results.formats.suffixes import format_of
+from dolfinx_riesz.io.results.nodes import mesh_counts
 
 #: Raise it when a reader of the previous number would misread a file, and keep reading them all.
 FORMAT_VERSION = 2
@@ -62,4 +65,6 @@ def write_samples(
         record: From `make_record`.
         overwrite: Whether an existing result is replaced.
     """
-    format_of(path).write(path, folder, domain, V, samples, record, overwrite)
+    result_format, counts = format_of(path), mesh_counts(V.mesh)
+    on_root(V.mesh.comm, lambda: require_room(folder, result_format.size(path, counts, record)))
+    result_format.write(path, folder, domain, V, samples, record, overwrite)

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import total
+from dolfinx_riesz._runtime.form_cache import compile_form
 from dolfinx_riesz.discretization.boundary import Boundary, facet_measure
 from dolfinx_riesz.discretization.coefficients import Expression, as_expression, nodal_values
 from dolfinx_riesz.discretization.diffusion import tangential_determinant
@@ -92,7 +93,7 @@ def _flat_beta(
         (kappa**d / stretch, ufl.dx(mesh)),
         (kappa ** (d - 2) / stretch * wall, facet_measure(mesh, facets)),
     )
-    forms = (fem.form(integrated(f, measure, space)) for f, measure in terms)
+    forms = (compile_form(integrated(f, measure, space)) for f, measure in terms)
     volume, walls = total(mesh.comm, [fem.assemble_scalar(form).real for form in forms])
     z = math.sqrt(8 * nu) * _MEAN_DISTANCE / diameters
     lowest = (variance_constant(nu, d) / volume / matern_correlation(nu, z)) ** (1 / (nu + d / 2))

@@ -1,4 +1,5 @@
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from dolfinx_riesz import __version__, io
 from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import on_root
 from dolfinx_riesz._runtime.hdf5 import import_h5py
+from dolfinx_riesz.io.results import remains
 from dolfinx_riesz.io.results.staging import staging
 from dolfinx_riesz.io.results.write import make_record, write_samples
 
@@ -151,6 +153,68 @@ def test_damaged_mismatched_and_newer_results_are_refused(shared_path):
     on_root(COMM, lambda: (shared_path / "b.h5").replace(shared_path / "a.h5"))
     with pytest.raises(ValueError, match="belongs to another run"):
         io.read_samples(shared_path / "a.xdmf")
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_one_missing_byte_of_a_vtx_folder_is_noticed(shared_path, count):
+    write(path := shared_path / "a.bp", domain_of(shared_path), count)
+    record = io.read_record(path)
+    assert on_root(COMM, lambda: remains.is_complete(path, record))
+    on_root(COMM, lambda: os.truncate(path / "data.0", (path / "data.0").stat().st_size - 1))
+    assert not on_root(COMM, lambda: remains.is_complete(path, record))
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"mode": "r+"}, {"locking": True}, {"locking": "best-effort"}, {"swmr": True}],
+    ids=str,
+)
+def test_a_result_is_read_while_this_process_has_it_open(tmp_path, settings):
+    write(path := tmp_path / "a.xdmf", domain_of(tmp_path))
+    with import_h5py().File(tmp_path / "a.h5", **settings) as heavy:
+        result = io.read_samples(path)
+        assert remains.is_complete(path, result.record)
+        np.testing.assert_array_equal(result.values[1], heavy["samples/8"])
+
+
+HOLD_OPEN = """
+import sys, h5py
+with h5py.File("a.h5", "r+") as old, h5py.File("b.h5", "w", libver="latest") as new:
+    for name in old:
+        old.copy(name, new)
+    new.flush()  # In this format the file itself says that it is open.
+    print("open", flush=True)
+    sys.stdin.read()
+"""
+
+
+@pytest.mark.serial
+def test_a_result_is_read_while_another_process_has_it_open(tmp_path):
+    for name in "a.xdmf", "b.xdmf":
+        write(tmp_path / name, domain_of(tmp_path))
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", HOLD_OPEN], cwd=tmp_path, **pipes) as other:
+        assert other.stdout.readline() == b"open\n"
+        for name in "a.xdmf", "b.xdmf":
+            assert io.read_samples(tmp_path / name).values.shape == (2, 25)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("part", ["a.h5", "a.npz", "a.vtu", "a.bp/md.0"])
+def test_a_file_that_may_not_be_read_is_not_called_damaged(tmp_path, monkeypatch, part):
+    monkeypatch.chdir(tmp_path)
+    path = Path(part.replace(".h5", ".xdmf").removesuffix("/md.0"))
+    write(path, domain_of(tmp_path))
+    record, user = io.read_record(path), os.geteuid()
+    os.chmod(part, 0)
+    tmp_path.chmod(0o755)
+    os.seteuid(user or 65534)  # Root may read anything.
+    try:
+        with pytest.raises(PermissionError, match=part):
+            remains.is_complete(path, record)
+    finally:
+        os.seteuid(user)
 
 
 @pytest.mark.serial

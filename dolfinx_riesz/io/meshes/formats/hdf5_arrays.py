@@ -1,23 +1,28 @@
 """Arrays in HDF5 files, where XDMF and Exodus keep them."""
 
 import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dolfinx_riesz._runtime.hdf5 import import_h5py
+from dolfinx_riesz._runtime.hdf5 import opened_hdf5
 from dolfinx_riesz.io.meshes.limits import Allowance
 
 
-def open_hdf5(path: Path) -> Any:
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[Any]:
     """An HDF5 file for reading, or an error that says which file is at fault."""
-    try:
-        return import_h5py().File(path, "r", locking=False)
-    except PermissionError:
-        raise
-    except OSError as error:
-        raise ValueError(f"{path.name} is no whole HDF5 file: {error}") from None
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(opened_hdf5(path))
+        except PermissionError:
+            raise
+        except OSError as error:
+            raise ValueError(f"{path.name} is no whole HDF5 file: {error}") from None
+        yield file
 
 
 def slab_shape(dataset: Any, slab: tuple[slice, ...]) -> tuple[int, ...]:

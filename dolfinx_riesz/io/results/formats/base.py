@@ -13,7 +13,7 @@ from dolfinx_riesz._runtime.collective import collective
 from dolfinx_riesz._runtime.disk import held_by_root
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.results import staging
-from dolfinx_riesz.io.results.nodes import NodeOrder, WholeMesh
+from dolfinx_riesz.io.results.nodes import MeshCounts, NodeOrder, WholeMesh
 
 #: A sample's index, or the name of one of a prediction's fields.
 type ArrayKey = int | str
@@ -28,10 +28,15 @@ def keys_of(record: dict[str, Any]) -> Sequence[ArrayKey]:
     return range(record["start"], record["start"] + record["count"])
 
 
+def array_count(record: dict[str, Any]) -> int:
+    """How many there are."""
+    return len(record["fields"]) if "fields" in record else record["count"]
+
+
 class ResultFormat(ABC):
     """A way to store an ensemble, or the named fields of a prediction, with its record.
 
-    The four abstract methods define a format. The others have defaults that suit a single file
+    The abstract methods define a format. The others have defaults that suit a single file
     which every installation can write and read.
     """
 
@@ -58,7 +63,15 @@ class ResultFormat(ABC):
 
     @abstractmethod
     def is_complete(self, path: Path, record: dict[str, Any]) -> bool:
-        """Whether a result with a readable record has all its data, without reading its samples."""
+        """Whether a result with a readable record has all its data. It may raise if not."""
+
+    @abstractmethod
+    def is_fragment(self, file: Path) -> bool:
+        """Whether one of `files`, which gives no record, is damaged and began as ours do."""
+
+    @abstractmethod
+    def size(self, path: Path, counts: MeshCounts, record: dict[str, Any]) -> int:
+        """The bytes that `write` needs. It errs low, so that no run is refused that would fit."""
 
     def is_available(self) -> bool:
         """Whether this installation can write the format."""
@@ -76,8 +89,16 @@ class ResultFormat(ABC):
         """Raise ValueError if the format's arrays must be read with another program."""
         return
 
-    def read_orphaned_record(self, path: Path) -> dict[str, Any] | None:
-        """The record in the result's other files, if a run stopped before `path` was in place."""
+    def salvage_record(self, path: Path) -> dict[str, Any] | None:
+        """The record of a result that is cut short or lacks a file, where `read_record` fails."""
+        return None
+
+    def repair(self, path: Path, record: dict[str, Any]) -> bool:
+        """Complete a result whose samples are all sound, and say whether that was possible."""
+        return False
+
+    def foreign_file(self, path: Path, record: dict[str, Any]) -> Path | None:
+        """One of `files` that is no part of the result with this record, if there is any."""
         return None
 
 

@@ -1,6 +1,7 @@
 """An ensemble as NumPy arrays, written a sample at a time."""
 
 import json
+import struct
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,8 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_riesz.io.results.formats.base import AddSample, ArrayKey, SerialFormat
-from dolfinx_riesz.io.results.nodes import WholeMesh
+from dolfinx_riesz._runtime.disk import begins_like
+from dolfinx_riesz.io.results.formats.base import AddSample, ArrayKey, SerialFormat, array_count
+from dolfinx_riesz.io.results.nodes import MeshCounts, WholeMesh
+
+_SIGNATURE, _FIRST_MEMBER = b"PK\x03\x04", b"record.npy"
+_MEMBER_HEADER = struct.Struct("<26x2H")  # It ends with the lengths of the name and of extras.
 
 
 class NpzFormat(SerialFormat):
@@ -40,7 +45,7 @@ class NpzFormat(SerialFormat):
 
     def read_record(self, path: Path) -> dict[str, Any]:
         """The record, from the array of that name."""
-        with np.load(path) as archive:
+        with path.open("rb") as file, np.load(file) as archive:
             return json.loads(str(archive["record"]))
 
     def read_arrays(self, path: Path, record: dict[str, Any]) -> tuple[np.ndarray, ...]:
@@ -51,5 +56,27 @@ class NpzFormat(SerialFormat):
             return archive["points"], archive["cells"], values
 
     def is_complete(self, path: Path, record: dict[str, Any]) -> bool:
-        """True, since the record is found through a list at the archive's end."""
-        return True
+        """Whether every array passes its checksum."""
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+
+    def salvage_record(self, path: Path) -> dict[str, Any]:
+        """The record, from the first member, without the list at the archive's end."""
+        with path.open("rb") as file:
+            name_length, extra_length = _MEMBER_HEADER.unpack(file.read(_MEMBER_HEADER.size))
+            if file.read(name_length + extra_length)[:name_length] != _FIRST_MEMBER:
+                raise KeyError("record")
+            return json.loads(str(np.lib.format.read_array(file)))
+
+    def is_fragment(self, file: Path) -> bool:
+        """Whether it is no archive, but begins as one whose first member is the record."""
+        if not file.is_file() or not begins_like(file, _SIGNATURE) or zipfile.is_zipfile(file):
+            return False
+        with file.open("rb") as stream:
+            stream.seek(_MEMBER_HEADER.size)
+            return _FIRST_MEMBER.startswith(stream.read(len(_FIRST_MEMBER)))
+
+    def size(self, path: Path, counts: MeshCounts, record: dict[str, Any]) -> int:
+        """Eight bytes for each number."""
+        mesh = 3 * counts.nodes + counts.cells * counts.nodes_per_cell
+        return 8 * (mesh + array_count(record) * counts.nodes + record.get("count", 0))

@@ -2,20 +2,31 @@
 
 import base64
 import json
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
+from xml.parsers import expat
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
-from dolfinx_riesz.io.results.formats.base import AddSample, ArrayKey, SerialFormat, keys_of
-from dolfinx_riesz.io.results.nodes import WholeMesh
+from dolfinx_riesz._runtime.disk import begins_like
+from dolfinx_riesz.io.results.formats.base import (
+    AddSample,
+    ArrayKey,
+    SerialFormat,
+    array_count,
+    keys_of,
+)
+from dolfinx_riesz.io.results.nodes import MeshCounts, WholeMesh
 
 _RECORD = "dolfinx_riesz"
+_START = (
+    '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
+    'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n<FieldData>\n'
+)
 _TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
 _CELL_CODES = {  # by the number of nodes
     "interval": {2: 3, 3: 21},
@@ -38,9 +49,7 @@ class VtuFormat(SerialFormat):
         with file.open("w", encoding="utf-8") as out:
             out.writelines(
                 [
-                    '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" '
-                    'version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
-                    "<UnstructuredGrid>\n<FieldData>\n",
+                    _START,
                     _array(_RECORD, "UInt8", text, f' NumberOfTuples="{len(text)}"'),
                     f'</FieldData>\n<Piece NumberOfPoints="{len(mesh.points)}" '
                     f'NumberOfCells="{count}">\n<Points>\n',
@@ -73,10 +82,38 @@ class VtuFormat(SerialFormat):
         )
 
     def is_complete(self, path: Path, record: dict[str, Any]) -> bool:
-        """Whether the file has its end."""
+        """Whether the file is whole as XML."""
+        return _is_whole(path)
+
+    def salvage_record(self, path: Path) -> dict[str, Any]:
+        """The record, from its own line, whatever follows that."""
         with path.open("rb") as file:
-            file.seek(-20, os.SEEK_END)
-            return b"</VTKFile>" in file.read()
+            if file.read(len(_START)) != _START.encode():
+                raise KeyError(_RECORD)
+            return json.loads(_numbers(ElementTree.fromstring(file.readline())).tobytes())
+
+    def is_fragment(self, file: Path) -> bool:
+        """Whether it begins with the record's array, and is not whole."""
+        start = f'{_START}<DataArray type="UInt8" Name="{_RECORD}"'
+        return file.is_file() and begins_like(file, start.encode()) and not _is_whole(file)
+
+    def size(self, path: Path, counts: MeshCounts, record: dict[str, Any]) -> int:
+        """Base 64 takes four bytes for three, and each array has its tags."""
+        mesh = 24 * counts.nodes + counts.cells * (8 * counts.nodes_per_cell + 9)
+        tags = len(_array(_name(record, keys_of(record)[0]), "Float64", np.empty(0)))
+        return 4 * mesh // 3 + array_count(record) * (32 * counts.nodes // 3 + tags - 2)
+
+
+def _is_whole(path: Path) -> bool:
+    parser = expat.ParserCreate()
+    try:
+        with path.open("rb") as file:
+            while piece := file.read(2**20):
+                parser.Parse(piece)
+        parser.Parse(b"", True)
+    except expat.ExpatError:
+        return False
+    return True
 
 
 def _name(record: dict[str, Any], key: ArrayKey) -> str:
@@ -96,6 +133,9 @@ def _arrays(path: Path) -> Iterator[tuple[str, np.ndarray]]:
     with path.open("rb") as file:
         for _, element in ElementTree.iterparse(file):
             if element.tag == "DataArray":
-                data = base64.b64decode(element.text or "")[8:]
-                yield element.attrib["Name"], np.frombuffer(data, _TYPES[element.attrib["type"]])
+                yield element.attrib["Name"], _numbers(element)
                 element.clear()
+
+
+def _numbers(array: ElementTree.Element) -> np.ndarray:
+    return np.frombuffer(base64.b64decode(array.text or "")[8:], _TYPES[array.attrib["type"]])

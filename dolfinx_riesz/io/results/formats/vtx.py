@@ -1,8 +1,8 @@
 """An ensemble in ADIOS2's VTX format, which every rank writes its own part of."""
 
 import ctypes
-import errno
 import json
+import re
 import shutil
 from collections.abc import Iterable
 from itertools import batched
@@ -13,12 +13,17 @@ import dolfinx
 from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import collective
+from dolfinx_riesz._runtime.disk import require_room
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.results import staging
-from dolfinx_riesz.io.results.formats.base import ResultFormat
+from dolfinx_riesz.io.results.formats import bp5
+from dolfinx_riesz.io.results.formats.base import ResultFormat, array_count
+from dolfinx_riesz.io.results.nodes import MeshCounts, mesh_counts
 
-_RECORD = "dolfinx_riesz.json"
-_SPARE_BYTES = 2**20  # for ADIOS2's own bookkeeping
+_RECORD = staging.RECORD_IN_FOLDER
+_OWN_FILE = re.compile(rf"(data|md|mmd)\.\d+|md\.idx|profiling\.json|{re.escape(_RECORD)}")
+_PAGE_BYTES = 4096  # Each step begins on a new page of the data file.
+_METADATA_BYTES = 512  # for each rank and step
 
 
 class VtxFormat(ResultFormat):
@@ -36,6 +41,9 @@ class VtxFormat(ResultFormat):
     ) -> None:
         """Have every rank write its part, and rank 0 move the result to `path`. Collective."""
         _write_steps(folder / staging.DATA, V, samples, record)
+        with collective(domain.mesh.comm):
+            if domain.mesh.comm.rank == 0 and overwrite and path.is_dir():
+                _copy_additions(path, folder / staging.DATA)
         staging.publish_from_root(domain.mesh.comm, folder, path, overwrite)
 
     def read_record(self, path: Path) -> dict[str, Any]:
@@ -43,8 +51,16 @@ class VtxFormat(ResultFormat):
         return json.loads((path / _RECORD).read_text())
 
     def is_complete(self, path: Path, record: dict[str, Any]) -> bool:
-        """Whether the folder has its data and their index."""
-        return all((path / name).stat().st_size for name in ("data.0", "md.0", "md.idx"))
+        """Whether the folder's files hold every step that their index lists, and it lists all."""
+        return bp5.holds_steps(path, record.get("count", 1))
+
+    def is_fragment(self, file: Path) -> bool:
+        """Whether the folder has a file for the record."""
+        return (file / _RECORD).is_file()
+
+    def size(self, path: Path, counts: MeshCounts, record: dict[str, Any]) -> int:
+        """The mesh and the steps, ghosts included."""
+        return _mesh_bytes(counts) + record.get("count", 1) * _step_bytes(counts, record)
 
     def read_arrays(self, path: Path, record: dict[str, Any]) -> NoReturn:
         """Always raises, as `check_readable` does."""
@@ -63,7 +79,31 @@ class VtxFormat(ResultFormat):
 
     def check_readable(self, path: Path) -> NoReturn:
         """Always raises, and names the programs that can read the arrays."""
-        raise ValueError(f"{path} is in VTX format. Read it with ParaView or the adios2 package.")
+        raise ValueError(
+            f"{path} is in VTX format. Read it with ParaView 5.12 or later, or with the adios2 "
+            "package."
+        )
+
+
+def _mesh_bytes(counts: MeshCounts) -> int:
+    nodes, cells = counts.nodes + counts.ghost_nodes, counts.cells + counts.ghost_cells
+    return 24 * nodes + 8 * cells * (counts.nodes_per_cell + 1)
+
+
+def _step_bytes(counts: MeshCounts, record: dict[str, Any]) -> int:
+    """Beside its values, each node has a number, and a byte that marks a ghost."""
+    arrays = array_count(record) if "fields" in record else 1
+    data = (counts.nodes + counts.ghost_nodes) * (8 * arrays + 9)
+    return -(-data // _PAGE_BYTES) * _PAGE_BYTES + counts.ranks * _METADATA_BYTES
+
+
+def _copy_additions(earlier: Path, staged: Path) -> None:
+    """Keep what a user has put into the folder that is replaced."""
+    for entry in earlier.iterdir():
+        if entry.is_dir() and not entry.is_symlink():
+            shutil.copytree(entry, staged / entry.name, symlinks=True)
+        elif not _OWN_FILE.fullmatch(entry.name):
+            shutil.copy2(entry, staged / entry.name, follow_symlinks=False)
 
 
 def _write_steps(
@@ -75,16 +115,17 @@ def _write_steps(
     comm = V.mesh.comm
     names = record["fields"] if "fields" in record else [record["name"]]
     step = [fem.Function(V, name=name, dtype=V.mesh.geometry.x.dtype) for name in names]
-    step_bytes = comm.allreduce(len(step) * step[0].x.array.nbytes)
-    mesh_bytes = 5 * step_bytes + comm.allreduce(4 * V.dofmap.list.nbytes)
+    counts = mesh_counts(V.mesh)
+    # The last step is followed by ADIOS2's report of its times, and by the record.
+    step_bytes = _step_bytes(counts, record) + 4 * _PAGE_BYTES + 2048 * comm.size
 
     # A write that fails inside ADIOS2 fails on one rank only, so look before each.
     def require_space(size: int) -> None:
         with collective(comm):
-            if comm.rank == 0 and shutil.disk_usage(folder.parent).free < size + _SPARE_BYTES:
-                raise OSError(errno.ENOSPC, "")
+            if comm.rank == 0:
+                require_room(folder.parent, size)
 
-    require_space(mesh_bytes + step_bytes)
+    require_space(_mesh_bytes(counts) + step_bytes)
     writer = VTXWriter(comm, folder, step, mesh_policy=VTXMeshPolicy.reuse)
     try:
         with writer:
