@@ -90,7 +90,7 @@ def build_parser() -> argparse.ArgumentParser:
     info.add_argument(
         "file", nargs="?", type=Path, help="a mesh, to list its groups, or a result, for its record"
     )
-    info.add_argument("--layer", metavar="NAME", help="an outline's layer or sheet")
+    _reading(info)
 
     about = "compile all kernels and the common forms now, so that no later run waits for them"
     compiling = commands.add_parser("compile", help=about, description=about)
@@ -112,6 +112,29 @@ def _of_a_scale(add: Any, flag: str, text: str, **options: Any) -> None:
 
 def _switch(add: Any, flag: str, text: str, value: bool = True, dest: str | None = None) -> None:
     add(flag, action="store_const", const=value, dest=dest, help=text)
+
+
+def _where(add: Any, flag: str, text: str) -> None:
+    def condition(word: str) -> str:
+        if not word.partition("=")[0].strip() or "=" not in word:
+            raise argparse.ArgumentTypeError(f"expected COLUMN=VALUE, got {word!r}")
+        return word
+
+    add(
+        flag,
+        action="append",
+        type=condition,
+        metavar="COLUMN=VALUE",
+        help=f"{text}; may be repeated",
+    )
+
+
+def choice_of(conditions: list[str] | None) -> dict[str, list[str]]:
+    """The readers' `where`, from a flag's uses. A repeated column may have any of its values."""
+    choice: dict[str, list[str]] = {}
+    for name, _, value in (condition.partition("=") for condition in conditions or ()):
+        choice.setdefault(name.strip(), []).append(value.strip())
+    return choice
 
 
 def _ensemble(parser: argparse.ArgumentParser) -> None:
@@ -159,9 +182,11 @@ def _sites(parser: argparse.ArgumentParser) -> None:
     add("--sites", "--at", type=Path, metavar="FILE", help=about)
     about = "the points' columns, if they are not as in the observations"
     add("--sites-coordinates", nargs="+", metavar="COLUMN", help=about)
+    add("--sites-depth", metavar="COLUMN", help="the column of depths, likewise")
     add("--sites-in", choices=["lonlat", "mesh"], help="what the points are, likewise")
     add("--sites-crs", metavar="CRS", help="the points' system, likewise")
     add("--sites-layer", metavar="NAME", help="the layer or sheet, if there are several")
+    _where(add, "--sites-where", "predict only at the rows with this value")
 
 
 def _common_flags(add: Any) -> None:
@@ -288,6 +313,9 @@ def _table(parser: argparse.ArgumentParser, required: bool) -> Any:
     about = "columns on which the mean depends linearly, with factors that the data estimate"
     add("--covariates", "--covariate", nargs="+", action="extend", metavar="COLUMN", help=about)
     add("--coordinates", nargs="+", metavar="COLUMN", help="the points' columns: names or numbers")
+    about = "depths, which point down: the last coordinate is minus this column"
+    add("--depth", metavar="COLUMN", help=about)
+    _where(add, "--where", "use only the rows with this value, such as analyte=zinc")
     add("--observations-in", choices=["lonlat", "mesh"], help="what the points are, if in doubt")
     add("--observations-crs", metavar="CRS", help="the points' system, such as EPSG:25832")
     add("--observations-layer", metavar="NAME", help="the layer or sheet, if there are several")
@@ -307,10 +335,18 @@ def _input(parser: argparse.ArgumentParser) -> None:
         "observations, and the law has no walls"
     )
     parser.add_argument("input", nargs="?", type=Path, metavar="INPUT", help=about)
+    _reading(parser)
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading and meshing").add_argument
     add("--cell-size", type=float, metavar="LENGTH", help="outline, box: default for 10,000 nodes")
     _switch(add, "--simplify", "outline: coarsen the boundary to the cell size")
-    add("--unit", choices=UNITS, help="outline, box: what degrees become (default km)")
+    about = "outline, box: what degrees become (default km); with a saved fit, the unit of both"
+    add("--unit", choices=UNITS, help=about)
+    about = "outline: a table's two columns, by name or number"
+    add("--outline-coordinates", nargs=2, metavar="COLUMN", help=about)
+    _where(add, "--outline-where", "outline: use only the rows or features with this value")
     _switch(add, "--lonlat", "outline: its coordinates are degrees")
     _switch(add, "--planar", "outline: its coordinates are not degrees", False, "lonlat")
     add("--layer", metavar="NAME", help="outline: the layer or sheet, if there are several")
@@ -320,4 +356,4 @@ def _input(parser: argparse.ArgumentParser) -> None:
     _switch(add, "--merge-nodes", "mesh: join nodes that lie at one place")
     _switch(add, "--no-merge-nodes", "mesh: keep them apart", False, "merge_nodes")
     add("--decimal", choices=[".", ","], metavar="MARK", help="tables: the decimal mark, . or ,")
-    add("--encoding", help="tables of points: the code page, such as cp1252")
+    add("--encoding", help="tables: the code page, such as cp1252")

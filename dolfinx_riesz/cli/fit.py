@@ -38,7 +38,7 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
     law, arguments = _law_to_fit(options, domain, unit)
     V = model.space_of(region.extended(options, domain, observation=data.points))
     # The summary is printed below, in the command's words.
-    with observations.naming_lines(options, data), redirect_stdout(StringIO()):
+    with observations.naming_lines(options, domain, data), redirect_stdout(StringIO()):
         fit = dr.fit(
             law,
             V,

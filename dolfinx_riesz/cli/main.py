@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. Collective over all ranks."""
     comm = MPI.COMM_WORLD
     argv = list(sys.argv[1:] if argv is None else argv)
-    failure_comm = comm.Dup()
+    failure_comm, options = comm.Dup(), None
     with ExitStack() as stack:
         stack.callback(failure_comm.Free)
         stack.enter_context(warnings.catch_warnings())
@@ -55,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except SystemExit:  # after --help or --version
             return 0
         except (Exception, KeyboardInterrupt) as error:
-            return _fail(failure_comm, error, "--traceback" in argv)
+            return _fail(failure_comm, error, "--traceback" in argv, _can_iterate(options))
     return 0
 
 
@@ -63,7 +63,16 @@ def _resumable(options: Namespace) -> bool:
     return options.command == "sample" and options.output is not None
 
 
-def _fail(comm: MPI.Comm, error: BaseException, verbose: bool) -> int:
+def _can_iterate(options: Namespace | None) -> bool:
+    """Whether the flags show that --solver iterative would be accepted, and be a change."""
+    if options is None or options.command not in ("sample", "predict") or not options.input:
+        return False
+    other_law = options.law in ("kernel", "free-space") or options.model or options.nested
+    solves = not (other_law or options.keep_outside or (options.parameters and not options.law))
+    return solves and options.method != "spectral" and options.solver != "iterative"
+
+
+def _fail(comm: MPI.Comm, error: BaseException, verbose: bool, can_iterate: bool) -> int:
     everyone = comm.Ibarrier()
     deadline = time.monotonic() + _BARRIER_TIMEOUT_SECONDS
     while not (shared := everyone.Test()) and time.monotonic() < deadline:
@@ -75,7 +84,7 @@ def _fail(comm: MPI.Comm, error: BaseException, verbose: bool) -> int:
         message, status = f"Interrupted. {_UNTOUCHED}", 130
     elif isinstance(error, MemoryError):
         ours = type(error) is MemoryError and str(error).endswith(".")  # which names its remedy
-        advice = "Out of memory. Use a coarser mesh, or --solver iterative."
+        advice = "Out of memory. Use a coarser mesh" + ", or --solver iterative" * can_iterate + "."
         message, status = str(error) if ours else advice, 1
     elif isinstance(error, ValueError | OSError | ImportError | RuntimeError):
         message, status = str(error), 2 if isinstance(error, UsageError) else 1

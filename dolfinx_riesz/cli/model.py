@@ -97,7 +97,7 @@ def build_field(
         )
     if data is None:
         return field
-    with naming_lines(options, data):
+    with naming_lines(options, domain, data):
         posterior = field.condition(
             data.points,
             data.values,

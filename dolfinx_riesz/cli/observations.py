@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_riesz.cli.arguments import choice_of
+from dolfinx_riesz.geometry.points import as_points, locate
 from dolfinx_riesz.io import Domain, Observations, read_observations
 from dolfinx_riesz.io.source import counted
 from dolfinx_riesz.io.tables.read import TableFormat, place_in
@@ -22,6 +24,8 @@ def table_format(options: Namespace) -> TableFormat:
         options.observations_layer,
         options.decimal,
         options.encoding,
+        choice_of(options.where),
+        options.depth,
     )
 
 
@@ -67,7 +71,7 @@ def describe(options: Namespace, data: Observations) -> str:
 
 
 @contextmanager
-def naming_lines(options: Namespace, data: Observations) -> Iterator[None]:
+def naming_lines(options: Namespace, domain: Domain, data: Observations) -> Iterator[None]:
     """The library counts rows of an array, but a user looks for lines of a file."""
 
     def lines(match: re.Match[str]) -> str:
@@ -79,11 +83,19 @@ def naming_lines(options: Namespace, data: Observations) -> Iterator[None]:
     except ValueError as error:
         message, count = re.subn(r"\brow(s?) (\d+(?:, \d+)*)", lines, str(error))
         if re.match(r"points .*\blies? outside", message):
-            message += (
-                " To use such points, give --keep-outside with a law that has no walls. To leave "
-                "them out, give --drop-outside."
-            )
+            message += _advice_on_outside(options, domain, data)
         raise ValueError(f"{options.observations}: " * bool(count) + message) from error
+
+
+def _advice_on_outside(options: Namespace, domain: Domain, data: Observations) -> str:
+    """Collective."""
+    inside = locate(domain.mesh, as_points(domain.mesh, data.points)).found
+    without_walls = options.law == "free-space" or options.walls == "open"
+    advice = " To use such points, give --keep-outside"
+    advice += "." if without_walls else " with a law that has no walls."
+    if inside.any():
+        advice += f" --drop-outside leaves out {np.sum(~inside):,} of the {len(inside):,} points."
+    return advice
 
 
 def as_number(text: str) -> float | None:
@@ -97,16 +109,25 @@ def as_number(text: str) -> float | None:
 def _logarithms(options: Namespace, data: Observations) -> Observations:
     limits = np.where(np.isfinite(data.upper), data.upper, data.lower)
     stated = np.where(np.isnan(data.values), limits, data.values)
+    plain = "use a fit without --log" if options.parameters else "drop --log"
     for row in np.flatnonzero(stated <= 0)[:1]:
         where = f"{options.observations}, {place_in(options.observations)} {data.lines[row]}"
         if np.isnan(data.values[row]):
             raise ValueError(
-                f"{where}: the limit {stated[row]:g} has no logarithm. Correct it, or drop --log."
+                f"{where}: the limit {stated[row]:g} has no logarithm. Correct it, or {plain}."
             )
+        # A code counts in every column in use, and 0 may well be a coordinate.
+        others = [] if data.covariates is None else [data.covariates]
+        others += [data.noise] * (as_number(options.noise or "0") is None)
+        x = data.points.copy()
+        x[:, -1] *= -1 if options.depth else 1
+        numbers = np.column_stack([data.values, x, *others])
         raise ValueError(
             f"{where}: {stated[row]:g} has no logarithm. If it stands for a result below a "
             "detection limit, write that limit, as in <0.5. If it is a code for a value that was "
-            "never measured, name it with --missing. Otherwise drop --log."
+            f"never measured, --missing={stated[row]:.15g} leaves out "
+            f"{np.any(numbers == stated[row], axis=1).sum():,} of the {len(stated):,} rows. "
+            f"Otherwise {plain}."
         )
     lower = np.log(data.lower, out=data.lower.copy(), where=np.isfinite(data.lower))
     return data._replace(values=np.log(data.values), lower=lower, upper=np.log(data.upper))

@@ -21,12 +21,15 @@ from dolfinx_riesz.cli import files, nesting, rules, scale
 from dolfinx_riesz.cli.arguments import parse
 from dolfinx_riesz.cli.covariances import flag_of
 from dolfinx_riesz.cli.errors import UsageError
+from dolfinx_riesz.cli.saved_reading import check_unit, reading_groups
 from dolfinx_riesz.inference.result import missed_share
-from dolfinx_riesz.io.projection import unit_of
 
 FORMAT_VERSION = 2
 # Format 2 adds these flags and the free-space law. A fit that needs none is saved in format 1.
-_SINCE_FORMAT_2 = "covariates", "keep_outside"
+_SINCE_FORMAT_2 = (
+    *("covariates", "keep_outside", "where", "depth"),
+    *("outline_coordinates", "outline_where"),
+)
 _NEARLY_WHOLE = 0.1  # Format 1 may hold any missed_share, but the law now counts all or none.
 _KIND = "dolfinx_riesz fit"
 # One given flag displaces all saved ones of its group.
@@ -44,16 +47,6 @@ _OF_THE_LAW = (
     "dirichlet robin neumann walls",
 )
 _OF_ANY_OBSERVATIONS = "noise", "log", "covariates"
-_OF_THE_SAME_FILE = {
-    "input": (
-        *("cell_size", "simplify", "unit", "lonlat crs", "layer", "reproject"),
-        *("tags", "merge_nodes"),
-    ),
-    "observations": (
-        *("value", "coordinates", "observations_in observations_crs", "observations_layer"),
-        *("decimal", "encoding", "missing", "drop_incomplete"),
-    ),
-}
 
 
 def text_of(
@@ -110,8 +103,11 @@ def complete(options: Namespace, comm: MPI.Comm) -> tuple[Namespace, dict[str, A
     saved = None
     if options.parameters:
         saved = on_root(comm, lambda: _read(options.parameters))
-        given, options = options, on_root(comm, partial(_apply, options, saved))
-        _warn_of_changes(given, saved)
+        groups, messages = on_root(comm, partial(reading_groups, options, saved))
+        given, options = options, on_root(comm, partial(_apply, options, saved, groups))
+        saved["stated_unit"] = given.unit
+        for message in messages + _changes(given, saved):
+            warnings.warn(message, stacklevel=1)
     return rules.with_defaults(options), saved
 
 
@@ -151,7 +147,7 @@ def _words(flags: dict[str, Any]) -> list[str]:
         flag = f"--{name.replace('_', '-')}"
         if name in ("dirichlet", "robin", "petsc_option"):
             words += [w for x in value for w in (flag, *([x] if isinstance(x, str) else x))]
-        elif name in ("missing", "covariates"):
+        elif name in ("missing", "covariates", "where", "outline_where"):
             words += [f"{flag}={each}" for each in value]
         elif isinstance(value, list):
             words += [flag, *map(str, value)]
@@ -160,18 +156,11 @@ def _words(flags: dict[str, Any]) -> list[str]:
     return words
 
 
-def _apply(options: Namespace, saved: dict[str, Any]) -> Namespace:
+def _apply(options: Namespace, saved: dict[str, Any], reading: list[str]) -> Namespace:
     """The options, with saved flags where none were given."""
     flags, observed = saved["flags"], options.observations is not None
     _check_same_law(options, flags)
-    groups = [*_OF_THE_LAW, *_OF_ANY_OBSERVATIONS * observed]
-    same = {name: _is_same_file(getattr(options, name), saved, name) for name in _OF_THE_SAME_FILE}
-    for name, more in _OF_THE_SAME_FILE.items():
-        groups += more * same[name]
-    if options.input is None and same["observations"] and flags["unit"]:
-        groups.append("unit")
-    if options.input and same["observations"]:
-        groups.append("drop_outside keep_outside")
+    groups = [*_OF_THE_LAW, *_OF_ANY_OBSERVATIONS * observed, *reading]
     if options.input and observed and flags["input"] is None:  # Then no point was outside.
         groups.append("drop_outside keep_outside")
         flags = flags | {"keep_outside": True}
@@ -184,12 +173,6 @@ def _apply(options: Namespace, saved: dict[str, Any]) -> Namespace:
     if _takes_missed_share(options, saved):
         result["missed_variance"] = saved["missed_share"] >= 0.5
     return Namespace(**result)
-
-
-def _is_same_file(path: Path | None, saved: dict[str, Any], name: str) -> bool:
-    if path is None:
-        return name == "input" and saved["flags"]["input"] is None
-    return path.is_file() and files.checksum(path) == saved["sha256"].get(name)
 
 
 def _takes_missed_share(options: Namespace, saved: dict[str, Any]) -> bool:
@@ -216,8 +199,8 @@ def _check_same_law(options: Namespace, flags: dict[str, Any]) -> None:
         raise UsageError(f"{options.parameters} holds a {law}. Drop --model.")
 
 
-def _warn_of_changes(options: Namespace, saved: dict[str, Any]) -> None:
-    """Say where the fit's numbers will not mean what they meant. `options` are the user's own."""
+def _changes(options: Namespace, saved: dict[str, Any]) -> list[str]:
+    """Where the fit's numbers will not mean what they meant. `options` are the user's own."""
     path, flags, share = options.parameters, saved["flags"], saved["missed_share"]
     messages = []
     if _takes_missed_share(options, saved) and _NEARLY_WHOLE < share < 1 - _NEARLY_WHOLE:
@@ -241,34 +224,16 @@ def _warn_of_changes(options: Namespace, saved: dict[str, Any]) -> None:
             f"{path} holds a brownian model, whose samples equal the mean where the coordinates "
             "are 0 and stray far from it elsewhere. Give --observations, or --origin and --mean."
         )
-    for message in messages:
-        warnings.warn(message, stacklevel=1)
+    return messages
 
 
 def check_place(options: Namespace, saved: dict[str, Any], domain: io.Domain, unit: Any) -> None:
     """Raise if lengths or coordinates do not mean what they meant to the fit."""
-    path, before = options.parameters, saved["flags"]["unit"]
+    check_unit(options, saved, domain, unit)
     crs, fitted_crs = domain.projection and domain.projection.crs, saved.get("crs")
-    if before and unit and unit != before:
-        raise UsageError(f"{path} has its lengths in {before}. Give --unit {before}.")
-    if crs and fitted_crs and crs != fitted_crs:
-        (name, metres), (fitted_name, fitted_metres) = unit_of(crs), unit_of(fitted_crs)
-        if not math.isclose(metres, fitted_metres, rel_tol=1e-4):
-            remedy = f"give --reproject --unit {before}" if before else "give a matching --unit"
-            raise UsageError(
-                f"The unit of length is the {fitted_name} in {path}, and the {name} here. Fit "
-                f"again with this input, or {remedy}."
-            )
-        if options.slope and not (options.observations and options.trend == "linear"):
-            raise UsageError(
-                f"The trend in {path} belongs to the projection of another outline. Fit on this "
-                "one, or give --mean."
-            )
-    elif saved["flags"]["input"] is None and bool(before) != bool(unit):
-        fitted = f"are in {before}" if before else "are in the unit of its table's coordinates"
-        now = f"is in {unit}, projected from degrees" if unit else "has no known unit"
-        warnings.warn(
-            f"The lengths in {path} {fitted}, and this mesh {now}. If the two differ, the law is "
-            "wrong: fit again with this input.",
-            stacklevel=1,
+    moved = crs and fitted_crs and crs != fitted_crs
+    if moved and options.slope and not (options.observations and options.trend == "linear"):
+        raise UsageError(
+            f"The trend in {options.parameters} belongs to the projection of another outline. Fit "
+            "on this one, or give --mean."
         )

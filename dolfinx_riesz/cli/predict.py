@@ -16,6 +16,7 @@ from dolfinx import fem
 
 from dolfinx_riesz._runtime.collective import bulky, on_root
 from dolfinx_riesz.cli import files, model, observations, parameters, region, rules, scale
+from dolfinx_riesz.cli.arguments import choice_of
 from dolfinx_riesz.cli.covariances import with_model_defaults
 from dolfinx_riesz.cli.errors import UsageError
 from dolfinx_riesz.fields.observing.prediction import Prediction
@@ -55,7 +56,8 @@ def run(options: Namespace, comm: MPI.Comm) -> None:
     # What a fit has saved about its own table says nothing of this one.
     lonlat = options.sites_in and options.sites_in == "lonlat"
     own = options.sites_coordinates, lonlat, options.sites_crs, options.sites_layer
-    site_format = TableFormat(*own, options.decimal, options.encoding)
+    where, depth = choice_of(options.sites_where), options.sites_depth
+    site_format = TableFormat(*own, options.decimal, options.encoding, where, depth)
     says_mean = any(getattr(options, name) is not None for name in _OF_THE_MEAN)
     options, saved = parameters.complete(options, comm)
     rules.check_predict_flags(options)
@@ -191,7 +193,8 @@ def _rows_to_predict(options: Namespace, domain: Domain, sites: SiteTable) -> np
     if options.keep_outside or options.input is None:
         return rows
     inside = region.is_inside(domain, sites.points[rows])
-    remedy = "A law that has no walls predicts there too, with --keep-outside."
+    remedy = "A law that has no walls predicts there too, with --keep-outside"
+    remedy += " in place of --drop-outside." if options.drop_outside else "."
     if not inside.any():
         raise ValueError(
             f"{options.sites}: all sites lie {outside_message(domain.mesh)}. Check their units, "

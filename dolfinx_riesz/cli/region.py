@@ -3,16 +3,18 @@
 import warnings
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_riesz import io
+from dolfinx_riesz._runtime import compat
 from dolfinx_riesz._runtime.collective import extremes
 from dolfinx_riesz.cli import files, rules
+from dolfinx_riesz.cli.arguments import choice_of
 from dolfinx_riesz.cli.errors import UsageError
-from dolfinx_riesz.cli.info import describe_mesh
 from dolfinx_riesz.cli.observations import table_format
 from dolfinx_riesz.geometry.points import as_points, locate, outside_message
 from dolfinx_riesz.io.meshes.around import box_around, with_cells_at
@@ -28,15 +30,8 @@ def load(options: Namespace, comm: MPI.Comm) -> tuple[io.Domain, str | None]:
     """The mesh, and its unit if it was projected from degrees. Collective."""
     if options.input is None:
         domain, unit = _box(options, comm)
-    elif rules.is_outline(options.input):
-        outline = _outline(options, comm)
-        size, simplify, unit = options.cell_size, bool(options.simplify), outline.unit
-        domain = io.mesh_outline(
-            outline, comm, cell_size=size, simplify=simplify, progress=not options.quiet
-        )
     else:
-        merge, unit = options.merge_nodes, None
-        domain = io.read_mesh(options.input, comm, tags=options.tags, merge_nodes=merge)
+        domain, unit = read_input(options, options.input, comm, not options.quiet)
     text = describe_mesh(domain) + " round the observations" * (options.input is None)
     if domain.cell_size:
         text += f", cell size {domain.cell_size:g} {unit or ''}".rstrip()
@@ -44,6 +39,40 @@ def load(options: Namespace, comm: MPI.Comm) -> tuple[io.Domain, str | None]:
         text += f", lengths in {unit}"
     files.say(options, "mesh", text)
     return domain, unit
+
+
+def read_input(
+    options: Namespace, path: Path, comm: MPI.Comm, progress: bool
+) -> tuple[io.Domain, str | None]:
+    """A mesh or an outline, and its unit if it was projected from degrees. Collective."""
+    if not rules.is_outline(path):
+        return io.read_mesh(path, comm, tags=options.tags, merge_nodes=options.merge_nodes), None
+    names, where = options.outline_coordinates, choice_of(options.outline_where)
+    outline = io.read_outline(
+        path,
+        comm,
+        unit=options.unit or "km",
+        reproject=bool(options.reproject),
+        coordinates=names,
+        where=where,
+        encoding=options.encoding if names or where else None,
+        **{name: getattr(options, name) for name in ("lonlat", "decimal", "layer", "crs")},
+    )
+    if outline.unit is None:
+        corners = np.reshape(outline.polygon.bounds, (2, 2))
+        _refuse_unit(options, path, outline.projection, corners, "--lonlat")
+    size, simplify = options.cell_size, bool(options.simplify)
+    domain = io.mesh_outline(outline, comm, cell_size=size, simplify=simplify, progress=progress)
+    return domain, outline.unit
+
+
+def describe_mesh(domain: io.Domain) -> str:
+    """The mesh's size in a few words."""
+    mesh = domain.mesh
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    kind = "second-order " * (compat.coordinate_map(mesh).degree == 2) + mesh.topology.cell_name()
+    nodes = mesh.geometry.index_map().size_global
+    return f"{cells:,} {kind} cells and {nodes:,} nodes in {mesh.geometry.dim}D"
 
 
 def is_inside(domain: io.Domain, points: np.ndarray) -> np.ndarray:
@@ -92,16 +121,18 @@ def _refuse_degrees(domain: io.Domain, x: np.ndarray, kind: str) -> None:
             )
 
 
-def _outline(options: Namespace, comm: MPI.Comm) -> io.Outline:
-    given = {name: getattr(options, name) for name in ("lonlat", "decimal", "layer", "crs")}
-    unit, reproject = options.unit or "km", bool(options.reproject)
-    outline = io.read_outline(options.input, comm, unit=unit, reproject=reproject, **given)
-    if options.unit and outline.unit is None:
+def _refuse_unit(
+    options: Namespace, path: Path, projection: io.Projection | None, x: np.ndarray, flag: str
+) -> None:
+    """Plane coordinates stay as they are. With a saved fit, --unit says what they are."""
+    if options.unit and not getattr(options, "parameters", None):
+        remedy = ", or add --reproject" if projection else ""
+        if not projection and x.shape[1] == 2 and in_degrees(x).all():
+            remedy = f", or if they are degrees say so with {flag}"
         raise UsageError(
-            f"--unit applies only to degrees, and {options.input} has plane coordinates, which "
-            "stay as they are. Drop it, or add --lonlat or --reproject."
+            f"--unit applies only to degrees, and {path} has plane coordinates, which stay as "
+            f"they are. Drop it{remedy}."
         )
-    return outline
 
 
 def _box(options: Namespace, comm: MPI.Comm) -> tuple[io.Domain, str | None]:
@@ -109,10 +140,7 @@ def _box(options: Namespace, comm: MPI.Comm) -> tuple[io.Domain, str | None]:
     path, codes = options.observations, as_codes(options.missing)
     unit, reproject = options.unit or "km", bool(options.reproject)
     extent = read_extent(path, comm, table_format(options), codes, named, unit, reproject)
-    if options.unit and extent.unit is None:
-        raise UsageError(
-            f"--unit applies only to degrees, and {path} has plane coordinates, which stay as "
-            "they are. Drop it, or add --observations-in lonlat."
-        )
+    if extent.unit is None:
+        _refuse_unit(options, path, extent.projection, extent.points, "--observations-in lonlat")
     box = box_around(comm, extent.points, options.cell_size)
     return replace(box, projection=extent.projection, cell_size=options.cell_size), extent.unit

@@ -1,6 +1,7 @@
 """Refuse flags that would have no effect: an ignored one means a field with the wrong law."""
 
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 
 from dolfinx_riesz._runtime import checks
@@ -32,6 +33,11 @@ def is_outline(path: Path) -> bool:
     return path.suffix.lower() in OUTLINE_SUFFIXES
 
 
+def flag_for(name: str, value: object) -> str:
+    """The flag that gives an option this value."""
+    return _SPELLINGS[name] if value is False else f"--{name.replace('_', '-')}"
+
+
 def with_defaults(options: Namespace) -> Namespace:
     """The defaults of what neither a flag nor a saved fit gave.
 
@@ -52,9 +58,10 @@ def with_defaults(options: Namespace) -> Namespace:
             law, flags["walls"], flags["model"] = "free-space", None, "matern"
         if law != "free-space":
             subject = "Without INPUT, the command" if boxed else "--keep-outside"
+            other = "fit again with" if options.parameters else "use"
             raise UsageError(
                 f"{subject} needs a law that has no walls, and this {law} law depends on the "
-                f"outline. {'Give the outline or mesh' if boxed else 'Drop that flag'}, or use "
+                f"outline. {'Give the outline or mesh' if boxed else 'Drop that flag'}, or {other} "
                 "--model or --law matern --walls open."
             )
     if boxed:
@@ -172,17 +179,12 @@ def _check_free_space(options: Namespace) -> None:
 
 def _check_places(options: Namespace) -> None:
     law, boxed = options.law, options.input is None
-    free, outline = law == "free-space", not boxed and is_outline(options.input)
+    free = law == "free-space"
     pinned = any(scale.model == "brownian" for scale in scales_of(options))
     grained = options.fit_anisotropy or _given(options, "anisotropy diffusion")
     spectral, observed = options.method == "spectral", options.observations is not None
 
-    def flag(name: str) -> str:
-        return (
-            _SPELLINGS[name] if getattr(options, name) is False else f"--{name.replace('_', '-')}"
-        )
-
-    for names, applies, where in (
+    rules = (
         ("model length power longest shortest", free, "with --law free-space"),
         ("nu range", law == "matern" or free, "with --law matern, or --model matern"),
         ("walls", law == "matern", "with --law matern"),
@@ -216,30 +218,57 @@ def _check_places(options: Namespace) -> None:
         ),
         ("neumann", options.walls is None, "without --walls"),
         ("dirichlet robin", options.walls != "open", "without --walls open"),
-        ("value coordinates observations_in noise", observed, "with --observations"),
-        ("log unknown_mean trend encoding", observed, "with --observations"),
+        ("value coordinates depth where observations_in noise", observed, "with --observations"),
+        ("log unknown_mean trend", observed, "with --observations"),
         ("observations_layer observations_crs", observed, "with --observations"),
         ("missing drop_incomplete drop_outside", observed, "with --observations"),
         ("covariates missed_variance keep_outside", observed, "with --observations"),
         ("keep_outside", not options.drop_outside, "without --drop-outside"),
         ("keep_outside drop_outside", not boxed, "with INPUT. Without it, every point is used"),
         ("sites_coordinates sites_in sites_crs sites_layer", options.sites, "with --sites"),
+        ("sites_depth sites_where", options.sites, "with --sites"),
         ("sites_crs", options.sites_in is None, "without --sites-in"),
         ("sites_layer", _has_layers(options.sites), _LAYERED),
+        ("observations_crs", options.observations_in is None, "without --observations-in"),
+        ("observations_layer", _has_layers(options.observations), _LAYERED),
+    )
+    _require(options, rules)
+    check_input_flags(options, options.input, observed)
+    checks.integer("--seed", options.seed)
+
+
+def check_input_flags(options: Namespace, path: Path | None, observed: bool = False) -> None:
+    """Raise UsageError for a flag of reading and meshing that does not suit the input `path`."""
+    boxed, outline = path is None, path is not None and is_outline(path)
+    table = path is not None and path.suffix.lower() in TABLE_SUFFIXES
+    named = _given(options, "outline_coordinates outline_where")
+    rules = (
         (
             "lonlat crs",
             not boxed,
             "to an outline. The observations have --observations-in and --observations-crs",
         ),
-        ("observations_crs", options.observations_in is None, "without --observations-in"),
         ("crs", options.lonlat is None, "without --lonlat or --planar"),
-        ("layer", _has_layers(options.input), _LAYERED),
-        ("observations_layer", _has_layers(options.observations), _LAYERED),
-        ("decimal", observed or options.input.suffix.lower() in TABLE_SUFFIXES, "to tables"),
-        ("cell_size unit reproject", outline or boxed, "to an outline"),
-        ("simplify lonlat crs", outline, "to an outline"),
+        ("layer", _has_layers(path), _LAYERED),
+        ("decimal", observed or table, "to tables"),
+        (
+            "encoding",
+            observed or named,
+            "with --observations, --outline-coordinates or --outline-where",
+        ),
+        ("cell_size reproject", outline or boxed, "to an outline"),
+        ("unit", outline or boxed or getattr(options, "parameters", None), "to an outline"),
+        ("simplify lonlat crs outline_where", outline, "to an outline"),
+        ("outline_coordinates", table, "to an outline that is a table"),
         ("tags merge_nodes", not (outline or boxed), "to a mesh"),
-    ):
+    )
+    _require(options, rules)
+
+
+def _require(options: Namespace, rules: Iterable[tuple[str, object, str]]) -> None:
+    """Each rule has the names of some flags, whether they apply, and where they would."""
+    for names, applies, where in rules:
         if not applies and (found := _given(options, names)):
-            raise UsageError(f"{flag(found[0])} applies only {where}.")
-    checks.integer("--seed", options.seed)
+            raise UsageError(
+                f"{flag_for(found[0], getattr(options, found[0]))} applies only {where}."
+            )

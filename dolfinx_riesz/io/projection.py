@@ -91,7 +91,7 @@ def reference_system(text: str | None, name: object) -> Any:
     except pyproj.exceptions.CRSError:
         raise ValueError(
             f"{name} has the unknown reference system {str(text)[:80]!r}. Give a code such as "
-            "EPSG:32633 with crs= (--crs or --observations-crs)."
+            "EPSG:32633 with crs= (--observations-crs)."
         ) from None
     if system.is_geocentric:
         raise ValueError(f"{name} is in the geocentric system {system.name}. Export it in WGS 84.")

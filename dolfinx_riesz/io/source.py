@@ -2,7 +2,8 @@
 
 import codecs
 import os
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from mpi4py import MPI
@@ -46,12 +47,20 @@ _SIGNATURES = {
 
 
 def read_on_root[T](
-    comm: MPI.Comm, path: PathLike, read: Callable[[Path, list[str]], T]
+    comm: MPI.Comm,
+    path: PathLike,
+    read: Callable[[Path, list[str]], T],
+    flags: Mapping[str, str] | None = None,
 ) -> T | None:
     """Call `read(path, notices)` on rank 0, which alone gets the result. Collective.
 
     Its error is raised on every rank, and each notice that it appends becomes a warning.
+    Messages about tables advise the flags of observations, and `flags` has this file's for them.
     """
+
+    def reworded(text: str) -> str:
+        return re.sub(r"--[a-z-]+", lambda flag: (flags or {}).get(flag[0], flag[0]), text)
+
     with collective(comm):
         file = Path(path)
     require_same(comm, path=str(file))
@@ -60,6 +69,8 @@ def read_on_root[T](
         try:
             result = read(file, notices) if comm.rank == 0 else None
         except Exception as error:
+            if type(error) is ValueError:
+                error.args = (reworded(str(error)),)
             # GEOS and GDAL pass on the name of C++'s exception.
             exhausted = isinstance(error, MemoryError) and str(file) not in str(error)
             if not (exhausted or "std::bad_alloc" in str(error)):
@@ -68,7 +79,7 @@ def read_on_root[T](
                 f"Memory ran out while {file} was read. Give rank 0 more, or use a smaller file."
             ) from error
     for notice in comm.bcast(notices):
-        warn(comm, f"{file}: {notice}")
+        warn(comm, f"{file}: {reworded(notice)}")
     return result
 
 
@@ -110,7 +121,7 @@ def choose_layer(
     cause = f"several {noun}s that could be meant" if given is None else f"no {noun} {given!r}"
     raise ValueError(
         f"{path} has {cause}. Choose from {', '.join(map(repr, names if given else fitting))} "
-        "with layer= (--layer for an outline, --observations-layer for observations)."
+        "with layer= (--observations-layer)."
     )
 
 

@@ -1,4 +1,4 @@
-"""The features of a layer in any format: their points, polygons and attributes."""
+"""The features of a layer in any format: their points, lines, polygons and attributes."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +17,7 @@ class Feature(NamedTuple):
     """One record of a GIS file."""
 
     polygons: list[Rings]
+    lines: list[np.ndarray]
     points: list[list[float]]
     kinds: set[str]  #: The types of all its geometries.
     properties: dict[str, Any]
@@ -31,38 +32,43 @@ class Layer(NamedTuple):
 
 def as_feature(geometry: Any, properties: dict[str, Any]) -> Feature:
     """The feature that has a geometry in GeoJSON's form, or None."""
-    feature = Feature([], [], set(), properties)
+    feature = Feature([], [], [], set(), properties)
     for part in _simple_geometries(geometry):
         kind = str(part["type"])
-        if kind in ("Polygon", "MultiPolygon", "Point", "MultiPoint"):
+        if kind in _KINDS:
             members = part["coordinates"] if "Multi" in kind else [part["coordinates"]]
             if not (members := [member for member in members if len(member)]):
                 continue
             if "Polygon" in kind:
                 feature.polygons.extend([_ring(ring) for ring in rings] for rings in members)
+            elif "LineString" in kind:
+                feature.lines.extend(_ring(line) for line in members)
             else:
                 feature.points.extend(_position(point) for point in members)
         feature.kinds.add(kind)
     return feature
 
 
-def polygons_of(path: Path, layer: Layer, notices: list[str]) -> list[Rings]:
-    """All polygons. Whatever else the layer holds is reported."""
+def shapes_of(path: Path, layer: Layer, notices: list[str]) -> tuple[list[Rings], list[np.ndarray]]:
+    """All polygons, or if there are none all lines. Whatever else the layer holds is reported."""
     polygons = [rings for feature in layer.features for rings in feature.polygons]
+    lines = [] if polygons else [line for feature in layer.features for line in feature.lines]
     kinds = {kind for feature in layer.features for kind in feature.kinds}
-    others = " and ".join(sorted(kinds - {"Polygon", "MultiPolygon"}))
+    taken = "LineString" if lines else "Polygon"
+    others = " and ".join(sorted(kinds - {taken, f"Multi{taken}"}))
     if not polygons and (unknown := sorted(kinds - _KINDS)):
         raise ValueError(f"{path} is not valid GeoJSON (unknown type {unknown[0]!r}). Correct it.")
-    if not polygons:
+    if not (polygons or lines):
         raise ValueError(
-            f"{path} holds no Polygon or MultiPolygon{f', only {others}' if others else ''}. "
+            f"{path} holds no Polygon or LineString{f', only {others}' if others else ''}. "
             "Save the outline as a polygon."
         )
     if others:
-        notices.append(f"left out the {others} geometries; only polygons are meshed.")
+        used = "lines" if lines else "polygons"
+        notices.append(f"left out the {others} geometries; only the {used} make the outline.")
     if empty := sum(not feature.kinds for feature in layer.features):
         notices.append(f"left out {counted(empty, 'feature')} with no geometry.")
-    return polygons
+    return polygons, lines
 
 
 def _simple_geometries(node: Any) -> Iterator[dict[str, Any]]:
@@ -77,7 +83,7 @@ def _simple_geometries(node: Any) -> Iterator[dict[str, Any]]:
 
 def _ring(ring: Any) -> np.ndarray:
     if not all(isinstance(position, list | tuple) and len(position) >= 2 for position in ring):
-        raise ValueError("a ring is not a list of [x, y] positions")
+        raise ValueError("a ring or line is not a list of [x, y] positions")
     return np.array([position[:2] for position in ring], np.float64).reshape(len(ring), 2)
 
 

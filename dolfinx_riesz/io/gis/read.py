@@ -2,7 +2,7 @@
 
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -39,35 +39,49 @@ _KML_STYLE = "timestamp begin end altitudeMode tessellate extrude visibility dra
 
 
 def read_layer(
-    path: Path, kind: str, notices: list[str], name: str | None, encoding: str | None = None
+    path: Path,
+    kinds: Sequence[str],
+    notices: list[str],
+    name: str | None,
+    encoding: str | None = None,
+    attributes: bool = True,
 ) -> Layer:
-    """The named layer, or the only one with geometries of `kind`: "Polygon" or "Point"."""
+    """The named layer, or the only one with the first of the `kinds` that any layer has.
+
+    Those are "Polygon", "LineString" or "Point".
+    """
     if path.suffix.lower() in GEOJSON_SUFFIXES:
         return read_geojson(path)
     _check_format(path)
     if path.suffix.lower() == ".shp":
-        _check_shapefile(path, [".shx", ".dbf"] if kind == "Point" else [".shx"])
+        _check_shapefile(path, [".shx", ".dbf"] if attributes else [".shx"])
     with TemporaryDirectory() as folder:
         source = _dataset(path)
         if path.suffix.lower() in (".kml", ".kmz"):
             source = str(with_rings_apart(Path(source), Path(folder)))
-        return _read(path, source, kind, notices, name, encoding)
+        columns: dict[str, Any] = {"encoding": encoding} if attributes else {"columns": []}
+        return _read(path, source, kinds, notices, name, columns)
 
 
 def _read(
-    path: Path, source: str, kind: str, notices: list[str], name: str | None, encoding: str | None
+    path: Path,
+    source: str,
+    kinds: Sequence[str],
+    notices: list[str],
+    name: str | None,
+    columns: dict[str, Any],
 ) -> Layer:
     pyogrio = _import_pyogrio(path)
     with _reporting(path, notices):
         types = {str(n): t for n, t in pyogrio.list_layers(source) if t is not None}
         fitting = list(types)
-        if name is None and len(types) > 1:
-            fitting = [n for n, t in types.items() if _holds(pyogrio, source, n, t, kind)]
+        for kind in kinds if name is None and len(types) > 1 else ():
+            if fitting := [n for n, t in types.items() if _holds(pyogrio, source, n, t, kind)]:
+                break
     if not types or not (fitting or name):
-        raise ValueError(f"{path} has no layer of {kind.lower()}s. Export one.")
+        raise ValueError(f"{path} has no layer of {kinds[0].lower()}s. Export one.")
     name = choose_layer(path, "layer", list(types), fitting, name)
     with _reporting(path, notices):
-        columns: dict[str, Any] = {"columns": []} if kind == "Polygon" else {"encoding": encoding}
         meta, _, shapes, fields = pyogrio.raw.read(
             source, layer=name, max_features=MAX_ROWS + 1, datetime_as_string=True, **columns
         )

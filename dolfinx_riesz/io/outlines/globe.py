@@ -124,5 +124,5 @@ def report_distortion(region: Any, projection: Projection, name: str, notices: l
     if max(most - 1, 1 - least) > _NOTABLE_DISTORTION:
         notices.append(
             f"{name} distorts lengths here: in the mesh they are {least:.3g} to {most:.3g} times "
-            "the true ones. Pass reproject=True (--reproject) for true lengths."
+            "the true ones. For true lengths, give read_outline reproject=True (--reproject)."
         )

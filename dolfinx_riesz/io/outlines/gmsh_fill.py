@@ -54,7 +54,7 @@ def failure(cause: str) -> ValueError:
     """The error for an outline that could not be meshed."""
     return ValueError(
         f"gmsh could not mesh the outline ({cause}). Look for shores that almost touch, or pass "
-        "simplify=True (--simplify)."
+        "simplify=True (--simplify), which moves them by up to a quarter of the cell size."
     )
 
 

@@ -1,6 +1,7 @@
 """From an outline to a partitioned mesh."""
 
 import math
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -49,7 +50,14 @@ def mesh_outline(
         The mesh, with the facet groups "outer" (tag 1) and, if there are any, "holes" (tag 2).
     """
     if not isinstance(outline, Outline):
-        outline = read_outline(outline, comm, unit=unit)
+        try:
+            outline = read_outline(outline, comm, unit=unit)
+        except ValueError as error:
+            if re.search(r"\w=\w* \(--", str(error)):
+                error.add_note(
+                    "Give such arguments to read_outline, and its result to mesh_outline."
+                )
+            raise
     with collective(comm):
         region = outline.polygon
         if getattr(region, "geom_type", None) not in ("Polygon", "MultiPolygon"):

@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_riesz.io.outlines.repair import is_degenerate
-from dolfinx_riesz.io.tables.coordinates import DEGREES, names_degrees, usual_columns
-from dolfinx_riesz.io.tables.read import read_table
-from dolfinx_riesz.io.tables.table import DataTable, column_key, name_lines
+from dolfinx_riesz.io.projection import reference_system
+from dolfinx_riesz.io.tables.choice import chosen_rows
+from dolfinx_riesz.io.tables.coordinates import DEGREES, in_order, names_degrees, usual_columns
+from dolfinx_riesz.io.tables.read import TableFormat, read_points_table, read_table
+from dolfinx_riesz.io.tables.table import DataTable, column_key, is_header, name_lines
 
 _RING_COLUMNS = ("ring", "part", "polygon")
 # These may as well number vertices, so they part rings only where that makes sense.
@@ -19,15 +21,22 @@ _LIKELY_RING_COLUMNS = (
 
 
 def read_rings(
-    path: Path, notices: list[str], lonlat: bool | None, decimal: str | None, sheet: str | None
+    path: Path, notices: list[str], given: TableFormat
 ) -> tuple[list[np.ndarray], bool | None]:
-    """The rings, and whether they are in degrees by the header. Without a header that is None."""
-    table = read_table(path, usual_columns(), notices, layer=sheet)
-    names = _coordinate_names(table, lonlat)
+    """The rings, and whether they are in degrees by the header, or None if that does not tell."""
+    if given.coordinates:
+        table = read_points_table(path, [tuple(given.coordinates)], notices, given)
+        names = in_order(given.coordinates, notices)
+    else:
+        table = read_table(
+            path, usual_columns(), notices, layer=given.layer, encoding=given.encoding
+        )
+        names = _coordinate_names(table, given)
     columns = [table.column(name) for name in names]
+    table = chosen_rows(table, given.where or {}, columns, notices)
     table, breaks = _without_separators(table, columns, notices)
-    x = table.numbers(columns, decimal, "Correct it or remove the row.")
-    if not table.named:
+    x = table.numbers(columns, given.decimal, lambda _: "Correct it or remove the row.")
+    if not (table.named or given.coordinates):
         _check_headerless(table, x, notices)
     labels = [table.column(name) for name in _RING_COLUMNS if table.has(name)]
     rings = []
@@ -44,20 +53,21 @@ def read_rings(
         if not (labels or cuts):
             _check_gaps(table, x, start, stop)
         rings += [x[a:b] for a, b in pairwise([start, *cuts, stop])]
-    return rings, names_degrees(names) if table.named else None
+    return rings, names_degrees(names) or (False if is_header(names, usual_columns()) else None)
 
 
-def _coordinate_names(table: DataTable, lonlat: bool | None) -> tuple[str, ...]:
+def _coordinate_names(table: DataTable, given: TableFormat) -> list[str]:
     if not table.named:
-        return "1", "2"
-    if table.has("x", "y", *DEGREES):
-        if lonlat is None:
-            raise ValueError(
-                f"{table.path} has both x, y and lon, lat. Choose with lonlat=True (--lonlat) or "
-                "lonlat=False (--planar)."
-            )
-        return DEGREES if lonlat else ("x", "y")
-    return next(names for names in usual_columns() if table.has(*names))
+        return ["1", "2"]
+    system = reference_system(given.crs, table.path)
+    lonlat = system.is_geographic if system else given.lonlat
+    if lonlat is None and table.has("x", "y", *DEGREES):
+        raise ValueError(
+            f"{table.path} has both x, y and lon, lat. Choose with lonlat=True (--lonlat) or "
+            "lonlat=False (--planar)."
+        )
+    present = [names for names in usual_columns() if table.has(*names)]
+    return list(next((names for names in present if names_degrees(names) == lonlat), present[0]))
 
 
 def _without_separators(
@@ -77,7 +87,8 @@ def _check_headerless(table: DataTable, x: np.ndarray, notices: list[str]) -> No
     if len(extra) > 1 or np.ptp(x[:, 0]) == 0:
         raise ValueError(
             f"{table.path} has {len(table.header)} columns and no header row, so the coordinates "
-            "are in doubt. Add a header that names x and y, or lon and lat."
+            "are in doubt. Add a header that names x and y, or lon and lat, or give their numbers "
+            "with coordinates= (--coordinates)."
         )
     count, flag = x[0]
     if flag in (0, 1) and count in range(3, len(x)) and np.array_equal(x[1], x[int(count)]):

@@ -13,11 +13,21 @@ DEGREES = ("lon", "lat")
 # The names in GSLIB, ArcGIS, USGS and Darwin Core files. They count if the plain ones are absent.
 _OTHER_PLANES = "{}location", "{} location", "point_{}", "{}coord", "{}_coord"
 _OTHER_DEGREES = ("dec_long_va", "dec_lat_va"), ("decimalLongitude", "decimalLatitude")
+# Surveyors' names come last, as east and north may also be the components of a velocity.
+_COMPASS = (
+    ("east", "north"),
+    ("eastings", "northings"),
+    ("e", "n"),
+    ("x", "y"),
+    ("easting", "northing"),
+)
+_FORMS = "{}", "utm_{}", "utm {}", "utm{}", "{}_utm", "{} utm", "{}utm", "{}_m", "{}_km", "{}_ft"
+_OTHER_LANGUAGES = ("rechtswert", "hochwert"), ("ostwert", "nordwert"), ("este", "norte")
 _WORDS = {
     "lon": r"(dec|gps)?(lon|long|lng|longitude|longitud)(dd|deg)?",
     "lat": r"(dec|gps)?(lat|latitude|latitud)(dd|deg)?",
-    "east": r"east|easting",
-    "north": r"north|northing",
+    "east": r"east|eastings?",
+    "north": r"north|northings?",
     "length": r"km|m|ft|mi|utm",
 }
 _ASK = "Say which with lonlat= (--observations-in lonlat or mesh)."
@@ -25,9 +35,57 @@ _ASK = "Say which with lonlat= (--observations-in lonlat or mesh)."
 
 def usual_columns(axes: Sequence[int] = (0, 1)) -> Wanted:
     """The sets of columns that hold points on these axes, in order of preference."""
-    forms = "{}", *_OTHER_PLANES
-    plane, *others = (tuple(form.format("xyz"[axis]) for axis in axes) for form in forms)
-    return [plane, DEGREES, *others, *_OTHER_DEGREES]
+    plane, *others = ([form.format(axis) for axis in "xyz"] for form in ("{}", *_OTHER_PLANES))
+    kin = [
+        [*map(form.format, pair), z]
+        for form in _FORMS
+        for pair in _COMPASS
+        for z in ("z", form.format("z"))
+    ]
+    kin += [[*pair, "z"] for pair in _OTHER_LANGUAGES]
+
+    def on_axes(sets: list[list[str]]) -> list[tuple[str, ...]]:
+        return [tuple(names[axis] for axis in axes) for names in sets]
+
+    # One of a survey's names alone, such as e, says too little.
+    surveyed = on_axes(kin) if len(axes) > 1 else []
+    sets = [*on_axes([plane]), DEGREES, *on_axes(others), *_OTHER_DEGREES, *surveyed]
+    distinct = {tuple(map(column_key, names)): names for names in reversed(sets)}
+    return sorted(distinct.values(), key=sets.index)
+
+
+def wanted_columns(
+    coordinates: Sequence[str] | None, depth: str | None, axes: Sequence[int]
+) -> Wanted:
+    """The sets of columns that could hold the points. A column of depths is the last of each."""
+    if coordinates is not None:
+        if isinstance(coordinates, str):
+            raise ValueError(f"coordinates must list {len(axes)} columns, got {coordinates!r}.")
+        sets = [tuple(map(str, coordinates))]
+    elif depth is not None:
+        sets = [n for n in usual_columns(axes[:-1]) if len(axes) > 1 and not names_degrees(n)] or [
+            ()
+        ]
+    else:
+        return usual_columns(axes)
+    if depth is not None:
+        sets = [
+            (*(x for x in names if column_key(x) != column_key(depth)), depth) for names in sets
+        ]
+    if len(sets[0]) != len(axes):
+        given = f"{coordinates!r}" + f" and the depth {depth!r}" * (depth is not None)
+        raise ValueError(f"coordinates must list {len(axes)} columns, got {given}.")
+    return sets
+
+
+def in_order(names: Sequence[str], notices: list[str]) -> list[str]:
+    """The names, with longitude or easting first."""
+    if not (_named(names, "lat", "lon") or _named(names, "north", "east")):
+        return list(names)
+    ordered = [names[1], names[0], *names[2:]]
+    if not names_degrees(ordered):
+        notices.append(f"took {ordered[0]!r} for the first coordinate, by its name.")
+    return ordered
 
 
 def _says(name: str, meaning: str) -> bool:
@@ -61,16 +119,21 @@ class Georeference:
 
     def columns(self, table: DataTable, wanted: Wanted, notices: list[str]) -> list[str]:
         """The names of the points' columns, with longitude or easting first."""
-        present = [n for n in wanted[:2] if table.has(*n)] or [n for n in wanted if table.has(*n)]
+        present = [names for names in wanted if table.has(*names)]
         degrees = bool(self.projection) if self.lonlat is None else self.lonlat
         if system := reference_system(self.crs, table.path):
             degrees = system.is_geographic
-        names = list(next((n for n in present if names_degrees(n) == degrees), present[0]))
-        if _named(names, "lat", "lon") or _named(names, "north", "east"):
-            names[:2] = names[1], names[0]
-            if not (degrees and names_degrees(names)):
-                notices.append(f"took {names[0]!r} for the first coordinate, by its name.")
-        return names
+        if self.box is None and self.lonlat is None and not system:  # Nothing favours either kind.
+            present = present[:1]
+        elif degrees:
+            present = [names for names in present if names in wanted[:2]] or present
+        fitting = [names for names in present if names_degrees(names) == degrees] or present
+        if len(fitting) > 1 and fitting[0] not in wanted[:2]:
+            notices.append(
+                f"took {' and '.join(fitting[0])} for the coordinates, and not "
+                f"{' and '.join(fitting[1])}. Choose with coordinates= (--coordinates)."
+            )
+        return in_order(fitting[0], notices)
 
     def place(
         self, table: DataTable, names: list[str], points: np.ndarray, notices: list[str]
@@ -126,15 +189,26 @@ class Georeference:
 def _no_projection(table: DataTable, system: str) -> ValueError:
     return ValueError(
         f"{table.path} is in {system}, but the mesh has no map projection. Give the mesh's "
-        "coordinates, or if these are the same pass lonlat=False (--observations-in mesh)."
+        "coordinates, or if these are the same pass lonlat=False (--observations-in mesh) in place "
+        "of any system that you named."
     )
 
 
 def require_degrees(table: DataTable, points: np.ndarray) -> None:
     """Raise unless every row could be a longitude and a latitude."""
-    for row in np.flatnonzero(~in_degrees(points))[:1]:
-        raise ValueError(
-            f"{table.where(row)}: {tuple(points[row].tolist())} is no longitude and latitude. "
-            "Check that the columns are in degrees and not swapped. Name another system with crs= "
-            "(--observations-crs), or a code for no value with missing= (--missing)."
+    if not len(bad := np.flatnonzero(~in_degrees(points))):
+        return
+    first, remedy = points[bad[0]], ""
+    if len(bad) == len(points):
+        remedy = " Or name their system, with crs= (--observations-crs) alone."
+    elif len(set(first.tolist())) == 1 or first.min() <= -999:
+        code = float(first[np.argmax(np.abs(first))])
+        remedy = (
+            f" If {code:.15g} is a code for no value, missing= (--missing) leaves out the "
+            f"{np.any(points == code, axis=1).sum():,} of {len(points):,} rows that have it as a "
+            "coordinate, and any that have it in another column in use."
         )
+    raise ValueError(
+        f"{table.where(bad[0])}: {tuple(first.tolist())} is no longitude and latitude. Check that "
+        f"the columns are in degrees and not swapped.{remedy}"
+    )

@@ -16,11 +16,12 @@ from dolfinx_riesz.io.projection import (
     transform,
 )
 from dolfinx_riesz.io.source import read_on_root
+from dolfinx_riesz.io.tables.choice import chosen_rows
 from dolfinx_riesz.io.tables.coordinates import (
     Georeference,
     names_degrees,
     require_degrees,
-    usual_columns,
+    wanted_columns,
 )
 from dolfinx_riesz.io.tables.measurements import complete_numbers
 from dolfinx_riesz.io.tables.read import TableFormat, read_points_table
@@ -49,7 +50,7 @@ def read_extent(
     Args:
         path: The observations.
         comm: The ranks that call.
-        given: What the user said of the file. The points have two coordinates unless it lists more.
+        given: What the user said of the file. Points have two coordinates unless it names more.
         codes: Those for no value. Rows that lack a coordinate are passed over.
         others: The columns that the user has named for other purposes.
         unit: What degrees are projected to.
@@ -57,32 +58,42 @@ def read_extent(
     """
 
     def read(file: Path, notices: list[str]) -> Extent:
-        wanted = [tuple(given.coordinates)] if given.coordinates else usual_columns()
+        plane = [
+            x for x in given.coordinates or "xy" if column_key(x) != column_key(given.depth or "")
+        ]
+        wanted = wanted_columns(
+            given.coordinates, given.depth, range(len(plane) + bool(given.depth))
+        )
         # The reading of the observations gives the notices about the table itself.
         table = read_points_table(file, wanted, [], given, short_rows=True)
-        if not given.coordinates:
+        if not (given.coordinates or given.depth):
             _require_plane(table, others)
         # Where a table has both, plane coordinates come before degrees.
         names = Georeference(None, None, given.lonlat, given.crs, True).columns(table, wanted, [])
-        table, x = complete_numbers(table, [table.column(n) for n in names], given.decimal, codes)
+        columns = [table.column(name) for name in names]
+        table = chosen_rows(table, given.where or {}, columns, [])
+        table, x = complete_numbers(table, columns, given.decimal, codes)
+        x[:, -1] *= -1 if given.depth else 1
         system = reference_system(given.crs or table.crs, file) if given.lonlat is None else None
         degrees = given.lonlat or (given.lonlat is None and not system and names_degrees(names))
         if system and system.is_projected and not reproject:
-            return _kept(x, system, notices)
+            is_section = given.depth and len(names) < 3
+            return Extent(x, None, None) if is_section else _kept(x, system, notices)
         if degrees or system:
-            if len(names) != 2:
+            if len(names) != 2 or given.depth:
                 raise ValueError(
-                    f"{file}: degrees are pairs, and the points have {len(names)} coordinates. "
-                    "Give them all in one unit of length, with --observations-in mesh."
+                    f"{file}: degrees are pairs, and the points have {', '.join(names)}. "
+                    "Convert them all to one unit of length, and name no system."
                 )
             if not (system and system.is_projected):
                 require_degrees(table, x)
             return _projected(file, transform(system, WGS84, x) if system else x, unit, notices)
         if reproject:
             raise ValueError(
-                f"{file} has no reference system to reproject. Name it with --observations-crs."
+                f"{file} has no reference system to reproject. Name it with --observations-crs, "
+                "and without --observations-in."
             )
-        if given.lonlat is None and len(names) == 2 and in_degrees(x).all():
+        if given.lonlat is None and len(plane) == len(names) == 2 and in_degrees(x).all():
             notices.append(
                 "nothing says what the coordinates are, so they are taken as x and y in a plane. "
                 "Give --observations-in lonlat if they are longitude and latitude, or else "
@@ -99,7 +110,7 @@ def _require_plane(table: DataTable, others: list[str]) -> None:
     if "z" in rest and "z" not in map(column_key, others) and len(rest) > 1:
         raise ValueError(
             f"{table.path} has a column z, and no mesh says whether that is a coordinate. Give "
-            "--coordinates x y z, or --coordinates x y for a map."
+            "--coordinates x y z, or --depth z if it points down, or --coordinates x y for a map."
         )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,6 @@ from dolfinx_riesz.io.tables.limits import as_limit, is_censored, is_sign
 from dolfinx_riesz.io.tables.numbers import is_blank
 from dolfinx_riesz.io.tables.table import DataTable, name_lines
 
-_REMEDY = (
-    "Correct it. Write a result beyond a detection limit with that limit, as in <0.5. Rows that "
-    "were never measured can be left out: drop_incomplete=True (--drop-incomplete) does so for "
-    "blanks and NA, and missing= (--missing) for a code that you name."
-)
 _USUAL_CODES = -999, -9999, -99999, -999999, -999.25, -999.9, -999.99, -9999.9, -9999.99, -32768
 _HUGE = 1e20  # GSLIB, netCDF and GIS programs mark no value by numbers beyond this
 
@@ -59,12 +55,36 @@ def is_code(numbers: np.ndarray, codes: list[str]) -> np.ndarray:
     return found
 
 
+def advise_leaving_out(table: DataTable, columns: list[int], cell: str) -> str:
+    """What to do about a cell that is no number. A flag is named with what it would cost."""
+    if cell in (table.header[column] for column in columns) and cell:
+        return "If a second table begins here, give all rows the same columns, under one header."
+    if any(map(str.isdigit, cell)) and not cell.startswith("#"):  # It may hold a measurement.
+        return "Correct it."
+    blank = is_blank(cell)
+    lost = table.only(lacking_rows(table, columns, [] if blank else [cell], blank))
+    if len(lost.rows) == len(table.rows):
+        return "Every row is like that, so check the choice of columns."
+    flag = (
+        "drop_incomplete=True (--drop-incomplete)"
+        if blank
+        else f'missing={cell!r} (--missing="{cell}")'
+    )
+    limits = sum(any(is_censored(row[column]) for column in columns) for row in lost.rows)
+    return (
+        f"If that was never measured, {flag} leaves out {len(lost.rows):,} of the "
+        f"{len(table.rows):,} rows"
+        + f", and with them {limits:,} of the limits" * bool(limits)
+        + ". Otherwise fill it in, and write a result beyond a detection limit as in <0.5."
+    )
+
+
 def complete_numbers(
     table: DataTable, columns: list[int], decimal: str | None, codes: list[str]
 ) -> tuple[DataTable, np.ndarray]:
     """The rows that have neither a blank nor a code in the columns, and their numbers."""
     table = table.only(~lacking_rows(table, columns, codes, blanks=True))
-    numbers = table.numbers(columns, decimal, _REMEDY)
+    numbers = table.numbers(columns, decimal, partial(advise_leaving_out, table, columns))
     if not (keep := ~is_code(numbers, codes).any(axis=1)).any():
         raise ValueError(f"{table.path}: every row lacks a value. Check the choice of columns.")
     return table.only(keep), numbers[keep]
@@ -82,13 +102,16 @@ def read_measurements(
     """The rows with a number or a limit in `column`, and a number in each of the `others`."""
     whole, used = table, [*others, column]
     table = table.only(~lacking_rows(table, used, codes, drop_blanks))
+    remedy = partial(advise_leaving_out, table, used)
+    if table.short and not drop_blanks:
+        raise ValueError(f"{next(iter(table.short.values()))} {remedy('')}")
     _check_limits(table, column, others)
     limits = [as_limit(row[column]) for row in table.rows]
     rows = [
         [*row[:column], limit.number, *row[column + 1 :]] if limit else row
         for row, limit in zip(table.rows, limits, strict=True)
     ]
-    numbers = replace(table, rows=rows).numbers(used, decimal, _REMEDY)
+    numbers = replace(table, rows=rows).numbers(used, decimal, remedy)
     below = np.array([limit is not None and limit.is_upper for limit in limits], bool)
     above = np.array([limit is not None and not limit.is_upper for limit in limits], bool)
     lower = np.where(above, numbers[:, -1], -np.inf)
@@ -113,7 +136,7 @@ def report_codes(table: DataTable, values: np.ndarray, notices: list[str]) -> No
         lines = np.array(table.lines)[values == code]
         notices.append(
             f"{code!r} was read as a value in {name_lines(lines, 'row', table.place)}. If it means "
-            "that there is none, name it with missing= (--missing)."
+            f"that there is none, missing={code!r} (--missing={code!r}) leaves out such rows."
         )
 
 

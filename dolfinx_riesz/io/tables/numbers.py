@@ -23,8 +23,14 @@ _PATTERN = {
 }
 # How programs write that they have no value.
 _NO_VALUE = frozenset(
-    ["", "na", "n/a", "#n/a", "#nv", "<na>", "nan", "null", "none", "-", "--", "."]
+    ["", "na", "n/a", "#n/a", "#nv", "<na>", "nan", "null", "none", "-", "--", ".", "*"]
 )
+
+
+class Uncomputed(str):
+    """A workbook's formula for which the file has no result."""
+
+    __slots__ = ()
 
 
 def as_cell(value: object) -> Cell:
@@ -53,7 +59,7 @@ def parse_columns(
     decimal: str | None,
     usual: str | None,
     where: Callable[[int, int], str],
-    remedy: str,
+    remedy: Callable[[str], str],
 ) -> np.ndarray:
     """The numbers in `columns`, with shape (rows, columns).
 
@@ -62,7 +68,7 @@ def parse_columns(
         decimal: The decimal mark, if the user stated it.
         usual: The mark that the table's format implies, if any.
         where: Names the place of a (column, row) for a message.
-        remedy: What to do about a cell that is no number.
+        remedy: Says what to do about a cell that is no number.
     """
     cells = [[x.translate(_SPELLINGS) if isinstance(x, str) else x for x in c] for c in columns]
     spelling = _TO_PYTHON[_decimal_mark(cells, decimal, usual, where, remedy)]
@@ -79,7 +85,7 @@ def _decimal_mark(
     decimal: str | None,
     usual: str | None,
     where: Callable[[int, int], str],
-    remedy: str,
+    remedy: Callable[[str], str],
 ) -> str:
     evidence: dict[str, tuple[int, int]] = {}  # a cell that only this mark can read
     grouped = set()  # columns that are certain to have separators between thousands
@@ -90,9 +96,13 @@ def _decimal_mark(
                 continue
             marks = [mark for mark in decimal or ".," if _PATTERN[mark].fullmatch(cell)]
             if not marks:
+                if is_number(cell):
+                    raise ValueError(
+                        f"{where(c, r)}: {cell!r} is not a number with the decimal mark "
+                        f"{decimal!r}. Use one mark throughout, and state that one or none."
+                    )
                 cause = f"{cell!r} is not a number" if cell else "the value is missing"
-                cause += f" with the decimal mark {decimal!r}" if decimal and cell else ""
-                raise ValueError(f"{where(c, r)}: {cause}. {remedy}")
+                raise ValueError(f"{where(c, r)}: {cause}. {remedy(cell)}")
             if len(marks) == 1:
                 evidence.setdefault(marks[0], (c, r))
                 if _OTHER[marks[0]] in cell:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from shlex import quote
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,10 +12,12 @@ from dolfinx_riesz.geometry.points import as_points, locate, outside_message
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.projection import require_one_system
 from dolfinx_riesz.io.source import PathLike, read_on_root
-from dolfinx_riesz.io.tables.coordinates import Georeference, usual_columns
+from dolfinx_riesz.io.tables.choice import Where, as_choice, chosen_rows, report_mixture
+from dolfinx_riesz.io.tables.coordinates import Georeference, wanted_columns
+from dolfinx_riesz.io.tables.limits import is_censored, is_measurement
 from dolfinx_riesz.io.tables.measurements import as_codes, read_measurements, report_codes
 from dolfinx_riesz.io.tables.read import TableFormat, place_in, read_points_table
-from dolfinx_riesz.io.tables.table import DataTable, column_key, name_lines
+from dolfinx_riesz.io.tables.table import HEADER_WITHIN, DataTable, column_key, name_lines
 
 
 class _ObservationTuple(NamedTuple):
@@ -82,6 +85,8 @@ def read_observations(
     drop_outside: bool = False,
     covariates: str | Sequence[str] | None = None,
     expect_limits: bool = False,
+    where: Where | None = None,
+    depth: str | None = None,
 ) -> Observations:
     """Read points and values. A row is left out only on request, and then with a warning.
 
@@ -113,39 +118,63 @@ def read_observations(
         covariates: One or more columns of numbers on which the mean depends.
         expect_limits: Say that your program passes `lower` and `upper` on. Otherwise a table with
             limits draws a warning.
+        where: Read only the rows with these values, such as {"analyte": "chloride"}. A list of
+            values allows any of them, and a row must match in every column.
+        depth: A column of depths, which point down. The mesh's last coordinate is minus the
+            depth, and `coordinates` need name only the others.
     """
     comm, codes = domain.mesh.comm, as_codes(missing)
     require_same(comm, arguments=(value, noise, coordinates, lonlat, decimal, encoding))
     require_same(comm, arguments=(layer, crs, codes, drop_incomplete, drop_outside, covariates))
-    count = len(domain.axes)
-    if coordinates is not None and (isinstance(coordinates, str) or len(coordinates) != count):
-        raise ValueError(f"coordinates must list {count} columns, got {coordinates!r}.")
     require_one_system(crs, lonlat)
     with collective(comm):
-        named = _covariate_names(covariates)
-    wanted = [tuple(map(str, coordinates))] if coordinates else usual_columns(domain.axes)
-    box = extremes(comm, domain.mesh.geometry.x[:, :2])
-    georeference = Georeference(domain.projection, box, lonlat, crs, drop_outside)
+        named, choice = _covariate_names(covariates), as_choice(where)
+        depth = _depth_name(depth, domain)
+        wanted = wanted_columns(coordinates, depth, domain.axes)
+    require_same(comm, where=choice, depth=depth)
+    lower, upper = extremes(comm, domain.mesh.geometry.x)
+    georeference = Georeference(
+        domain.projection, (lower[:2], upper[:2]), lonlat, crs, drop_outside
+    )
+    heights = lower[len(domain.axes) - 1], upper[len(domain.axes) - 1]
 
     def read(file: Path, notices: list[str]) -> Observations:
         given = TableFormat(coordinates, lonlat, crs, layer, decimal, encoding)
-        table = read_points_table(file, wanted, notices, given, short_rows=drop_incomplete)
+        table = read_points_table(file, wanted, notices, given, short_rows=True)
         names = georeference.columns(table, wanted, notices)
         place = [table.column(name) for name in names]
         deviation_columns = [] if noise is None else [table.column(str(noise))]
         covariate_columns = [table.column(name) for name in named]
         others = place + deviation_columns + covariate_columns
-        column = _only_value(table, others) if value is None else table.column(str(value))
+        if (
+            depth
+            and not coordinates
+            and domain.axes == (0, 1)
+            and table.has("y")
+            and column_key(depth) != "y"
+        ):
+            raise ValueError(
+                f"{file} has x, y and a depth, but the mesh has two coordinates. If it is a "
+                "vertical section, name the one along it with coordinates= (--coordinates)."
+            )
+        known = others + [table.column(name) for name in choice]
+        column = _only_value(table, known) if value is None else table.column(str(value))
         if len({column, *covariate_columns}) <= len(covariate_columns):
             raise ValueError(
                 f"{file}: a covariate is named twice, or is the column of values. Name each of "
                 "the other columns once."
             )
+        table = chosen_rows(table, choice, [*others, column], notices)
         found = read_measurements(table, column, others, decimal, codes, drop_incomplete, notices)
         table, lines = found.table, np.array(found.table.lines)
         x, deviations, regressors = np.hsplit(
             found.others, np.cumsum([len(place), len(deviation_columns)])
         )
+        report_mixture(table, x, [*known, column], notices)
+        if depth:
+            x[:, -1] = 0 - x[:, -1]
+        elif not (domain.projection or (len(names) == 2 and "depth" not in names[-1].lower())):
+            _report_upside_down(names[-1], x[:, -1], heights, notices)
         for regressor in regressors.T:
             report_codes(table, regressor, notices)
         if not expect_limits and len(limited := lines[np.isnan(found.values)]):
@@ -168,6 +197,30 @@ def read_observations(
     return _on_mesh(Path(path), domain, data) if drop_outside else data
 
 
+def _depth_name(depth: str | None, domain: Domain) -> str | None:
+    if isinstance(depth, bool):
+        raise TypeError(f"depth must name the column of depths, got {depth!r}.")
+    if depth is not None and domain.projection:
+        raise ValueError(
+            f"The mesh is a map, so the depth {depth!r} is none of its coordinates. It can be a "
+            "covariate, or choose the rows."
+        )
+    return None if depth is None else str(depth)
+
+
+def _report_upside_down(
+    name: str, z: np.ndarray, heights: tuple[float, float], notices: list[str]
+) -> None:
+    """Say so if the last coordinate suits the mesh better with the other sign."""
+    upright, turned = (np.sum((heights[0] <= x) & (x <= heights[1])) for x in (z, -z))
+    if turned > upright or (turned == upright > 0 and z.any() and "depth" in name.lower()):
+        notices.append(
+            f"took {name!r} for a height, which puts {upright:,} of the {len(z):,} points between "
+            f"the mesh's bottom and top. If it points down, depth={name!r} (--depth {quote(name)}) "
+            f"puts {turned:,} there."
+        )
+
+
 def _covariate_names(covariates: str | Sequence[str] | None) -> list[str]:
     if isinstance(covariates, str):
         return [covariates]
@@ -188,9 +241,12 @@ def _only_value(table: DataTable, used: list[int]) -> int:
     if not left:
         raise ValueError(f"{table.path} has no column of values. Add one named value.")
     if len(left) > 1:
-        titles = ", ".join(repr(table.header[i]) for i in left)
+        top = table.rows[:HEADER_WITHIN]
+        numeric = [i for i in left if any(is_measurement(r[i]) or is_censored(r[i]) for r in top)]
+        titles = ", ".join(repr(table.header[i]) for i in numeric or left)
         raise ValueError(
-            f"{table.path}: the values could be any of {titles}. Name one with value= (--value)."
+            f"{table.path}: the values could be {'any of ' * (len(numeric) != 1)}{titles}. Name "
+            "their column with value= (--value)."
         )
     return left[0]
 

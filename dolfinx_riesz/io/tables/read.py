@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dolfinx_riesz.io.gis.read import FEATURE_SUFFIXES, GIS_SUFFIXES, read_layer
+from dolfinx_riesz.io.tables.choice import Choice
 from dolfinx_riesz.io.tables.point_layer import table_of_points
 from dolfinx_riesz.io.tables.table import DataTable, Wanted, no_header
 from dolfinx_riesz.io.tables.text import read_text_table
@@ -22,6 +23,8 @@ class TableFormat(NamedTuple):
     layer: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    where: Choice | None = None
+    depth: str | None = None
 
 
 def read_table(
@@ -35,15 +38,18 @@ def read_table(
 ) -> DataTable:
     """The table that has one of the `wanted` sets of columns, or has no header at all.
 
-    A GIS file gives a row for each point, whose coordinates are the columns x, y and z.
+    A GIS file gives a row for each point, whose coordinates are the columns x, y and z. With
+    `short_rows` the caller deals with the table's `short` lines, which are otherwise an error.
     """
     check_layer(path, layer)
     if path.suffix.lower() in FEATURE_SUFFIXES:
-        return table_of_points(path, read_layer(path, "Point", notices, layer, encoding), wanted)
+        return table_of_points(path, read_layer(path, ["Point"], notices, layer, encoding), wanted)
     if path.suffix.lower() in WORKBOOK_SUFFIXES:
         table = read_workbook(path, wanted, notices, layer)
     else:
-        table = read_text_table(path, wanted, notices, encoding, short_rows)
+        table = read_text_table(path, wanted, notices, encoding)
+    if table.short and (not short_rows or len(table.short) == len(table.rows)):
+        raise ValueError(next(iter(table.short.values())))
     table.require_points()
     return table
 

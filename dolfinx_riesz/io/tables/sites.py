@@ -11,17 +11,21 @@ import numpy as np
 from dolfinx_riesz._runtime.collective import bulky, extremes
 from dolfinx_riesz.io.domain import Domain
 from dolfinx_riesz.io.source import read_on_root
-from dolfinx_riesz.io.tables.coordinates import Georeference, names_degrees, usual_columns
+from dolfinx_riesz.io.tables.choice import chosen_rows
+from dolfinx_riesz.io.tables.coordinates import Georeference, names_degrees, wanted_columns
 from dolfinx_riesz.io.tables.measurements import is_code, lacking_rows, report_codes
 from dolfinx_riesz.io.tables.numbers import Cell
 from dolfinx_riesz.io.tables.read import TableFormat, read_points_table
-from dolfinx_riesz.io.tables.table import DataTable, name_lines
+from dolfinx_riesz.io.tables.table import DataTable, Wanted, column_key, name_lines
 
-_REMEDY = "Correct it, empty the cell, or name it as a code for no value with --missing."
+_FLAGS = {
+    **{f"--{name}": f"--sites-{name}" for name in ("coordinates", "depth", "where")},
+    **{f"--observations-{name}": f"--sites-{name}" for name in ("in", "crs", "layer")},
+}
 
 
 class SiteTable(NamedTuple):
-    """Every row of the file, equal on all ranks."""
+    """Every chosen row of the file, equal on all ranks."""
 
     table: DataTable  #: With numbers in place of the text of the columns in use.
     points: np.ndarray  #: In the mesh's coordinates. NaN in a row that lacks a number.
@@ -42,25 +46,34 @@ def read_sites(
         path: The file, in any format that observations may have.
         domain: The mesh that the points belong to.
         own: What the user said of this file.
-        usual: What the user said of the observations. Their columns of coordinates and their
-            system hold here too, unless `own` or the file says otherwise.
+        usual: What the user said of the observations. Their columns of coordinates and depths
+            and their system hold here too, unless `own` or the file says otherwise.
         covariates: The columns to read beside the coordinates.
         codes: Those for no value.
     """
     comm, count = domain.mesh.comm, len(domain.axes)
-    if own.coordinates and len(own.coordinates) != count:
+    if own.coordinates and len(own.coordinates) != count and not own.depth:
         raise ValueError(f"The sites need {count} columns of coordinates, got {own.coordinates}.")
+    # The columns of coordinates and of depths that the table may have, in order of preference.
+    namings = [(own.coordinates, own.depth)]
+    if own.depth and not own.coordinates and usual.coordinates:
+        namings.insert(0, (usual.coordinates[: count - 1], own.depth))
+    elif own.coordinates and not own.depth:
+        if column_key(own.coordinates[-1]) == column_key(usual.depth or ""):
+            namings = [(own.coordinates, usual.depth)]
+    elif not own.depth:
+        likely = (usual.coordinates, usual.depth), (None, usual.depth)
+        namings = [naming for naming in likely if any(naming)] + namings
     box = extremes(comm, domain.mesh.geometry.x[:, :2])
 
     def read(file: Path, notices: list[str]) -> SiteTable:
-        wanted = [tuple(own.coordinates)] if own.coordinates else usual_columns(domain.axes)
-        table = None
-        if usual.coordinates and not own.coordinates:
-            table = _with_columns(file, tuple(usual.coordinates), own, notices)
-        if table is None:
-            table = read_points_table(file, wanted, notices, own)
-        else:
-            wanted = [tuple(usual.coordinates or ())]
+        for coordinates, depth in namings:
+            wanted = wanted_columns(coordinates, depth, domain.axes)
+            if (coordinates, depth) == namings[-1]:
+                table = read_points_table(file, wanted, notices, own)
+            elif found := _with_columns(file, wanted, own, notices):
+                table = found
+                break
         georeference = Georeference(domain.projection, box, own.lonlat, own.crs, True)
         if own.lonlat is None and not (own.crs or table.crs):
             inherited = replace(georeference, lonlat=usual.lonlat, crs=usual.crs)
@@ -68,7 +81,9 @@ def read_sites(
                 georeference = inherited
         names = georeference.columns(table, wanted, notices)
         columns = [table.column(name) for name in (*names, *covariates)]
+        table = chosen_rows(table, own.where or {}, columns, notices)
         numbers = _numbers(table, columns, own.decimal, codes, notices)
+        numbers[:, count - 1] *= -1 if depth else 1
         complete = np.isfinite(numbers).all(axis=1)
         points = np.full((len(numbers), count), np.nan)
         points[complete] = georeference.place(
@@ -76,7 +91,7 @@ def read_sites(
         )
         return SiteTable(table, points, numbers[:, count:])
 
-    return bulky(comm).bcast(read_on_root(comm, path, read))
+    return bulky(comm).bcast(read_on_root(comm, path, read, _FLAGS))
 
 
 def write_sites(path: Path, table: DataTable, added: Mapping[str, np.ndarray]) -> None:
@@ -96,12 +111,12 @@ def _text(cell: Cell) -> str:
 
 
 def _with_columns(
-    path: Path, names: tuple[str, ...], given: TableFormat, notices: list[str]
+    path: Path, wanted: Wanted, given: TableFormat, notices: list[str]
 ) -> DataTable | None:
     """The table, if it has these columns. Any other fault shows again in the next reading."""
     found: list[str] = []
     try:
-        table = read_points_table(path, [names], found, given)
+        table = read_points_table(path, wanted, found, given)
     except ValueError:
         return None
     notices += found
@@ -115,7 +130,17 @@ def _numbers(
     filled = ~lacking_rows(table, columns, codes, blanks=True)
     numbers = np.full((len(filled), len(columns)), np.nan)
     present = table.only(filled)
-    numbers[filled] = present.numbers(columns, decimal, _REMEDY)
+
+    def remedy(cell: str) -> str:
+        count = lacking_rows(table, columns, [cell], blanks=False).sum()
+        if count == len(present.rows):
+            return "Every row is like that, so check the choice of columns."
+        return (
+            f'Correct it. If it is a code for no value, --missing="{cell}" leaves {count:,} of the '
+            f"{len(filled):,} sites without a prediction, and leaves out observations that have it."
+        )
+
+    numbers[filled] = present.numbers(columns, decimal, remedy)
     for row, parsed in zip(present.rows, numbers[filled].tolist(), strict=True):
         for column, number in zip(columns, parsed, strict=True):
             row[column] = number

@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Self
 
@@ -33,6 +34,7 @@ def _folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+@lru_cache(4096)
 def column_key(name: str) -> str:
     """A column's name without case or unit, in the usual spelling: 'Longitude (°)' is 'lon'."""
     key = _UNIT.sub("", _folded(name))
@@ -72,6 +74,8 @@ class DataTable:
     place: str = "line"  #: What `lines` counts.
     named: bool = True  #: Whether the header is the file's own.
     crs: str | None = None  #: The reference system that the file declares.
+    #: The lines that lack a field between spaces, and so were left blank, each with its error.
+    short: dict[int, str] = field(default_factory=dict)
 
     def has(self, *names: str) -> bool:
         """Whether there is a column of each name."""
@@ -89,7 +93,10 @@ class DataTable:
                 return found[0]
             if found:
                 titles = " and ".join(repr(self.header[i]) for i in found)
-                raise ValueError(f"{self.path}: both {titles} could be {name!r}. Rename one.")
+                raise ValueError(
+                    f"{self.path}: both {titles} could be {name!r}. Rename one or, if two tables "
+                    "stand side by side, give each a file of its own."
+                )
         titles = ", ".join(repr(title) for title in self.header if title)
         hint = "Name one of them."
         if "\ufffd" in titles:
@@ -105,7 +112,9 @@ class DataTable:
         rows = np.flatnonzero(keep).tolist()
         return replace(self, rows=[self.rows[r] for r in rows], lines=[self.lines[r] for r in rows])
 
-    def numbers(self, columns: list[int], decimal: str | None, remedy: str) -> np.ndarray:
+    def numbers(
+        self, columns: list[int], decimal: str | None, remedy: Callable[[str], str]
+    ) -> np.ndarray:
         """The given columns as finite numbers, with shape (rows, columns)."""
         if decimal is not None:
             checks.choice("decimal", decimal, (".", ","))
@@ -135,11 +144,16 @@ def name_lines(lines: Sequence[int] | np.ndarray, noun: str, place: str = "line"
     return f"{counted(len(lines), noun)} ({place}{'s' * (len(lines) > 1)} {shown})"
 
 
+def listed(cells: Iterable[Cell]) -> str:
+    """The first few of some cells, for a message."""
+    texts = [repr(cell) if isinstance(cell, str) else f"{cell:.15g}" for cell in cells]
+    return ", ".join(texts[:8]) + f" and {len(texts) - 8:,} more" * (len(texts) > 8)
+
+
 def no_header(path: Path, wanted: Wanted, found: str) -> ValueError:
     """The error for a table that lacks the wanted columns."""
     names = " or ".join(", ".join(names) for names in wanted[:2])
     return ValueError(
-        f"{path} has no header row with the columns {names}; {found}. Add or rename the header. "
-        "For observations, coordinates= (--coordinates) takes other names, or the columns' numbers "
-        "if they have no names."
+        f"{path} has no header row with the columns {names}; {found}. Add or rename the header, or "
+        "give coordinates= (--coordinates) its names, or the columns' numbers if it has none."
     )

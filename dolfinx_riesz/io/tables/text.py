@@ -1,22 +1,26 @@
-"""Text tables: CSV and its kin, R's and NumPy's output, USGS RDB and GSLIB."""
+"""Text tables: CSV and its kin, R's and NumPy's output, USGS RDB, GSLIB and Geosoft XYZ."""
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from io import StringIO
-from itertools import islice
+from itertools import compress, islice
 from pathlib import Path
 from typing import NamedTuple
 
 from dolfinx_riesz.io.source import read_text, require_few_rows
+from dolfinx_riesz.io.tables.blanks import aligned_by_tabs, certain_cells, words_of
 from dolfinx_riesz.io.tables.limits import as_limit, is_censored, is_measurement, join_signs
 from dolfinx_riesz.io.tables.numbers import is_blank, is_number
+from dolfinx_riesz.io.tables.shape import kept_columns, rows_of_units
 from dolfinx_riesz.io.tables.table import (
     HEADER_WITHIN,
     DataTable,
     Wanted,
+    column_key,
     is_header,
+    listed,
     looks_like_data,
     name_lines,
     no_header,
@@ -25,10 +29,16 @@ from dolfinx_riesz.io.tables.table import (
 
 type NumberedRows = list[tuple[int, list[str]]]  # each with the line on which it ends
 _DELIMITERS = ",;\t| "
+_EMPTY_RUN = 16
 _COMMENT_MARK = re.compile(r"^([# ]+|% )")  # NumPy comments its header out
 _BRACKETED = re.compile(r"[(\[].*[)\]]")
 _RDB_FORMAT = re.compile(r"(?i)\d*[sdnm][<>]?(\t\d*[sdnm][<>]?)+\s*")
 _VARIABLE_COUNT = re.compile(r"\s*(\d{1,4})(\s.*|[,\s]*)", re.DOTALL)
+_NUMBER = re.compile(r'(?<!\S)[-+.<>"]*\d')
+_LINE = re.compile(r".*\n|.+")
+_SURVEY_LINE = re.compile(
+    r"(?i)\s*(line|tie|base|trend|test|special|random|flight|date)[\s,]*[\w.:/-]*\d[\w.:/-]*[\s,]*"
+)
 
 
 class TextLayout(NamedTuple):
@@ -41,12 +51,12 @@ class TextLayout(NamedTuple):
 
 
 def read_text_table(
-    path: Path, wanted: Wanted, notices: list[str], encoding: str | None, short_rows: bool
+    path: Path, wanted: Wanted, notices: list[str], encoding: str | None
 ) -> DataTable:
-    """Read the table. With `short_rows`, one that lacks a field between spaces is left blank."""
+    """Read the table. A row that lacks a field between spaces is left blank, and noted as short."""
     text = read_text(path, encoding)
     require_few_rows(path, text.count("\n"))
-    lines = list(StringIO(text))
+    lines = _without_geosoft_marks(_LINE.findall(text))
     layout = _find_layout(lines, wanted)
     if layout is None:
         if re.match(r'\s*(\{\s*"|\[\s*[\[{])', text):
@@ -57,17 +67,49 @@ def read_text_table(
         raise no_header(path, wanted, f"its GSLIB variables are {', '.join(layout.header)}")
     if layout.kind == "delimited" and looks_like_data(layout.header) and wanted[0][0].isdecimal():
         notices.append(f"took the numbers on line {layout.start} for the names of the columns.")
-    rows = _data_rows(path, lines, layout, notices)
+    mark = "." if layout.delimiter in ", " or layout.kind in ("RDB", "GSLIB") else None
+    if layout.delimiter == "\t" and (header := _mixed_header(lines, layout, wanted, notices)):
+        layout = layout._replace(header=header)
+    rows = _data_rows(path, lines, layout, wanted, notices)
+    units = rows_of_units(rows, "line", notices)
+    rows = [(line, row) for line, row in rows if row not in units]
     if layout.kind == "headerless" and rows:
         _refuse_pandas_index(path, rows[0][1], wanted)
     if layout.kind == "delimited" and _has_row_names(rows, lines, layout, notices):
         layout = layout._replace(header=["", *layout.header])
-    mark = "." if layout.delimiter in ", " or layout.kind in ("RDB", "GSLIB") else None
     table = DataTable(path, layout.header, usual_mark=mark, named=layout.kind != "headerless")
-    for line, row in rows:
-        table.rows.append([*_padded(path, line, row, layout, short_rows)])
-        table.lines.append(line)
+    _fill(table, rows, layout, lines[max(layout.start - 1, 0)].count(layout.delimiter) + 1)
     return table
+
+
+def _without_geosoft_marks(lines: list[str]) -> list[str]:
+    """Geosoft begins a comment with a slash, and each survey line with a row such as 'Tie 10'."""
+    top = [lines[number] for number in islice(_filled(lines), 3)]
+    if not any(line.lstrip().startswith("/") for line in top[:1]) and not any(
+        _SURVEY_LINE.fullmatch(line) for line in top
+    ):
+        return lines
+    lines = ["\n" if _SURVEY_LINE.fullmatch(line) else line for line in lines]
+    return [re.sub(r"^\s*/+", "# ", line) for line in lines]
+
+
+def _mixed_header(
+    lines: list[str], layout: TextLayout, wanted: Wanted, notices: list[str]
+) -> list[str] | None:
+    """The header, if spaces too separate cells. The lines then get tabs in their place."""
+    rows = [number for number in _filled(lines, layout.start) if _NUMBER.search(lines[number])]
+    if layout.kind == "RDB" or not rows:
+        return None
+    others = [layout.header]
+    if layout.kind == "headerless":
+        others.append(numbered_header(len(words_of(lines[rows[0]]))))
+    elif layout.kind == "delimited":
+        quoted = '"' in lines[layout.start - 1]
+        line = "\t".join(f'"{title}"' if quoted and title else title for title in layout.header)
+        readings = certain_cells(line), _with_units(words_of(line))
+        others = [[title.strip('"') for title in titles] for titles in readings]
+        others = [titles for titles in others if is_header(titles, wanted)]
+    return aligned_by_tabs(lines, rows, [layout.header, *others], notices)
 
 
 def _split(path: Path, lines: list[str], layout: TextLayout) -> NumberedRows:
@@ -88,7 +130,7 @@ def _split(path: Path, lines: list[str], layout: TextLayout) -> NumberedRows:
 
 
 def _data_rows(
-    path: Path, lines: list[str], layout: TextLayout, notices: list[str]
+    path: Path, lines: list[str], layout: TextLayout, wanted: Wanted, notices: list[str]
 ) -> NumberedRows:
     """The rows without blanks, comments and repeated headers. Points passed over are reported."""
     rows: NumberedRows = []
@@ -105,6 +147,7 @@ def _data_rows(
         if row == layout.header and layout.kind != "headerless":
             formats_follow = layout.kind == "RDB"
         elif row and _is_comment(row, layout):
+            _refuse_other_header(path, line, lines[line - 1], layout, wanted)
             passed.append(line)
         elif row and formats_follow:
             formats_follow = False
@@ -116,6 +159,24 @@ def _data_rows(
             "header, after a # or between quotes."
         )
     return rows
+
+
+def _refuse_other_header(
+    path: Path, line: int, comment: str, layout: TextLayout, wanted: Wanted
+) -> None:
+    """Files that were joined keep their headers as comments, and their columns may differ."""
+    titles = _cells_of(_uncommented(comment), layout.delimiter)
+    keys, own = ([*map(column_key, names)] for names in (titles, layout.header))
+    if (
+        layout.kind == "delimited"
+        and len(keys) == len(own)
+        and keys != own
+        and is_header(titles, wanted)
+    ):
+        raise ValueError(
+            f"{path}, line {line} begins a second table, with the columns {listed(titles)}. Give "
+            "all rows the same columns, or each table a file of its own."
+        )
 
 
 def _is_comment(row: list[str], layout: TextLayout) -> bool:
@@ -157,22 +218,44 @@ def _has_row_names(
     return True
 
 
-def _padded(
-    path: Path, line: int, row: list[str], layout: TextLayout, short_rows: bool
-) -> list[str]:
+def _fill(table: DataTable, rows: NumberedRows, layout: TextLayout, sheet_width: int) -> None:
+    """Give the table its rows, all of one width. `sheet_width` counts empty titles too."""
     width = len(layout.header)
-    if len(row) == width or (len(row) < width and layout.delimiter != " "):
-        return row + [""] * (width - len(row))
-    censored = any(map(is_censored, row))
-    if len(row) < width and short_rows and not censored:  # Nothing shows which field is lacking.
-        return [""] * width
-    hint = "Give every column a name and every row a value for it."
-    if layout.delimiter == ",":
-        hint = "Name every column, and with decimal commas separate columns by semicolons."
-    elif len(row) < width and not censored:
-        hint += " Observations can be left out with drop_incomplete=True (--drop-incomplete)."
     model = "the first row" if layout.kind == "headerless" else "the header"
-    raise ValueError(f"{path}, line {line} has {len(row)} fields, but {model} has {width}. {hint}")
+    for line, row in rows:
+        if (
+            len(row) > width
+            and layout.delimiter != " "
+            and _is_stray(row[width:], len(row) <= sheet_width)
+        ):
+            del row[width:]
+        elif len(row) > width or (len(row) < width and layout.delimiter == " "):
+            hint = "Give every column a name and every row a value for it."
+            if layout.delimiter == ",":
+                hint = "Name every column, and with decimal commas separate columns by semicolons."
+            error = (
+                f"{table.path}, line {line} has {len(row)} fields, but {model} has {width}. {hint}"
+            )
+            if len(row) > width or any(map(is_censored, row)):
+                raise ValueError(error)
+            table.short[line] = error
+            row.clear()  # Nothing shows which field is lacking.
+    titles = {column: title for column, title in enumerate(layout.header) if title}
+    filled = Counter(column for _, row in rows for column in compress(range(width), row))
+    columns = kept_columns(table.path, titles, filled, len(rows))
+    table.header = [titles.get(column, "") for column in columns]
+    for line, row in rows:
+        if any(row) or line in table.short:
+            whole = len(row) == width == len(columns) == columns[-1] + 1
+            table.rows.append(
+                [*row] if whole else [row[c] if c < len(row) else "" for c in columns]
+            )
+            table.lines.append(line)
+
+
+def _is_stray(beyond: list[str], on_sheet: bool) -> bool:
+    """Whether cells beyond the header are a remark, and not the result of a decimal comma."""
+    return not any(beyond[:2]) or (on_sheet and not is_number(beyond[0]))
 
 
 def _split_rows(
@@ -184,6 +267,9 @@ def _split_rows(
     else:
         padding = re.compile(rf'(?<=") +(?=[{delimiter}\n]|$)')
         lines = (padding.sub("", line) if '" ' in line else line for line in lines)
+        # A spreadsheet writes empty cells as far as any row has been touched.
+        run = delimiter * _EMPTY_RUN
+        lines = (x.rstrip(delimiter + "\n") + "\n" if x[:-1].endswith(run) else x for x in lines)
     # Strict, because a quote that is never closed would swallow the rows after it.
     settings: dict = {"skipinitialspace": True, "strict": True, **dialect}
     reader = csv.reader(lines, delimiter=delimiter, **settings)

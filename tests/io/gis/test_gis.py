@@ -76,7 +76,7 @@ def test_a_layer_is_chosen_by_its_kind_or_its_name(tmp_path, domain):
     path = write(
         tmp_path / "a.gpkg", shapely.points(WELLS), "EPSG:4326", "wells", head=HEADS.astype("f4")
     )
-    with pytest.raises(ValueError, match="no Polygon or MultiPolygon, only Point"):
+    with pytest.raises(ValueError, match="no Polygon or LineString, only Point"):
         io.read_outline(path)
     write(path, [LAKE], "EPSG:4326", "lake")
     assert_wells(io.read_observations(path, domain))

@@ -166,7 +166,7 @@ def test_a_declared_projected_system_is_kept(shared_path):
     [
         ("a.geojson", '{"type": "Polygon", "coordinates": [[[0, 0], [1', "not valid JSON"),
         ("a.geojson", {"type": "Polygon"}, "no member 'coordinates'"),
-        ("a.geojson", {"type": "LineString", "coordinates": SHELL}, "only LineString"),
+        ("a.geojson", {"type": "LineString", "coordinates": SHELL[:-1]}, "lines do not close"),
         ("a.geojson", polygon([(0, 0), (1, 1), (1, 0), (0, 1)]), r"Self-intersection\[0.5 0.5\]"),
         ("a.geojson", polygon([(0, 0), (1, None), (1, 0)]), "missing or infinite"),
         ("a.geojson", polygon([(44, -92), (45, -92), (45, -93)]), "longitude first"),

@@ -155,7 +155,7 @@ def test_no_row_is_passed_over_or_shifted_in_silence(read, text, notice):
 
 def test_rows_are_left_out_on_request_and_counted(read):
     text = "x,y,value\n1,2,3\n4,5,-9999.0\n7,8,dry\n1,,3\n4,5,NA\n70,70,1\n500,0,1\n100,0,2\n"
-    with pytest.raises(ValueError, match=r"line 5.*--drop-incomplete.*--missing"):
+    with pytest.raises(ValueError, match=r"line 5.*--drop-incomplete\) leaves out 2 of the 7"):
         read(text, missing="dry")
     with pytest.raises(ValueError, match="'dry' is not a number"):
         read(text, drop_incomplete=True)
@@ -193,7 +193,7 @@ def test_workbooks(tmp_path, domain):
     add("shore", ["x", "y"], [0, 0], [4, 0], [4, 3])
     with pytest.raises(ValueError, match=r"several sheets.*'May', 'June'"):
         io.read_observations(path, domain)
-    with pytest.raises(ValueError, match=r"row 2, column 'value': '=A2\+B2' is not a number"):
+    with pytest.raises(ValueError, match=r"row 2, column 'value': the formula =A2\+B2 was never"):
         io.read_observations(path, domain, layer="June", drop_incomplete=True)
     assert io.read_outline(path, layer="shore").polygon.area == 6
     for content, message in (path.read_bytes()[:-40], "cut short"), (b"x,y\n1,2\n", "is text"):
