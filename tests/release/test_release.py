@@ -21,6 +21,8 @@ CORRECTED = {
     ("6c20195", name)
     for name in ("fit, posterior", "matern fit, posterior", "riesz fit, posterior")
 }
+# A signed field gets a diverging colour map, unless the call names another.
+NEW_DEFAULTS = {("diagnostics.plot", "cmap")}
 
 
 def releases_with(section):
@@ -65,7 +67,9 @@ def test_every_call_is_still_valid(release):
             now = pinned.parameters(present[name])
             positional = [p for p in before if "POSITIONAL" in p[1]]
             assert now[: len(positional)] == positional, name
-            assert [p for p in before if p not in now] == [], name
+            changed = [p for p in before if p not in now]
+            assert [p for p in changed if (name, p[0]) not in NEW_DEFAULTS] == [], name
+            assert {p[0] for p in changed} <= {p[0] for p in now}, name
             assert [p for p in now if p not in before and p[2] is None] == [], name
 
 
