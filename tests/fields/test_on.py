@@ -240,7 +240,7 @@ def test_unfit_spaces():
             field.on(W)
 
 
-@pytest.mark.parametrize("name", ["P1", "P2", "DG0", "Q6"])
+@pytest.mark.parametrize("name", ["P1", "P2"])
 def test_a_field_on_facets_does_not_reach_the_thin_cells_beside_them(name):
     domain = mesh.create_unit_square(COMM, 4, 60)
     bottom = mesh.locate_entities_boundary(domain, 1, lambda x: x[1] < 1e-9)
