@@ -142,7 +142,7 @@ def solvers(mesh, folder):
     for label, method, count, pairs in (
         ('`"direct"` (MUMPS)', dr.CIM(solver="direct"), 16, 3),
         ('`"iterative"`', dr.CIM(solver="iterative"), 16, 5),
-        ("A KSP for each shift", dr.CIM(petsc_options={"ksp_type": "cg"}), 1, 3),
+        ("One KSP for each shift", dr.CIM(petsc_options={"ksp_type": "cg"}), 1, 3),
     ):
         with _law(V, method=method) as other:
             found[label] = [
@@ -213,9 +213,9 @@ def loops(mesh, folder, count=64):
         return timed(lambda: [field.sample(*draw, out=X) for draw in draws])[1] / len(draws)
 
     tasks = {
-        "A sample in a loop over `sample`": partial(in_turn, 1),
-        "A sample in two such loops that take turns": partial(in_turn, 2),
-        "A sample with H from 0.05 to 0.95 in space": partial(per_sample, varying, 32, 1),
+        "A sample, in a loop that calls `sample`": partial(in_turn, 1),
+        "A sample, in a loop that alternates between two seeds": partial(in_turn, 2),
+        "A sample whose H varies in space from 0.05 to 0.95": partial(per_sample, varying, 32, 1),
         "One product with `noise_map()`": lambda: timed(product)[1],
     }
     return _beside_a_sample(field, tasks)
@@ -231,8 +231,10 @@ def study(mesh, folder):
 
     first = {"`replace(hurst=...)`, the first time": lambda: change(hurst=next(hursts))}
     later = {
-        "`replace(hurst=...)`, after that": lambda: change(hurst=next(hursts)),
-        "A sample of the result": lambda: per_sample(field.replace(hurst=0.5), 32, 1),
+        "`replace(hurst=...)`, each later time": lambda: change(hurst=next(hursts)),
+        "A sample of the field that `replace` returns": lambda: per_sample(
+            field.replace(hurst=0.5), 32, 1
+        ),
         "`replace(scale=...)`": partial(change, scale=2.0),
     }
     return _beside_a_sample(field, first, 1) | _beside_a_sample(field, later)
@@ -254,7 +256,10 @@ def variance(mesh, folder):
     def error(result):
         return np.sqrt(np.mean((result.x.array[nodes] / exact - 1) ** 2))
 
-    return {f"`{call}`, off by {error(v):.2%} (rms)": pair for call, (v, pair) in found.items()}
+    return {
+        f"`{call}`, with an error of {error(v):.2%} (rms)": pair
+        for call, (v, pair) in found.items()
+    }
 
 
 def conditioning(mesh, folder, count=2000):
@@ -269,7 +274,7 @@ def conditioning(mesh, folder, count=2000):
         raise RuntimeError("A sample misses the observations.")
     return {
         f"`condition` on {count:,} observations": (seconds, sample),
-        "A sample given them": (per_sample(posterior, 32), sample),
+        "A sample of that posterior": (per_sample(posterior, 32), sample),
     }
 
 

@@ -20,7 +20,7 @@ def variance_at(field, point):
 def missed_variance():
     """At the centre of a square of triangles that is five ranges wide."""
     counts = 4, 8, 16, 32
-    print("| Cells to the range |", " | ".join(map(str, counts)), "|\n" + "|---" * 5 + "|")
+    print("| Cells per range |", " | ".join(map(str, counts)), "|\n" + "|---" * 5 + "|")
     for nu in (0.25, 0.5, 1, 2.5):
         entries = []
         for count in counts:
@@ -34,7 +34,11 @@ def missed_variance():
 
 def costs():
     """With ν = 1 and a range of 0.3 widths."""
-    print("| Mesh | Open walls: unknowns | Sample | Set-up | The check / the rest of set-up |")
+    print(
+        "| Mesh | Unknowns: open / Robin walls | Time for a sample: open / Robin walls "
+        "| Time for set-up: open / Robin walls "
+        "| Robin walls: time to check the field's statistics / time for all other set-up |"
+    )
     print("|---" * 5 + "|")
     check = PETSc.Log.Event("RieszCheck")
     for name in ("square:128", "square:400", "cube:16", "cube:32"):

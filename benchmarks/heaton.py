@@ -43,12 +43,12 @@ def grid_space(x):
 
 def predict(fit, sites):
     """The mean and deviation of a new observation at each site, and what all has cost so far."""
-    say(f"The fit: {time.perf_counter() - BEGAN:.0f} s")
+    say(f"Time to fit: {time.perf_counter() - BEGAN:.0f} s")
     posterior = fit.posterior
-    say(f"With its posterior: {time.perf_counter() - BEGAN:.0f} s")
+    say(f"Time to fit and build the posterior: {time.perf_counter() - BEGAN:.0f} s")
     mean, std = posterior.predict(sites[:, :2])
     peak = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024
-    say(f"From the start: {time.perf_counter() - BEGAN:.0f} s on {COMM.size} rank(s)")
+    say(f"Total time: {time.perf_counter() - BEGAN:.0f} s on {COMM.size} rank(s)")
     say(f"Peak memory, summed over the ranks: {peak / 1e9:.2f} GB")
     return mean, np.hypot(std, fit.parameters["noise"])
 
@@ -80,10 +80,13 @@ def simulated(V, train, test):
     fit = dr.fit(dr.FreeSpaceField, V, train[:, :2], train[:, 2], model=dr.models.Matern(0.5, None))
     mean, std = predict(fit, test)
     product = fit.parameters["sigma"] ** 2 * 2 / fit.parameters["correlation_range"]
-    say(f"σ²κ {product:.3f}, which is {product / (VARIANCE * KAPPA):.3f} of the truth")
+    say(f"σ²κ {product:.3f}, which is {product / (VARIANCE * KAPPA):.3f} of the true value")
     rmse, local = score(test[:, 2], mean, std), local_kriging(train, test[:, :2])
     rival = np.sqrt(np.mean((local - test[:, 2]) ** 2))
-    say(f"Kriging on 200 neighbours with the truth: RMSE {rival:.4f}; ratio {rmse / rival:.4f}")
+    say(
+        f"Kriging with the true law on 200 neighbours: RMSE {rival:.4f}; "
+        f"our RMSE is {rmse / rival:.4f} times that"
+    )
     return mean, std
 
 

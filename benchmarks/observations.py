@@ -31,7 +31,7 @@ def coverage(truths=64):
     """Robin walls at 8 cells to the range. The truth is the Bessel form, a range from the walls."""
     domain = space("square:32").mesh
     V = fem.functionspace(domain, ("Lagrange", 1, (truths,)))
-    row("ν", "Exact values to a cell", "Coverage", "Without missed_variance")
+    row("ν", "Values per cell", "Share within 95% intervals", "The same without missed_variance")
     for nu in 0.25, 0.5, 1.5, 2.5:
         field, model = dr.MaternField(V, nu, 0.25), dr.models.Matern(nu, 0.25)
         for count in 32, 128:
@@ -65,7 +65,11 @@ def bounds(count=150, noise=0.1):
     targets = np.vstack([RNG.uniform(0, 1, (100, 2)), x[:50]])
     K, cross = model(cdist(x, x)) + noise**2 * np.eye(count), model(cdist(targets, x))
     y, W = np.linalg.cholesky(K) @ RNG.standard_normal(count), np.linalg.inv(K)
-    row("Below the limit", "Error of the mean, in deviations", "Error of the deviation")
+    row(
+        "Share of the values below the limit",
+        "Error of the mean against Gibbs sampling, in standard deviations",
+        "Error of the standard deviation against Gibbs sampling",
+    )
     for share in 0.3, 0.6, 0.9:
         limit = np.quantile(y, share)
         means = cross @ W @ gibbs(W, y, limit)
@@ -93,7 +97,13 @@ def cost(pairs=3):
         posterior.predict(x[-300:])
         return conditioned - began, time.process_time() - began
 
-    row("Law", "Cells a side", "Values", "condition", "With a sample and 300 predictions")
+    row(
+        "Law",
+        "Cells a side",
+        "Values",
+        "Time for condition / time with one more value",
+        "The same, with a sample and 300 predictions",
+    )
     for cells in 64, 200:
         V = space(f"square:{cells}")
         laws = dr.MaternField(V, 1, 0.3), dr.FreeSpaceField(V, dr.models.Matern(1, 0.3))

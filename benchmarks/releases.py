@@ -39,8 +39,8 @@ def in_turns(sources, tasks):
 
 
 def release():
-    """How long does this code take, beside the release?"""
-    yield "Task", "Now", f"At {SETTINGS.release}", "Now / then"
+    """How long does this code take, compared with the release?"""
+    yield "Task", "This code", f"Release {SETTINGS.release}", "This code / the release"
     sources = HERE.parent, unpacked()
 
     def alternating(pairs, mesh, **options):
@@ -54,16 +54,16 @@ def release():
     with one_core():
         lakes = alternating(7, LAKE, count=32, serial_part=True)
         yield compared("The lake of 200,000: set-up", *pair(lakes, "setup"))
-        yield compared("The part of it that rank 0 does alone", *pair(lakes, "serial"))
+        yield compared("The part of set-up on rank 0 alone", *pair(lakes, "serial"))
         now, then = (peak / 1e9 for peak in pair(lakes, "peak"))
         yield "Peak memory", f"{now:.2f} GB", f"{then:.2f} GB", f"{now / then:.2f}"
         found = in_turns(sources, {"sample": 15, "product": 9, "variance": 3, "change": 5})
         yield compared("A sample within an ensemble", *median_pair(found["sample"]))
         yield compared("A product with `noise_map()`", *median_pair(found["product"]))
         yield compared("`variance()`", *median_pair(found["variance"]))
-        yield compared("Another H, from the second change on", *median_pair(found["change"]))
+        yield compared("A change of H, after the first change", *median_pair(found["change"]))
         cubes = alternating(5, "cube:62", count=16, matern=True)
         yield compared("Matérn on the cube of 250,000: set-up", *pair(cubes, "setup"))
-        yield compared("A sample of it", *pair(cubes, "sample"))
+        yield compared("Matérn on the cube of 250,000: a sample", *pair(cubes, "sample"))
         cold = [[first_script(s / "dolfinx_riesz")[0] for s in sources] for _ in range(5)]
         yield compared("A first script on 10,000 nodes, with empty caches", *median_pair(cold))

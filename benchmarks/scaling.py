@@ -59,10 +59,10 @@ def measure(args):
 def main(args):
     """Launch the jobs."""
     print(
-        "| Ranks | Unknowns | Solver | Groups | Set-up s | ms a sample | Efficiency "
-        "| Peak MB a rank | Iterations | Messages | kB | Ranks that solve | Busiest share |\n"
-        + "|---" * 13
-        + "|"
+        "| Ranks | Unknowns | Solver | Shift groups | Set-up, s | One sample, ms "
+        "| Efficiency against the first row | Peak memory of a rank, MB "
+        "| Iterations, over all shifts | Messages per sample | kB sent per sample "
+        "| Ranks that solve | Busiest rank's share of the solving |\n" + "|---" * 13 + "|"
     )
     if args.lake and not Path(args.folder, f"{args.lake}.npz").exists():
         case = json.dumps({"name": args.lake, "folder": args.folder})

@@ -52,7 +52,7 @@ def median_run(runs):
 
 def sizes():
     """How long does a field take, and how much memory?"""
-    yield "Mesh", "Unknowns", "Solver", "Set-up", "A sample", "Set-up, in samples", "Peak memory"
+    yield "Mesh", "Unknowns", "Solver", "Set-up", "One sample", "Set-up / one sample", "Peak memory"
     for name, measure in (
         ("Lake", lambda: case("sampling", "lake:20k", count=256)),
         ("Lake", lambda: median_run([run for run, _ in beside_gstools(LAKE)])),
@@ -71,7 +71,7 @@ def sizes():
 
 def peers():
     """How much longer do other libraries take?"""
-    yield "Library and task", "Theirs", "Ours", "Theirs / ours"
+    yield "Library and task", "Their time", "Our time", "Their time / ours"
     for where, mesh in ("lake", LAKE), ("cube", CUBE):
         turns = beside_gstools(mesh)
         first = median_pair([(theirs, run["setup"] + run["first"]) for run, theirs in turns])
@@ -86,7 +86,7 @@ def peers():
 
 def calls():
     """What do other calls cost?"""
-    yield "On the lake of 200,000", "Time", "In samples"
+    yield "Call, on the lake of 200,000", "Time", "Time / one sample"
     names = "loops", "study", "variance", "conditioning", "expansion", "operators", "coefficients"
     for name in names:
         for label, (seconds, sample) in case(name, LAKE).items():
@@ -95,7 +95,7 @@ def calls():
 
 def solvers():
     """How much longer do the other solvers take?"""
-    yield "Other solver and task", "It takes", "The default takes", "Other / default"
+    yield "Other solver and task", "Its time", "The default's time", "Its time / the default's"
     for label, pairs in case("solvers", LAKE).items():
         yield compared(f"{label}: a sample on the lake of 200,000", *median_pair(pairs))
     for mesh, count in ("lake:20k", 1), ("cube:16", 1), ("cube:24", 1), ("cube:32", 2):
@@ -107,13 +107,13 @@ def solvers():
     default = case("default_slepc", LAKE, modes=200, lowest=ours["values"][0])
     if max(abs(a / b - 1) for a, b in zip(ours["values"], default["values"], strict=False)) > 1e-6:
         raise RuntimeError("The two eigensolvers disagree.")
-    label = "SLEPc's own settings: `Spectral(200)` on the lake of 200,000"
+    label = "SLEPc's default settings: `Spectral(200)` on the lake of 200,000"
     yield compared(label, default["seconds"], ours["seconds"])
 
 
 def ranks():
     """What does a second rank gain?"""
-    yield "Task", "One rank", "Two ranks", "Speed-up", "Control"
+    yield "Task", "One rank", "Two ranks", "Speed-up", "Speed-up of two independent runs"
     for where, mesh, task, options in (
         ("The lake of 200,000: set-up", LAKE, "set-up", {"pairs": 5}),
         ("The lake of 200,000: a sample", LAKE, "sample", {}),
@@ -142,7 +142,7 @@ def first_script(package, runs=1):
 
 def first_run():
     """How much longer does the first run take?"""
-    yield "Script", "Empty caches", "Full caches", "Empty / full"
+    yield "Script", "With empty caches", "With full caches", "Empty / full"
     with one_core():
         pairs = [first_script(HERE.parent / "dolfinx_riesz", 2) for _ in range(3)]
     yield compared("One sample on 10,000 nodes, with Python's start", *median_pair(pairs))
@@ -154,10 +154,10 @@ def free_space():
         "Mesh",
         "ν",
         "Range",
-        "A sample",
-        "Over the FFT's",
+        "One sample",
+        "One sample: ours / FFT",
         "Set-up and first sample",
-        "Over the FFT's",
+        "Set-up and first sample: ours / FFT",
     )
     notes = []
     for mesh, points in (LAKE, saved_lake("200k")), ("cube:62", 62):
@@ -170,10 +170,12 @@ def free_space():
         notes.append(number(gstools["rust"] / median_pair(found["later"])[0]))
     big = case("free_space_memory", CUBE, nu=0.5, share=0.2)
     print(
-        f"\nIn each mesh's last row GSTools takes {' and '.join(notes)} times as long for a sample."
+        f"\nAt ν = 1.5 and the range 0.1, a GSTools sample takes {' and '.join(notes)} times as "
+        "long as ours, on the lake and on the cube."
     )
     print(
-        f"On the cube of a million the peak is {big['peak'] / big['unknowns']:.0f} bytes a point."
+        f"On the cube of a million, set-up and 32 samples need {big['peak'] / big['unknowns']:.0f} "
+        "bytes a point at their peak, in addition to the mesh."
     )
 
 
@@ -186,7 +188,7 @@ def solid_modes():
 
 def in_time():
     """What does a path in time cost?"""
-    yield "On the lake of 200,000, with a step of 1", "Time", "In samples", "Further memory"
+    yield "Task, on the lake of 200,000 with `step=1`", "Time", "Time / one sample", "Extra memory"
     measure, matern = partial(case, script="paths.py"), ["Matern", 1.5, 1000]
 
     def named(model):
@@ -214,5 +216,5 @@ def in_time():
             label = f"A jump of {named(model)} over {span:,} steps"
             yield label, duration(seconds), number(seconds / sample), ""
     early, late = measure("long_run", "square:8", model=matern, steps=100_000)
-    label = f"{named(matern)} on 81 nodes, from step 10,000 to 100,000"
+    label = f"Growth from step 10,000 to 100,000 of {named(matern)}, on 81 nodes"
     yield label, "", "", f"{(late - early) / 1e6:.1f} MB"

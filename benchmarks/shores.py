@@ -40,7 +40,7 @@ def main():
         results = [meshing_time(radius, count) for count in COUNTS]
         ratios.append(results[1][0] / results[0][0])
         columns = "".join(f"{seconds:7.1f} s {cells:9,} cells" for seconds, cells in results)
-        print(f"{name:<22}{columns}   ratio {ratios[-1]:.1f}", flush=True)
+        print(f"{name:<22}{columns}   larger / smaller time: {ratios[-1]:.1f}", flush=True)
     return int(max(ratios) > LIMIT)
 
 

@@ -66,7 +66,14 @@ def open_fit(x, y, **options):
 def known(s100, elevation, meuse):
     """The fits that others have found."""
     paths = {"s100": s100, "elevation": elevation, "meuse": meuse}
-    row("Data", "Trend", "ν", "Log-likelihood", "Known", "Largest miss, in standard errors")
+    row(
+        "Data",
+        "Terms of the trend",
+        "ν",
+        "Our log-likelihood",
+        "Reference log-likelihood",
+        "Largest difference from a reference parameter, in standard errors",
+    )
     for name, trend, given, (value, nu, variance, length, nugget) in KNOWN:
         fit = open_fit(*table(paths[name]), trend=trend, nu=given)
         theirs = {"nu": nu, "sigma": variance**0.5, "noise": nugget**0.5}
@@ -88,8 +95,16 @@ def speed(meuse, python, pairs=5):
         times.append((fitting, fitting + building, peer["seconds"]))
     row("Log-likelihoods, ours and GPBoost's", f"{fit.log_likelihood:.3f}", f"{peer['value']:.3f}")
     for label, (alone, whole, theirs) in ("first", times[0]), ("median", np.median(times, axis=0)):
-        row(f"Fit / GPBoost, {label}", f"{alone / theirs:.2f}", f"{alone:.3f} / {theirs:.3f} s")
-        row(f"With the prior and posterior, {label}", f"{whole / theirs:.2f}", f"{whole:.3f} s")
+        row(
+            f"Our fit's time / GPBoost's, {label} run",
+            f"{alone / theirs:.2f}",
+            f"{alone:.3f} / {theirs:.3f} s",
+        )
+        row(
+            f"The same, with our prior and posterior built, {label} run",
+            f"{whole / theirs:.2f}",
+            f"{whole:.3f} s",
+        )
 
 
 def shore(values, border, cell_size=1.0):
@@ -102,7 +117,15 @@ def shore(values, border, cell_size=1.0):
     x, y = x[inside], y[inside]
     near = shapely.distance(outline.polygon.boundary, shapely.points(x)) < 10
     row(f"{len(x)} of {len(inside)} values lie inside, and {near.sum()} within 10 km of the shore")
-    row("Law", "Parameters", "RMSE", "Near the shore", "Log score", "Beside open", "Coverage")
+    row(
+        "Law",
+        "Parameters",
+        "RMSE",
+        "RMSE within 10 km of the shore",
+        "Log score",
+        "Log score, minus that of open walls",
+        "Share within 95% intervals",
+    )
     scores = []
     for walls in ("open", "reflecting", None):
         law = dr.MaternField if walls else dr.RieszField
@@ -142,7 +165,14 @@ def coverage(surveys=200, count=150, hurst=0.4, noise=0.2):
         fit = dr.fit(dr.RieszField, V, x, y, progress=False)
         found.append((fit.parameters["hurst"], fit.standard_errors["hurst"], fit.converged))
     H, errors, converged = np.concatenate(COMM.allgather(found)).T
-    row("Surveys", "Converged", "Mean H", "Its spread", "Mean standard error", "Coverage")
+    row(
+        "Surveys",
+        "Converged",
+        "Mean H",
+        "Standard deviation of H",
+        "Mean standard error",
+        "Share with the true H within 1.96 standard errors",
+    )
     figures = H.mean(), H.std(), errors.mean(), np.mean(np.abs(H - hurst) < 1.96 * errors)
     row(len(H), int(converged.sum()), *(f"{x:.3f}" for x in figures))
 
@@ -154,7 +184,13 @@ def intervals(surveys=400, count=100, noise=0.2):
     and half ν = 1.5, which is given.
     """
     V = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 4, 4), ("Lagrange", 1))
-    row("True range", "Parameter", "interval", "The summary's parabola", "± 1.96 standard errors")
+    row(
+        "True range",
+        "Parameter",
+        "`interval`",
+        "The summary's parabola",
+        "Estimate ± 1.96 standard errors",
+    )
     results.PROFILE_LIMIT = 0  # so that the summary is that of a dear likelihood
     for length in (0.3, 0.7):
         truth, held = {"correlation_range": length, "sigma": 1}, []

@@ -16,10 +16,10 @@ ROUNDS = 7  # Samples and transforms take turns, so that a busy machine slows bo
 BETA, WEIBULL = stats.beta(2, 5), stats.weibull_min(1.5)
 TRANSFORMS = {
     "marginal, beta": lambda X, out: dr.marginal(X, BETA, out=out),
-    "marginal, beta made anew": lambda X, out: dr.marginal(X, stats.beta(2, 5), out=out),
+    "marginal, new beta object": lambda X, out: dr.marginal(X, stats.beta(2, 5), out=out),
     "marginal, Weibull": lambda X, out: dr.marginal(X, WEIBULL, out=out),
-    "its derivative": lambda X, out: dr.marginal(X, WEIBULL, out=out, derivative=True),
-    "phases, 5": lambda X, out: dr.phases(X, [0.2] * 5, [1, 2, 3, 4, 5], out=out),
+    "marginal, its derivative": lambda X, out: dr.marginal(X, WEIBULL, out=out, derivative=True),
+    "phases, with 5 phases": lambda X, out: dr.phases(X, [0.2] * 5, [1, 2, 3, 4, 5], out=out),
 }
 
 
@@ -33,8 +33,8 @@ def coefficients(mesh, folder):
     V = space(mesh, folder)
     out, statistics = fem.Function(V), dr.Statistics(V)
     calls = {
-        "`marginal`, Weibull": TRANSFORMS["marginal, Weibull"],
-        "`marginal(derivative=True)`": TRANSFORMS["its derivative"],
+        "`marginal`, to a Weibull distribution": TRANSFORMS["marginal, Weibull"],
+        "`marginal(derivative=True)`": TRANSFORMS["marginal, its derivative"],
         "`Statistics.add`": lambda X, _: statistics.add(X),
     }
     with dr.RieszField(V, 0.25) as riesz, riesz.normalized() as field:
@@ -58,7 +58,7 @@ def main(cells=256):
             ratios.append(np.array(calls) / seconds[-1])
     lines = [
         f"A sample on {cells} by {cells} cells takes {1e3 * np.median(seconds):.3g} ms.",
-        f"{'Time over that':<26}{'P1':>7}{'DG0':>7}",
+        f"{'Time / one sample':<26}{'P1':>7}{'DG0':>7}",
     ]
     for name, row in zip(TRANSFORMS, np.median(ratios, axis=0), strict=True):
         lines.append(f"{name:<26}" + "".join(f"{ratio:7.2f}" for ratio in row))
