@@ -2,15 +2,29 @@
 
 A section of 200 m by 50 m has sand, a thin bed of clay, and gravel. `piecewise` gives each its own
 log-conductivity, and the clay stays sharp though it is only a cell or two thick. One sample plays
-the truth, and wells log it. We estimate the flow under a unit head difference,
-
-    -∇·(k ∇p) = 0,   p = 1 on the left,   p = 0 on the right,
-
-before and after conditioning on the logs.
+the truth, and wells log it. We estimate the flow under a unit head difference, before and after
+conditioning on the logs.
 
     mpirun -n 2 python demo_darcy.py
 """
 
+# %% [markdown]
+# The maps show the log-conductivity, with the wells' readings as dots. The posterior matches the
+# truth at the wells, and its variance grows between them. The histograms show how much the wells
+# narrow the flow.
+#
+# ## The problem
+#
+# The head $p$ solves
+#
+# $$
+# -\nabla \cdot (k \nabla p) = 0, \qquad k = e^X,
+# $$
+#
+# with $p = 1$ on the left, $p = 0$ on the right, and no flow through the top or the bottom. The
+# flow through the section is $Q = \int k \, \lvert \nabla p \rvert^2 \, dx$.
+
+# %%
 import argparse
 import gc
 from pathlib import Path
@@ -20,6 +34,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, geometry, mesh
+from matplotlib.figure import Figure
 from portable import direct_problem
 
 import dolfinx_riesz as dr
@@ -30,6 +45,14 @@ WELLS = np.array([(x, y, 0) for x in (41.0, 101.0, 161.0) for y in np.arange(1.3
 comm = MPI.COMM_WORLD
 
 
+# %% [markdown]
+# ## Before and after the wells
+#
+# `condition` returns another field, whose samples all pass through the readings. The same loop
+# therefore serves the prior and the posterior.
+
+
+# %%
 def run(cells, samples, folder):
     """The true flow, and ensembles of the flow before and after the wells are logged."""
     domain = mesh.create_rectangle(comm, [(0, 0), (WIDTH, DEPTH)], (2 * cells, cells))
@@ -54,11 +77,20 @@ def run(cells, samples, folder):
     }
     for name, function in pictures.items():
         dr.diagnostics.plot(function, folder / f"{name}.png", title=f"Log-conductivity: {name}")
+    draw(pictures, results, folder / "darcy.png")
     for field in (posterior, prior):
         field.destroy()
     return results
 
 
+# %% [markdown]
+# ## A law for each rock
+#
+# Each cell has one value of $X$, and a tag that names its rock. The sand and the gravel are
+# independent Matérn fields.
+
+
+# %%
 def layered_field(W):
     """The log-conductivity of the three rocks."""
 
@@ -82,6 +114,13 @@ def layers(domain):
     return mesh.meshtags(domain, 2, cells, tags.astype(np.int32))
 
 
+# %% [markdown]
+# ## The flow
+#
+# The forms hold `k`, and `k` holds `X`. Each sample overwrites `X`, so the forms compile once.
+
+
+# %%
 def darcy_problem(V, k):
     """A function that solves for the present k and returns the flow, in m²/s."""
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -115,6 +154,31 @@ def values_at(function, points):
     values[here] = function.eval(points[here], cells.array[cells.offsets[here]]).ravel().real
     comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
     return values
+
+
+# %% [markdown]
+# ## The picture and the command line
+
+
+# %%
+def draw(pictures, flows, path):
+    """The four maps, and the flows of both ensembles."""
+    figure = Figure((10, 6), layout="constrained")
+    axes = figure.subplot_mosaic([["truth", "mean"], ["sample", "variance"], ["flow", "flow"]])
+    for name, function in pictures.items():
+        title = "The truth" if name == "truth" else f"Posterior {name}"
+        colours = {"cmap": "magma"} if name == "variance" else {"limits": (-14, -7)}
+        dr.diagnostics.plot(function, ax=axes[name], title=title, **colours)
+        axes[name].plot(*WELLS.T[:2], "w.", markersize=2)
+    if comm.rank != 0:
+        return
+    ax, bins = axes["flow"], np.histogram_bin_edges([flows["prior"], flows["posterior"]], 40)
+    for name in ("prior", "posterior"):
+        ax.hist(flows[name], bins, alpha=0.7, label=name)
+    ax.axvline(flows["truth"], color="k", linestyle="--", label="truth")
+    ax.set(xlabel="Flow, m²/s", ylabel="Samples")
+    ax.legend()
+    figure.savefig(path, dpi=100)
 
 
 if __name__ == "__main__":

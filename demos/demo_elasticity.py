@@ -10,6 +10,34 @@ Three steps lead from stated statistics to the coefficients of a form:
     mpirun -n 2 python demo_elasticity.py
 """
 
+# %% [markdown]
+# The picture shows one sample on a section along the beam. Where the modulus is high, the Poisson
+# ratio tends to be low.
+#
+# ## The problem
+#
+# The beam is clamped at one end, and sags under its own weight $f$. Its displacement $u$ has the
+# strain $\varepsilon$, and solves
+#
+# $$
+# -\nabla \cdot \sigma = f, \qquad
+# \sigma = \frac{E}{1 + \nu}
+# \left( \varepsilon + \frac{\nu}{1 - 2 \nu} \operatorname{tr}(\varepsilon) \, I \right).
+# $$
+#
+# Two independent fields $Z_1$ and $Z_2$ of variance 1 give the coefficients:
+#
+# $$
+# \begin{aligned}
+# E &= F_E^{-1}(\Phi(Z_1)), \\
+# \nu &= F_\nu^{-1}(\Phi(\rho Z_1 + \sqrt{1 - \rho^2} \, Z_2)).
+# \end{aligned}
+# $$
+#
+# Here $\rho = -0.6$, $\Phi$ is the standard normal distribution function, and $F_E$ and $F_\nu$ are
+# those of the two beta distributions.
+
+# %%
 import argparse
 import gc
 from pathlib import Path
@@ -32,6 +60,14 @@ POISSON = stats.beta(2, 2, loc=0.15, scale=0.1)
 comm = MPI.COMM_WORLD
 
 
+# %% [markdown]
+# ## The material
+#
+# `combine` makes its parts independent, even when one field is given twice. `marginal` writes both
+# coefficients into `material`, which the form reads.
+
+
+# %%
 def run(cells, samples, folder):
     """Sags of the beam under its own weight, and what was seen of the coefficients."""
     counts = 10 * cells, cells, 2 * cells
@@ -62,7 +98,7 @@ def run(cells, samples, folder):
     E, nu = fem.Function(Q), fem.Function(Q)
     E.x.array[:], nu.x.array[:] = rows.T
     dr.diagnostics.plot(E, folder / "beam.png", title="Modulus (GPa)")
-    figure = Figure((8, 4.4), layout="constrained")
+    figure = Figure((8.3, 4.4), layout="constrained")
     for ax, function, title in zip(
         figure.subplots(2), (E, nu), ("Modulus (GPa)", "Poisson ratio"), strict=True
     ):
@@ -72,6 +108,13 @@ def run(cells, samples, folder):
     return found | {"sags": np.array(sags), "pairs": np.reshape(pairs, (samples, 2))}
 
 
+# %% [markdown]
+# ## The beam
+#
+# The form must use the quadrature rule of the coefficients' space, so `dx` names the same degree.
+
+
+# %%
 def cantilever(domain, E, nu):
     """A function that solves for the present E and ν and returns the mean sag, in mm."""
     U = fem.functionspace(domain, ("Lagrange", 1, (3,)))
@@ -95,6 +138,10 @@ def cantilever(domain, E, nu):
     return sag
 
 
+# %% [markdown]
+# ## The command line
+
+# %%
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter

@@ -7,17 +7,41 @@ Groups never talk until the end, so this scales as far as one group's memory hol
     mpirun -n 4 python demo_ensemble_groups.py --groups 2
 """
 
+# %% [markdown]
+# Each colour marks the samples that one group drew. With another number of groups the colours
+# change, and the dots stay where they are.
+#
+# ## The problem
+#
+# For a Riesz field $X$ on the unit square, we estimate
+#
+# $$
+# \mathbb{E}[Q] \approx \frac{1}{N} \sum_{i=0}^{N-1} Q_i, \qquad Q_i = \int e^{X_i} \, dx.
+# $$
+#
+# Of $G$ groups, the group $g$ draws the samples with
+# $\lfloor N g / G \rfloor \le i < \lfloor N (g + 1) / G \rfloor$.
+
+# %%
 import argparse
+from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from matplotlib.figure import Figure
 
 import dolfinx_riesz as dr
 
+# %% [markdown]
+# ## One ensemble, in parts
+#
+# All groups use the same seed. `start` gives each group the index of its first sample.
 
+
+# %%
 def ensemble(groups, samples, cells, seed=1):
     """∫ exp(X) for each sample, in index order, on every rank."""
     world = MPI.COMM_WORLD
@@ -37,6 +61,29 @@ def ensemble(groups, samples, cells, seed=1):
     return world.allreduce(values)
 
 
+# %% [markdown]
+# ## The picture and the command line
+
+
+# %%
+def draw(values, groups, path):
+    """Each sample's value in the colour of its group, and their histogram."""
+    figure = Figure((10, 4.5), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True, width_ratios=(4, 1))
+    parts = np.split(np.arange(len(values)), len(values) * np.arange(1, groups) // groups)
+    for group, indices in enumerate(parts):
+        left.plot(indices, values[indices], "o", markersize=4, label=f"group {group}")
+    running = np.cumsum(values) / np.arange(1, len(values) + 1)
+    (mean,) = left.plot(running, "k", label="running mean")
+    left.set(xlabel="Index of the sample", ylabel="∫ exp(X) dx")
+    handles = left.lines if groups <= 6 else [mean]  # No more fit in a row.
+    figure.legend(handles=list(handles), loc="outside upper center", ncols=7)
+    right.hist([values[indices] for indices in parts], 24, stacked=True, orientation="horizontal")
+    right.set(xlabel="Samples")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=100)
+
+
 if __name__ == "__main__":
     ranks = MPI.COMM_WORLD.size
     parser = argparse.ArgumentParser(
@@ -45,6 +92,7 @@ if __name__ == "__main__":
     parser.add_argument("--groups", type=int, default=ranks, help="default: one for each rank")
     parser.add_argument("--samples", type=int, default=256, help="in the whole ensemble")
     parser.add_argument("--cells", type=int, default=128, help="along a side of the square")
+    parser.add_argument("--output", type=Path, default=Path("groups_output"), help="folder")
     args = parser.parse_args()
     if not 1 <= args.groups <= ranks:
         parser.error(f"--groups must be from 1 to the number of ranks, {ranks}")
@@ -52,3 +100,5 @@ if __name__ == "__main__":
     if MPI.COMM_WORLD.rank == 0:
         error = values.std(ddof=1) / np.sqrt(len(values))
         print(f"{args.groups} group(s): E[∫ exp(X)] = {values.mean():.10f} ± {error:.10f}")
+        draw(values, args.groups, args.output / "groups.png")
+        print(f"the picture is in {args.output}")

@@ -1,16 +1,38 @@
 """Log-permeability from pressure data: the MAP point by an adjoint gradient, and then pCN.
 
-Rain falls on a square of ground that drains at its edges,
+Rain falls on a square of ground that drains at its edges, and 49 wells measure the pressure. We
+find the likeliest log-permeability, which is the maximum a posteriori (MAP) point. A preconditioned
+Crank-Nicolson (pCN) Markov chain then samples the posterior.
 
-    -∇·(exp(m) ∇p) = 10,   p = 0 on the boundary,
-
-and 49 wells measure p. The prior is m = A ξ, with A the field's `noise_map` and ξ standard normal.
-We work with ξ, in which the posterior density is exp(-|ξ|²/2 - misfit). No prior precision is
-needed, and neither the optimiser nor the chain slows down when the mesh is refined.
+Both work with the standard normals ξ behind the field. No prior precision is needed, and neither
+the optimiser nor the chain slows down when the mesh is refined.
 
     mpirun -n 2 python demo_inversion.py
 """
 
+# %% [markdown]
+# The dots are the wells. The MAP point and the posterior mean recover the large features of the
+# truth. The last panel shows how uncertain the log-permeability remains.
+#
+# ## The problem
+#
+# For the log-permeability $m$, the pressure $p$ solves
+#
+# $$
+# -\nabla \cdot (e^m \nabla p) = 10,
+# $$
+#
+# with $p = 0$ on the boundary. The prior is $m = A \xi$, where $A$ is the field's `noise_map`. The
+# well at $x_i$ reads $d_i$, with noise of standard deviation $\tau$. The posterior density of $\xi$
+# is then proportional to $e^{-J}$, with
+#
+# $$
+# J(\xi) = \frac{1}{2} \lVert \xi \rVert^2 + \frac{1}{2 \tau^2} \sum_i (p(x_i) - d_i)^2.
+# $$
+#
+# The second term is the misfit.
+
+# %%
 import argparse
 from pathlib import Path
 
@@ -29,6 +51,14 @@ WELLS = (1 + np.indices((7, 7)).reshape(2, -1).T) / 8  # These are nodes of ever
 comm = MPI.COMM_WORLD
 
 
+# %% [markdown]
+# ## The cost and its gradient
+#
+# One adjoint solve gives the gradient $g$ of the misfit with respect to $m$. The transpose of the
+# noise map carries it back: $\nabla J = \xi + A^T g$.
+
+
+# %%
 class Aquifer:
     """The prior and the flow on a mesh with `cells` to a side, which must be a multiple of 8."""
 
@@ -103,6 +133,13 @@ def assembled(form):
     return vector
 
 
+# %% [markdown]
+# ## The MAP point
+#
+# A Taylor test checks the gradient. PETSc's L-BFGS then minimises $J$.
+
+
+# %%
 def taylor_orders(aquifer, data):
     """How fast the error of the linear model falls with the step: 2 if the gradient is right."""
     xi, direction = aquifer.prior.noise(seed=2), aquifer.prior.noise(seed=3)
@@ -143,6 +180,14 @@ def map_point(aquifer, data):
     return xi, iterations
 
 
+# %% [markdown]
+# ## The chain
+#
+# pCN proposes $\sqrt{1 - \beta^2} \, \xi + \beta \eta$, where $\eta$ is fresh noise. That step
+# keeps the prior, so the misfit alone decides whether it is accepted.
+
+
+# %%
 def pcn(aquifer, data, xi, steps, beta=0.12):
     """The chain's mean and deviation of m, after a fifth of its steps, and its acceptance rate."""
     rng, accepted, sums = np.random.default_rng(4), 0, 0
@@ -160,6 +205,14 @@ def pcn(aquifer, data, xi, steps, beta=0.12):
     return mean, deviation, accepted / steps
 
 
+# %% [markdown]
+# ## The experiment
+#
+# The data come from a finer mesh than the default inversion uses. Three meshes show that the number
+# of iterations hardly depends on the mesh.
+
+
+# %%
 def run(cells, steps, folder):
     """Simulate data on their own mesh, invert them on three, and run the chain on the second."""
     world = Aquifer(96)

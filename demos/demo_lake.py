@@ -1,18 +1,42 @@
 """Uncertain mixing in the upper Great Lakes.
 
-A tracer is held at 1 in the far west of Lake Superior and at 0 at the outlet of Lake Huron:
-
-    -∇·(exp(X) ∇u) = 0,
-
-where X is a Riesz field. We estimate the expected flux through the lakes by Monte Carlo, and map
-how uncertain the tracer is.
+A tracer is held at 1 in the far west of Lake Superior and at 0 at the outlet of Lake Huron. It
+diffuses with the coefficient exp(X), where X is a Riesz field. We estimate the expected flux
+through the lakes by Monte Carlo, and map how uncertain the tracer is.
 
     mpirun -n 2 python demo_lake.py
     mpirun -n 8 python demo_lake.py --groups 4    # four meshes, each with a quarter of the samples
 """
 
+# %% [markdown]
+# Three panels show Riesz fields made from one white noise. A higher Hurst parameter H gives a
+# smoother field.
+#
+# The fourth panel shows the correlation of a Matérn field with its value at the cross, for a range
+# of 600 km and reflecting shores. Correlation follows the water: it spreads down Lake Michigan and
+# through the Straits of Mackinac into Lake Huron. The dashed circle lies 200 km from the cross.
+# Lake Superior reaches well inside it and is still uncorrelated, because the way there by water is
+# long.
+#
+# ## The problem
+#
+# The tracer $u$ solves
+#
+# $$
+# -\nabla \cdot \left( e^X \nabla u \right) = 0,
+# $$
+#
+# with $u = 1$ near Duluth, $u = 0$ near Port Huron, and no flux through the shore. Since the two
+# values differ by 1, the flux from one end to the other is
+#
+# $$
+# Q = \int_\Omega e^X \, \lvert \nabla u \rvert^2 \, dx.
+# $$
+
+# %%
 import argparse
 import gc
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -27,9 +51,18 @@ import dolfinx_riesz as dr
 
 SHORE = Path(__file__).resolve().parent / "data" / "upper_great_lakes.geojson"
 DULUTH, PORT_HURON, BIG_BAY_DE_NOC = (-92.0, 46.8), (-82.4, 43.1), (-86.8, 45.6)
+RANGE = 600.0  # km, of the Matérn field whose correlation is drawn
 world = MPI.COMM_WORLD
 
 
+# %% [markdown]
+# ## From a shoreline to an ensemble
+#
+# `main` meshes the lakes, draws the fields of the picture, and then solves the problem for each
+# sample. `Statistics` keeps the running mean and variance of the tracer, so no sample is stored.
+
+
+# %%
 def main():
     """Mesh the lakes, draw fields on them, and push an ensemble through the equation."""
     args = parse_arguments()
@@ -54,12 +87,18 @@ def main():
         with dr.RieszField(V, hurst) as field:
             pictures[f"H = {hurst}"] = field.sample(args.seed)
 
+    # Covariances are computed, not sampled. With a variance of 1, this one is the correlation.
+    point = lake.project(BIG_BAY_DE_NOC)
+    if group == 0:
+        # The field warns that its walls change the correlation. Here that is the purpose.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "This Matérn field misses")
+            field = dr.MaternField(V, nu=1, correlation_range=RANGE, walls="reflecting")
+        with field:
+            pictures["covariance"] = field.covariance(point)
+
     # A power law has no natural size, so we choose one: a standard deviation of 0.5 everywhere.
     with dr.RieszField(V, args.hurst) as riesz, riesz.normalized(0.5, pointwise=True) as field:
-        # Covariances are computed, not sampled. They go round the land, as the water does.
-        point = lake.project(BIG_BAY_DE_NOC)
-        pictures["covariance"] = field.covariance(point)
-
         # Each sample overwrites X, so the forms that hold it compile once.
         X = fem.Function(V)
         u, flux = tracer_problem(X, lake.project(DULUTH), lake.project(PORT_HURON))
@@ -88,6 +127,13 @@ def main():
     report(f"Wrote lake.png, spread.png and lake.xdmf in {args.output}")
 
 
+# %% [markdown]
+# ## The finite element problem
+#
+# This is ordinary DOLFINx. The sample `X` is a `Function`, so it goes straight into the form.
+
+
+# %%
 def tracer_problem(X, source, outlet):
     """The tracer, and a function that solves for it at the present X and returns the flux."""
     V = X.function_space
@@ -115,6 +161,13 @@ def tracer_problem(X, source, outlet):
     return problem.u, flux
 
 
+# %% [markdown]
+# ## Output and the command line
+#
+# `plot` is collective: every rank calls it, and rank 0 gathers the values and draws.
+
+
+# %%
 def save(pictures, maps, point, folder):
     """Write the Functions for ParaView, and draw the fields and the tracer's spread."""
     domain = maps["spread"].function_space.mesh
@@ -128,18 +181,22 @@ def save(pictures, maps, point, folder):
     figure, axes = None, [None] * 4
     if world.rank == 0:
         from matplotlib.figure import Figure
+        from matplotlib.patches import Circle
 
-        figure = Figure((11, 7.6), layout="constrained")
+        figure = Figure((10, 7), layout="constrained")
         axes = figure.subplots(2, 2).ravel()
     for ax, (title, function) in zip(axes, pictures.items(), strict=True):
         if title == "covariance":
-            title = "Covariance with the cross: it follows the water"
-        dr.diagnostics.plot(function, ax=ax, title=title, cmap="Spectral_r")
+            title = "Matérn correlation with the cross"
+            dr.diagnostics.plot(function, ax=ax, title=title, cmap="viridis", limits=(0, 1))
+        else:
+            dr.diagnostics.plot(function, ax=ax, title=f"Riesz field, {title}")
     if world.rank == 0:
         axes[-1].plot(*point, "kx")
+        axes[-1].add_patch(Circle(point, 200, fill=False, color="tab:red", linestyle="--"))
         for ax in axes:
             ax.set_axis_off()
-        figure.savefig(folder / "lake.png", dpi=110)
+        figure.savefig(folder / "lake.png", dpi=100)
 
 
 def parse_arguments():

@@ -1,11 +1,9 @@
 """Multilevel Monte Carlo for the effective conductivity of a lognormal medium.
 
-The expectation on the finest mesh is a telescoping sum,
-
-    E[Q_L] = E[Q_0] + Σ E[Q_l - Q_(l-1)].
-
-When both fields of a difference show one realisation it has a small variance, so most samples can
-be drawn on coarse meshes. We run both estimators to one standard error and time them.
+The expectation on the finest mesh is that on the coarsest, plus the expected differences between
+neighbouring meshes. When both fields of a difference show one realisation it has a small variance,
+so most samples can be drawn on coarse meshes. We run this estimator and plain Monte Carlo to one
+standard error, and time them.
 
 A seed of a `FreeSpaceField` is one function of position, so the meshes need not be nested.
 
@@ -13,15 +11,35 @@ A seed of a `FreeSpaceField` is one function of position, so the meshes need not
     python demo_multilevel.py --not-nested
 """
 
+# %% [markdown]
+# The top row shows one realisation on each mesh. The terms of the sum have less and less variance,
+# so the fine meshes need few samples. Plain Monte Carlo draws all of its samples on the finest
+# mesh.
+#
+# ## The problem
+#
+# The pressure solves $-\nabla \cdot (e^X \nabla p) = 0$ on the unit square, and differs by 1
+# between the left and the right side. Let $Q_l$ be the flow across the square on the mesh of level
+# $l$. On the finest level $L$,
+#
+# $$
+# \mathbb{E}[Q_L] = \mathbb{E}[Q_0] + \sum_{l=1}^{L} \mathbb{E}[Q_l - Q_{l-1}].
+# $$
+#
+# Each term is estimated from samples of its own.
+
+# %%
 import argparse
 import gc
 import time
+from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
+from matplotlib.figure import Figure
 from portable import direct_problem
 
 import dolfinx_riesz as dr
@@ -30,6 +48,14 @@ PILOT = 16  # samples that give a first idea of a term's variance and cost
 comm = MPI.COMM_WORLD
 
 
+# %% [markdown]
+# ## Levels and terms
+#
+# A `Level` solves the problem on one mesh. A `Term` uses `CoupledLevels` to draw the same
+# realisation on two neighbouring levels.
+
+
+# %%
 class Level:
     """A field on one mesh, and the flow across the unit square that its sample X lets through."""
 
@@ -73,6 +99,20 @@ class Term:
         self.seconds += comm.bcast(time.perf_counter() - began)
 
 
+# %% [markdown]
+# ## How many samples each term needs
+#
+# If a sample of term $l$ has the variance $V_l$ and the cost $C_l$, the cheapest way to the
+# standard error $\epsilon$ takes
+#
+# $$
+# N_l = \frac{1}{\epsilon^2} \sqrt{\frac{V_l}{C_l}} \, \sum_k \sqrt{V_k C_k}
+# $$
+#
+# samples of it. The variances are estimated along the way.
+
+
+# %%
 def estimate(terms, error):
     """Sample independent terms until their sum has the standard error `error`."""
     unknowns = np.array([sum(level.unknowns for level in term.levels) for term in terms])
@@ -97,6 +137,13 @@ def estimate(terms, error):
     }
 
 
+# %% [markdown]
+# ## The comparison
+#
+# Plain Monte Carlo is the same estimator with a single term, on the finest mesh.
+
+
+# %%
 def hierarchy(refinements, nested):
     """Meshes of the unit square, each with cells about half as wide as those before."""
     if not nested:  # With 8, 17, 33, ... cells a side, neighbouring levels share no inner node.
@@ -109,12 +156,40 @@ def hierarchy(refinements, nested):
     return meshes
 
 
-def run(refinements, error, nested=True):
-    """The multilevel estimate and the plain one."""
+def run(refinements, error, nested=True, folder=None):
+    """The multilevel estimate and the plain one. With a folder, they are drawn too."""
     levels = [Level(domain) for domain in hierarchy(refinements, nested)]
     # Terms must be independent of each other, so each has its own seed.
     terms = [Term(levels[max(i - 1, 0) : i + 1], seed=i) for i in range(len(levels))]
-    return estimate(terms, error), estimate([Term(levels[-1:], seed=100)], error)
+    multilevel, plain = estimate(terms, error), estimate([Term(levels[-1:], seed=100)], error)
+    if folder is not None:
+        draw(levels, multilevel, plain, folder / "multilevel.png")
+    return multilevel, plain
+
+
+# %% [markdown]
+# ## The picture and the command line
+
+
+# %%
+def draw(levels, multilevel, plain, path):
+    """Above, one realisation on every level. Below, each term's variance and samples."""
+    figure = Figure((10, 5.8), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=(2, 3))
+    samples = dr.CoupledLevels([level.field for level in levels]).sample(seed=1)
+    for number, X in enumerate(samples):
+        ax = top.add_subplot(1, len(levels), number + 1, xticks=[], yticks=[])
+        dr.diagnostics.plot(X, ax=ax, title=f"Level {number}", limits=(-3, 3), colorbar=False)
+    if comm.rank != 0:
+        return
+    panels = {"variances": "Variance of one sample", "counts": "Samples"}
+    for ax, (key, title) in zip(bottom.subplots(1, 2), panels.items(), strict=True):
+        ax.semilogy(multilevel[key], "o-", label="multilevel terms")
+        ax.semilogy(len(levels) - 1, plain[key], "s", label="plain Monte Carlo")
+        ax.set(title=title, xlabel="Level", xticks=range(len(levels)))
+        ax.legend()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=100)
 
 
 if __name__ == "__main__":
@@ -124,8 +199,9 @@ if __name__ == "__main__":
     parser.add_argument("--refinements", type=int, default=4, help="of the 8 by 8 mesh")
     parser.add_argument("--error", type=float, default=0.02, help="the standard error to reach")
     parser.add_argument("--not-nested", action="store_true", help="mesh each level on its own")
+    parser.add_argument("--output", type=Path, default=Path("multilevel_output"), help="folder")
     args = parser.parse_args()
-    multilevel, plain = run(args.refinements, args.error, nested=not args.not_nested)
+    multilevel, plain = run(args.refinements, args.error, not args.not_nested, args.output)
     gc.collect()  # DOLFINx frees a solver collectively, so all ranks must drop theirs at once.
     if comm.rank == 0:
         for name, found in (("multilevel", multilevel), ("plain", plain)):
@@ -134,3 +210,4 @@ if __name__ == "__main__":
                 f"samples in {found['seconds']:.1f} s"
             )
         print(f"measured saving: {plain['seconds'] / multilevel['seconds']:.1f} times")
+        print(f"the picture is in {args.output}")

@@ -3,8 +3,34 @@
 The paper is by van Wyk, Gunzburger, Burkardt and Stoyanov. Its figures go to demo_paper_output/
 under the working directory, each with a JSON file of the numbers behind it. Any number of ranks
 will do. The table takes longest, for it decomposes a dense matrix with 7,569 rows.
+
+    python demo_paper.py samples    # one figure
+    python demo_paper.py --quick    # all of them, on coarse meshes
 """
 
+# %% [markdown]
+# The picture is the figure `samples`: one white noise under three boundary conditions. The field is
+# zero on the Dirichlet sides.
+#
+# ## The field
+#
+# Let $\lambda_k$ and $\psi_k$ be the nonzero eigenvalues and their eigenfunctions of $-\Delta$ on a
+# domain of dimension $d$, under its boundary conditions. With independent standard normals $\xi_k$,
+# the Riesz field of Hurst parameter $H$ is
+#
+# $$
+# X = \sum_k \lambda_k^{-s} \, \xi_k \, \psi_k, \qquad s = \frac{d}{4} + \frac{H}{2}.
+# $$
+#
+# The manual's [theory](../docs/theory.md#corrections-to-the-paper) lists the corrections to the
+# paper that these figures include.
+#
+# ## The figures
+#
+# Each figure is a function in `paper/`, which draws it and returns its numbers. `--help` describes
+# them all.
+
+# %%
 import argparse
 import json
 from pathlib import Path
@@ -27,6 +53,11 @@ FIGURES = {
 }
 
 
+# %% [markdown]
+# ## The command line
+
+
+# %%
 def main(arguments: list[str] | None = None) -> dict[str, dict]:
     """Draw the chosen figures and return their numbers."""
     listing = [f"  {name:15}{draw.__doc__.splitlines()[0]}" for name, draw in FIGURES.items()]

@@ -8,6 +8,22 @@ corners. The demo measures the fraction with and without `on(W).normalized(point
     mpirun -n 2 python demo_periodic.py
 """
 
+# %% [markdown]
+# The picture tiles four copies of one sample. The red lines mark one copy, and the phases cross
+# them without a seam.
+#
+# ## The problem
+#
+# A periodic Gaussian field $X$ gives the indicator of the second phase,
+#
+# $$
+# \chi(x) = \begin{cases} 1 & \text{if } X(x) > \Phi^{-1}(0.8), \\ 0 & \text{otherwise,} \end{cases}
+# $$
+#
+# where $\Phi$ is the standard normal distribution function. If $X$ has the variance 1 in every
+# cell, then $\mathbb{E} \int \chi \, dx = 0.2$.
+
+# %%
 import argparse
 from pathlib import Path
 
@@ -25,6 +41,14 @@ FRACTIONS = 0.8, 0.2
 comm = MPI.COMM_WORLD
 
 
+# %% [markdown]
+# ## Two ways to reach the cells
+#
+# `on(W)` reads the field in each cell, where it has less variance than at the nodes.
+# `normalized(pointwise=True)` restores the variance 1.
+
+
+# %%
 def run(cells, samples, folder):
     """The second phase's fraction in each sample, for both ways of reaching the cells."""
     domain = mesh.create_unit_square(comm, cells, cells, mesh.CellType.quadrilateral)
@@ -43,11 +67,18 @@ def run(cells, samples, folder):
                 dr.phases(X, FRACTIONS, (0, 1), out=phase)
                 fractions.append(comm.allreduce(fem.assemble_scalar(area)).real)
             found[name] = np.array(fractions)
-        dr.phases(normalized.sample(seed=1), FRACTIONS, (0, 1), out=phase)
+        # One cell's fraction scatters widely. Draw the sample that comes nearest to the target.
+        nearest = int(np.argmin(abs(found["normalized"] - FRACTIONS[1])))
+        dr.phases(normalized.sample(seed=1, index=nearest), FRACTIONS, (0, 1), out=phase)
     draw_tiled(phase, folder / "cell.png")
     return found
 
 
+# %% [markdown]
+# ## The picture and the command line
+
+
+# %%
 def draw_tiled(phase, path):
     """Four copies of the cell, with one of them outlined."""
     ax = Figure((6, 6), layout="constrained").add_subplot()

@@ -2,16 +2,33 @@
 
 The section, its layers and its flow are those of `demo_darcy.py`, with 12 readings from its wells.
 Sobol points fill a cube of a few dimensions more evenly than random ones do, but a sample of the
-field takes thousands of normals. Its Karhunen-Loève expansion sorts them by importance:
+field takes thousands of normals. Its Karhunen-Loève expansion sorts them by importance.
 
-    X = mean + Σ sqrt(λ_k) z_k φ_k.
-
-We give the first z_k to Sobol points. Dropping the others would change the law, and so the flow.
+Sobol points supply the first few. Dropping the others would change the law, and so the flow.
 With `remainder` they come from an ordinary sample instead, and the estimate has no bias.
 
     mpirun -n 2 python demo_quasi_monte_carlo.py
 """
 
+# %% [markdown]
+# On the left, the leading modes alone give a smooth field, and the remainder restores its detail.
+# On the right, Sobol points with the remainder have a smaller error than Monte Carlo. Without the
+# remainder the error stops falling, at the bias of the truncation.
+#
+# ## The expansion
+#
+# With the eigenvalues $\lambda_k$ and eigenfunctions $\varphi_k$ of its covariance, the
+# log-conductivity is
+#
+# $$
+# X = \mu + \sum_{k=1}^{m} \sqrt{\lambda_k} \, z_k \, \varphi_k + R.
+# $$
+#
+# The $z_k$ are standard normals, and the remainder $R$ is independent of them. A Sobol point $u$ in
+# the unit cube of dimension $m$ gives $z_k = \Phi^{-1}(u_k)$, where $\Phi$ is the standard normal
+# distribution function.
+
+# %%
 import argparse
 import gc
 from pathlib import Path
@@ -32,6 +49,13 @@ RANDOM, EXACT, TRUNCATED = "Monte Carlo", "Sobol with the remainder", "Sobol wit
 comm = MPI.COMM_WORLD
 
 
+# %% [markdown]
+# ## Three estimates of the mean flow
+#
+# `remainder` takes the seed and the index of the sample that supplies $R$.
+
+
+# %%
 def run(cells, modes, samples, repeats, folder):
     """The expansion, and for each method the flows: a row of `samples` for each repeat."""
     domain = mesh.create_rectangle(comm, [(0, 0), (WIDTH, DEPTH)], (2 * cells, cells))
@@ -55,19 +79,34 @@ def run(cells, modes, samples, repeats, folder):
             expansion.from_coefficients(z, out=X)
             flows[TRUNCATED][repeat, i] = flow()
 
-    dr.diagnostics.plot(X, folder / "truncated.png", title=f"Log-conductivity from {modes} numbers")
-    expansion.from_coefficients(z, remainder=(3, 0), out=X)
-    dr.diagnostics.plot(X, folder / "exact.png", title="The same numbers, and a remainder")
-    if comm.rank == 0:
-        plot_errors(flows, folder / "errors.png")
+    draw(X, expansion.from_coefficients(z, remainder=(3, 0)), modes, flows, folder)
     return expansion, flows
 
 
-def plot_errors(flows, path):
+# %% [markdown]
+# ## The picture
+
+
+# %%
+def draw(truncated, exact, modes, flows, folder):
+    """Each field in a file of its own, and both beside the errors."""
+    figure = Figure((10, 4.2), layout="constrained")
+    axes = figure.subplot_mosaic([["truncated", "errors"], ["exact", "errors"]])
+    for name, X, title in (
+        ("truncated", truncated, f"Log-conductivity from {modes} numbers"),
+        ("exact", exact, "The same numbers, and a remainder"),
+    ):
+        dr.diagnostics.plot(X, folder / f"{name}.png", title=title)
+        dr.diagnostics.plot(X, ax=axes[name], title=title, limits=(-14, -7))
+    if comm.rank == 0:
+        plot_errors(flows, axes["errors"])
+        figure.savefig(folder / "errors.png", dpi=100)
+
+
+def plot_errors(flows, axes):
     """The root mean square distance of one estimate from the best, as its samples double."""
     counts = 2 ** np.arange(2, int(np.log2(flows[EXACT].shape[1])) + 1)
-    best, figure = flows[EXACT].mean(), Figure(figsize=(6, 4), layout="constrained")
-    axes = figure.subplots()
+    best = flows[EXACT].mean()
     for (name, values), style in zip(flows.items(), ("o-", "s-", "^--"), strict=True):
         errors = [np.sqrt(np.mean((values[:, :n].mean(axis=1) / best - 1) ** 2)) for n in counts]
         axes.loglog(counts, errors, style, label=name)
@@ -75,9 +114,15 @@ def plot_errors(flows, path):
     axes.set_xticks([], minor=True)
     axes.set(xlabel="Solves", ylabel="Relative error of the mean flow")
     axes.legend()
-    figure.savefig(path, dpi=150)
 
 
+# %% [markdown]
+# ## The gain
+#
+# A gain of 10 means that Monte Carlo needs ten times as many solves for the same error.
+
+
+# %%
 def gain(flows):
     """The variance of a Monte Carlo mean, over that of a Sobol mean of as many solves."""
     return (

@@ -18,6 +18,27 @@ dense computation in NumPy shows.
     mpirun -n 2 python demo_reliability.py
 """
 
+# %% [markdown]
+# Each column is one load. Above, the grey lines are bars that broke: their strength dips below the
+# stress. Below, the two estimates stand beside the dense reference.
+#
+# ## The problem
+#
+# Let $F$ be the Weibull distribution function and $\Phi$ the standard normal one. The strength is
+# $S = F^{-1}(\Phi(X))$, and under the stress $\sigma$ the bar fails with the probability
+#
+# $$
+# P_f = \Pr \left[ S(x) < \sigma(x) \text{ for some } x \right].
+# $$
+#
+# We draw $z$ from unit normals around the design points $z_j$, chosen with the probabilities
+# $\pi_j$. A failure then counts with the weight
+#
+# $$
+# w(z) = \frac{1}{\sum_j \pi_j \exp \left( z_j \cdot z - \lVert z_j \rVert^2 / 2 \right)}.
+# $$
+
+# %%
 import argparse
 from pathlib import Path
 
@@ -40,6 +61,14 @@ STRESSES = {  # MPa, at the position x
 comm = MPI.COMM_WORLD
 
 
+# %% [markdown]
+# ## Design points
+#
+# A section breaks when its $X$ falls below a critical value. Its design point is that value times
+# the section's row of the expansion.
+
+
+# %%
 def run(cells, samples, folder):
     """For each load, the estimates of the failure probability with their standard errors."""
     W = fem.functionspace(mesh.create_unit_interval(comm, cells), ("DG", 0))
@@ -80,6 +109,13 @@ def critical_values(W, stress):
     raise RuntimeError("Newton's method did not converge.")
 
 
+# %% [markdown]
+# ## Importance sampling
+#
+# Each design point is chosen in proportion to the chance that its section breaks.
+
+
+# %%
 def importance_sampling(expansion, W, stress, points, chances, samples):
     """The estimate and its error from normals around `points`, and a few bars that broke."""
     X, strength, shares = fem.Function(W), fem.Function(W), chances / chances.sum()
@@ -98,6 +134,13 @@ def importance_sampling(expansion, W, stress, points, chances, samples):
     return (failures.mean, failures.standard_error), strengths
 
 
+# %% [markdown]
+# ## An independent check
+#
+# The reference uses NumPy and SciPy alone, and another estimator.
+
+
+# %%
 def dense_reference(x, stress, samples=50_000):
     """The probability and its error, from the Matérn formula and a dense matrix.
 
@@ -124,6 +167,11 @@ def gathered(rows):
     return np.concatenate(comm.allgather(rows))
 
 
+# %% [markdown]
+# ## The picture and the command line
+
+
+# %%
 def draw(x, found, broken, folder):
     """Above, bars that broke. Below, the estimates."""
     figure = Figure((12, 5.6), layout="constrained")

@@ -9,6 +9,23 @@ and estimate the volume of water. Reflecting walls let correlation follow the wa
 Without `--soundings` the table is simulated. It does not describe the real lakes.
 """
 
+# %% [markdown]
+# The maps show the logarithm of the depth in metres. The posterior variance is lowest at the
+# soundings, which are the dots. If the law fits, the leave-one-out errors follow the standard
+# normal curve.
+#
+# ## The model
+#
+# A sounding at $x_i$ gives the depth $d_i$, with
+#
+# $$
+# \log d_i = X(x_i) + \varepsilon_i,
+# $$
+#
+# where $X$ is a Matérn field with an unknown constant mean, and the $\varepsilon_i$ are independent
+# normal errors. The volume of water is $\int_\Omega e^X \, dx$.
+
+# %%
 import argparse
 from pathlib import Path
 
@@ -19,6 +36,8 @@ import shapely
 import ufl
 from demo_darcy import values_at
 from dolfinx import fem
+from matplotlib.figure import Figure
+from scipy import stats
 
 import dolfinx_riesz as dr
 
@@ -27,6 +46,14 @@ TRUTH, NOISE = {"nu": 1.5, "correlation_range": 150.0, "sigma": 0.5}, 0.1
 comm = MPI.COMM_WORLD
 
 
+# %% [markdown]
+# ## Fit, check and sample
+#
+# `fit` estimates the smoothness, the range, the standard deviation and the noise by maximum
+# likelihood. Its `posterior` is the fitted field, conditioned on the soundings.
+
+
+# %%
 def run(shore, table, cell_size, samples, folder):
     """The fit, its standardised leave-one-out errors, and volumes in km³."""
     outline = dr.io.read_outline(shore, comm)
@@ -54,9 +81,17 @@ def run(shore, table, cell_size, samples, folder):
         pictures = {"mean": bed.mean, "variance": bed.variance(), "sample": X}
     for name, function in pictures.items():
         dr.diagnostics.plot(function, folder / f"{name}.png", title=f"Log of the depth: {name}")
+    draw(pictures, soundings.points, found["errors"], folder / "soundings.png")
     return found
 
 
+# %% [markdown]
+# ## Simulated soundings
+#
+# The table comes from a known law, so the fit and the volume can be compared with the truth.
+
+
+# %%
 def simulate(X, water, path, count=300):
     """Fill X with the logarithm of a bed, and write what a boat would measure."""
     rng = np.random.default_rng(1)
@@ -68,6 +103,30 @@ def simulate(X, water, path, count=300):
     if comm.rank == 0:
         path.parent.mkdir(parents=True, exist_ok=True)
         np.savetxt(path, np.c_[x, depths], "%.2f", ",", header="x,y,depth", comments="")
+
+
+# %% [markdown]
+# ## The picture and the command line
+
+
+# %%
+def draw(pictures, points, errors, path):
+    """The three maps, and the leave-one-out errors."""
+    figure = Figure((10, 7), layout="constrained")
+    axes = figure.subplot_mosaic([["mean", "sample"], ["variance", "errors"]])
+    for name, function in pictures.items():
+        cmap = "viridis" if name == "variance" else "YlGnBu"
+        dr.diagnostics.plot(function, ax=axes[name], title=f"Posterior {name}", cmap=cmap)
+        axes[name].set_axis_off()
+    if comm.rank != 0:
+        return
+    axes["variance"].plot(*points.T[:2], "w.", markersize=2)
+    ax, z = axes["errors"], np.linspace(-4, 4, 200)
+    ax.hist(errors, 20, density=True, color="0.75")
+    ax.plot(z, stats.norm.pdf(z), label="standard normal")
+    ax.set(title="Leave-one-out errors", xlabel="Error / predicted standard deviation")
+    ax.legend(loc="upper left")
+    figure.savefig(path, dpi=100)
 
 
 if __name__ == "__main__":

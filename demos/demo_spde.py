@@ -1,9 +1,7 @@
 """Advection and diffusion, driven by a Wiener process in time.
 
-    du + (a u + v·∇u - D Δu) dt = dW,    a = D κ²,
-
-where W has the increments of a Matérn field of the same κ. This is the space-time law of rSPDE.
-Far from the walls u settles to the variance ν / (2 a (ν + 1)), whatever the velocity.
+The noise has the increments of a Matérn field, which makes the solution the space-time law of
+rSPDE. Far from the walls it settles to a known variance, whatever the velocity.
 
 A seed gives one Wiener path at every step size, so solutions can be compared path by path. We
 measure their strong convergence, and then the variance along one long path.
@@ -11,6 +9,26 @@ measure their strong convergence, and then the variance along one long path.
     mpirun -n 2 python demo_spde.py
 """
 
+# %% [markdown]
+# The top panel shows the solution at the end of the long path. Below, the error falls in proportion
+# to the step, and the running mean of $u^2$ approaches the closed form.
+#
+# ## The problem
+#
+# With the velocity $v$, the diffusivity $D$ and the rate of decay $a = D \kappa^2$,
+#
+# $$
+# du + (a u + v \cdot \nabla u - D \Delta u) \, dt = dW,
+# $$
+#
+# and $u = 0$ on the walls. The increments of $W$ are Matérn fields with the smoothness $\nu$ and
+# the same $\kappa$. Far from the walls, the variance of $u$ tends to
+#
+# $$
+# \operatorname{Var} u = \frac{\nu}{2 a (\nu + 1)}.
+# $$
+
+# %%
 import argparse
 from pathlib import Path
 
@@ -32,6 +50,14 @@ SPIN_UP, BATCHES = 4.0, 20
 comm = MPI.COMM_WORLD
 
 
+# %% [markdown]
+# ## Time steps
+#
+# `in_time` with the model `Brownian` turns the field into a Wiener process. `path.increment` gives
+# its change over one step.
+
+
+# %%
 class CrankNicolson:
     """Steps of one size, with u = 0 on the walls. The matrix is factored once."""
 
@@ -76,6 +102,14 @@ class CrankNicolson:
         return u.x.petsc_vec.array.real.copy()
 
 
+# %% [markdown]
+# ## Two measurements
+#
+# The strong error compares solutions on the same path. The variance is a mean over time, and its
+# standard error comes from the means of 20 batches.
+
+
+# %%
 def strong_errors(field, paths):
     """For each step, the root mean square error at t = 1, against a much shorter step."""
     finals = []
@@ -117,6 +151,11 @@ def run(cells, paths, duration, folder):
     return found
 
 
+# %% [markdown]
+# ## The picture and the command line
+
+
+# %%
 def draw(u, times, squares, found, folder):
     """The last solution, the errors, and the variance."""
     axes = {"u": None}

@@ -1,14 +1,29 @@
 """Riesz fields on the unit sphere, checked against the Legendre series.
 
 On a surface the Laplacian is the Laplace-Beltrami operator, and nothing else changes. The sphere's
-eigenvalues are l (l + 1), so points at an angle θ have the covariance
-
-    C(θ) = Σ_(l ≥ 1) (2l + 1) / 4π · (l (l + 1))^-(1 + H) · P_l(cos θ).
+eigenvalues are known, so its covariance has a series to compare with.
 
 The figure goes to demo_surface_output/ under the working directory. Any number of ranks will do.
+
+    mpirun -n 2 python demo_surface.py
 """
 
+# %% [markdown]
+# The picture shows a sample, the computed covariance with the north pole, and the variogram of an
+# ensemble beside that of the series.
+#
+# ## The covariance
+#
+# The sphere's eigenvalues are $l (l + 1)$. With the Legendre polynomials $P_l$, points at an angle
+# $\theta$ have the covariance
+#
+# $$
+# C(\theta) = \sum_{l \ge 1} \frac{2 l + 1}{4 \pi} \, \frac{P_l(\cos \theta)}{(l (l + 1))^{1 + H}}.
+# $$
+
+# %%
 import argparse
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -23,9 +38,16 @@ import dolfinx_riesz as dr
 from dolfinx_riesz.diagnostics import plot, variogram
 
 COMM = MPI.COMM_WORLD
-PATH = "demo_surface_output/sphere.png"
+PATH = Path("demo_surface_output/sphere.png")
 
 
+# %% [markdown]
+# ## The mesh and the series
+#
+# The mesh is made of flat triangles in three dimensions.
+
+
+# %%
 def sphere(vertices: int) -> mesh.Mesh:
     """Triangles between points on a Fibonacci spiral, the first of which is the north pole."""
     points, cells = np.empty((0, 3)), np.empty((0, 3), np.int64)
@@ -46,6 +68,14 @@ def legendre_covariance(cosine: np.ndarray, hurst: float, terms: int = 2000) -> 
     return np.polynomial.legendre.legval(cosine, np.r_[0, weights]) + tail * (cosine > 1 - 1e-14)
 
 
+# %% [markdown]
+# ## The comparison
+#
+# `covariance` is computed, not sampled, so it has no sampling error. The variogram is estimated
+# from samples, and should approach $C(0) - C(\theta)$.
+
+
+# %%
 def main(arguments: list[str] | None = None) -> dict[str, float]:
     """Draw the figure, and return the error of the covariance."""
     parser = argparse.ArgumentParser(
@@ -69,15 +99,20 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
     error = COMM.allreduce(np.abs(C.x.array - exact).max(initial=0), MPI.MAX) / variance
     gamma = variance - legendre_covariance(1 - empirical.distance**2 / 2, options.hurst)
 
-    figure = Figure(figsize=(15, 4.5), layout="constrained")
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
     left, middle = (figure.add_subplot(1, 3, i, projection="3d") for i in (1, 2))
     right = figure.add_subplot(1, 3, 3, title="Variogram", xlabel="Chord length")
     right.plot(empirical.distance, gamma, label="Legendre series")
     right.plot(empirical.distance, empirical.gamma, "o", label=f"{options.samples} samples")
     right.legend()
     plot(X, ax=left, title=f"Sample, H = {options.hurst}")
-    plot(C, PATH, ax=middle, title="Covariance with the north pole")
+    plot(C, ax=middle, title="Covariance with the north pole")
     if COMM.rank == 0:
+        for ax in left, middle:
+            ax.set_axis_off()
+            ax.set_box_aspect((1, 1, 1), zoom=1.55)
+        PATH.parent.mkdir(exist_ok=True)
+        figure.savefig(PATH, dpi=100)
         print(f"The covariance is within {error:.2%} of the series, relative to the variance.")
         print(f"Wrote {PATH}")
     return {

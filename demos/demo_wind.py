@@ -1,7 +1,5 @@
 """A spill in Lake Superior, carried by the currents of a random wind.
 
-    ∂c/∂t + u·∇c = κ Δc,    u = (∂ψ/∂y, -∂ψ/∂x).
-
 The wind enters through the stream function ψ: a Riesz field in space, which is 0 on the shore so
 that no water crosses it, and a Matérn process in time. Lengths are in km, and times in hours.
 
@@ -12,6 +10,22 @@ restart needs nothing of the wind but its seed.
     mpirun -n 2 python demo_wind.py
 """
 
+# %% [markdown]
+# The top row shows the same spill under two winds. Below are the first wind's stream function at
+# the end, and the steps that two tolerances chose.
+#
+# ## The problem
+#
+# The concentration $c$ is carried by the current $u$, and has the diffusivity $\kappa$:
+#
+# $$
+# \frac{\partial c}{\partial t} + u \cdot \nabla c = \kappa \Delta c, \qquad
+# u = \left( \frac{\partial \psi}{\partial y}, -\frac{\partial \psi}{\partial x} \right).
+# $$
+#
+# Nothing crosses the shore, so the mass of the spill is conserved.
+
+# %%
 import argparse
 from pathlib import Path
 from typing import NamedTuple
@@ -31,6 +45,14 @@ SPILL, RADIUS, DIFFUSIVITY = (-87.3, 47.7), 30.0, 0.4
 comm = MPI.COMM_WORLD
 
 
+# %% [markdown]
+# ## Adaptive steps
+#
+# The solver touches the random wind in one line: `path(t, out=self.psi)` gives the stream function
+# at any time, in any order.
+
+
+# %%
 class State(NamedTuple):
     """All that a restart needs."""
 
@@ -90,6 +112,14 @@ class Transport:
         return State(t, step, c), tried
 
 
+# %% [markdown]
+# ## The wind
+#
+# `in_time` turns a field into a process, and a seed picks one path of it. `run` checks that a
+# restart and a tighter tolerance see the same path.
+
+
+# %%
 def currents(V):
     """The stream function, whose currents change within three days."""
     with dr.RieszField(V, 1.2, bcs=[dr.Dirichlet()]) as riesz, riesz.normalized(20.0) as field:
@@ -130,6 +160,11 @@ def run(cell_size, hours, tolerance, seed, folder):
     }
 
 
+# %% [markdown]
+# ## The picture and the command line
+
+
+# %%
 def draw(psi, states, steps, folder):
     """The stream function, the tracer under two winds, and the steps."""
     axes = [None] * 4
@@ -139,11 +174,12 @@ def draw(psi, states, steps, folder):
         figure = Figure((11, 7.6), layout="constrained")
         axes = figure.subplots(2, 2).ravel()
     c = fem.Function(psi.function_space)
+    peak = comm.allreduce(max(state.c.max(initial=0) for state in states.values()), MPI.MAX)
     for ax, (title, state) in zip(axes, states.items(), strict=False):
         c.x.petsc_vec.array[:] = state.c
         c.x.scatter_forward()
-        dr.diagnostics.plot(c, ax=ax, title=f"{title}, after {state.t:g} h", cmap="viridis")
-    dr.diagnostics.plot(psi, ax=axes[2], title="The stream function, km²/h", cmap="Spectral_r")
+        dr.diagnostics.plot(c, ax=ax, title=f"{title}, after {state.t:g} h", limits=(0, peak))
+    dr.diagnostics.plot(psi, ax=axes[2], title="The stream function, km²/h")
     if comm.rank != 0:
         return
     for ax in axes[:3]:

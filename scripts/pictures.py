@@ -14,6 +14,7 @@ There are three kinds of source, and each runs in an empty folder:
 import argparse
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -53,18 +54,23 @@ def shown_by(page: Path) -> list[str]:
     return sorted(set(re.findall(pattern, page.read_text())))
 
 
-def run_python(folder: Path, *arguments: str | Path) -> None:
+def run_python(folder: Path, *arguments: str | Path, ranks: int = 1) -> None:
     """Run Python in a folder, with the package and the scripts of this checkout."""
     paths = [ROOT, ROOT / "scripts", *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths)), "MPLBACKEND": "agg"}
-    subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True)
+    command = [sys.executable, *arguments]
+    if ranks > 1:
+        # The wheel brings its own launcher; a system's DOLFINx needs the system's.
+        launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+        command = [launcher, "-n", str(ranks), *command]
+    subprocess.run(command, cwd=folder, env=environment, check=True)
 
 
 def make(source: Path, folder: Path) -> dict[Path, Path]:
     """Run one source in `folder`, and return where each of its pictures belongs."""
     for demo in DEMOS:
         if source == demo.script:
-            run_python(folder, source, *demo.arguments.split())
+            run_python(folder, source, *demo.arguments.split(), ranks=demo.ranks)
             return {folder / demo.output: demo.picture}
     if source == FIGURES:
         run_python(folder, "-c", "import figures, pathlib; figures.main(pathlib.Path.cwd())")

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import COMM, by_position
+from matplotlib.image import imread
 
 DEMOS = Path(__file__).resolve().parents[2] / "demos"
 sys.path.insert(0, str(DEMOS))
@@ -13,13 +14,13 @@ sys.path.insert(0, str(DEMOS))
 @pytest.mark.serial
 def test_the_lake_reports_the_same_on_one_rank_and_in_unequal_groups(run_mpi, tmp_path):
     import meshio
-    from matplotlib.image import imread
 
     arguments = "--cell-size", 30, "--samples", 4
     lake = DEMOS / "demo_lake.py"
-    outputs = [run_mpi(n, lake, *arguments, "--groups", g).stdout for n, g in ((1, 1), (3, 2))]
+    runs = [run_mpi(n, lake, *arguments, "--groups", g) for n, g in ((1, 1), (3, 2))]
+    assert not any("UserWarning" in run.stderr for run in runs)
     pattern = r"mixing: (\S+) ± (\S+).*\n.* reaches (\S+)"
-    alone, grouped = (np.array(re.search(pattern, text).groups(), float) for text in outputs)
+    alone, grouped = (np.array(re.search(pattern, run.stdout).groups(), float) for run in runs)
     np.testing.assert_allclose(grouped, alone, atol=2e-6)
     assert 0 < alone[1] < alone[0] < 3 and 0.01 < alone[2] < 0.5
     assert imread(tmp_path / "lake_output/spread.png").std() > 0.1
@@ -37,7 +38,7 @@ def test_wells_narrow_the_flow_around_the_truth(tmp_path):
 
     found = demo_darcy.run(20, 100, tmp_path)
     prior, posterior = found["prior"], found["posterior"]
-    assert found["misfit"] < 1e-9
+    assert found["misfit"] < 1e-9 and imread(tmp_path / "darcy.png").std() > 0.1
     assert posterior.std() < 0.6 * prior.std()
     assert abs(posterior.mean() - found["truth"]) < 4 * posterior.std()
     # Wiener's bounds: the effective conductivity lies between the harmonic and arithmetic means.
@@ -49,10 +50,11 @@ def test_wells_narrow_the_flow_around_the_truth(tmp_path):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("nested", [True, False], ids=["nested", "not nested"])
-def test_the_multilevel_estimate_agrees_with_the_plain_one_for_less_work(nested):
+def test_the_multilevel_estimate_agrees_with_the_plain_one_for_less_work(nested, tmp_path):
     import demo_multilevel
 
-    multilevel, plain = demo_multilevel.run(3, 0.04, nested)
+    multilevel, plain = demo_multilevel.run(3, 0.04, nested, tmp_path)
+    assert imread(tmp_path / "multilevel.png").std() > 0.1
     assert abs(multilevel["mean"] - plain["mean"]) < 4 * np.hypot(
         multilevel["error"], plain["error"]
     )
@@ -83,13 +85,17 @@ def test_the_periodic_cell_has_its_phase_fraction(shared_path):
     assert abs(errors["normalized"]) < 4 < -errors["interpolated"]
 
 
-def test_ensemble_groups_draw_the_same_ensemble():
+def test_ensemble_groups_draw_the_same_ensemble(shared_path):
     import demo_ensemble_groups
 
     whole = demo_ensemble_groups.ensemble(1, 20, 8)
     assert len(np.unique(whole)) == 20 and whole.min() > 1  # Jensen, as X has zero spatial mean
     for groups in range(2, COMM.size + 1):
         np.testing.assert_allclose(demo_ensemble_groups.ensemble(groups, 20, 8), whole, rtol=1e-11)
+    if COMM.rank == 0:
+        for groups in (3, 64):  # Most of 64 groups have no sample.
+            demo_ensemble_groups.draw(whole, groups, shared_path / "groups.png")
+            assert imread(shared_path / "groups.png").std() > 0.05
 
 
 def test_the_inversion_has_a_true_gradient_and_ignores_the_mesh(shared_path):
@@ -115,3 +121,4 @@ def test_soundings_give_back_their_law_and_the_volume(tmp_path):
         assert abs(fit.parameters[name] - value) < 4 * fit.standard_errors[name]
     assert abs(np.mean(found["errors"] ** 2) - 1) < 4 * np.sqrt(2 / 300)
     assert abs(volumes.mean() - found["truth"]) < 4 * volumes.std() < 0.1 * found["truth"]
+    assert imread(tmp_path / "soundings.png").std() > 0.1
