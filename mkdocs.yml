@@ -32,7 +32,7 @@ plugins:
           options:
             docstring_options: {warn_missing_types: false}
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: ["!^_", "!^set_up", "!^solvers$"] # Only the laws call these methods.
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

@@ -24,9 +24,9 @@ With `remainder` they come from an ordinary sample instead, and the estimate has
 # X = \mu + \sum_{k=1}^{m} \sqrt{\lambda_k} \, z_k \, \varphi_k + R.
 # $$
 #
-# The $z_k$ are standard normals, and the remainder $R$ is independent of them. A Sobol point $u$ in
-# the unit cube of dimension $m$ gives $z_k = \Phi^{-1}(u_k)$, where $\Phi$ is the standard normal
-# distribution function.
+# Here $\mu$ is the mean, the $z_k$ are standard normals, and the remainder $R$ is independent of
+# them. A Sobol point $u$ in the unit cube of dimension $m$ gives $z_k = \Phi^{-1}(u_k)$, where
+# $\Phi$ is the standard normal distribution function.
 
 # %%
 import argparse

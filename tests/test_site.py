@@ -1,5 +1,6 @@
 """Every demo is in the gallery, and the built site needs no network."""
 
+import ast
 import importlib
 import logging
 import re
@@ -37,6 +38,16 @@ def test_the_gallery_lists_every_demo_in_order_with_a_small_picture(script):
     assert sorted(path.stem for path in ROOT.glob("docs/images/gallery/*")) == NAMES
     for demo in demos:
         assert demo.picture.stat().st_size <= script("pictures").BUDGET, demo.name
+
+
+def test_a_page_holds_all_the_code_of_its_demo(site_tools, script):
+    for demo in script("gallery").DEMOS:
+        page = script("site_demos").page_of(demo)
+        blocks = re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+        _docstring, *statements = ast.parse(demo.script.read_text()).body
+        shown = ast.parse("\n".join(blocks)).body
+        assert list(map(ast.dump, shown)) == list(map(ast.dump, statements)), demo.name
+        assert re.search(rf"```sh\n.*python {demo.script.name}", page), f"{demo.name}: no command"
 
 
 def test_the_site_shows_every_demo_and_loads_nothing_from_outside(site_tools, tmp_path):
