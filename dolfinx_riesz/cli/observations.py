@@ -1,6 +1,7 @@
 """From flags to observations on the field's scale, and from their rows back to the file's lines."""
 
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -78,13 +79,21 @@ def naming_lines(options: Namespace, domain: Domain, data: Observations) -> Iter
         numbers = ", ".join(str(data.lines[int(row)]) for row in match[2].split(","))
         return f"{place_in(options.observations)}{match[1]} {numbers}"
 
+    def with_lines(problem: object) -> str:
+        message, count = re.subn(r"\brow(s?) (\d+(?:, \d+)*)", lines, str(problem))
+        return f"{options.observations}: " * bool(count) + message
+
+    show = warnings.showwarning
+    warnings.showwarning = lambda message, *rest: show(with_lines(message), *rest)  # type: ignore[assignment]
     try:
         yield
     except ValueError as error:
-        message, count = re.subn(r"\brow(s?) (\d+(?:, \d+)*)", lines, str(error))
-        if re.match(r"points .*\blies? outside", message):
+        message = with_lines(error)
+        if re.match(r"points .*\blies? outside", str(error)):
             message += _advice_on_outside(options, domain, data)
-        raise ValueError(f"{options.observations}: " * bool(count) + message) from error
+        raise ValueError(message) from error
+    finally:
+        warnings.showwarning = show
 
 
 def _advice_on_outside(options: Namespace, domain: Domain, data: Observations) -> str:

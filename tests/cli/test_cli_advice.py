@@ -126,3 +126,18 @@ def test_no_flag_is_advised_that_cannot_help(run, command, table):
 def test_points_are_not_all_to_be_dropped_and_a_system_chooses_the_columns(run):
     assert "--drop-outside" not in run(ON_POND, "x,y,v\n900,9,1\n")[1]
     assert "0 to 400" in run("info both.csv --cell-size 200 --crs EPSG:32632")[1]
+
+
+def test_boreholes_are_not_flattened_in_silence(run):
+    table = "east,north,depth,v\n100,100,2,1\n100,100,9,2\n300,200,2,3\n"
+    command = f"{PREDICT} --observations t.csv --value v -o a.npz"
+    assert re.search("3 rows for 2 points of a map.*--depth depth", run(command, table)[1])
+    for advice in "--depth depth", "--coordinates east north":
+        status, said = run(f"{command} {advice}", table)
+        assert status == 0 and "of a map" not in said
+
+
+@pytest.mark.filterwarnings("always:The observations in")
+def test_a_warning_names_the_lines_of_the_file(run):
+    status, said = run(ON_POND, f"x,y,v\n{GOOD}390,390,5e6\n")
+    assert status == 0 and re.search(r"t\.csv: The observations in lines? [\d, ]*5 lie", said)

@@ -56,6 +56,6 @@ def _not_closed(path: Path, ends: np.ndarray) -> ValueError:
     return ValueError(
         f"{path}: the lines do not close, and have {len(loose):,} loose ends. There is a gap of "
         f"{distances.min():.3g}, in the file's unit, from {named(loose[0])} to "
-        f"{named(loose[1 + distances.argmin()])}. Join the ends, and remove lines that are no part "
-        "of the outline."
+        f"{named(loose[1 + distances.argmin()])}. Join the ends. If some lines are no part of the "
+        "outline, remove them, or choose the others with where= (--outline-where)."
     )

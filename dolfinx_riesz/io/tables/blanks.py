@@ -30,7 +30,7 @@ def _parted(phrase: str) -> Iterator[str]:
 
 
 def aligned_by_tabs(
-    lines: list[str], rows: list[int], headers: list[list[str]], notices: list[str]
+    lines: list[str], rows: list[int], headers: list[list[str]], labels: int, notices: list[str]
 ) -> list[str] | None:
     """Put one tab between the cells of rows that have spaces or several tabs there.
 
@@ -38,6 +38,7 @@ def aligned_by_tabs(
         lines: The text, which is changed in place.
         rows: The positions of the lines of data.
         headers: The header as tabs alone part it, and then its other readings.
+        labels: The number of columns before the first coordinate.
         notices: Gets one if the text can be read in two ways.
 
     Returns:
@@ -51,7 +52,7 @@ def aligned_by_tabs(
         doubtful = [row for row in rows if len(certain[row]) != len(titles)]
         if doubtful and any(len(words_of(lines[row])) != len(titles) for row in rows):
             continue
-        if len(doubtful) == len(rows):
+        if len(doubtful) == len(rows) and _numbers_between_tabs(lines[rows[0]]) > 1:
             notices.append(
                 "took only tabs to separate the cells, though spaces would give every row a cell "
                 "for each column. If they separate cells too, replace them with tabs."
@@ -60,26 +61,47 @@ def aligned_by_tabs(
         # The rows that are certain show which columns hold numbers.
         words = {row: words_of(lines[row]) for row in doubtful}
         usual = {_numeric(cells) for row, cells in certain.items() if row not in words}
-        if not usual.issuperset(map(_numeric, words.values())):
+        if not (usual or {_numeric(words[rows[0]])}).issuperset(map(_numeric, words.values())):
             continue
-        if named := [row + 1 for row in doubtful if _splits_a_name(certain[row])]:
-            notices.append(
-                f"took a single space after a word to separate two cells, in "
-                f"{name_lines(named, 'row')}. If it is part of a name, put that in quotes."
-            )
-        for row, cells in (certain | words).items():
-            lines[row] = "\t".join(cells) + "\n"
+        named = [row for row in doubtful if _splits_a_name(certain[row])]
+        _rewrite(lines, certain | words, named, labels, notices)
         return titles
     # Some rows have empty cells or lack some, so only a row that is short of tabs can be told.
-    mended = [
-        row
+    mended = {
+        row: cells
         for row, cells in certain.items()
         if len(cells) == len(header) > lines[row].count("\t") + 1
         and all(cell.strip() for cell in lines[row].split("\t"))
-    ]
-    for row in mended:
-        lines[row] = "\t".join(certain[row]) + "\n"
+    }
+    _rewrite(lines, mended, [], labels, notices)
     return header if mended else None
+
+
+def _rewrite(
+    lines: list[str], rows: dict[int, list[str]], named: list[int], labels: int, notices: list[str]
+) -> None:
+    """Put tabs between the cells. Report the `named` rows, and others where a name may be split."""
+    doubtful = set(named)
+    for row, cells in rows.items():
+        # Tabs alone would make a point of 'BH  7' and three numbers, with an empty last cell.
+        fields = lines[row].strip().split("\t")
+        if len(fields) < len(cells) and _numbers_between_tabs(lines[row]) > 2:
+            parts = [certain_cells(field) for field in fields[:-1]]
+            if any(
+                len(p) > 1 and (c < labels or not all(_numeric(p))) for c, p in enumerate(parts)
+            ):
+                doubtful.add(row)
+        lines[row] = "\t".join(cells) + "\n"
+    if doubtful:
+        notices.append(
+            "took a space to separate two cells, in "
+            f"{name_lines([row + 1 for row in sorted(doubtful)], 'row')}. If it is part of a name, "
+            "put that in quotes."
+        )
+
+
+def _numbers_between_tabs(line: str) -> int:
+    return sum(is_measurement(field.strip()) for field in line.split("\t"))
 
 
 def _numeric(cells: list[str]) -> tuple[bool, ...]:

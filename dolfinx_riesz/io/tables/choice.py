@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_riesz.io.tables.limits import is_measurement
 from dolfinx_riesz.io.tables.numbers import Cell, Uncomputed, is_blank, is_number
 from dolfinx_riesz.io.tables.side_by_side import require_one_table
-from dolfinx_riesz.io.tables.table import DataTable, column_key, listed, name_lines
+from dolfinx_riesz.io.tables.table import DataTable, column_key, folded, listed, name_lines
 
 type Where = Mapping[str, str | float | Iterable[str | float]]
 type Choice = dict[str, list[str]]  # the values that each column may have
@@ -65,7 +65,7 @@ def _loosely(cell: Cell) -> Cell:
     if is_number(cell) and not (cell.isdecimal() and len(cell) > 15):  # That would be rounded.
         with suppress(ValueError):
             return float(cell.replace(",", "."))
-    return " ".join(cell.casefold().split()).removesuffix(" 00:00:00")
+    return folded(cell).removesuffix(" 00:00:00").rstrip(".") or cell
 
 
 def _matches(table: DataTable, column: int, values: list[str], notices: list[str]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Where a table's points lie, for a run that has no outline or mesh to say so."""
 
 from pathlib import Path
+from shlex import quote
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -74,6 +75,8 @@ def read_extent(
         table = chosen_rows(table, given.where or {}, columns, [])
         table, x = complete_numbers(table, columns, given.decimal, codes)
         x[:, -1] *= -1 if given.depth else 1
+        if not (given.coordinates or given.depth or names_degrees(names) or table.crs):
+            _report_boreholes(table, x, others, notices)
         system = reference_system(given.crs or table.crs, file) if given.lonlat is None else None
         degrees = given.lonlat or (given.lonlat is None and not system and names_degrees(names))
         if system and system.is_projected and not reproject:
@@ -111,6 +114,19 @@ def _require_plane(table: DataTable, others: list[str]) -> None:
         raise ValueError(
             f"{table.path} has a column z, and no mesh says whether that is a coordinate. Give "
             "--coordinates x y z, or --depth z if it points down, or --coordinates x y for a map."
+        )
+
+
+def _report_boreholes(
+    table: DataTable, x: np.ndarray, others: list[str], notices: list[str]
+) -> None:
+    """Say so if rows share a place, and a column of depths that could part them is not in use."""
+    unused = [name for name in table.header if column_key(name) not in map(column_key, others)]
+    depths = [name for name in unused if "depth" in name.lower()]
+    if depths and len(table.header) > 3 and (places := len(np.unique(x, axis=0))) < len(x):
+        notices.append(
+            f"took the {len(x):,} rows for {places:,} points of a map. If {depths[0]!r} is a third "
+            f"coordinate, give --depth {quote(depths[0])}, or else name the two with --coordinates."
         )
 
 

@@ -30,14 +30,15 @@ _SYNONYMS = {
 }
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
+    """Text without its case, extra spaces or variant forms of letters."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 @lru_cache(4096)
 def column_key(name: str) -> str:
     """A column's name without case or unit, in the usual spelling: 'Longitude (°)' is 'lon'."""
-    key = _UNIT.sub("", _folded(name))
+    key = _UNIT.sub("", folded(name))
     return _SYNONYMS.get(key, key)
 
 
@@ -84,7 +85,7 @@ class DataTable:
     def column(self, name: str) -> int:
         """The position of the one column called `name`."""
         # A unit in `name` must match: 'depth (m)' is not the column 'depth (ft)'.
-        spellings = (str, _folded) if _UNIT.search(name) else (column_key,)
+        spellings = (str, folded) if _UNIT.search(name) else (column_key,)
         for spell in spellings:
             found = [i for i, title in enumerate(self.header) if spell(title) == spell(name)]
             if len(found) > 1:

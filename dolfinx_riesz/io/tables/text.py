@@ -90,7 +90,7 @@ def _without_geosoft_marks(lines: list[str]) -> list[str]:
     ):
         return lines
     lines = ["\n" if _SURVEY_LINE.fullmatch(line) else line for line in lines]
-    return [re.sub(r"^\s*/+", "# ", line) for line in lines]
+    return [re.sub(r"^\s*/++(?![\w.-]+/)", "# ", line) for line in lines]  # A path is no comment.
 
 
 def _mixed_header(
@@ -109,7 +109,9 @@ def _mixed_header(
         readings = certain_cells(line), _with_units(words_of(line))
         others = [[title.strip('"') for title in titles] for titles in readings]
         others = [titles for titles in others if is_header(titles, wanted)]
-    return aligned_by_tabs(lines, rows, [layout.header, *others], notices)
+    keys = {column_key(name) for names in wanted for name in names}
+    labels = next((c for c, title in enumerate(layout.header) if column_key(title) in keys), 0)
+    return aligned_by_tabs(lines, rows, [layout.header, *others], labels, notices)
 
 
 def _split(path: Path, lines: list[str], layout: TextLayout) -> NumberedRows:

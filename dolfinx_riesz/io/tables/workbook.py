@@ -136,9 +136,18 @@ def _stored_cells(sheet: Any, most_rows: int) -> Iterator[tuple[int, int, Any]]:
 
 
 def _values(sheet: Any, most_rows: int) -> Sheet:
+    from openpyxl.utils import range_boundaries
+
     rows: Sheet = {}
+    arrays: dict[int, tuple[int, Cell]] = {}  # by column: an array formula, after its last row
     for number, column, cell in _stored_cells(sheet, most_rows):
-        if (value := _shown(cell)) != "":
+        value = _shown(cell)
+        if span := getattr(cell.value, "ref", None):  # Only its first cell holds the formula.
+            left, _, right, bottom = range_boundaries(span)
+            arrays |= dict.fromkeys(range(left - 1, right), (bottom, value))
+        elif column in arrays and number <= arrays[column][0]:
+            value = arrays[column][1]
+        if value != "":
             rows.setdefault(number, {})[column] = value
     return rows
 

@@ -11,6 +11,7 @@ import openpyxl
 import pytest
 import shapely
 from helpers import COMM
+from openpyxl.worksheet.formula import ArrayFormula
 
 from dolfinx_riesz import io
 from dolfinx_riesz._runtime.collective import on_root
@@ -81,9 +82,7 @@ ORDINARY = {
     "a mixed header": "x\ty\tv  sd\n11\t21\t3.5\t1\n62 250 1.5 1\n33\t73\t6\t1\n",
     "a header with one space": "x\ty\tv sd\n11\t21\t3.5\t1\n62\t250\t1.5\t1\n33\t73\t6\t1\n",
     "aligned by tabs": "x\t\ty\t\tv\n11\t\t21\t\t3.5\n62.000000\t250\t\t1.5\n33\t\t73\t\t6\n",
-    "names would shift a row": (
-        "id\tx\ty\tv\tsd\nA\t11\t21\t3.5\t1\nB  62\t250\t1.5\t1\nC   33\t73\t6\t1\n"
-    ),
+    "spaces after names": "id\tx\ty\tv\nA\t11\t21\t3.5\nB  62\t250\t1.5\nC   33\t73\t6\n",
     "names with spaces": (
         "id\tx\ty\tv\tn\nW 1\t11\t21\t3.5\nW 2   62\t250\t1.5\tok\nW 3\t33\t73\t6\t\n"
     ),
@@ -108,6 +107,11 @@ ORDINARY = {
     "a remark beside a row": "x,y,v,,\n11,21,3.5,,redo\n62,250,1.5,ok,\n33,73,6,,\n",
     "a spacer": "id,x,y,,v\n" + re.sub(r",([\d.]+\n)", r",,\1", NAMED),
     "a join that kept both keys": "id,x,y,,id,v\nA,11,21,,A,3.5\nB,62,250,,B,1.5\nC,33,73,,C,6\n",
+    "a join, respelled": "well,x,y,well,v\nW-1,11,21,w01,3.5\n2,62,250,2.0,1.5\nC,33,73,NA,6\n",
+    "numbered titles": "rep.1,x,y,rep.2,v\n1,11,21,2,3.5\n2,62,250,3,1.5\n3,33,73,1,6\n",
+    "two numberings": "id,x,y,plot,v\n1,11,21,1,3.5\n2,62,250,1,1.5\n3,33,73,2,6\n",
+    "paths below a date": "Date 2020-01-02\nfile,x,y,v\n" + NAMED.replace("P", "/data/"),
+    **{f"only {unit}": f"x,y,v\n,,{unit}\n{BODY}" for unit in ("NTU", "mV", "1/s", "Ohm.m")},
     "repeated flags": "x,y,w,flag,v,flag\n11,21,1,J,3.5,R\n62,250,1,J,1.5,J\n33,73,1,R,6,R\n",
     "two systems": "x,y,easting,northing,v\n11,21,1,2,3.5\n62,250,3,4,1.5\n33,73,5,6,6\n",
     "velocities": "x,y,v,east,north\n" + BODY.replace("\n", ",1,2\n"),
@@ -135,7 +139,18 @@ def test_ordinary_habits_make_no_difference(read, habit):
     [
         ("id,x,y,v\nTS,m,m,Siemens\n" + NAMED, "left out line 2, which has no number"),
         ("id\tx\ty\tv\tnote\n" + NAMED.replace("P", "P ").replace(",", "\t"), "took only tabs"),
-        ("id\tx\ty\tv\n" + NAMED.replace("2,", "2 ", 1).replace(",", "\t"), "single space after"),
+        ("id\tx\ty\tv\n" + NAMED.replace("2,", "2 ", 1).replace(",", "\t"), "took a space to"),
+        ("id\tx\ty\tv\n" + re.sub(r",(?=.*,)", " ", NAMED).replace(",", "\t"), "space.*3 rows"),
+        *(
+            (
+                f"id\tx\ty\tv\tn\nA\t11\t21\t3.5\t1\n{name}62\t250\t1.5\t1\nC\t33\t73\t6\t1\n",
+                "a space",
+            )
+            for name in ("B  ", "12 ")
+        ),
+        ("id,x,y,id,v\n1,11,21,7,3.5\n2,62,250,8,1.5\n3,33,73,9,6\n", "Are there two tables"),
+        ("site,x,y,sample,v\n1,11,21,3,3.5\n2,62,250,1,1.5\n3,33,73,2,6\n", "Are there two"),
+        ("x,y,,lon,lat,v\n" + re.sub(r",([\d.]+)\n", r",,9,48,\1\n", BODY), "an empty column"),
         ("x,y,,v,w\n" + re.sub(r",([\d.]+)\n", r",,\1,0\n", BODY), "an empty column parts"),
         ("id,x,y,next,v\nA,11,21,B,3.5\nB,62,250,C,1.5\nC,33,73,A,6\n", "Are there two tables"),
         ("e,n,x_ft,y_ft,v\n11,21,1,2,3.5\n62,250,3,4,1.5\n33,73,5,6,6\n", "and not x_ft and y_ft"),
@@ -152,6 +167,9 @@ def test_a_doubtful_reading_is_reported(read, text, notice):
     [
         ("x\ty\tv\n11\t21\t3.5\n62\t\t1 500\n", "line 3, column 'y': the value is missing"),
         ("id,x,y,v\nP0,NA,NA,dry\n" + NAMED, "line 2, column 'x'"),
+        ("id,x,y,v\nM-1,,,\n" + NAMED, "line 2, column 'x'"),
+        ("x,y,v\n11 m,21 m,3.5%\n" + BODY, "line 2, column 'x'"),
+        (workbook("x,y,v\n=1,=2,=5%\n" + BODY), "row 2.*never computed"),
         ("x,y,v\nm,m,4\n" + BODY, "line 2, column 'x'"),
         ("/ X Y V\nLine 1\n1 2 3\n4 5 *\n", r"line 4.*leaves out 1 of the 2 rows"),
         ("/ X Y V\nLine 1\n1 2 3\nLine 2\n/ Y X V\n4 5 6\n", "line 5 begins a second table"),
@@ -170,6 +188,9 @@ SIDE_BY_SIDE = [
     "well,x,y,|well.1,v\nA,1,2,|C,1\nB,3,4,|D,2\n",
     "v,well,|x,y,well\n1,B,|1,2,A\n2,A,|3,4,B\n",
     "day,well,v,|station_id,x,y\n1,A,1,|A,1,2\n2,A,2,|B,3,4\n3,B,2,|C,5,6\n",
+    "Well,x,y,|Sample location,v\nMW-1,1,2,|MW02,1\nMW-2,3,4,|MW01,2\n",
+    "well,x,y,|site,v\n1A,1,2,|2,1\n2,3,4,|1A,2\n",
+    "day,well,v,|well,x,y\n1,7-3-2,1,|7-3-1,1,2\n2,7-3-1,2,|7-3-2,3,4\n",
     "pozo,v,|nombre,x,y\nA,1,|A,1,2\nA,2,|B,3,4\nB,3,|,,\n",
 ]
 
@@ -188,6 +209,20 @@ def test_two_tables_side_by_side_are_never_paired_by_row(read, between, save):
 @serial
 def test_one_of_two_tables_can_be_read_alone(read):
     assert read("id,x,y,v,,id,w\nA,11,21,3.5,,B,1\nB,62,250,1.5,,A,2\nC,33,73,6,,,\n") == ROWS
+
+
+@serial
+def test_sites_without_results_are_no_second_table(read):
+    text = "id,x,y,,v,w\n" + re.sub(r",([\d.]+)\n", r",,\1,0\n", NAMED) + "P4,5,5,,,\n"
+    with pytest.warns(UserWarning, match="an empty column parts|left out 1 incomplete row"):
+        assert read(text, drop_incomplete=True) == ROWS
+
+
+@serial
+def test_an_array_formula_covers_all_its_cells(read):
+    book = workbook("x,y,k,v\n11,21,0,0\n62,250,0,0\n", C2=ArrayFormula("C2:D3", "=A2:B3"))
+    with pytest.raises(ValueError, match="row 3, column 'v': the formula =A2:B3 was never"):
+        read(book, where={"x": 62})
 
 
 FORMULAS = workbook("x,y,k,v\n11,21,1,=C2-1\n62,250,4,=C3-1\n")
@@ -271,7 +306,7 @@ def test_rows_are_chosen_by_their_values(read, save):
 
 
 @serial
-@pytest.mark.parametrize("label", ["CO", ""])
+@pytest.mark.parametrize("label", ["CO", "Co.", "\uff23o", ""])
 def test_rows_that_may_have_been_meant_are_counted(read, label):
     with pytest.warns(UserWarning, match=r"did not choose 1 row \(line 7\)"):
         assert read(LONG.replace("Zn", label), where={"analyte": "Co", "round": 1}) == ROWS
