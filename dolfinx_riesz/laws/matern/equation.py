@@ -166,6 +166,7 @@ class Equation:
             periodic=boundary.merging is not None,
             stationary=self._tensor is not None,
             dropped=_dropped_share(source, self._nu, self._space.mesh.topology.dim),
+            embedded=self._space.mesh.topology.dim < self._space.mesh.geometry.dim,
         )
 
     def _probes(self, source: RandomMap, sizes: np.ndarray, walls: Walls) -> Probes:

@@ -37,6 +37,7 @@ class Setting(NamedTuple):
     periodic: bool = False
     stationary: bool = True  #: Whether the range and grain are constant.
     dropped: float = 0.0  #: About the share of the variance that lies in the modes left out.
+    embedded: bool = False  #: Whether the mesh is a curve or a surface, which may bend.
 
 
 def unresolved(comm: MPI.Comm, sizes: np.ndarray) -> str | None:
@@ -170,6 +171,13 @@ def _remedies(probes: Probes, found: Measured, off: np.ndarray, setting: Setting
     if setting.periodic and (not remedies or (raised.any() and not setting.neumann_by_omission)):
         ways = filter(None, ["make it two ranges or more", restore])
         remedies.append(f"The period may be short beside the range: {'; '.join(ways)}.")
+    lowered = found.correlation[off] < _stated(setting.nu, found.lag[off])
+    if setting.embedded and lowered.all() and not remedies:
+        remedies.append(
+            "That distance is a straight line, and this field measures distance along the mesh. "
+            "If the mesh bends, the difference may be meant."
+        )
+        remedies += [f"{opening}."] if opening else []
     cause = "The domain is small beside the range, or the range changes quickly"
     ways = filter(None, ["shorten or smooth the range", opening, restore])
     return remedies or [f"{cause}: {'; '.join(ways)}."]

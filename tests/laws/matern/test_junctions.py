@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dolfinx import mesh
-from helpers import grid_triangles, lagrange, mesh_from, value_at
+from helpers import COMM, grid_triangles, lagrange, mesh_from, value_at
 
 import dolfinx_riesz as dr
 
@@ -47,3 +47,11 @@ def test_a_bend_and_a_pinned_junction_draw_none():
     centre = mesh.locate_entities(V.mesh, 0, lambda x: np.hypot(x[0], x[1]) < 1e-9)
     pinned = dr.MaternField(V, 1, 0.3, walls="robin", bcs=[dr.Dirichlet(centre)])
     assert value_at(pinned.variance(), (0, 0)) == 0
+
+
+def test_a_warning_on_a_bent_line_names_the_bend():
+    domain = mesh.create_unit_square(COMM, 48, 48)
+    domain.topology.create_connectivity(1, 2)
+    edge = mesh.create_submesh(domain, 1, mesh.exterior_facet_indices(domain.topology))[0]
+    with pytest.warns(UserWarning, match="measures distance along the mesh"):
+        dr.MaternField(lagrange(edge), nu=1.5, correlation_range=0.5)
