@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401 (before DOLFINx)
 
+import dolfinx
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -17,7 +18,10 @@ pytestmark = pytest.mark.serial
 
 
 def code_of(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    text = page.read_text()
+    if dolfinx.__version__.startswith("0.9."):
+        text = re.sub(r".*# Leave this line out on DOLFINx 0\.9\.\n", "", text)
+    return re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
 def name_of(page):
@@ -37,6 +41,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     # Each page computes something, all of it is finite, and the pictures that it names exist.
     arrays = [v.x.array if isinstance(v, fem.Function) else v for v in namespace.values()]
     arrays = [array for array in arrays if isinstance(array, np.ndarray) and array.size > 1]
+    arrays = [array for array in arrays if array.dtype != object]  # such as Matplotlib's Axes
     assert any(np.ptp(array) > 0 for array in arrays)
     assert all(np.isfinite(array).all() for array in arrays)
     named = re.findall(r'"(\w+\.png)"', "".join(code_of(page)))
