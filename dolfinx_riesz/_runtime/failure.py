@@ -21,6 +21,8 @@ from dolfinx_riesz._runtime.communicators import lasting
 
 #: Seconds that a failed rank gives the others to fail as well.
 PATIENCE = 15.0
+#: Seconds that a rank waits for the others to begin a call, before it says so.
+LATE = 20.0
 _ATTRIBUTES_TOWARDS_COMM = "_comm", "function_space", "mesh", "comm"
 _MARK = "raised_inside_a_field"  # on an error that other ranks may not share
 # Reductions that a failed rank has begun. Their buffers must stay until the others join in.
@@ -126,11 +128,11 @@ def _meet(comm: MPI.Comm, call: str | None) -> None:
     if call is None:
         comm.Barrier()
         return
-    request, deadline = comm.Ibarrier(), time.monotonic() + progress.LONG
+    request, deadline = comm.Ibarrier(), time.monotonic() + LATE
     while not request.Test():
         if time.monotonic() > deadline:
             progress.notice_once(
-                f"{call} has waited {progress.LONG:g} seconds for the other ranks. Every rank of "
+                f"{call} has waited {LATE:g} seconds for the other ranks. Every rank of "
                 "the mesh must call it, so it waits for ever under `if rank == 0`."
             )
             request.Wait()

@@ -140,10 +140,10 @@ dr.Functionals.from_forms([ufl.conj(v) * ufl.dx] if COMM.rank == 0 else [])
 def test_a_rank_that_calls_alone_says_what_it_waits_for(run_mpi):
     program = """
 import time
-from dolfinx_riesz._runtime import progress
+from dolfinx_riesz._runtime import failure
 field = dr.RieszField(V, 0.5)
 dr.show_notices()
-progress.LONG = 0.1
+failure.LATE = 0.1
 if COMM.rank == 1:
     time.sleep(2)
 field.variance(samples=16)
