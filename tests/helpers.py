@@ -37,13 +37,13 @@ def square(n, comm=COMM, **options):
     return mesh.create_unit_square(comm, n, n, **options)
 
 
-def mesh_from(points, cells, cell="triangle", degree=1, comm=COMM):
+def mesh_from(points, cells, cell="triangle", degree=1, comm=COMM, links=2):
     """A partitioned mesh from arrays that are equal on all ranks."""
     points, cells = np.asarray(points, float), np.asarray(cells, np.int64)
     element = basix.ufl.element("Lagrange", cell, degree, shape=(points.shape[1],))
     if comm.rank != 0:
         points, cells = points[:0], cells[:0]
-    return compat.create_mesh(comm, cells, ufl.Mesh(element), points)
+    return compat.create_mesh(comm, cells, ufl.Mesh(element), points, links=links)
 
 
 def grid_triangles(n):

@@ -59,6 +59,10 @@ def create_mesh(
     options = {"max_facet_to_cell_links": links, "ghost_mode": ghosts}
     options = {name: value for name, value in options.items() if name in known}
     spread = partitioner(comm, ghosts, links)
+    if spread is not None and links > 2 and "max_facet_to_cell_links" not in known:
+        # DOLFINx 0.9 tears a junction apart where it lies between ranks, so the cells stay put.
+        stay = graph.adjacencylist(np.full((len(cells), 1), comm.rank, np.int32))
+        return mesh.create_mesh(comm, cells, e=element, x=x, partitioner=lambda *_: stay)
     return mesh.create_mesh(comm, cells, e=element, x=x, partitioner=spread, **options)
 
 

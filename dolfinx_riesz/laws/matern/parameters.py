@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import exterior_facet_indices
 
 from dolfinx_riesz._runtime import checks
 from dolfinx_riesz._runtime.collective import collective, extremes, require_same, total
+from dolfinx_riesz.discretization.facets import exterior_facets
 from dolfinx_riesz.discretization.pencil import Pencil
 from dolfinx_riesz.fields.field import Field
 from dolfinx_riesz.laws.matern.bessel import variance_constant
@@ -93,6 +93,4 @@ class MaternParametrization(OperatorParametrization):
 
 
 def _has_walls(V: fem.FunctionSpace) -> bool:
-    topology = V.mesh.topology
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    return bool(total(V.mesh.comm, len(exterior_facet_indices(topology))))
+    return bool(total(V.mesh.comm, len(exterior_facets(V.mesh))))

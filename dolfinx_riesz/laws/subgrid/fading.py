@@ -3,10 +3,9 @@
 import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import exterior_facet_indices
 
 from dolfinx_riesz._runtime.collective import total
-from dolfinx_riesz.discretization.facets import nodes_on
+from dolfinx_riesz.discretization.facets import exterior_facets, nodes_on
 from dolfinx_riesz.discretization.halo import Halo
 from dolfinx_riesz.discretization.sites import Sites
 from dolfinx_riesz.discretization.spaces import owned_count
@@ -52,9 +51,8 @@ class Fading:
         """
         space, topology = self._space, self._space.mesh.topology
         d, placement = topology.dim, sites.placed_in(space.mesh)
-        topology.create_connectivity(d - 1, d)
         topology.create_connectivity(d, d - 1)
-        walls = exterior_facet_indices(topology)
+        walls = exterior_facets(space.mesh)
         halo = Halo(sites.comm, owned_count(space), space.dofmap.index_map.ghosts)
         on_walls = halo.extended(1.0 * (self._fixed & nodes_on(space, d - 1, walls))) > 0
         in_corner = on_walls[space.dofmap.list[placement.cells]].all(axis=1)

@@ -6,6 +6,7 @@ from dolfinx import mesh
 from helpers import COMM, grid_triangles, lagrange, mesh_from, value_at
 
 import dolfinx_riesz as dr
+from dolfinx_riesz.discretization.facets import exterior_facets
 
 pytestmark = pytest.mark.filterwarnings("error:This Matérn field misses its stated variance")
 
@@ -16,7 +17,7 @@ def fan(points, cells, count, cell):
     x = np.c_[turns.real.ravel(), turns.imag.ravel(), np.tile(points[:, 1], count)]
     x, numbers = np.unique(x.round(12) + 0.0, axis=0, return_inverse=True)
     cells = np.vstack([cells + k * len(points) for k in range(count)])
-    return lagrange(mesh_from(x, numbers.ravel()[cells], cell))
+    return lagrange(mesh_from(x, numbers.ravel()[cells], cell, links=max(count, 2)))
 
 
 def star(count, n=40):
@@ -39,6 +40,12 @@ def test_a_junction_draws_a_warning_whose_figure_and_remedy_hold(shape, count, o
     assert value_at(field.variance(), centre) == pytest.approx(2 / count, rel=0.05)
     restored = dr.MaternField(V, 1, 0.3, walls="reflecting", **options)
     assert value_at(restored.variance(), centre) == pytest.approx(1, rel=0.01)
+
+
+@pytest.mark.parametrize("count", [3, 4, 5])
+def test_no_partition_tears_a_junction(count):
+    assert COMM.allreduce(len(exterior_facets(star(count).mesh))) == count
+    assert COMM.allreduce(len(exterior_facets(sheets(count).mesh))) == 3 * 16 * count
 
 
 def test_a_bend_and_a_pinned_junction_draw_none():
